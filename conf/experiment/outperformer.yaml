@@ -1,0 +1,11 @@
+# @package _global_
+description: Exchange option, independent assets
+problem:
+  kind: contract
+  maturity: 1
+  assets:
+    S1: {spot: 100, volatility: [0.1, 0.2]}
+    S2: {spot: 100, volatility: [0.1, 0.2]}
+  correlation: 0
+  payoff: max(S1 - S2, 0)
+paper: {basis: outperformer}

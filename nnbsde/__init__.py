@@ -1,0 +1,85 @@
+"""Stochastic control by control randomization. These names are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nnbsde.catalogue import experiment, load
+    from nnbsde.errors import (
+        ExtrapolationWarning,
+        InputError,
+        NnbsdeError,
+        NumericalError,
+        StorageError,
+    )
+    from nnbsde.evaluation.forward import Estimate
+    from nnbsde.evaluation.pricing import evaluate
+    from nnbsde.finance.backtest import backtest
+    from nnbsde.finance.contract import Contract
+    from nnbsde.finance.finite_difference import finite_difference
+    from nnbsde.finance.hedging import hedge
+    from nnbsde.problem.base import ControlProblem
+    from nnbsde.problem.controls import Box, FiniteSet
+    from nnbsde.regression.basis import Basis
+    from nnbsde.result import Result
+    from nnbsde.solution import Solution
+    from nnbsde.solver import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "Basis",
+    "Box",
+    "Contract",
+    "ControlProblem",
+    "Estimate",
+    "ExtrapolationWarning",
+    "FiniteSet",
+    "InputError",
+    "NnbsdeError",
+    "NumericalError",
+    "Result",
+    "Solution",
+    "StorageError",
+    "backtest",
+    "evaluate",
+    "experiment",
+    "finite_difference",
+    "hedge",
+    "load",
+    "solve",
+]
+
+# Imported on first use, so that `nnbsde --help` does not wait for torch.
+_MODULES = {
+    "catalogue": ("experiment", "load"),
+    "errors": (
+        "ExtrapolationWarning",
+        "InputError",
+        "NnbsdeError",
+        "NumericalError",
+        "StorageError",
+    ),
+    "evaluation.forward": ("Estimate",),
+    "evaluation.pricing": ("evaluate",),
+    "finance.backtest": ("backtest",),
+    "finance.contract": ("Contract",),
+    "finance.finite_difference": ("finite_difference",),
+    "finance.hedging": ("hedge",),
+    "problem.base": ("ControlProblem",),
+    "problem.controls": ("Box", "FiniteSet"),
+    "regression.basis": ("Basis",),
+    "result": ("Result",),
+    "solution": ("Solution",),
+    "solver": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"nnbsde.{module}"), name)
+    raise AttributeError(f"module 'nnbsde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

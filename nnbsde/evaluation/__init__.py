@@ -1,0 +1,1 @@
+"""Stage 6: the forward Longstaff-Schwartz pass, which prices a policy on fresh paths."""

@@ -1,0 +1,60 @@
+"""The best constant control found: what a policy must beat to be worth having."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.forward import Estimate, ForwardPass
+from nnbsde.policy import Decision, FeedbackPolicy
+from nnbsde.problem.base import defines
+from nnbsde.problem.check import start_states
+from nnbsde.simulation.grid import landmark_times
+from nnbsde.workers import Purpose, Workers
+
+_SEARCH_DATES = 8
+_SEARCH_NUMBERS = 2**19  # candidates times paths times coordinates
+
+
+def best_constant_control(
+    policy: FeedbackPolicy, forward: ForwardPass, visited: Tensor, n_paths: int, workers: Workers
+) -> tuple[Tensor, Estimate]:
+    """The control (k,) and its value. `visited` (m, d) are typical states halfway through.
+
+    Candidates race on common noise; the winner is priced on other paths, so that choosing
+    it does not bias its figure.
+    """
+    problem, times = forward.problem, policy.times
+
+    def holding(controls: Tensor, informed: bool) -> ForwardPass:
+        def decide(t: float, x: Tensor) -> Decision:
+            admissible = problem.controls_at(t).project(controls)
+            a = admissible.repeat_interleave(len(x) // len(controls), dim=0)
+            return policy.decide(t, x, a) if informed else Decision(a)
+
+        return replace(forward, times=times, decide=decide)
+
+    candidates = _candidates(policy, visited, workers)
+    driven = defines(problem, "driver")
+    winner = candidates[:1]
+    if len(candidates) > 1:
+        dates = sorted({*times[:: max(1, len(times) // _SEARCH_DATES)], *landmark_times(problem)})
+        race = replace(holding(candidates, driven), times=dates)
+        each = min(8192, max(256, _SEARCH_NUMBERS // (len(candidates) * visited.shape[1])))
+        x = start_states(problem, each * len(candidates), workers)
+        rewards = race.rewards(x, workers.stream(Purpose.BASELINE_SEARCH), len(candidates))
+        scores = policy.task.sign * workers.mean(rewards.view(-1, each).mean(1))
+        winner = candidates[scores.argmax()][None]
+    final = holding(winner, driven or forward.control_variate)
+    return winner[0], final.estimate(n_paths, workers, Purpose.BASELINE)
+
+
+def _candidates(policy: FeedbackPolicy, visited: Tensor, workers: Workers) -> Tensor:
+    """The set's landmarks, and the policy's own first, average and most usual choices."""
+    problem = policy.task.problem
+    low, high = problem.controls.low.to(visited), problem.controls.high.to(visited)
+    first = policy(0.0, start_states(problem, 1, workers))[0]
+    average = workers.mean(policy(policy.times[len(policy.fits) // 2], visited).mean(0))
+    usual = torch.where(average > (low + high) / 2, high, low)
+    own = problem.controls.project(torch.stack([first, average, usual]))
+    return torch.cat([problem.controls.landmarks().to(own), own]).unique(dim=0)

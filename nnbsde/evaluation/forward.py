@@ -1,0 +1,141 @@
+"""Prices any policy on fresh paths, a chunk at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError, NumericalError
+from nnbsde.policy import Decision
+from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.check import require_finite, start_states
+from nnbsde.problem.move import advance, terminal_reward
+from nnbsde.regression.objective import Jet
+from nnbsde.workers import Purpose, Stream, Workers
+
+_CHUNK_NUMBERS = 2**18  # paths times coordinates in one chunk
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo mean with its standard error."""
+
+    value: float
+    stderr: float
+    n_paths: int
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self.value - 1.96 * self.stderr, self.value + 1.96 * self.stderr
+
+
+@dataclass(frozen=True)
+class ForwardPass:
+    """A policy on a time grid. The control is held from each date to the next."""
+
+    problem: ControlProblem
+    times: Sequence[float]
+    n_noises: int
+    decide: Callable[[float, Tensor], Decision]
+    stops: Callable[[float, Tensor], Tensor | None] | None = None
+    control_variate: bool = True
+    largest_chunk: int = 8192
+
+    def estimate(
+        self,
+        n_paths: int,
+        workers: Workers,
+        purpose: Purpose = Purpose.FORWARD,
+        *,
+        relative_stderr: float = 0.0,
+        max_paths: int = 0,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Estimate:
+        """The mean reward over `n_paths` paths, shared among the `workers`.
+
+        If their standard error is above `relative_stderr` of the mean, one more batch follows,
+        sized to reach it with at most `max_paths` in all. `progress` gets (paths done, planned).
+        """
+        width = start_states(self.problem, 1, workers).shape[1]
+        chunk = min(self.largest_chunk, max(256, _CHUNK_NUMBERS // width))
+        sums = torch.zeros(2, dtype=torch.float64, device=workers.device)
+        shift, done, index = 0.0, 0, 0
+
+        def extend_to(total: int) -> Estimate:
+            nonlocal shift, done, index
+            share = workers.share(total)
+            while done < share:
+                size = math.ceil((share - done) / math.ceil((share - done) / chunk))
+                x = start_states(self.problem, size, workers)
+                rewards = self.rewards(x, workers.stream(purpose, index))
+                if index == 0:
+                    shift = float(workers.mean(rewards.mean()))  # no cancellation in the variance
+                sums.add_(torch.stack([(rewards - shift).sum(), (rewards - shift).square().sum()]))
+                done, index = done + size, index + 1
+                if progress:
+                    progress(done * workers.size, share * workers.size)
+            n = done * workers.size
+            mean, square = (workers.reduce(sums, "sum") / n).tolist()
+            return Estimate(shift + mean, math.sqrt(max(square - mean**2, 0) / (n - 1)), n)
+
+        first = extend_to(n_paths)
+        wanted = relative_stderr * abs(first.value)
+        if relative_stderr == 0 or first.stderr <= wanted or max_paths <= n_paths:
+            return first
+        needed = n_paths * (first.stderr / max(wanted, 1e-6 * first.stderr)) ** 2
+        return extend_to(min(max(math.ceil(needed), n_paths * 5 // 4), max_paths))
+
+    def rewards(self, x: Tensor, stream: Stream, copies: int = 1) -> Tensor:
+        """Each path's discounted reward (n,), in float64, less a martingale of mean zero.
+
+        The paths form `copies` equal blocks, all driven by the same noise.
+        """
+        total = x.new_zeros(len(x), dtype=torch.float64)
+        weight = torch.ones_like(total)
+        for index, (t, end) in enumerate(pairwise(self.times)):
+            dw = stream.normal(len(x) // copies, self.n_noises).mul_((end - t) ** 0.5)
+            try:
+                x = self._step(t, end, x, dw.repeat(copies, 1) if copies > 1 else dw, total, weight)
+            except NumericalError as error:
+                raise NumericalError(f"forward step {index}: {error}") from None
+        total.addcmul_(weight, terminal_reward(self.problem, x))
+        return require_finite(total, "the forward pass's control variate", self.times[-1])
+
+    def _step(
+        self, t: float, end: float, x: Tensor, dw: Tensor, total: Tensor, weight: Tensor
+    ) -> Tensor:
+        """Advance `x`, updating each path's `total` and its `weight` in place."""
+        problem = self.problem
+        if self.stops and (stopping := self.stops(t, x)) is not None:
+            reward = problem.stop_reward(t, x)
+            assert reward is not None
+            total.addcmul_(weight, torch.where(stopping, reward, 0.0))
+            weight *= ~stopping
+        a, jet, driver_arguments = self.decide(t, x)
+        move = advance(problem, t, end, x, require_finite(a, "the policy", t), dw)
+        gain = move.reward
+        if defines(problem, "driver"):
+            if driver_arguments is None:
+                raise InputError("a problem with a driver needs a solution to supply y and z")
+            reward = require_finite(problem.driver(t, x, a, *driver_arguments), "driver", t)
+            gain = gain + reward * (end - t)
+        if self.control_variate and jet is not None:
+            gain = gain - self._hedge_gain(t, end - t, x, a, dw, move.arrival, jet)
+        if isinstance(gain, Tensor):
+            # A dead path may wander where the fit means nothing, or overflows.
+            total.addcmul_(weight, torch.where(weight > 0, gain, 0.0))
+        weight *= move.weight
+        return move.state
+
+    def _hedge_gain(
+        self, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, arrival: Tensor, jet: Jet
+    ) -> Tensor:
+        """The delta and gamma terms of the value's change. Both have mean zero for any `jet`."""
+        problem = self.problem
+        delta = (jet.gradient * problem.surprise(t, x, a, dt, dw, arrival)).sum(1)
+        realised = jet.curvature.along(problem.shock(t, x, a, dw))
+        return delta + (realised - problem.curvature_rate(t, x, a, jet.curvature) * dt) / 2

@@ -1,0 +1,62 @@
+"""The forward pass of a learned policy, and of a policy that the user writes."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from nnbsde.errors import InputError
+from nnbsde.evaluation.forward import Estimate, ForwardPass
+from nnbsde.policy import Decision, FeedbackPolicy
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import check_problem
+from nnbsde.settings import Settings, count
+from nnbsde.simulation.grid import refine, time_grid
+from nnbsde.workers import Workers, plain_tensors, precision_dtype
+
+
+def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
+    def decide(t: float, x: Tensor) -> Decision:
+        decision = policy.decide(t, x)
+        if settings.control_variate and decision.jet is None:
+            return decision._replace(jet=policy.fits[policy.nearest(t)].jet(x))
+        return decision
+
+    return ForwardPass(
+        policy.task.problem,
+        refine(policy.times, settings.n_substeps),
+        n_noises,
+        decide,
+        policy.stops,
+        settings.control_variate,
+        largest_chunk=8192 if settings.basis is None else 65536,  # each fits the cache
+    )
+
+
+@plain_tensors
+def evaluate(
+    problem: ControlProblem,
+    policy: Callable[[float, Tensor], Tensor],
+    *,
+    n_paths: int = 65536,
+    n_steps: int = 128,
+    seed: int = 0,
+    precision: int = 32,
+) -> Estimate:
+    """The value of any `policy`, which maps a time and states (n, d) to controls (n, k).
+
+    Plain Monte Carlo on an even grid; the policy never stops early. Controls outside the
+    control set are projected onto it.
+    """
+    workers = Workers(count(seed, "seed", 0), precision_dtype(precision))
+    size = check_problem(problem, workers)
+
+    def decide(t: float, x: Tensor) -> Decision:
+        a, expected = policy(t, x), (len(x), size.control)
+        if not isinstance(a, Tensor) or a.shape != expected:
+            got = tuple(a.shape) if isinstance(a, Tensor) else type(a).__name__
+            raise InputError(f"policy returned {got}; expected a tensor of shape {expected}")
+        return Decision(problem.controls_at(t).project(a.to(x)))
+
+    times = time_grid(problem, count(n_steps, "n_steps", 1), grading=1)
+    forward = ForwardPass(problem, times, size.noise, decide, largest_chunk=65536)
+    return forward.estimate(count(n_paths, "n_paths", 16), workers)

@@ -1,0 +1,1 @@
+"""The problems that `conf/experiment/` runs. The solver imports nothing from here."""

@@ -1,0 +1,1 @@
+"""Markets, contracts and hedging, built on top of the solver."""

@@ -1,0 +1,100 @@
+"""Heads for any problem: each takes an objective and a control set, and returns controls (n, k)."""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.controls import Box, ControlSet
+from nnbsde.regression.objective import Head, Objective
+
+_SEARCH_STARTS = 16
+_SEARCH_STEPS = 24
+
+
+def enumeration_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """Tries every point of a finite set, or every corner of a box. Exact for convex objectives."""
+    points = controls.corners() if isinstance(controls, Box) else controls.landmarks()
+    return _best_of(objective, points.to(objective.x))
+
+
+def separable_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """Exact for a sum of lines or parabolas, one for each control, however many there are."""
+    low, high = controls.low.to(objective.x), controls.high.to(objective.x)
+    return best_on_interval(*objective.parabolas(low, high), low, high)
+
+
+def quadratic_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """For a quadratic in a few coupled controls; see `best_in_box` for where it is exact."""
+    low, high = controls.low.to(objective.x), controls.high.to(objective.x)
+    _, slope, bend = quadratic_model(objective, low, high)
+    ones = torch.ones_like(low)
+    return torch.lerp(low, high, (best_in_box(slope, bend, -ones, ones) + 1) / 2).clamp(low, high)
+
+
+def search_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """For any objective: the best of a spread of starts, then ascent along the gradient's signs.
+
+    Each coordinate halves its stride when its sign flips, so no scale has to be known, and
+    kinks and interior optima are both found.
+    """
+    low, high = controls.low.to(objective.x), controls.high.to(objective.x)
+    levels = torch.quasirandom.SobolEngine(controls.dim).draw(_SEARCH_STARTS).to(low)
+    starts = torch.cat([controls.landmarks().to(low), torch.lerp(low, high, levels)])
+    best = a = _best_of(objective, controls.project(starts))
+    best_score = torch.full_like(a[:, 0], -torch.inf)
+    stride = ((high - low) / 2 / _SEARCH_STARTS ** (1 / controls.dim)).expand_as(a)
+    heading = torch.zeros_like(a)
+    for _ in range(_SEARCH_STEPS):
+        score, slope = objective.with_slope(a)
+        best = torch.where((score > best_score)[:, None], a, best)
+        best_score = torch.fmax(score, best_score)
+        heading, previous = slope.nan_to_num().sign(), heading
+        stride = stride * torch.where(heading * previous < 0, 0.45, 1.05)
+        a = controls.project(a + stride * heading)
+    return best
+
+
+HEADS: dict[str, Head] = {
+    "enumeration": enumeration_head,
+    "separable": separable_head,
+    "quadratic": quadratic_head,
+    "search": search_head,
+}
+
+
+def named_head(name: str, problem: ControlProblem) -> Head:
+    """The head `name`, or the problem's own for "problem". Its controls are always admissible."""
+    own: Head | None = problem.own_head()
+    if name == "problem" and own is not None:
+        return own
+    return lambda objective, controls: controls.project(HEADS[name](objective, controls))
+
+
+def quadratic_model(
+    objective: Objective, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Level (n,), slope (n, k) and Hessian (n, k, k) of the quadratic that interpolates
+    `objective`, in coordinates that map the box onto [-1, 1]^k."""
+    n, k = len(objective.x), len(low)
+    centre, reach = (low + high) / 2, torch.diag((high - low) / 2)
+
+    def at(offset: Tensor) -> Tensor:
+        return objective((centre + offset).clamp(low, high).expand(n, k))
+
+    level = at(torch.zeros_like(low))
+    up, down = (torch.stack([at(side * row) - level for row in reach], 1) for side in (1, -1))
+    bend = torch.diag_embed(up + down)
+    for i, j in combinations(range(k), 2):
+        bend[:, i, j] = bend[:, j, i] = at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
+    return level, (up - down) / 2, bend
+
+
+def _best_of(objective: Objective, points: Tensor) -> Tensor:
+    n = len(objective.x)
+    if len(points) == 1:
+        return points.repeat(n, 1)
+    scores = torch.stack([objective(point.expand(n, -1)) for point in points])
+    return points[scores.max(0).indices]

@@ -1,0 +1,80 @@
+"""Picks the most exact head that an objective's structure allows, by trying it out."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nnbsde.heads.generic import quadratic_model
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.controls import Box, ControlSet
+from nnbsde.problem.curvature import Curvature
+from nnbsde.regression.basis import Basis, BasisIndex
+from nnbsde.regression.objective import Hamiltonian, Jet, Objective
+from nnbsde.simulation.randomization import TrainingPaths
+from nnbsde.workers import Purpose, Stream, Workers
+
+_LARGEST_QUADRATIC = 8
+_PROBE_PATHS = 128
+
+
+def probe_dates(paths: TrainingPaths) -> list[tuple[float, Tensor, Tensor]]:
+    """A few of the training paths' (t, X, I), early, midway and late."""
+    last = len(paths.times) - 2
+    dates = [(paths.times[i], *paths.at(i)) for i in sorted({0, last // 4, last // 2, last})]
+    return [(t, x[:_PROBE_PATHS], a[:_PROBE_PATHS]) for t, x, a in dates]
+
+
+def probe_hamiltonians(problem: ControlProblem, paths: TrainingPaths) -> list[Objective]:
+    """Hamiltonians of random value functions. The derivatives' sizes span many decades, so that
+    on some path each term stands out against the others."""
+    stream = paths.workers.stream(Purpose.PROBE, 1)
+    probes: list[Objective] = []
+    for t, x, _ in probe_dates(paths):
+        n, d = x.shape
+        value, slope, bend = (10 ** (12 * stream.uniform(3, n) - 8)).unbind()
+        core = stream.normal(n, 2, 2) * bend[:, None, None]
+        curvature = Curvature(core + core.mT, stream.normal(n, 2, d), torch.zeros_like(x))
+        jet = Jet(stream.normal(n) * value, stream.normal(n, d) * slope[:, None], curvature)
+        probes.append(Hamiltonian(problem, 1.0, t, x, jet))
+    return probes
+
+
+def probe_indices(basis: Basis, paths: TrainingPaths) -> list[Objective]:
+    """A basis's linear index, with random coefficients."""
+    stream = paths.workers.stream(Purpose.PROBE, 1)
+    probes: list[Objective] = []
+    for _, x, a in probe_dates(paths):
+        sizes = basis.features(x, a).abs().amax(0).clamp_min(1e-12)
+        probes.append(BasisIndex(basis, stream.normal(len(sizes)) / sizes, 1.0, x))
+    return probes
+
+
+def select_head(probes: Sequence[Objective], controls: ControlSet, workers: Workers) -> str:
+    """The name of the head to use for objectives like `probes`."""
+    if not isinstance(controls, Box) or torch.equal(controls.low, controls.high):
+        return "enumeration"
+    stream = workers.stream(Purpose.PROBE, 2)
+    # One control is quicker without autograd; many are quicker with it.
+    names = ["quadratic"] if controls.dim == 1 else ["separable", "quadratic"]
+    for name in names[: 2 if controls.dim <= _LARGEST_QUADRATIC else 1]:
+        holds = all(_explains(name, probe, controls, stream) for probe in probes)
+        if workers.reduce(workers.tensor(float(holds)), "min"):
+            return name
+    return "search"
+
+
+def _explains(name: str, objective: Objective, box: Box, stream: Stream) -> bool:
+    """Whether the model behind head `name` reproduces `objective` at random controls."""
+    low, high = box.low.to(objective.x), box.high.to(objective.x)
+    trials = torch.stack([box.sample(len(objective.x), stream, 0.0, 0.0) for _ in range(6)])
+    actual = torch.stack([objective(a) for a in trials])
+    if name == "separable":
+        slope, bend = objective.parabolas(low, high)
+        model = (trials * (slope if bend is None else slope + bend * trials / 2)).sum(2)
+    else:
+        _, slope, bend = quadratic_model(objective, low, high)
+        unit = (2 * trials - low - high) / (high - low).clamp_min(1e-30)
+        model = (unit * (slope + (bend * unit[:, :, None]).sum(3) / 2)).sum(2)
+    rounding = 100 * torch.finfo(actual.dtype).eps * actual.abs().amax(0)
+    return bool(((actual - model).std(0) <= 1e-3 * actual.std(0) + rounding).all())

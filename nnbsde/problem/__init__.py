@@ -1,0 +1,1 @@
+"""Stage 1: what a control problem is, and the check that it is well stated."""

@@ -1,0 +1,143 @@
+"""The interface through which a user states a control problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError
+from nnbsde.problem.controls import ControlSet
+from nnbsde.problem.curvature import Curvature
+
+
+class ControlProblem:
+    """The supremum (or infimum) over controls a of the expected discounted reward
+
+        E[ int running_reward(t, X, a) dt + terminal_reward(X_T) ],
+        dX = drift(t, X, a) dt + diffusion(t, X, a) dW.
+
+    Subclass it, set `initial_state`, `horizon` and `controls`, and write `drift`,
+    `diffusion` and `terminal_reward`. All else is optional. In every method `t` and `dt`
+    are floats, `x` is (n, d), `a` is (n, k) and `dw` is (n, q).
+    """
+
+    initial_state: Any
+    """X at time 0: d numbers."""
+    horizon: float
+    controls: ControlSet
+    side: str = "upper"
+    """What `solve` computes unless told otherwise: "upper" (supremum) or "lower" (infimum)."""
+    positive_states: bool | Sequence[bool] = False
+    """Coordinates that always stay above zero; the network scales them logarithmically."""
+    event_times: Sequence[float] = ()
+    """Dates in (0, horizon] that lie exactly on the time grid and at which `event` is called."""
+    state_names: Sequence[str] = ()
+    control_names: Sequence[str] = ()
+
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """(n, d)."""
+        raise self._missing("drift(t, x, a)")
+
+    def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """(n, d, q), or (n, d) for a diagonal matrix. It may be degenerate."""
+        raise self._missing("diffusion(t, x, a)")
+
+    def terminal_reward(self, x: Tensor) -> Tensor:
+        """(n,)."""
+        raise self._missing("terminal_reward(x)")
+
+    def running_reward(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """Reward per unit of time, (n,)."""
+        return x.new_zeros(len(x))
+
+    def discount_rate(self, t: float, x: Tensor, a: Tensor) -> Tensor | float:
+        """A number or (n,). A plain attribute `discount_rate = 0.05` works too."""
+        return 0.0
+
+    def driver(self, t: float, x: Tensor, a: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        """A further running reward (n,) that depends on the value `y` (n,) and on `z` (n, q)."""
+        return torch.zeros_like(y)
+
+    def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
+        """The state (n, d) at t + dt with `a` held: an Euler step unless overridden."""
+        return x + self.drift(t, x, a) * dt + self.shock(t, x, a, dw)
+
+    def controls_at(self, t: float) -> ControlSet:
+        """The part of `controls` that is admissible from `t` on, if that changes with time."""
+        return self.controls
+
+    def event(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At one of `event_times`: the new state (n, d), a reward (n,) paid now, and the
+        share (n,) of the path that lives on to collect later rewards."""
+        return x, x.new_zeros(len(x)), x.new_ones(len(x))
+
+    def survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
+        """Probability (n,) that a path from `x` to `x_next` is not absorbed on the way."""
+        return x.new_ones(len(x))
+
+    def stop_reward(self, t: float, x: Tensor) -> Tensor | None:
+        """Reward (n,) for stopping now, -inf on paths that may not; None if none may.
+
+        Stopping maximises the reward on both sides, as the holder of an option does.
+        """
+        return None
+
+    # The methods below let a problem with structure go faster. They are not public interface.
+
+    def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
+        """diffusion @ dw, (n, d)."""
+        sigma = self.diffusion(t, x, a)
+        return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
+
+    def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
+        """diffusion' @ gradient, (n, q): the Z of the backward equation."""
+        sigma = self.diffusion(t, x, a)
+        return sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
+
+    def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
+        """trace(diffusion' G diffusion), (n,), for Hessians G."""
+        sigma = self.diffusion(t, x, a)
+        if sigma.dim() == 2:
+            return (curvature.diagonal() * sigma * sigma).sum(1)
+        return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
+
+    def surprise(
+        self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor
+    ) -> Tensor:
+        """An increment (n, d) close to x_next - E[x_next] whose mean is exactly zero."""
+        return self.shock(t, x, a, dw)
+
+    def scatter_start(self, noise: Tensor) -> Tensor | None:
+        """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""
+        return None
+
+    def own_head(self) -> Any:
+        """A control head that uses this problem's structure, or None."""
+        return None
+
+    def description(self) -> dict[str, Any] | None:
+        """Plain values from which nnbsde rebuilds one of its own problems."""
+        return None
+
+    def _missing(self, method: str) -> InputError:
+        return InputError(f"{type(self).__name__} must define {method}")
+
+
+def defines(problem: ControlProblem, method: str) -> bool:
+    """Whether `problem` overrides an optional method; the solver skips those it does not."""
+    found = getattr(problem, method)
+    return getattr(found, "__func__", found) is not getattr(ControlProblem, method)
+
+
+def discount_rate(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor | float:
+    """The problem's discount rate, whether it is a method or a number."""
+    rate: Any = problem.discount_rate
+    return rate(t, x, a) if callable(rate) else rate
+
+
+def sign_of(side: str) -> float:
+    """+1 for the supremum, -1 for the infimum."""
+    if side not in ("upper", "lower"):
+        raise InputError(f"side must be 'upper' or 'lower', not {side!r}")
+    return 1.0 if side == "upper" else -1.0

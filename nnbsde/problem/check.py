@@ -1,0 +1,122 @@
+"""Calls each of a problem's functions once before training and names what is wrong."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError, NnbsdeError, NumericalError
+from nnbsde.problem.base import ControlProblem, discount_rate
+from nnbsde.problem.controls import ControlSet, finite_tensor
+from nnbsde.workers import Purpose, Workers
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    state: int
+    control: int
+    noise: int
+
+
+def require_finite(values: Tensor, source: str, t: float) -> Tensor:
+    """`values`, unless one is NaN or infinite."""
+    # The sum is a cheap screen; finite terms can overflow it, hence the second test.
+    if not math.isfinite(values.detach().sum()) and not values.isfinite().all():
+        kind = "NaN" if values.isnan().any() else "infinity"
+        raise NumericalError(
+            f"{source} gave {kind} at t = {t:.6g}; make it finite for every state that can occur"
+        )
+    return values
+
+
+def start_states(problem: ControlProblem, n: int, workers: Workers) -> Tensor:
+    """The initial state repeated, (n, d)."""
+    start = finite_tensor(problem.initial_state, "initial_state")
+    return workers.tensor(start).reshape(1, -1).repeat(n, 1)
+
+
+def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
+    """Check attributes and shapes; return the dimensions of state, control and noise."""
+    _check_attributes(problem)
+    d, k = start_states(problem, 1, workers).shape[1], problem.controls.dim
+    if not isinstance(problem.positive_states, bool) and len(problem.positive_states) != d:
+        raise InputError(f"positive_states must be one bool, or {d} of them")
+    # A batch size unlike d and k, so that a transposed result cannot pass.
+    n = next(size for size in (7, 11, 13) if size not in (d, k))
+    stream = workers.stream(Purpose.PROBE, shared=True)
+    x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.5, 0.0)
+    if (x[0][torch.as_tensor(problem.positive_states).expand(d)] <= 0).any():
+        raise InputError("initial_state must be above zero wherever positive_states is true")
+
+    def expect(name: str, result: Any, *shapes: tuple[int, ...]) -> Tensor:
+        wanted = " or ".join(map(str, shapes))
+        if not isinstance(result, Tensor):
+            raise InputError(f"{name} must return a tensor {wanted}, not {type(result).__name__}")
+        if tuple(result.shape) not in shapes:
+            raise InputError(
+                f"{name} returned shape {tuple(result.shape)}; expected {wanted} "
+                f"for n = {n} paths, d = {d} states and k = {k} controls"
+            )
+        if result.dtype != x.dtype:
+            raise InputError(f"{name} returned {result.dtype}; convert it with .to(x.dtype)")
+        return result
+
+    def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except NnbsdeError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{name} raised {type(error).__name__}: {error} "
+                f"(called with x of shape {(n, d)} and a of shape {(n, k)})"
+            ) from error
+
+    def check(name: str, shape: tuple[int, ...], *arguments: Any) -> None:
+        require_finite(expect(name, call(name, getattr(problem, name), *arguments), shape), name, 0)
+
+    check("drift", (n, d), 0.0, x, a)
+    sigma = call("diffusion", problem.diffusion, 0.0, x, a)
+    q = sigma.shape[2] if isinstance(sigma, Tensor) and sigma.dim() == 3 else d
+    require_finite(expect("diffusion", sigma, (n, d, q), (n, d)), "diffusion", 0)
+    dt = problem.horizon / 100
+    dw = stream.normal(n, q) * dt**0.5
+    check("transition", (n, d), 0.0, x, a, dt, dw)
+    check("running_reward", (n,), 0.0, x, a)
+    check("driver", (n,), 0.0, x, a, x.new_zeros(n), torch.zeros_like(dw))
+    check("survival", (n,), 0.0, x, a, dt, x)
+    # Shapes only from here: the initial state may be one that cannot occur at these dates.
+    expect("terminal_reward", call("terminal_reward", problem.terminal_reward, x), (n,))
+    rate = call("discount_rate", discount_rate, problem, 0.0, x, a)
+    rates = x.new_full((n,), float(rate)) if isinstance(rate, Real) else rate
+    require_finite(expect("discount_rate", rates, (n,)), "discount_rate", 0)
+    for t in [0.0, *problem.event_times[:1]]:
+        if (reward := call("stop_reward", problem.stop_reward, t, x)) is not None:
+            expect("stop_reward", reward, (n,))
+    for t in problem.event_times[:1]:
+        parts = call("event", problem.event, t, x)
+        if not isinstance(parts, tuple) or len(parts) != 3:
+            raise InputError("event must return a tuple (state, reward, survival)")
+        for part, shape in zip(parts, [(n, d), (n,), (n,)], strict=True):
+            expect("event", part, shape)
+    return Dimensions(d, k, q)
+
+
+def _check_attributes(problem: ControlProblem) -> None:
+    if not isinstance(problem, ControlProblem):
+        raise InputError(f"problem must be an instance of nnbsde.ControlProblem, not {problem!r}")
+    for name in ("initial_state", "horizon", "controls"):
+        if not hasattr(problem, name):
+            raise InputError(f"{type(problem).__name__} must set the attribute {name}")
+    if finite_tensor(problem.initial_state, "initial_state").dim() > 1:
+        raise InputError("initial_state must be a number or a flat list of numbers")
+    if not isinstance(problem.horizon, Real) or not 0 < float(problem.horizon) < math.inf:
+        raise InputError(f"horizon must be a positive number, not {problem.horizon!r}")
+    if not isinstance(problem.controls, ControlSet):
+        raise InputError("controls must be an nnbsde.Box or an nnbsde.FiniteSet")
+    if not all(0 < t <= problem.horizon for t in problem.event_times):
+        raise InputError("event_times must lie after 0 and not after the horizon")

@@ -1,0 +1,105 @@
+"""Control sets."""
+
+from abc import ABC, abstractmethod
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError
+from nnbsde.workers import Stream
+
+
+def finite_tensor(values: Any, field: str) -> Tensor:
+    """`values` as a float64 CPU tensor, or an error that names `field`."""
+    try:
+        tensor = torch.as_tensor(values, dtype=torch.float64).detach().cpu().clone()
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{field} must be numbers, not {values!r}") from None
+    if tensor.numel() == 0 or not tensor.isfinite().all():
+        raise InputError(f"{field} must hold one or more finite numbers, not {values!r}")
+    return tensor
+
+
+class ControlSet(ABC):
+    """The admissible controls, each a vector of `dim` numbers between `low` and `high`."""
+
+    low: Tensor
+    high: Tensor
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
+
+    @abstractmethod
+    def project(self, a: Tensor) -> Tensor:
+        """Admissible controls (n, k) near `a` (n, k); admissible ones are left alone."""
+
+    @abstractmethod
+    def sample(self, n: int, stream: Stream, corner_share: float, correlation: float) -> Tensor:
+        """Random admissible controls (n, k): the marks of the randomized control."""
+
+    @abstractmethod
+    def landmarks(self) -> Tensor:
+        """A few admissible controls (m, k) that span the set."""
+
+
+class Box(ControlSet):
+    """Controls between `low` and `high`, each a number or a vector (k,)."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        ends = finite_tensor(low, "Box low"), finite_tensor(high, "Box high")
+        lengths = {end.numel() for end in ends} - {1}
+        if len(lengths) > 1 or any(end.dim() > 1 for end in ends):
+            raise InputError("Box low and high must be numbers or vectors of the same length")
+        self.low, self.high = torch.broadcast_tensors(*(end.reshape(-1) for end in ends))
+        if (self.low > self.high).any():
+            raise InputError(f"Box low {low!r} is above high {high!r}; swap them")
+
+    def project(self, a: Tensor) -> Tensor:
+        return a.clamp(self.low.to(a), self.high.to(a))
+
+    def sample(self, n: int, stream: Stream, corner_share: float, correlation: float) -> Tensor:
+        level = stream.uniform(n, self.dim)
+        if correlation > 0:
+            # Independent coordinates average out to the centre when there are many.
+            copies = stream.uniform(n, self.dim) < correlation**0.5
+            level = torch.where(copies, stream.uniform(n, 1), level)
+        if corner_share > 0:
+            level = torch.where(stream.uniform(n, 1) < corner_share, level.round(), level)
+        return self.project(torch.lerp(self.low.to(level), self.high.to(level), level))
+
+    def corners(self) -> Tensor:
+        """All distinct corners (m, k) of the box."""
+        if int((self.high > self.low).sum()) > 12:
+            raise InputError("this box has too many corners to try them all; use another head")
+        ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
+        return torch.tensor(list(product(*(sorted(set(end)) for end in ends))), dtype=torch.float64)
+
+    def landmarks(self) -> Tensor:
+        few = int((self.high > self.low).sum()) <= 3
+        extremes = self.corners() if few else torch.stack([self.low, self.high])
+        return self.project(torch.cat([extremes, (self.low + self.high)[None] / 2])).unique(dim=0)
+
+
+class FiniteSet(ControlSet):
+    """The listed controls: numbers (m,) or vectors (m, k)."""
+
+    def __init__(self, points: Any) -> None:
+        listed = finite_tensor(points, "FiniteSet points")
+        if listed.dim() not in (1, 2):
+            raise InputError("FiniteSet points must be a list of numbers or of vectors")
+        self.points = listed.reshape(len(listed), -1)
+        self.low, self.high = self.points.amin(0), self.points.amax(0)
+
+    def project(self, a: Tensor) -> Tensor:
+        points = self.points.to(a)
+        return points[torch.cdist(a, points, p=1).argmin(1)]
+
+    def sample(self, n: int, stream: Stream, corner_share: float, correlation: float) -> Tensor:
+        chosen = stream.integers(len(self.points), n)
+        return self.points.to(chosen.device, stream.dtype)[chosen]
+
+    def landmarks(self) -> Tensor:
+        return self.points

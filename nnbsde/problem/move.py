@@ -1,0 +1,69 @@
+"""One step of a problem's paths, with all that they earn and lose on the way."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import NumericalError
+from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.check import require_finite
+
+
+class Move(NamedTuple):
+    """The value before the step is E[reward + weight * value(state)]."""
+
+    arrival: Tensor  # (n, d), before any event
+    state: Tensor  # (n, d), after it
+    reward: Tensor | float  # (n,), discounted to the start of the step
+    weight: Tensor | float  # (n,), discount factor times survival
+
+
+def advance(
+    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+) -> Move:
+    """Move `x` (n, d) from `start` to `end` under `a` (n, k) and increments `dw` (n, q)."""
+    source = "transition" if defines(problem, "transition") else "drift or diffusion"
+    arrival = require_finite(problem.transition(start, x, a, end - start, dw), source, start)
+    return settle(problem, start, end, x, a, arrival)
+
+
+def settle(
+    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, arrival: Tensor
+) -> Move:
+    """The move from `x` to a known `arrival`."""
+    dt, state = end - start, arrival
+    reward: Tensor | float = 0.0
+    weight: Tensor | float
+    if defines(problem, "running_reward"):
+        reward = require_finite(problem.running_reward(start, x, a), "running_reward", start) * dt
+    rate = discount_rate(problem, start, x, a)
+    if isinstance(rate, Tensor):
+        weight = torch.exp(-dt * require_finite(rate, "discount_rate", start))
+    else:
+        weight = math.exp(-dt * rate)
+    if defines(problem, "survival"):
+        alive = problem.survival(start, x, a, dt, arrival)
+        weight = weight * require_finite(alive, "survival", start)
+    if end in problem.event_times:
+        state, paid, alive = (require_finite(p, "event", end) for p in problem.event(end, arrival))
+        reward, weight = reward + weight * paid, weight * alive
+    return Move(arrival, state, reward, weight)
+
+
+def terminal_reward(problem: ControlProblem, x: Tensor) -> Tensor:
+    return require_finite(problem.terminal_reward(x), "terminal_reward", problem.horizon)
+
+
+def stop_reward(problem: ControlProblem, t: float, x: Tensor) -> Tensor | None:
+    reward = problem.stop_reward(t, x)
+    if reward is not None and not (reward < math.inf).all():
+        raise NumericalError(f"stop_reward gave NaN or infinity at t = {t:.6g}")
+    return reward
+
+
+def with_stopping(problem: ControlProblem, t: float, x: Tensor, continuation: Tensor) -> Tensor:
+    """The value (n,) of the better of stopping at `t` and going on."""
+    reward = stop_reward(problem, t, x)
+    return continuation if reward is None else torch.maximum(continuation, reward)

@@ -1,0 +1,1 @@
+"""Stage 3: the backward loop and the regressors that it runs."""

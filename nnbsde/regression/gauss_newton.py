@@ -1,0 +1,77 @@
+"""Damped Gauss-Newton (Levenberg-Marquardt), pooled across processes."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from nnbsde.workers import Workers
+
+Linearisation = Iterable[tuple[Tensor, Tensor]]
+"""Chunk by chunk, the transposed Jacobian (p, m) of a model and its residuals (m,)."""
+
+_ATTEMPTS = 8
+
+
+def training_size(n_paths: int) -> int:
+    """The leading paths are trained on; the last sixteenth is held out."""
+    return n_paths - max(1, n_paths // 16)
+
+
+def normal_equations(chunks: Linearisation, workers: Workers) -> tuple[Tensor, Tensor]:
+    """The means of J'J (p, p) and J'r (p,) over all paths, in float64."""
+    total: Tensor | None = None
+    count = 0
+    for jacobian, residual in chunks:
+        part = torch.cat([_gram(jacobian), (jacobian @ residual)[None]]).double()
+        total = part if total is None else total.add_(part)
+        count += len(residual)
+    assert total is not None
+    total = workers.mean(total / count)
+    return total[:-1], total[-1]
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """rows @ rows.T. Torch has no symmetric product, so the lower blocks are mirrored."""
+    size, block = len(rows), 128
+    if size <= block:
+        return rows @ rows.T
+    gram = rows.new_empty(size, size)
+    for first in range(0, size, block):
+        band = rows[first : first + block] @ rows[first:].T
+        gram[first:, first : first + block] = band.T
+        gram[first : first + block, first:] = band
+    return gram
+
+
+def damped_step(
+    parameters: Sequence[Tensor],
+    equations: tuple[Tensor, Tensor],
+    loss: Callable[[], float],
+    current: float,
+    damping: float,
+    least_damping: float,
+    scales: Tensor | None = None,
+) -> tuple[float, float]:
+    """Move `parameters` in place, raising the damping until `loss()` falls below `current`.
+
+    Returns the new loss and the damping for the next step. If no damping helps, the
+    parameters are left as they were. `scales` (p,) weighs each parameter's damping.
+    """
+    gram, slope = equations
+    before = [parameter.clone() for parameter in parameters]
+    sizes = [parameter.numel() for parameter in parameters]
+    metric = torch.diag(torch.ones_like(slope) if scales is None else scales)
+    trial = damping
+    for _ in range(_ATTEMPTS):
+        factor, failed = torch.linalg.cholesky_ex(torch.add(gram, metric, alpha=trial))
+        if not failed:
+            moves = torch.cholesky_solve(slope[:, None], factor)[:, 0].split(sizes)
+            for parameter, old, move in zip(parameters, before, moves, strict=True):
+                parameter.copy_(old + move.view_as(old))
+            if (reached := loss()) < current:
+                return reached, max(trial / 3, least_damping)
+        trial *= 4
+    for parameter, old in zip(parameters, before, strict=True):
+        parameter.copy_(old)
+    return current, min(damping * 16, 1.0)

@@ -1,0 +1,102 @@
+"""Trains the value network on one step's targets."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.regression.backward import Losses
+from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
+from nnbsde.regression.network import ValueNetwork
+from nnbsde.regression.projection import projection_step
+from nnbsde.workers import Workers
+
+COLD_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-7  # about the rounding error of a float32 Gram matrix
+_WEIGHT_DECAY = 5e-10  # retires the sharp units that the payoff needed, as the value smooths out
+_CHUNK = 2048  # a chunk of the Jacobian stays in cache
+_CLOSE_ENOUGH = 1e-4  # root mean square error, relative to the targets' scale
+_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
+
+
+def rescale(network: ValueNetwork, target: Tensor, workers: Workers) -> None:
+    """Move the output's level and scale to those of `target` (n,), if they have drifted apart."""
+    sample = target[:65536]
+    low, level, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]))
+    # Quantiles ignore heavy tails, but miss a reward that is rarely earned.
+    scale = torch.maximum(high - low, 2 * (sample - level).abs().mean())
+    level, scale = workers.mean(torch.stack([level, scale]))
+    scale = torch.maximum(scale, 1e-4 * level.abs()).clamp_min(1e-20)
+    ratio = network.scale / scale
+    if network.readout.any() and 0.5 < ratio < 2 and (level - network.level).abs() < scale / 2:
+        return
+    for weights in (network.readout, network.bypass):
+        weights.mul_(ratio.clamp_max(4))
+    network.bypass[-1] += ((network.level - level) / scale).clamp(-1, 1) * network.readout.any()
+    network.level.copy_(level)
+    network.scale.copy_(scale)
+
+
+def train(
+    network: ValueNetwork,
+    x: Tensor,
+    target: Tensor,
+    workers: Workers,
+    *,
+    max_iterations: int,
+    patience: int,
+    damping: float,
+    ripple: float,
+) -> Losses:
+    """Fit `network` to `target` (n,) at `x` (n, d) by damped Gauss-Newton.
+
+    Stops once the last `patience` iterations have gained little. A `ripple` above 1 says that
+    the network bends more sharply than its targets do, and calls for more weight decay.
+    """
+    size = training_size(len(x))
+    wanted, held_out = network.scaled(target).split([size, len(x) - size])
+    seen = network.standardise(x[:size])
+    seen = seen.contiguous() if network.projection is None else network.powers(seen)
+    decay = _WEIGHT_DECAY * min(max(ripple, 1), 2.5) ** 5
+
+    def inputs() -> Tensor:
+        return seen if network.projection is None else network.projection @ seen
+
+    def loss_at(points: Tensor, outputs: Tensor = wanted) -> float:
+        return float(workers.mean((network.mlp(points)[0] - outputs).square().mean()))
+
+    def weights() -> Tensor:
+        return torch.cat([weight.flatten() for weight in network.mlp_weights])
+
+    def penalty() -> float:
+        return decay * float(weights().square().sum())
+
+    def penalised_loss() -> float:
+        return loss_at(points) + penalty()
+
+    def linearised(points: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        output, jacobian = network.linearise(points)
+        return jacobian, outputs - output
+
+    points = inputs()
+    curve = [loss_at(points)]
+    for iteration in range(max_iterations):
+        # A step that is skipped would lose its whole increment, so the first is always taken.
+        if not curve[-1] > (_CLOSE_ENOUGH**2 if iteration else 0):
+            break
+        chunks = map(linearised, points.split(_CHUNK, 1), wanted.split(_CHUNK))
+        gram, slope = normal_equations(chunks, workers)
+        gram.diagonal().add_(decay)
+        equations = gram, slope - decay * weights()
+        current = curve[-1] + penalty()
+        loss, damping = damped_step(
+            network.mlp_weights, equations, penalised_loss, current, damping, _LEAST_DAMPING
+        )
+        loss = max(loss - penalty(), 0.0)
+        if network.projection is not None:
+            loss = projection_step(network, seen, wanted, lambda: loss_at(inputs()), loss, workers)
+            points = inputs()
+        curve.append(loss)
+        if len(curve) > patience and loss > (1 - _GAIN) * curve[-1 - patience]:
+            break
+    # Damping leaves a mean residual, which would add up over the steps.
+    network.bypass[-1] += workers.mean((wanted - network.mlp(points)[0]).mean())
+    return Losses(curve, loss_at(network.inputs(x[size:]), held_out), damping)

@@ -1,0 +1,1 @@
+"""Stage 2: the time grid, and the state X simulated under a random control I."""

@@ -1,0 +1,186 @@
+"""Control randomization: training paths of (X, I), with I a marked Poisson process."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import start_states
+from nnbsde.problem.move import advance
+from nnbsde.simulation.grid import landmark_times
+from nnbsde.workers import Purpose, Stream, Workers
+
+Feedback = Callable[[float, Tensor], Tensor]
+
+_STATISTICS_PATHS = 16384
+_GUIDED_SHARE = 0.75
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """The law of the training paths; `conf/solver/default.yaml` explains the fields."""
+
+    jump_intensity: float
+    corner_share: float
+    mark_correlation: float
+    dispersion: float
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where the paths went. `low` and `high` are (dates, d); the rest is (d,), over all dates,
+    with `centre` and `spread` in logarithms where `positive`."""
+
+    low: Tensor
+    high: Tensor
+    positive: Tensor
+    centre: Tensor
+    spread: Tensor
+
+
+class TrainingPaths:
+    """This process's share of the paths of (X, I).
+
+    Each step has its own random streams, so any stretch can be simulated again. Past
+    `memory_bytes`, only every sqrt(N)-th date is kept and the rest is replayed on demand.
+    With a `guide`, most paths follow that policy and the others borrow their marks from it.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        times: Sequence[float],
+        n_paths: int,
+        n_noises: int,
+        law: Randomization,
+        workers: Workers,
+        memory_bytes: float = math.inf,
+        guide: Feedback | None = None,
+    ) -> None:
+        self.problem, self.times, self.law, self.workers = problem, times, law, workers
+        self.n_paths, self.n_noises, self.guide = workers.share(n_paths), n_noises, guide
+        self._landmarks = landmark_times(problem)
+        stream = workers.stream(Purpose.START)
+        # Paths of unequal liveliness reach the tails, and in high dimension leave the thin shell
+        # on which a Gaussian concentrates.
+        self._liveliness = 1 + min(law.dispersion, 0.5) * (2 * stream.uniform(self.n_paths, 1) - 1)
+        x = self._start(stream)
+        pair = x, self._marks(0, x, None)
+        whole = len(times) * sum(part.nbytes for part in pair) <= memory_bytes
+        self._stride = 1 if whole else math.ceil(len(times) ** 0.5)
+        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self._replayed: dict[int, tuple[Tensor, Tensor]] = {}
+        self.region = self._simulate(pair)
+
+    def at(self, index: int) -> tuple[Tensor, Tensor]:
+        """X (n, d) and I (n, k) at date `index`."""
+        if index in self._kept:
+            return self._kept[index]
+        if index not in self._replayed:
+            first = index - index % self._stride
+            self._replayed, pair = {}, self._kept[first]
+            for i in range(first, index):
+                self._replayed[i + 1] = pair = self._next(i, *pair)
+        return self._replayed[index]
+
+    def increments(self, index: int) -> Tensor:
+        """The Brownian increments (n, q) that leave date `index`."""
+        dt = self.times[index + 1] - self.times[index]
+        stream = self.workers.stream(Purpose.PATHS, index)
+        return stream.normal(self.n_paths, self.n_noises).mul_(dt**0.5)
+
+    def _simulate(self, pair: tuple[Tensor, Tensor]) -> Region:
+        positive = torch.as_tensor(self.problem.positive_states, device=self.workers.device)
+        positive = positive.expand(pair[0].shape[1])
+        lows, highs, moments = [], [], []
+        for index in range(len(self.times)):
+            if index:
+                pair = self._next(index - 1, *pair)
+            if index % self._stride == 0:
+                self._kept[index] = pair
+            x = pair[0][:_STATISTICS_PATHS]
+            lows.append(x.amin(0))
+            highs.append(x.amax(0))
+            scaled = torch.where(positive, x.clamp_min(1e-30).log(), x).double()
+            moments.append(torch.stack([scaled.mean(0), scaled.square().mean(0)]))
+        centre, square = self.workers.mean(torch.stack(moments).mean(0))
+        spread = (square - centre**2).clamp_min(0).sqrt()
+        spread = torch.where(spread > 1e-6 * centre.abs(), spread, centre.abs().clamp_min(1))
+        low = self.workers.reduce(torch.stack(lows), "min")
+        high = self.workers.reduce(torch.stack(highs), "max")
+        return Region(low, high, positive.clone(), centre.to(low), spread.to(low))
+
+    def _start(self, stream: Stream) -> Tensor:
+        x = start_states(self.problem, self.n_paths, self.workers)
+        if self.law.dispersion == 0:
+            return x
+        noise = stream.normal(*x.shape) * stream.uniform(len(x), 1) * 2 * self.law.dispersion
+        scattered = self.problem.scatter_start(noise)
+        if scattered is None:
+            # Stay within the states that the dynamics reach: the user's functions accept those.
+            law = replace(self.law, dispersion=0.0)
+            reached = TrainingPaths(
+                self.problem, self.times, 1024, self.n_noises, law, self.workers, 0, self.guide
+            ).region
+            low, high = reached.low.amin(0), reached.high.amax(0)
+            scale = torch.where(reached.positive, reached.spread.clamp_max(2), reached.spread)
+            scattered = torch.where(reached.positive, x * (noise * scale).exp(), x + noise * scale)
+            scattered = scattered.clamp(low, high)
+        held = self.problem.controls_at(0.0).sample(len(x), stream, 0.0, 0.0)
+        alive = self.problem.survival(0.0, scattered, held, self.times[1], scattered) > 0
+        return _respawn(scattered, alive, stream)
+
+    def _next(self, index: int, x: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
+        start, end = self.times[index], self.times[index + 1]
+        dw = self.increments(index)
+        if self.law.dispersion == 0:
+            x = advance(self.problem, start, end, x, marks, dw).state
+            return x, self._marks(index + 1, x, marks)
+        stream = self.workers.stream(Purpose.START, index + 1)
+        _, x, _, weight = advance(self.problem, start, end, x, marks, dw * self._liveliness)
+        if end in self.problem.event_times and end < self.times[-1]:
+            # An event can tie coordinates together (a fixing copies the spot). Unless they are
+            # parted again, no fit can tell their derivatives apart.
+            dt = (self._landmarks[bisect_right(self._landmarks, end)] - end) / 8
+            parted = self.problem.transition(end, x, marks, dt, stream.normal(*dw.shape) * dt**0.5)
+            x, weight = parted, weight * self.problem.survival(end, x, marks, dt, parted)
+        if isinstance(weight, Tensor):
+            x = _respawn(x, weight > 0, stream)
+        return x, self._marks(index + 1, x, marks)
+
+    def _marks(self, index: int, x: Tensor, marks: Tensor | None) -> Tensor:
+        t, law = self.times[index], self.law
+        stream = self.workers.stream(Purpose.MARKS, index)
+        controls = self.problem.controls_at(t)
+        guided = self.guide(t, x) if self.guide else None
+
+        def draw(n: int) -> Tensor:
+            if guided is not None:
+                return guided[stream.integers(len(guided), n)]
+            return controls.sample(n, stream, law.corner_share, law.mark_correlation)
+
+        if marks is None:
+            marks = draw(len(x))
+        else:
+            chance = -math.expm1(-law.jump_intensity * (t - self.times[index - 1]))
+            jumps = (stream.uniform(len(x)) < chance).nonzero()[:, 0]
+            unchanged = controls is self.problem.controls
+            marks = marks.clone() if unchanged else controls.project(marks).clone()
+            marks[jumps] = draw(len(jumps))
+        if guided is not None:
+            # Interleaved, so that any leading or trailing block of paths is a fair sample.
+            follows = torch.arange(len(x), device=x.device) % 4 < 4 * _GUIDED_SHARE
+            marks = torch.where(follows[:, None], guided, marks)
+        return marks
+
+
+def _respawn(x: Tensor, alive: Tensor, stream: Stream) -> Tensor:
+    """Replace absorbed paths by copies of live ones: the value is only needed where they live."""
+    if alive.all() or not alive.any():
+        return x
+    survivors = x[alive]
+    return torch.where(alive[:, None], x, survivors[stream.integers(len(survivors), len(x))])

@@ -1,0 +1,193 @@
+"""A solved problem: its value, control and derivatives at any time and state."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import ExtrapolationWarning, InputError
+from nnbsde.evaluation.forward import Estimate
+from nnbsde.evaluation.pricing import policy_pass
+from nnbsde.policy import FeedbackPolicy
+from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.check import require_finite
+from nnbsde.problem.curvature import Curvature
+from nnbsde.problem.move import stop_reward
+from nnbsde.regression.objective import Jet, autograd_jet
+from nnbsde.result import Result
+from nnbsde.settings import count
+from nnbsde.storage.solution_file import SolutionRecord, write_solution
+from nnbsde.workers import Workers, plain_tensors
+
+_QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
+
+
+class Solution:
+    """What `solve` and `load` return. `result` holds the figures and `problem` the problem.
+
+    Queries take a time in [0, horizon] and states (n, d), as a tensor, an array or lists.
+    One state (d,) gives answers without the leading n. On an event date they describe the
+    moment after the event, except at the horizon, where the value is the whole final reward.
+    """
+
+    def __init__(self, record: SolutionRecord) -> None:
+        self._record = record
+        self._policy: FeedbackPolicy = record.policy
+
+    @property
+    def result(self) -> Result:
+        return self._record.result
+
+    @property
+    def problem(self) -> ControlProblem:
+        return self._policy.task.problem
+
+    @property
+    def times(self) -> list[float]:
+        """The training dates, from 0 to the horizon."""
+        return list(self._policy.times)
+
+    def value(self, t: float, x: Any) -> Tensor:
+        """The learned value (n,). At the initial state it is P1, which has no error bar."""
+        return self._query(t, x, lambda t, x: self._jet(t, x).value)
+
+    def gradient(self, t: float, x: Any) -> Tensor:
+        """The value's derivatives (n, d) in the state."""
+        return self._query(t, x, lambda t, x: self._jet(t, x).gradient)
+
+    def hessian(self, t: float, x: Any) -> Tensor:
+        """The value's second derivatives (n, d, d)."""
+        return self._query(t, x, lambda t, x: self._jet(t, x).curvature.dense())
+
+    def control(self, t: float, x: Any) -> Tensor:
+        """The best admissible controls (n, k), as at the nearest training date."""
+        return self._query(t, x, lambda t, x: self._policy(self._date(t), x))
+
+    def z(self, t: float, x: Any) -> Tensor:
+        """The backward equation's Z (n, q) at the best control."""
+
+        def at_best_control(t: float, x: Tensor) -> Tensor:
+            fit, date = self._policy.fits[self._policy.nearest(t)], self._date(t)
+            return fit.z(date, x, fit.decide(date, x)[0])
+
+        return self._query(t, x, at_best_control)
+
+    @plain_tensors
+    def evaluate(self, n_paths: int, *, seed: int = 1, n_substeps: int | None = None) -> Estimate:
+        """Price the policy again (P2), on `n_paths` paths that neither pass of `solve` saw."""
+        record = self._record
+        if not record.can_simulate:
+            raise InputError(
+                "this solution was stored without its problem's code; "
+                "load it with nnbsde.load(path, problem=...) to simulate it"
+            )
+        settings = record.settings
+        if n_substeps is not None:
+            settings = replace(settings, n_substeps=count(n_substeps, "n_substeps", 1))
+        workers = Workers(count(seed, "seed", 0), record.low.dtype, record.low.device, round=1000)
+        forward = policy_pass(self._policy, settings, record.n_noises)
+        return forward.estimate(count(n_paths, "n_paths", 16), workers)
+
+    @plain_tensors
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write tensors and plain values to `path`, atomically; `nnbsde.load` reads them."""
+        write_solution(self._record, Path(path))
+
+    def __repr__(self) -> str:
+        result = self.result
+        return (
+            f"Solution({result.side}: value={result.value:.6g}, P1={result.regression_value:.6g}, "
+            f"P2={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
+        )
+
+    def _date(self, t: float) -> float:
+        return self._policy.times[self._policy.nearest(t)]
+
+    @plain_tensors
+    def _query(self, t: Any, x: Any, answer: Callable[[float, Tensor], Tensor]) -> Tensor:
+        low, horizon = self._record.low, self.problem.horizon
+        d = low.shape[1]
+        try:
+            time = float(t)
+            states = torch.as_tensor(x, dtype=low.dtype, device=low.device).detach().clone()
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"t must be one number and x numbers of shape (n, {d})") from None
+        if not 0 <= time <= horizon * (1 + 1e-6):
+            raise InputError(f"t must lie between 0 and the horizon {horizon:g}, not {time:g}")
+        if states.dim() > 2 or (states.shape[-1] if states.dim() else 1) != d:
+            raise InputError(f"x must have shape (n, {d}) or ({d},), not {tuple(states.shape)}")
+        time, batch = min(time, horizon), states.reshape(-1, d)
+        if not len(batch):
+            raise InputError("x is empty; give at least one state")
+        self._check_region(time, batch)
+        parts = [answer(time, part) for part in batch.split(max(64, _QUERY_NUMBERS // d**2 // 16))]
+        answers = require_finite(torch.cat(parts), "the query", time)
+        return answers if states.dim() == 2 else answers[0]
+
+    def _check_region(self, t: float, x: Tensor) -> None:
+        positive = torch.as_tensor(self.problem.positive_states, device=x.device)
+        if not x.isfinite().all() or (positive & (x <= 0)).any():
+            raise InputError("x must be finite, and above zero where the state is (a spot, say)")
+        index = self._policy.nearest(t)
+        seen = x, self._record.low[index], self._record.high[index]
+        x, low, high = (torch.where(positive, part.log(), part) for part in seen)
+        margin = 0.1 * (high - low) + 1e-5 * (1 + high.abs())
+        if (outside := ((x < low - margin) | (x > high + margin)).any(0)).any():
+            i = int(outside.nonzero()[0])
+            name = self.problem.state_names[i] if self.problem.state_names else f"x[{i}]"
+            warnings.warn(
+                f"{name} lies far outside the range that training saw at t = {t:g}, "
+                f"{seen[1][i]:.4g} to {seen[2][i]:.4g}; the answer is an extrapolation",
+                ExtrapolationWarning,
+                stacklevel=5,
+            )
+
+    def _jet(self, t: float, x: Tensor) -> Jet:
+        problem = self.problem
+        if t == problem.horizon:
+            return autograd_jet(self._final_value, x)
+        parts = []
+        for index, weight in self._policy.blend(t):
+            date, jet = self._policy.times[index], self._policy.fits[index].jet(x)
+            if t == date or date not in problem.event_times:
+                jet = self._after_stopping(date, x, jet)
+            share = x.new_full((len(x),), weight)
+            if defines(problem, "survival"):
+                dt = self._policy.times[index + 1] - date
+                held = problem.controls.landmarks()[:1].to(x).repeat(len(x), 1)
+                share = share * (problem.survival(date, x, held, dt, x) > 0)
+            parts.append((share, jet))
+        return _weighted_sum(parts)
+
+    def _after_stopping(self, date: float, x: Tensor, going_on: Jet) -> Jet:
+        if (reward := stop_reward(self.problem, date, x)) is None:
+            return going_on
+
+        def finite_reward(states: Tensor) -> Tensor:
+            amounts = self.problem.stop_reward(date, states)
+            assert amounts is not None
+            return amounts.masked_fill(amounts.isinf(), 0)
+
+        stops = (reward >= going_on.value).to(x)
+        return _weighted_sum([(stops, autograd_jet(finite_reward, x)), (1 - stops, going_on)])
+
+    def _final_value(self, x: Tensor) -> Tensor:
+        if self.problem.horizon not in self.problem.event_times:
+            return self.problem.terminal_reward(x)
+        state, paid, alive = self.problem.event(self.problem.horizon, x)
+        return paid + alive * self.problem.terminal_reward(state)
+
+
+def _weighted_sum(parts: list[tuple[Tensor, Jet]]) -> Jet:
+    return Jet(
+        torch.stack([w * jet.value for w, jet in parts]).sum(0),
+        torch.stack([w[:, None] * jet.gradient for w, jet in parts]).sum(0),
+        Curvature(torch.stack([w[:, None, None] * j.curvature.dense() for w, j in parts]).sum(0)),
+    )
