@@ -19,7 +19,7 @@ def launch(device: str, processes: int = 1, nodes: int = 1) -> Fabric:
     """
     check_device(device, processes)
     from lightning.fabric import Fabric  # slow to import, and not needed to load a solution
-    from lightning.fabric.plugins.environments import LightningEnvironment
+    from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
     for name in ("lightning.fabric", "lightning.pytorch", "lightning_utilities"):
         logging.getLogger(name).setLevel(logging.ERROR)

@@ -28,6 +28,7 @@ _RANGES = {
     "jump_intensity": (0, 1e9),
     "corner_share": (0, 1),
     "mark_correlation": (0, 1),
+    "mark_range": (1e-6, 1),
     "dispersion": (0, 3),
     "relative_stderr": (0, 1),
     "sigmoid_height": (1e-30, 1e30),
@@ -48,6 +49,7 @@ class Settings:
     jump_intensity: float
     corner_share: float
     mark_correlation: float
+    mark_range: float
     dispersion: float
     pilot_rounds: int
     basis: str | None

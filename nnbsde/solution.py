@@ -191,3 +191,8 @@ def _weighted_sum(parts: list[tuple[Tensor, Jet]]) -> Jet:
         torch.stack([w[:, None] * jet.gradient for w, jet in parts]).sum(0),
         Curvature(torch.stack([w[:, None, None] * j.curvature.dense() for w, j in parts]).sum(0)),
     )
+
+
+def record_of(solution: Solution) -> SolutionRecord:
+    """A solution's parts, for the layers of nnbsde that are built on it."""
+    return solution._record

@@ -155,7 +155,9 @@ class Job:
         self, n_steps: int, n_noises: int, room: float, guide: Feedback | None
     ) -> TrainingPaths:
         s = self.settings
-        law = Randomization(s.jump_intensity, s.corner_share, s.mark_correlation, s.dispersion)
+        law = Randomization(
+            s.jump_intensity, s.corner_share, s.mark_correlation, s.mark_range, s.dispersion
+        )
         times = time_grid(self.problem, n_steps, s.grading)
         return TrainingPaths(
             self.problem, times, s.n_paths, n_noises, law, self.workers, room, guide

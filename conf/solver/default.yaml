@@ -8,6 +8,7 @@ grading: 2.0 # 1 is an even grid; 2 packs the dates before maturity and before e
 jump_intensity: 2.0 # jumps a year of the random control I
 corner_share: 0.5 # share of the marks that lie on a corner of the box; the rest are uniform
 mark_correlation: 0.5 # between the coordinates of a mark
+mark_range: 1.0 # below 1, marks keep to that share of the box, around its centre
 dispersion: 0.5 # spread of X_0, against that of X_T; 0 starts every path at the initial state
 pilot_rounds: 2 # if the control moves the drift: rough solves that steer the paths
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Barrier:
-    """Cancels all unpaid amounts once an asset is at or past `level`: on `dates`, or ever if None."""
+    """Cancels what is unpaid once an asset reaches `level`: on `dates`, or at any time if None."""
 
     asset: int
     level: float

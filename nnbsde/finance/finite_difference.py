@@ -1,4 +1,4 @@
-"""A monotone explicit finite-difference solver for one asset: a check independent of the network."""
+"""A monotone explicit finite-difference solver for one asset, as an independent check."""
 
 import math
 from dataclasses import dataclass

@@ -24,7 +24,7 @@ class Fixings:
         self._columns: list[int] = []
         for number, (kind, observed) in enumerate(statistics, 1):
             level = float(observed(torch.tensor([spots], dtype=torch.float64)))
-            label = f" {number}" if len(statistics) > 1 else ""
+            label = f"_{number}" if len(statistics) > 1 else ""
             self._columns.append(len(spots) + len(self.initial))
             if kind == "realised_variance":
                 self._add(kind + label, 0.0, False)

@@ -81,7 +81,8 @@ def _periods(
 def read_correlation(correlation: Any, names: Sequence[str]) -> CorrelationBounds:
     d = len(names)
     given: dict[tuple[int, int], tuple[float, float]] = {}
-    default, entries = correlation, iter(())
+    entries: Iterator[tuple[int, int, Any]] = iter(())
+    default = correlation
     if isinstance(correlation, Mapping):
         defaults = [value for key, value in correlation.items() if fields.folded(key) == "default"]
         default, entries = defaults[0] if defaults else 0, _named_pairs(correlation, names)
@@ -120,6 +121,7 @@ def _band(value: Any, field: str) -> tuple[float, float]:
 def _named_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Iterator[tuple[int, int, Any]]:
     """From `A B: value` (or `A, B` or `A/B`) and from `A: {B: value}`."""
     assets = {fields.folded(name): name for name in names}
+    listed: list[tuple[Sequence[Any], Any]]
     for key, value in pairs.items():
         if isinstance(value, Mapping):
             listed = [((key, other), entry) for other, entry in value.items()]

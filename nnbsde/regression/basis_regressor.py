@@ -94,7 +94,8 @@ class BasisRegressor(Regressor):
         return BasisFit(task, self.basis, coefficients, z_coefficients, step.start, step.dt, losses)
 
     def restore(self, task: Task, state: dict[str, Any]) -> BasisFit:
-        return BasisFit(task, self.basis, **state | {"losses": Losses(**state["losses"])})
+        parts: dict[str, Any] = state | {"losses": Losses(**state["losses"])}
+        return BasisFit(task, self.basis, **parts)
 
     def _design(self, x: Tensor, a: Tensor, t: float) -> Tensor:
         return require_finite(self.basis.features(x, a), "the basis's features", t).T

@@ -115,7 +115,7 @@ class OutperformerBasis(BangBangBasis):
 
 
 class RatioSigmoidBasis(BangBangBasis):
-    """height * s1 * S((1, r, r^2) x (1, each control)) with r = s2 / s1: the outperformer spread's."""
+    """height * s1 * S((1, r, r^2) x (1, each control)), r = s2 / s1: for outperformer spreads."""
 
     name, n_states = "ratio_sigmoid", 2
 

@@ -27,6 +27,7 @@ class Randomization:
     jump_intensity: float
     corner_share: float
     mark_correlation: float
+    mark_range: float
     dispersion: float
 
 
@@ -161,7 +162,11 @@ class TrainingPaths:
         def draw(n: int) -> Tensor:
             if guided is not None:
                 return guided[stream.integers(len(guided), n)]
-            return controls.sample(n, stream, law.corner_share, law.mark_correlation)
+            drawn = controls.sample(n, stream, law.corner_share, law.mark_correlation)
+            if law.mark_range == 1:
+                return drawn
+            centre = (controls.low + controls.high).to(drawn) / 2
+            return controls.project(torch.lerp(centre, drawn, law.mark_range))
 
         if marks is None:
             marks = draw(len(x))

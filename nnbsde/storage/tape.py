@@ -35,9 +35,9 @@ def _operation(name: str) -> Any:
     packet_name, _, overload = name.partition(".")
     packet = getattr(torch.ops.aten, packet_name, None)
     found: Any = getattr(packet, overload, None)
-    if isinstance(found, torch._ops.OpOverload):
-        if packet_name.removesuffix("_") in _ALLOWED or torch.Tag.pointwise in found.tags:
-            return found
+    listed = packet_name.removesuffix("_") in _ALLOWED
+    if isinstance(found, torch._ops.OpOverload) and (listed or torch.Tag.pointwise in found.tags):
+        return found
     raise StorageError(f"the operation {name!r} is not plain tensor arithmetic")
 
 

@@ -1,0 +1,34 @@
+defaults:
+  - _self_
+  - solver: default
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# What to solve: an experiment, a contract file, or a problem of your own (problem._target_).
+contract: null
+problem: null
+description: null
+paper: {} # an experiment's own settings under solver=paper
+
+side: null # upper, lower or both; by default both for a contract, else the problem's own
+seed: 0
+
+resume: false # the folder of an interrupted run, or true for hydra.run.dir
+overwrite: false # replace a run that the folder already holds
+report: true # write report.html and the control surfaces
+
+device: cpu # or cuda
+precision: 32 # or 64
+processes: 1 # on each machine; they share the paths
+nodes: 1
+threads: null # for each process; by default torch chooses
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+  output_subdir: null # the run writes config.yaml itself, once it knows that the folder is free
+  job:
+    chdir: false

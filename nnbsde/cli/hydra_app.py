@@ -1,0 +1,79 @@
+"""Composes the configuration with Hydra and starts each job."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from nnbsde.cli.overrides import normalised
+from nnbsde.errors import InputError, NnbsdeError, StorageError
+from nnbsde.presets import conf_folder
+
+
+class _Failed(BaseException):
+    """Carries a single run's error past Hydra, which would print its own line first."""
+
+
+def _job(config: DictConfig) -> None:
+    from nnbsde.cli.request import read_request  # imports torch, which --cfg does not need
+    from nnbsde.cli.training import train
+
+    runtime = HydraConfig.get()
+    folder = Path(runtime.runtime.output_dir)
+    try:
+        values = OmegaConf.to_container(config, resolve=True)
+        assert isinstance(values, dict)
+        train(read_request({str(k): v for k, v in values.items()}, runtime.overrides.task), folder)
+    except NnbsdeError as error:
+        if runtime.mode == RunMode.MULTIRUN:
+            raise
+        raise _Failed from error
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # Hydra makes it even for a refused run; only an empty one goes
+
+
+def run_hydra(arguments: list[str]) -> None:
+    app = hydra.main(str(conf_folder()), "config", version_base="1.3")(_job)
+    try:
+        with _command_line(normalised(arguments)):
+            app()
+    except _Failed as failure:
+        assert failure.__cause__ is not None
+        raise failure.__cause__ from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise InputError(_brief(error)) from None
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) or error.filename is None:
+            raise
+        raise StorageError(
+            f"cannot use {error.filename}: {error.strerror}; choose a writable folder"
+        ) from None
+
+
+def _brief(error: Exception) -> str:
+    text = str(error).split("Config search path")[0].split("See https://")[0]
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if "hydra/launcher" in text or "submitit" in text:
+        lines = [lines[0] + "; launchers come with pip install '.[sweeps]'"]
+    return " ".join(line for line in lines[:6] if "object_type" not in line)
+
+
+@contextlib.contextmanager
+def _command_line(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and prints its own tracebacks unless told to raise."""
+    before = sys.argv
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [before[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = before

@@ -1,0 +1,142 @@
+"""The `nnbsde` command: picks the action and turns errors into one line and an exit code."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import warnings
+from importlib import import_module
+from typing import Any, NoReturn
+
+from nnbsde import __version__
+from nnbsde.errors import InputError, NnbsdeError, unknown
+from nnbsde.presets import bundled, read_bundled
+
+_TRAIN_HELP = """\
+training:
+  nnbsde contract=trade.yaml               price and hedge a contract file, both sides
+  nnbsde experiment=outperformer_spread    run a bundled experiment
+
+  solver=default|fast|accurate|paper       side=upper|lower|both     seed=0
+  solver.n_paths=1e4   problem.n_assets=50   (--cfg job lists every key)
+  hydra.run.dir=DIR    where to write; by default a new folder under outputs/
+  resume=DIR           added to the same command, continues an interrupted run
+  overwrite=true       replace the run that DIR holds
+  processes=2   threads=1   device=cpu|cuda   precision=32|64   report=false
+  --config-dir DIR     also look in DIR/experiment and DIR/solver
+  --multirun           sweep, as in seed=0,1,2; hydra/launcher=joblib runs it in parallel
+"""
+_STUDIES = ("convergence", "moneyness", "correlation_range", "lq_control", "lq_distribution")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _training_help() -> str:
+    names = bundled("experiment")
+    width = max(map(len, names))
+    lines = (f"  {n:{width}}  {read_bundled('experiment', n)['description']}" for n in names)
+    return f"{_TRAIN_HELP}\nexperiments:\n" + "\n".join(lines)
+
+
+def _parser() -> tuple[_Parser, dict[str, Any]]:
+    parser = _Parser(
+        prog="nnbsde",
+        usage="nnbsde [train] KEY=VALUE ...\n       nnbsde ACTION ...",
+        description="Stochastic control, and prices under uncertain volatility and correlation.",
+        epilog=_training_help(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"nnbsde {__version__}")
+    actions = parser.add_subparsers(title="actions", dest="action", metavar="", prog="nnbsde")
+
+    def action(name: str, text: str, on_run: bool = False) -> argparse.ArgumentParser:
+        added = actions.add_parser(name, help=text, description=text)
+        if on_run:
+            added.add_argument("run", help="a run's folder")
+        if on_run and name != "report":
+            added.add_argument(
+                "--side", choices=("upper", "lower"), help="default: all that it has"
+            )
+            added.add_argument("--json", action="store_true", help="print JSON, not a table")
+        return added
+
+    action("train", "solve a contract or an experiment (the default action)")
+    action("check", "read a contract file and show its terms").add_argument("contract")
+    query = action("query", "value, hedge and control of a saved run", on_run=True)
+    query.add_argument("states", nargs="*", metavar="NAME=VALUE", help="default: the start")
+    query.add_argument("--time", default="0", help="years, or a date (default 0)")
+    evaluate = action("evaluate", "price a saved run's policy on more paths", on_run=True)
+    evaluate.add_argument("--substeps", help="default: as in the run")
+    evaluate.add_argument("--problem", metavar="MODULE.CLASS", help="for a problem of your own")
+    backtest = action("backtest", "profit and loss of a saved run's hedge", on_run=True)
+    for simulating, paths in ((evaluate, "1e5"), (backtest, "2000")):
+        simulating.add_argument("--paths", default=paths, help=f"default {paths}")
+        simulating.add_argument("--seed", default="1", help="default 1")
+    report = action("report", "write a saved run's HTML page again", on_run=True)
+    report.add_argument("--output", help="default: report.html in the run's folder")
+    grid = action("grid", "check a one-asset contract by finite differences")
+    grid.add_argument("contract")
+    grid.add_argument("--nodes", default="1201", help="default 1201")
+    study = action("study", "one of the paper's studies, as a CSV file and a figure")
+    study.add_argument("name", choices=_STUDIES)
+    study.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="passed to each run")
+    study.add_argument("--size", choices=("quick", "paper"), default="quick")
+    study.add_argument("--output", help="default: a new folder under outputs/")
+    return parser, dict(actions.choices)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    parser, actions = _parser()
+    first = arguments[0] if arguments else "--help"
+    if first in actions and first != "train":
+        options = actions[first].parse_intermixed_args(arguments[1:])
+        module = "nnbsde.cli.studies" if first == "study" else "nnbsde.cli.actions"
+        getattr(import_module(module), first)(options)
+    elif first == "--version":
+        parser.parse_args([first])
+    elif not arguments or {"-h", "--help"} & set(arguments):
+        parser.print_help()
+    elif first == "train" or "=" in first or first.startswith("-"):
+        from nnbsde.cli.hydra_app import run_hydra
+
+        run_hydra(arguments[first == "train" :])
+    elif first.endswith((".yaml", ".yml")):
+        raise InputError(f"to price a contract file, write contract={first}")
+    else:
+        raise InputError(unknown("action", first, actions))
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds like Ctrl-C."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Exit codes: 0 done, 2 bad input, 1 another failure, 130 or 143 interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except NnbsdeError as error:
+        print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as stop:
+        print("interrupted", *getattr(stop, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 143 if isinstance(stop, _Terminated) else 130
+    except BrokenPipeError:  # as after `nnbsde --help | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,75 @@
+"""Progress bars on a terminal, plain lines elsewhere, and TensorBoard curves."""
+
+import contextlib
+import io
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from tqdm import tqdm
+
+from nnbsde.errors import StorageError
+from nnbsde.regression.backward import StepFit
+from nnbsde.solver import Monitor
+
+
+class CommandMonitor(Monitor):
+    """Events are written in the calling thread. TensorBoard's own writer has a background
+    thread, in which a full disk would be a traceback or a hang."""
+
+    def __init__(self, side: str, event_folder: Path) -> None:
+        self.side, self._events = side, event_folder / "events.out.tfevents.0.nnbsde"
+        self._bar: Any = None
+        self._stage = ""
+        self._started = False
+
+    def backward_step(self, index: int, n_steps: int, fit: StepFit) -> None:
+        done, losses = n_steps - index, fit.losses
+        points = [
+            ("regression/train_loss", done, losses.curve[-1]),
+            ("regression/held_out_loss", done, losses.held_out),
+            *((f"training_curve/date_{index:04}", *point) for point in enumerate(losses.curve)),
+        ]
+        self._write(points)
+        self._show("backward", done, n_steps, "step")
+
+    def forward_paths(self, done: int, planned: int) -> None:
+        self._show("forward", done, planned, "path")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _show(self, stage: str, done: int, total: int, unit: str) -> None:
+        if stage != self._stage:
+            self.close()
+            self._stage, label = stage, f"{self.side}: {stage} pass"
+            self._bar = tqdm(desc=label, total=total, unit=unit, leave=False, disable=None)
+            if self._bar.disable:
+                with contextlib.suppress(OSError):
+                    print(label, file=sys.stderr, flush=True)
+        self._bar.total = total
+        self._bar.update(done - self._bar.n)
+
+    def _write(self, points: list[tuple[str, int, float]]) -> None:
+        buffer = io.BytesIO()
+        records, now = RecordWriter(buffer), time.time()
+        if not self._started:
+            records.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
+        for tag, step, value in points:
+            summary = Summary(value=[Summary.Value(tag=tag, simple_value=value)])
+            records.write(Event(wall_time=now, step=step, summary=summary).SerializeToString())
+        try:
+            self._events.parent.mkdir(parents=True, exist_ok=True)
+            # A resumed run reports its restored steps again, so it starts the file afresh.
+            with self._events.open("ab" if self._started else "wb") as file:
+                file.write(buffer.getvalue())
+        except OSError as error:
+            raise StorageError(
+                f"cannot write {self._events}: {error.strerror}; free some space"
+            ) from None
+        self._started = True

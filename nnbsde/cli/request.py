@@ -1,0 +1,106 @@
+"""Turns a composed configuration into a checked request."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from nnbsde.catalogue import build_problem
+from nnbsde.cli.overrides import root_keys
+from nnbsde.errors import InputError, unknown
+from nnbsde.finance.contract import Contract
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import check_problem
+from nnbsde.regression.basis import Basis
+from nnbsde.settings import Settings, count
+from nnbsde.workers import Workers, check_device, precision_dtype
+
+
+@dataclass(frozen=True)
+class Request:
+    config: dict[str, Any]  # resolved, as config.yaml records it
+    title: str
+    problem: ControlProblem
+    sides: tuple[str, ...]
+    settings: Settings
+    basis: Basis | None
+    seed: int
+    dtype: torch.dtype
+
+
+def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
+    if "experiment" in config:
+        raise InputError("start your experiment's file with the line: # @package _global_")
+    for key in config:
+        if key not in root_keys():
+            raise InputError(unknown("key", key, root_keys()))
+    for key in ("resume", "overwrite", "report"):
+        if not isinstance(config[key], bool):
+            raise InputError(f"{key} must be true or false, not {config[key]!r}")
+    if config["resume"] and config["overwrite"]:
+        raise InputError("resume and overwrite contradict each other; keep one")
+    for key in ("processes", "nodes", *(["threads"] if config["threads"] is not None else [])):
+        config[key] = count(config[key], key, 1)
+        if config[key] > 4096:
+            raise InputError(f"{key} must be at most 4096, not {config[key]}")
+    check_device(config["device"], config["processes"])
+    seed, dtype = count(config["seed"], "seed", 0), precision_dtype(config["precision"])
+    settings, basis = _settings(config, {o.lstrip("+").partition("=")[0] for o in overrides})
+    problem, title = _problem(config)
+    check_problem(problem, Workers(seed, dtype))
+    side = config["side"] or ("both" if config["contract"] else problem.side)
+    side = {"ask": "upper", "bid": "lower"}.get(str(side).lower(), str(side).lower())
+    if side not in ("upper", "lower", "both"):
+        raise InputError(unknown("side", side, ("upper", "lower", "both")))
+    sides = ("upper", "lower") if side == "both" else (side,)
+    solver = asdict(settings) | ({"basis": config["solver"]["basis"]} if basis else {})
+    resolved = config | {"side": side, "seed": seed, "solver": solver}
+    return Request(resolved, title, problem, sides, settings, basis, seed, dtype)
+
+
+def own_object(node: dict[str, Any], field: str) -> Any:
+    """Instantiate the class that the user named, which may lie in the current folder."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise InputError(
+            f"{field}: cannot make {node['_target_']}: {type(cause).__name__}: {cause}"
+        ) from None
+
+
+def _settings(config: dict[str, Any], typed: set[str]) -> tuple[Settings, Basis | None]:
+    values, basis = dict(config["solver"]), None
+    if values.get("name") == "paper":
+        values |= {k: v for k, v in config["paper"].items() if f"solver.{k}" not in typed}
+    if isinstance(own := config["solver"].get("basis"), dict) and "_target_" in own:
+        basis, values["basis"] = own_object(own, "solver.basis"), "custom"
+    return Settings.from_preset("default", **values), basis
+
+
+def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:
+    node = config["problem"]
+    if config["contract"] is not None:
+        if node is not None:
+            raise InputError("a contract file holds all its terms; drop experiment= and problem.*")
+        contract = Contract.from_file(str(config["contract"]))
+        return contract, contract.name or Path(str(config["contract"])).stem
+    if not isinstance(node, dict) or not {"kind", "_target_"} & set(node):
+        again = "; to resume, repeat the run's own command with resume=DIR" * config["resume"]
+        raise InputError(
+            f"nothing to solve: give contract=FILE or experiment=NAME (see nnbsde --help){again}"
+        )
+    if "_target_" in node:
+        problem = own_object(node, "problem")
+    else:
+        problem = build_problem(node["kind"], {k: v for k, v in node.items() if k != "kind"})
+    return problem, str(config["description"] or type(problem).__name__)

@@ -1,0 +1,120 @@
+"""The files of one run."""
+
+import contextlib
+import json
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from nnbsde.atomic import write_atomically
+from nnbsde.catalogue import load, solution_path
+from nnbsde.errors import InputError, StorageError
+from nnbsde.problem.base import ControlProblem
+from nnbsde.solution import Solution
+from nnbsde.storage.checkpoint import require_same
+
+RESULT_FORMAT = 1
+_OWN_FOLDERS = ("checkpoint", "tensorboard")
+_OWN_FILES = (
+    "result.json",
+    "report.html",
+    *(f"solution_{side}.pt" for side in ("upper", "lower", "mid")),
+    *(f"control_surface_{side}.png" for side in ("upper", "lower")),
+    "config.yaml",
+    "run.json",  # last: while it stands, the folder is known to be a run's
+)
+
+
+class RunFolder:
+    """`run.json` marks a started run and `result.json` a finished one."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / "result.json").exists()
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps a second run out. The system frees the lock however this process ends."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"another run is using {self.path}; wait, or use a new folder"
+            ) from None
+        except OSError as error:
+            raise StorageError(
+                f"cannot write in {self.path}: {error.strerror}; choose a writable folder"
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def claim(self, identity: dict[str, Any], *, resume: bool, overwrite: bool) -> None:
+        """Start or continue a run here, never over another one's files unless told to."""
+        started = (self.path / "run.json").exists()
+        if started and resume:
+            require_same(
+                self.read("run.json")["identity"], json.loads(json.dumps(identity)), self.path
+            )
+            return
+        present = [name for name in (*_OWN_FILES, *_OWN_FOLDERS) if (self.path / name).exists()]
+        if present and not started:
+            raise InputError(f"{self.path} holds a {present[0]} of its own; use a new folder")
+        if started and not overwrite:
+            state = (
+                "a finished run"
+                if self.finished
+                else "an unfinished run (resume=true continues it)"
+            )
+            raise InputError(f"{self.path} holds {state}; use a new folder, or overwrite=true")
+        for name in _OWN_FOLDERS:
+            shutil.rmtree(self.path / name, ignore_errors=True)
+        for name in _OWN_FILES:
+            (self.path / name).unlink(missing_ok=True)
+        self.write("run.json", {"identity": identity})
+
+    def drop_checkpoints(self) -> None:
+        shutil.rmtree(self.path / "checkpoint", ignore_errors=True)
+        for draft in self.path.glob(".*.part"):  # left by a killed run
+            draft.unlink(missing_ok=True)
+
+    def write(self, name: str, contents: dict[str, Any]) -> None:
+        text = json.dumps({"format": RESULT_FORMAT, **contents}, indent=2, allow_nan=False)
+        write_atomically(self.path / name, text + "\n")
+
+    def read(self, name: str) -> dict[str, Any]:
+        path = self.path / name
+        try:
+            contents = json.loads(path.read_text(encoding="utf-8"))
+            version = int(contents["format"])
+        except OSError:
+            raise InputError(f"{self.path} is not a finished run: it has no {name}") from None
+        except (ValueError, KeyError, TypeError):
+            raise StorageError(f"{path} is truncated or damaged; restore it from a copy") from None
+        if version > RESULT_FORMAT:
+            raise StorageError(f"{path} has the newer format {version}; upgrade nnbsde")
+        return dict(contents)
+
+    def solutions(
+        self, side: str | None = None, problem: ControlProblem | None = None
+    ) -> list[Solution]:
+        if self.path.is_file():
+            return [load(self.path, side=side, problem=problem)]
+        paths = [
+            solution_path(self.path, name) for name in ([side] if side else ["upper", "lower"])
+        ]
+        if not any(path.exists() for path in paths):
+            raise InputError(f"{self.path} holds no {paths[0].name}; give a finished run's folder")
+        return [load(path, problem=problem) for path in paths if path.exists()]
+
+    def mid_solution(self) -> Solution | None:
+        path = solution_path(self.path, "mid")
+        return load(path) if path.exists() else None

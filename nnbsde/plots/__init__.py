@@ -1,0 +1,14 @@
+"""Stage 8: figures. Each function returns a matplotlib figure and opens no window."""
+
+from nnbsde.plots.controls import control_surface
+from nnbsde.plots.diagnostics import state_distribution, training_losses
+from nnbsde.plots.prices import delta_curve, hedge_pnl, price_curve
+
+__all__ = [
+    "control_surface",
+    "delta_curve",
+    "hedge_pnl",
+    "price_curve",
+    "state_distribution",
+    "training_losses",
+]

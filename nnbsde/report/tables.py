@@ -1,0 +1,105 @@
+"""The tables that the terminal and the page both show."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from nnbsde.finance.backtest import Backtest
+from nnbsde.finance.hedging import Hedge
+from nnbsde.plots.prices import HEDGE_LABELS, SCENARIO_LABELS
+from nnbsde.result import Result
+
+_MOST_PAIRS = 45
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(len(line[i]) for line in lines) for i in range(len(self.header))]
+        return "\n".join(
+            "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+            for line in lines
+        )
+
+
+def decimals_for(*sizes: float) -> int:
+    """Enough decimals for six significant figures of the largest size."""
+    largest = max(map(abs, sizes))
+    return 4 if largest == 0 else min(max(5 - math.floor(math.log10(largest)), 0), 12)
+
+
+def price_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:
+    """`legs` holds each side's leg-by-leg price, if there is one; `quoted` says ask and bid."""
+    places = decimals_for(*(size for r in results for size in (r.value, r.policy_stderr)))
+
+    def column(result: Result) -> dict[str, str]:
+        def shown(value: float) -> str:
+            return f"{value:z.{places}f}"
+
+        upper, (low, high) = result.side == "upper", result.interval
+        baseline = result.constant_control_value, result.constant_control_stderr
+        cells = {
+            "value": shown(result.value),
+            "P1, regression": shown(result.regression_value),
+            "P2, policy": f"{shown(result.policy_value)} +- {shown(result.policy_stderr)}",
+            "P2, 95% interval": f"[{shown(low)}, {shown(high)}]",
+            "P2 is a bound": f"from {'below' if upper else 'above'}"
+            if result.policy_is_bound
+            else "no",
+            "best constant control": " +- ".join(map(shown, baseline)),
+        }
+        if result.side in legs:
+            saving = (legs[result.side] - result.value) * (1 if upper else -1)
+            cells |= {"leg by leg": shown(legs[result.side]), "saved by netting": shown(saving)}
+        return cells | {"seconds": f"{sum(result.seconds.values()):.1f}"}
+
+    columns = [column(result) for result in results]
+    header = ["", *(side_label(result.side, quoted) for result in results)]
+    return Table(header, [[name, *(cells[name] for cells in columns)] for name in columns[0]])
+
+
+def side_label(side: str, quoted: bool) -> str:
+    return f"{side} ({'ask' if side == 'upper' else 'bid'})" if quoted else side
+
+
+def hedge_table(hedges: dict[str, Hedge]) -> Table:
+    """Each side's price, and each asset's Greeks and worst case."""
+
+    def column(hedge: Hedge) -> dict[str, str]:
+        cells = {"learned value": f"{hedge.price:.6g}"}
+        for name, delta in hedge.delta.items():
+            cells[f"delta {name}"] = f"{delta:.4g}"
+            cells[f"gamma {name}"] = f"{hedge.gamma[name][name]:.4g}"
+            cells[f"worst volatility {name}"] = f"{hedge.volatility[name]:.4g}"
+        for (first, second), rho in islice(hedge.correlation.items(), _MOST_PAIRS):
+            cells[f"cross gamma {first}, {second}"] = f"{hedge.gamma[first][second]:.4g}"
+            cells[f"worst correlation {first}, {second}"] = f"{rho:.4g}"
+        return cells
+
+    columns = [column(hedge) for hedge in hedges.values()]
+    header = ["", *(side_label(side, True) for side in hedges)]
+    return Table(header, [[name, *(cells[name] for cells in columns)] for name in columns[0]])
+
+
+def backtest_table(backtest: Backtest) -> Table:
+    summary = backtest.summary()
+    places = max(
+        decimals_for(*(r[key] for r in summary for key in ("premium", "deviation"))) - 2, 0
+    )
+    rows = [
+        [
+            f"{SCENARIO_LABELS[row['scenario']]}, {HEDGE_LABELS[row['hedge']]}",
+            f"{row['premium']:z.{places}f}",
+            f"{row['mean']:z.{places}f} +- {row['stderr']:.{places}f}",
+            f"{row['deviation']:.{places}f}",
+            f"{row['quantile_5']:z.{places}f}",
+        ]
+        for row in summary
+    ]
+    action = "sold at" if backtest.side == "upper" else "bought at"
+    return Table(["", action, "mean profit", "deviation", "5% quantile"], rows)

@@ -1,0 +1,1 @@
+"""The paper's studies: what each one sweeps, tabulates and draws."""
