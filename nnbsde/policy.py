@@ -26,7 +26,6 @@ class FeedbackPolicy:
 
     def __init__(self, task: Task, times: Sequence[float], fits: Sequence[StepFit]) -> None:
         self.task, self.times, self.fits = task, times, fits
-        self._dates = {t: index for index, t in enumerate(times[:-1])}
 
     def blend(self, t: float) -> list[tuple[int, float]]:
         """The fits that bracket `t`, by index, with their weights for linear interpolation."""
@@ -56,7 +55,7 @@ class FeedbackPolicy:
         return Decision(control, jet, (jet.value if jet else fit.value(x), fit.z(t, x, control)))
 
     def stops(self, t: float, x: Tensor) -> Tensor | None:
-        """Which paths (n,) stop now; None between training dates or if none may."""
-        if t not in self._dates or (reward := stop_reward(self.task.problem, t, x)) is None:
+        """Which paths (n,) stop now; None if none may."""
+        if (reward := stop_reward(self.task.problem, t, x)) is None:
             return None
-        return torch.ge(reward, self.fits[self._dates[t]].value(x))
+        return torch.ge(reward, self.fits[self.nearest(t)].value(x))

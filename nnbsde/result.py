@@ -48,7 +48,7 @@ def doubts(
 ) -> list[str]:
     """Plain warnings. `spread`, how much the value varies over the paths, stands in for the
     value's size where that is near zero."""
-    size, found = max(abs(policy.value), spread / 5), []
+    size, found = max(abs(policy.value), spread), []
     gap = abs(regression_value - policy.value)
     if gap > 3 * policy.stderr + _DISAGREEMENT * size:
         found.append(

@@ -9,4 +9,5 @@ problem:
   sigma_0: 0.2
   sigma_1: 0.1
   horizon: 2.0
-paper: {basis: polynomial, n_paths: 1000000, n_steps: 52}
+# Marks within +-2: wider ones drive X to where the bound on the control binds.
+paper: {basis: polynomial, n_paths: 1000000, n_steps: 52, mark_range: 0.2}

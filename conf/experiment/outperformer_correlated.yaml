@@ -8,4 +8,5 @@ problem:
     S2: {spot: 100, volatility: [0.1, 0.2]}
   correlation: -0.5
   payoff: max(S1 - S2, 0)
-paper: {basis: outperformer}
+# The paper does not give the law of I. A linear basis needs one that X cannot predict.
+paper: {basis: outperformer, jump_intensity: 1000, corner_share: 1}

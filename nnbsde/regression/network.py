@@ -19,10 +19,11 @@ _LARGEST_OUTPUT = 30.0  # keeps sinh finite however far a query strays
 
 
 class ValueNetwork(nn.Module):
-    """V(x) = level + scale * sinh(mlp(u)), with u the standardised state.
+    """V(x) = level + tilt . x + scale * sinh(mlp(u)), with u the standardised state.
 
     The MLP has two tanh layers and a linear bypass. sinh is linear over the bulk of the
-    targets and stops heavy tails from ruling the fit. A large state first passes through
+    targets and stops heavy tails from ruling the fit. `tilt` is zero unless the value is nearly
+    linear, when its curvature would drown in the fit's error. A large state first passes through
     `projection`, a few learned sums of each coordinate's u and u^2.
     """
 
@@ -31,11 +32,12 @@ class ValueNetwork(nn.Module):
     spread: Tensor
     level: Tensor
     scale: Tensor
+    tilt: Tensor
     projection: Tensor | None
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()
-        for name in ("positive", "centre", "spread", "level", "scale"):
+        for name in ("positive", "centre", "spread", "level", "scale", "tilt"):
             self.register_buffer(name, tensors[name].clone())
 
         def weight(name: str) -> nn.Parameter:
@@ -62,6 +64,7 @@ class ValueNetwork(nn.Module):
             "spread": region.spread,
             "level": zeros(()),
             "scale": zeros(()) + 1,
+            "tilt": zeros(d),
             "first": first,
             "second": stream.normal(width, width + 1) / width**0.5,
             "readout": zeros(width),
@@ -78,11 +81,12 @@ class ValueNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
-        return self.level + self.scale * torch.sinh(self._bounded(self.mlp(self.inputs(x))[0]))
+        output = self._bounded(self.mlp(self.inputs(x))[0])
+        return torch.addmv(self.level + self.scale * torch.sinh(output), x, self.tilt)
 
-    def scaled(self, values: Tensor) -> Tensor:
-        """The MLP outputs (n,) that would give `values` (n,)."""
-        return torch.asinh((values - self.level) / self.scale)
+    def scaled(self, x: Tensor, values: Tensor) -> Tensor:
+        """The MLP outputs (n,) that would give `values` (n,) at `x` (n, d)."""
+        return torch.asinh((values - x @ self.tilt - self.level) / self.scale)
 
     def standardise(self, x: Tensor) -> Tensor:
         """u (d, n)."""
@@ -133,7 +137,7 @@ class ValueNetwork(nn.Module):
         """The value with its gradient and Hessian in the state's own units."""
         u = self.standardise(x)
         value, slope, bend = self._input_jet(self._project(u))
-        # du/dx, and (d2u/dx2) / (du/dx).
+        # Only a network without a projection has a tilt. Below: du/dx, and (d2u/dx2) / (du/dx).
         rate, turn = 1 / self.spread, torch.zeros_like(self.spread)
         if self._any_positive:
             reciprocal = x.clamp_min(_SMALLEST_POSITIVE).reciprocal_()
@@ -145,7 +149,7 @@ class ValueNetwork(nn.Module):
             gradient = slope.T * rate
             hessian = bend * rate[..., None] * rate[..., None, :]
             hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
-            return Jet(value, gradient, Curvature(hessian))
+            return Jet(value.addmv_(x, self.tilt), gradient + self.tilt, Curvature(hessian))
         linear, quadratic = self.projection.chunk(2, dim=1)
         by_square = slope.T @ quadratic
         gradient = (slope.T @ linear).addcmul_(by_square, u.T).mul_(rate)

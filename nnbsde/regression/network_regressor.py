@@ -11,19 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.problem.base import defines
 from nnbsde.problem.move import advance
 from nnbsde.regression.backward import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.network import ValueNetwork
 from nnbsde.regression.objective import Hamiltonian, Jet
 from nnbsde.regression.projection import aim_projection
 from nnbsde.regression.targets import Targets, expected_value, improved_target, stratified_noise
-from nnbsde.regression.training import COLD_DAMPING, rescale, train
+from nnbsde.regression.training import COLD_DAMPING, best_plane, rescale, train
 from nnbsde.simulation.grid import landmark_times
 from nnbsde.workers import Purpose
 
 _LARGEST_DIRECT_STATE = 5
 _NARROW_RANK, _WIDE_RANK = 3, 16
-_POOR_FIT = 0.01  # held-out error, relative to the targets' scale, that calls for a larger network
+_FEW_EVENTS = 24
+_NEARLY_LINEAR = 0.1  # the share of the variance that a plane leaves
+# Root mean square errors, relative to the targets' scale, that call for another try:
+_STALLED_FIT = 0.002  # from new weights
+_POOR_FIT = 0.01  # with a larger network
 
 
 class NetworkFit(StepFit):
@@ -64,9 +69,10 @@ class NetworkRegressor(Regressor):
         landmarks = landmark_times(problem)
         clearance = landmarks[bisect_right(landmarks, step.start)] - step.end
         stream = paths.workers.stream(Purpose.TARGETS, step.index)
-        # Next to a kink the integrand is rough; with many noises each pair is dear.
+        # Next to a kink or a barrier the integrand is rough; with many noises each pair is dear.
         near_kink = clearance < 2 * step.dt
-        n_pairs = self.n_pairs * (4 if near_kink else 1) // (4 if paths.n_noises > 8 else 1)
+        rough = near_kink or defines(problem, "survival")
+        n_pairs = self.n_pairs * (4 if rough else 1) // (4 if paths.n_noises > 8 else 1)
         noise = stratified_noise(max(1, n_pairs), len(x), paths.n_noises, stream)
         if later is not None and not near_kink:
             targets = improved_target(step, later, x, marks, noise, stream)
@@ -94,10 +100,19 @@ class NetworkRegressor(Regressor):
             rank = _NARROW_RANK if d > _LARGEST_DIRECT_STATE else None
             fit = self._from_scratch(step, rank, x, targets)
         else:
+            rank = None if later.network.projection is None else len(later.network.projection)
             fit = _trained(step, later, x, targets, self.first_iterations, patience=4)
-        projection = fit.network.projection
-        narrow = projection is not None and len(projection) == _NARROW_RANK
-        if narrow and fit.losses.held_out > _POOR_FIT**2:
+            # With many events each changes little, and second tries would rule the run time.
+            if len(step.task.problem.event_times) > _FEW_EVENTS:
+                return fit
+            turned_linear = rank is None and not later.network.tilt.any()
+            turned_linear = turned_linear and bool(_tilt(step, x, targets).any())
+            if turned_linear or fit.losses.curve[-1] > _STALLED_FIT**2:
+                fresh = self._from_scratch(step, rank, x, targets)
+                fit = min(
+                    fit, fresh, key=lambda f: f.losses.curve[-1] * float(f.network.scale) ** 2
+                )
+        if rank == _NARROW_RANK and fit.losses.held_out > _POOR_FIT**2:
             wide = self._from_scratch(step, _WIDE_RANK if d > _WIDE_RANK else None, x, targets)
             if wide.losses.held_out < fit.losses.held_out / 2:
                 return wide
@@ -110,7 +125,9 @@ class NetworkRegressor(Regressor):
         stream = workers.stream(Purpose.WEIGHTS, step.index, shared=True)
         width = self.width + 2 * min((rank or x.shape[1]) - 1, 6)
         network = ValueNetwork.random(step.paths.region, width, rank, stream)
-        rescale(network, targets.values, workers)
+        if rank is None:
+            network.tilt.copy_(_tilt(step, x, targets))
+        rescale(network, x, targets.values, workers)
         if rank is not None:
             gradient = _target_gradient(step, *step.paths.at(step.index))
             aim_projection(network, x, targets.values, gradient, workers)
@@ -121,11 +138,17 @@ class NetworkRegressor(Regressor):
         return NetworkFit(task, ValueNetwork(state["network"]), Losses(**state["losses"]))
 
 
+def _tilt(step: Step, x: Tensor, targets: Targets) -> Tensor:
+    """The targets' slope (d,) if they nearly lie on a plane, else zeros."""
+    _, slope, left = best_plane(x, targets.values, step.paths.workers)
+    return slope * (left < _NEARLY_LINEAR)
+
+
 def _trained(
     step: Step, start: NetworkFit, x: Tensor, targets: Targets, limit: int, patience: int
 ) -> NetworkFit:
     network, workers = start.network.copy(), step.paths.workers
-    rescale(network, targets.values, workers)
+    rescale(network, x, targets.values, workers)
     losses = train(
         network,
         x,

@@ -22,7 +22,7 @@ def aim_projection(
     powers = network.powers(network.standardise(x))
     powers = powers - workers.mean(powers.mean(1, keepdim=True))
     gram = _second_moment(powers, workers, ridge=1e-4)
-    fitted = torch.linalg.solve(gram, workers.mean(powers @ network.scaled(target)).double())
+    fitted = torch.linalg.solve(gram, workers.mean(powers @ network.scaled(x, target)).double())
     by_u = gradient * torch.where(network.positive, x, 1.0) * network.spread / network.scale
     axes = torch.linalg.eigh(_second_moment(by_u.T.nan_to_num(0, 0, 0), workers, 1e-9))[1].flip(1)
     axes = torch.cat([axes, torch.zeros_like(axes)])

@@ -49,45 +49,45 @@ def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | N
     problem, truncation, t, dt = step.task.problem, step.task.truncation, step.start, step.dt
     workers, half = step.paths.workers, noise * dt**0.5
     draws = torch.cat([half, -half])
-    outcomes, arrivals = zip(*(_outcome(step, x, a, dw) for dw in draws), strict=True)
-    spread = torch.stack(outcomes) - (still := _outcome(step, x, a, 0 * half[0])[0])
+    outcomes = torch.stack([_hedged_outcome(step, x, a, dw, jet) for dw in draws])
+    still = _hedged_outcome(step, x, a, torch.zeros_like(half[0]), jet)
+    spread = outcomes - still
     even = (spread[: len(half)] + spread[len(half) :]) / 2
     bend = even.square().mean(0).sqrt()
     bend += workers.mean(bend.mean())
     values, ripple = even.mean(0), 1.0
     if jet is not None:
+        seconds = [jet.curvature.along(problem.shock(t, x, a, dw)) for dw in half]
+        realised = torch.stack(seconds).mean(0) / 2
         expected = problem.curvature_rate(t, x, a, jet.curvature) * dt / 2
-        realised = sum(jet.curvature.along(problem.shock(t, x, a, dw)) for dw in half)
-        pairs = zip(draws, arrivals, strict=True)
-        surprise = sum(problem.surprise(t, x, a, dt, dw, arrival) for dw, arrival in pairs)
-        variate = (realised + (jet.gradient * surprise).sum(1)) / len(draws) - expected
         # Near a kink the jet describes the step badly: bound it, and use as much as helps.
-        variate, expected = (
-            part.clamp(-3 * bend, 3 * bend).double() for part in (variate, expected)
-        )
-        pairs_of_terms = [
-            (variate, values - expected),
-            (variate, variate),
-            (variate + expected, variate + expected),
-            (values.double(), values.double()),
-        ]
-        moments = torch.stack([left @ right for left, right in pairs_of_terms])
-        together, alone, predicted, actual = workers.mean(moments).tolist()
-        values -= variate * (min(max(together / alone, 0.0), 1.0) if alone > 0 else 0.0)
-        ripple = predicted / actual if actual > 0 else 1.0
+        variate = (realised - expected).clamp(-3 * bend, 3 * bend)
+        expected = expected.clamp(-3 * bend, 3 * bend)
+        terms = torch.stack([variate, values - expected, variate + expected, values]).double()
+        moments = workers.mean(terms @ terms.T).tolist()
+        if moments[0][0] > 0:
+            values -= variate * min(max(moments[0][1] / moments[0][0], 0.0), 1.0)
+        ripple = moments[2][2] / moments[3][3] if moments[3][3] > 0 else 1.0
     values += still
     if defines(problem, "driver"):
-        z = torch.zeros_like(half[0]) if jet is None else problem.exposure(t, x, a, jet.gradient)
-        unexplained = spread - (draws * z).sum(2)
-        z = z + (unexplained[..., None] * truncation.noise(draws, dt)).mean(0) / dt
+        # The hedge has taken the jet's Z out of the outcomes; regress what is left.
+        z = (spread[..., None] * truncation.noise(draws, dt)).mean(0) / dt
+        if jet is not None:
+            z += problem.exposure(t, x, a, jet.gradient)
         reward = problem.driver(t, truncation.state(x), a, values, truncation.z(z, dt))
         values += require_finite(reward, "driver", t) * dt
     return Targets(truncation.value(values), bend, ripple)
 
 
-def _outcome(step: Step, x: Tensor, a: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
-    move = advance(step.task.problem, step.start, step.end, x, a, dw)
-    return move.reward + move.weight * step.next_value(move.state), move.arrival
+def _hedged_outcome(step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet | None) -> Tensor:
+    """The reward plus the next value (n,), less the gain of the jet's delta, whose mean is zero."""
+    problem = step.task.problem
+    move = advance(problem, step.start, step.end, x, a, dw)
+    outcome = move.reward + move.weight * step.next_value(move.state)
+    if jet is None:
+        return outcome
+    surprise = problem.surprise(step.start, x, a, step.dt, dw, move.arrival)
+    return outcome - (jet.gradient * surprise).sum(1)
 
 
 def improved_target(

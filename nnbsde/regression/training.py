@@ -17,14 +17,30 @@ _CLOSE_ENOUGH = 1e-4  # root mean square error, relative to the targets' scale
 _GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
 
 
-def rescale(network: ValueNetwork, target: Tensor, workers: Workers) -> None:
-    """Move the output's level and scale to those of `target` (n,), if they have drifted apart."""
-    sample = target[:65536]
+def best_plane(x: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor, float]:
+    """The least-squares plane's height at 0 and slope (d,), and the share of variance it leaves."""
+    data = torch.cat([x, values[:, None]], 1).double()
+    centre = workers.mean(data.mean(0))
+    moments = workers.mean((data - centre).T @ (data - centre))
+    ridge = 1e-6 * moments.diagonal()[:-1] + 1e-12 * len(x) * centre[:-1] ** 2 + 1e-30
+    slope = torch.linalg.solve(moments[:-1, :-1] + torch.diag(ridge), moments[:-1, -1])
+    left = 1 - float(slope @ moments[:-1, -1] / moments[-1, -1].clamp_min(1e-300))
+    return (centre[-1] - slope @ centre[:-1]).to(x), slope.to(x), left
+
+
+def rescale(network: ValueNetwork, x: Tensor, target: Tensor, workers: Workers) -> None:
+    """Move the output's tilt, level and scale to those of `target` (n,) as they drift apart."""
+    if network.tilt.any() and network.readout.any():
+        height, slope, _ = best_plane(x, target - network(x), workers)
+        network.level += height
+        network.tilt += slope
+    sample = (target - x @ network.tilt)[:65536]
     low, level, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]))
     # Quantiles ignore heavy tails, but miss a reward that is rarely earned.
     scale = torch.maximum(high - low, 2 * (sample - level).abs().mean())
     level, scale = workers.mean(torch.stack([level, scale]))
-    scale = torch.maximum(scale, 1e-4 * level.abs()).clamp_min(1e-20)
+    # Below this, differences between targets are rounding error.
+    scale = torch.maximum(scale, 1e-4 * workers.mean(target.abs().mean())).clamp_min(1e-20)
     ratio = network.scale / scale
     if network.readout.any() and 0.5 < ratio < 2 and (level - network.level).abs() < scale / 2:
         return
@@ -52,7 +68,7 @@ def train(
     the network bends more sharply than its targets do, and calls for more weight decay.
     """
     size = training_size(len(x))
-    wanted, held_out = network.scaled(target).split([size, len(x) - size])
+    wanted, held_out = network.scaled(x, target).split([size, len(x) - size])
     seen = network.standardise(x[:size])
     seen = seen.contiguous() if network.projection is None else network.powers(seen)
     decay = _WEIGHT_DECAY * min(max(ripple, 1), 2.5) ** 5

@@ -1,0 +1,58 @@
+"""Runs the benchmarks and rewrites their tables in docs/results.md. Exits 1 if a target is missed.
+
+Run it while the machine does nothing else: python benchmarks/run.py [SUITE ...]
+"""
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+from suites import SUITES, Session, preset_points
+
+from nnbsde.plots.canvas import drawing, panels, png
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+@drawing
+def error_against_time(points: dict[str, tuple[float, float, float]]):
+    figure, axes = panels(1, 1)
+    axis = axes[0, 0]
+    for name, (seconds, shortfall, stderr) in points.items():
+        colour = "0.4" if name == "paper" else "C0"
+        axis.errorbar(seconds, 100 * shortfall, 196 * stderr, marker="o", color=colour)
+        axis.annotate(name, (seconds, 100 * shortfall), (7, 3), textcoords="offset points")
+    axis.set(xscale="log", yscale="log", xlabel="seconds", ylabel="shortfall of P2, %")
+    axis.set_title("outperformer_spread, with 95% intervals")
+    axis.margins(0.15)
+    for ruler in (axis.xaxis, axis.yaxis):
+        ruler.set_major_formatter("{x:g}")
+        ruler.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+    return figure
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; default: all")
+    parser.add_argument("--seeds", type=int, default=3, help="how many; default 3")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()!r}")
+    session, page = Session(range(options.seeds)), DOCS / "results.md"
+    for name in options.suites or SUITES:
+        table = SUITES[name](session)
+        print(f"\n{name}\n{table}\n", flush=True)
+        block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+        text = block.sub(rf"\g<1>{table}\n\g<2>", page.read_text(encoding="utf-8"))
+        page.write_text(text, encoding="utf-8")
+        if name == "presets":
+            (DOCS / "error_against_time.png").write_bytes(
+                png(error_against_time(preset_points(session)))
+            )
+    print("missed:", "; ".join(session.misses) or "nothing")
+    return bool(session.misses)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
