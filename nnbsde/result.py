@@ -9,6 +9,7 @@ from nnbsde.evaluation.forward import Estimate
 
 _DISAGREEMENT = 0.01  # of the value's size
 _LOSS_TO_BASELINE = 0.002
+_POOR_FIT = 0.05  # of the targets' range
 
 
 @dataclass(frozen=True)
@@ -62,3 +63,15 @@ def doubts(
             "estimate: try solver=accurate."
         )
     return found
+
+
+def fit_doubts(held_out_losses: list[float]) -> list[str]:
+    """A network too small for the problem misleads P1 and P2 alike, so their gap cannot tell."""
+    error = math.sqrt(max(held_out_losses))
+    if error <= _POOR_FIT:
+        return []
+    return [
+        f"The network misses its targets by up to {error:.0%} of their range, so the policy may be "
+        "far from the best even if P1 and P2 agree. A sum of unrelated parts, such as a book on "
+        "many assets, is better solved part by part."
+    ]

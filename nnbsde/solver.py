@@ -28,7 +28,7 @@ from nnbsde.regression.basis_regressor import BasisRegressor, check_basis
 from nnbsde.regression.network_regressor import NetworkRegressor
 from nnbsde.regression.paper_bases import bundled_basis
 from nnbsde.regression.truncation import Truncation, lemma_bound
-from nnbsde.result import Result, doubts, mid_estimate
+from nnbsde.result import Result, doubts, fit_doubts, mid_estimate
 from nnbsde.settings import Settings, count
 from nnbsde.simulation.grid import time_grid
 from nnbsde.simulation.randomization import Feedback, Randomization, TrainingPaths
@@ -244,6 +244,9 @@ class Job:
                 f"the fit diverged: backward step 0 gives {p1:.4g}, but its policy earns "
                 f"{p2.value:.4g}; try more paths and steps, or precision=64"
             )
+        warnings = doubts(sign, p1, p2, constant, spread)
+        if s.basis is None:
+            warnings += fit_doubts([fit.losses.held_out for fit in policy.fits])
         may_stop = any(problem.stop_reward(t, x) is not None for t in policy.times[:-1])
         return Result(
             side=self.side,
@@ -256,6 +259,6 @@ class Job:
             constant_control=control.tolist(),
             constant_control_value=constant.value,
             constant_control_stderr=constant.stderr,
-            warnings=doubts(sign, p1, p2, constant, spread),
+            warnings=warnings,
             seconds={"backward": backward_seconds, "forward": time.perf_counter() - started},
         )

@@ -15,7 +15,6 @@ from nnbsde.simulation.randomization import Region
 from nnbsde.workers import Stream
 
 _SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
-_LARGEST_OUTPUT = 30.0  # keeps sinh finite however far a query strays
 
 
 class ValueNetwork(nn.Module):
@@ -33,11 +32,12 @@ class ValueNetwork(nn.Module):
     level: Tensor
     scale: Tensor
     tilt: Tensor
+    reach: Tensor  # bounds the MLP's output, since sinh would blow an extrapolation up
     projection: Tensor | None
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()
-        for name in ("positive", "centre", "spread", "level", "scale", "tilt"):
+        for name in ("positive", "centre", "spread", "level", "scale", "tilt", "reach"):
             self.register_buffer(name, tensors[name].clone())
 
         def weight(name: str) -> nn.Parameter:
@@ -65,6 +65,7 @@ class ValueNetwork(nn.Module):
             "level": zeros(()),
             "scale": zeros(()) + 1,
             "tilt": zeros(d),
+            "reach": zeros(()) + 1,
             "first": first,
             "second": stream.normal(width, width + 1) / width**0.5,
             "readout": zeros(width),
@@ -184,9 +185,8 @@ class ValueNetwork(nn.Module):
         offset = -quadratic.sum(1, keepdim=True) / 2
         return torch.addmm(offset, linear, u).addmm_(quadratic, u * u, alpha=0.5)
 
-    @staticmethod
-    def _bounded(output: Tensor) -> Tensor:
-        return output.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
+    def _bounded(self, output: Tensor) -> Tensor:
+        return output.clamp(-self.reach, self.reach)
 
 
 def _through_tanh(upstream: Tensor, activation: Tensor) -> Tensor:

@@ -69,6 +69,7 @@ def train(
     """
     size = training_size(len(x))
     wanted, held_out = network.scaled(x, target).split([size, len(x) - size])
+    network.reach.copy_(workers.reduce(wanted.abs().max(), "max") + 1)
     seen = network.standardise(x[:size])
     seen = seen.contiguous() if network.projection is None else network.powers(seen)
     decay = _WEIGHT_DECAY * min(max(ripple, 1), 2.5) ** 5

@@ -1,0 +1,105 @@
+import json
+import math
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import NormalDist
+
+import torch
+
+import nnbsde
+from nnbsde.cli.main import main
+
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = ROOT / "examples"
+FIXTURES = ROOT / "tests" / "fixtures"
+
+TINY = {"n_paths": 512, "n_steps": 6, "n_substeps": 2, "n_eval_paths": 512, "first_iterations": 25}
+TINY_ARGUMENTS = ["solver=fast", "solver.relative_stderr=0", "report=false"]
+TINY_ARGUMENTS += [f"solver.{key}={value}" for key, value in TINY.items()]
+SPREAD = "max(S - 90, 0) - max(S - 110, 0)"
+
+
+def one_asset(payoff, volatility=(0.1, 0.2), spot=100, maturity=1, dividend=0, **terms):
+    asset = {"spot": spot, "volatility": volatility, "dividend": dividend}
+    return nnbsde.Contract(assets={"S": asset}, payoff=payoff, maturity=maturity, **terms)
+
+
+def call_spread(**changes):
+    return one_asset(SPREAD, **changes)
+
+
+def tiny(problem, **options):
+    return nnbsde.solve(problem, solver="fast", **TINY | {"relative_stderr": 0} | options)
+
+
+def fast(problem, **options):
+    return nnbsde.solve(problem, solver="fast", **options).result
+
+
+def black_scholes(spot, strike, sigma, maturity, rate=0.0, dividend=0.0):
+    deviation = sigma * math.sqrt(maturity)
+    d1 = (math.log(spot / strike) + (rate - dividend) * maturity) / deviation + deviation / 2
+    asset = spot * math.exp(-dividend * maturity) * NormalDist().cdf(d1)
+    return asset - strike * math.exp(-rate * maturity) * NormalDist().cdf(d1 - deviation)
+
+
+def agrees(result, true, slack=0.0):
+    return abs(result.policy_value - true) <= 3.5 * result.policy_stderr + slack
+
+
+def run_in_process(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "nnbsde.train", *map(str, arguments)]
+
+
+def run_process(arguments, **options):
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=300, **options)
+
+
+def figures(folder, side="upper"):
+    """One side of result.json, without its timings."""
+    entries = json.loads((folder / "result.json").read_text())[side]
+    return {key: value for key, value in entries.items() if key != "seconds"}
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, "the process ended early"
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+
+
+class Steering(nnbsde.ControlProblem):
+    """Minimise E[int a^2 dt + X_T^2] with dX = a dt + s dW.
+
+    The value is x^2 / (2 - t) + s^2 log(2 - t), and the best control is -x / (2 - t).
+    """
+
+    initial_state = (1.0,)
+    horizon = 1.0
+    controls = nnbsde.Box(-3, 3)
+    side = "lower"
+    exact = 0.5 + 0.25 * math.log(2)
+
+    def drift(self, t, x, a):
+        return a
+
+    def diffusion(self, t, x, a):
+        return torch.full_like(x, 0.5)
+
+    def running_reward(self, t, x, a):
+        return a[:, 0] ** 2
+
+    def terminal_reward(self, x):
+        return x[:, 0] ** 2
+
+
+def variant(**members):
+    """Steering with some members replaced."""
+    return type("Variant", (Steering,), members)()

@@ -1,0 +1,59 @@
+import pytest
+import torch
+
+from nnbsde.regression.network import ValueNetwork
+from nnbsde.regression.objective import autograd_jet
+from nnbsde.regression.targets import stratified_noise
+from nnbsde.simulation.randomization import Region
+from nnbsde.workers import Purpose, Workers
+
+
+def random_network(positive, rank):
+    stream, d = Workers(dtype=torch.float64).stream(Purpose.PROBE), len(positive)
+    region = Region(None, None, torch.tensor(positive), stream.normal(d), 1 + stream.uniform(d))
+    network = ValueNetwork.random(region, 5, rank, stream)
+    for weights in [network.readout, network.bypass, network.projection if rank else network.tilt]:
+        weights.copy_(stream.normal(*weights.shape) / 3)
+    network.reach.fill_(30)
+    return network, stream.uniform(9, d) + 0.5, stream
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+@pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
+def test_written_out_derivatives_match_autograd(positive, rank):
+    network, x, stream = random_network(positive, rank)
+    jet, expected = network.jet(x), autograd_jet(network, x)
+    hessian = expected.curvature.dense()
+    torch.testing.assert_close(jet.value, expected.value)
+    torch.testing.assert_close(jet.gradient, expected.gradient)
+    torch.testing.assert_close(jet.curvature.dense(), hessian)
+    torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
+    v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(len(positive), 20))
+    torch.testing.assert_close(jet.curvature.along(v), torch.einsum("ni,nij,nj->n", v, hessian, v))
+    product = torch.einsum("nij,ij,nj->ni", hessian, weights, v)
+    torch.testing.assert_close(jet.curvature.weighted_product(weights, v), product)
+
+
+def test_the_weight_jacobian_matches_finite_differences():
+    network, x, stream = random_network([True, False], None)
+    before, jacobian = network.linearise(network.inputs(x))
+    moves = [1e-7 * stream.normal(*weights.shape) for weights in network.mlp_weights]
+    for weights, move in zip(network.mlp_weights, moves, strict=True):
+        weights += move
+    predicted = torch.cat([move.flatten() for move in moves]) @ jacobian
+    change = network.mlp(network.inputs(x))[0] - before
+    torch.testing.assert_close(change, predicted, rtol=1e-4, atol=1e-12)
+
+
+def test_an_extrapolation_cannot_blow_up():
+    network, x, _ = random_network([False] * 3, None)
+    network.tilt.zero_()
+    network.reach.fill_(2)
+    assert network(1e4 * x).abs().max() <= torch.sinh(torch.tensor(2.0)) + 1e-6
+
+
+@pytest.mark.parametrize("q", [1, 3, 12])
+def test_stratified_noise_is_standard_normal_with_its_negatives(q):
+    draws = stratified_noise(4, 50_000, q, Workers().stream(Purpose.PROBE)).flatten(0, 1)
+    torch.testing.assert_close(draws.T @ draws / len(draws), torch.eye(q), atol=0.02, rtol=0)
+    assert (draws**4).mean() == pytest.approx(3, abs=0.08)

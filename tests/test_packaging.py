@@ -1,0 +1,107 @@
+"""The installed product, the README's code, and the direction of imports."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+
+import pytest
+from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, figures, run_process
+
+import nnbsde
+
+SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
+LAYERS = """
+errors presets atomic workers launch settings problem memory simulation regression heads policy
+evaluation result storage solution solver finance experiments catalogue plots report studies cli
+train __main__
+""".split()  # noqa: SIM905
+
+
+def checked(*arguments, **options):
+    finished = run_process([str(argument) for argument in arguments], **options)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_it_runs_when_installed_outside_the_checkout(route, tmp_path):
+    source, environment, empty = (tmp_path / name for name in ("source", "environment", "empty"))
+    source.mkdir()
+    for name in SOURCES:
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+    if route == "wheel":
+        checked(sys.executable, "-m", "build", "--outdir", tmp_path, source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for arguments in (["init"], ["add", "."], [*author, "commit", "-m", "Snapshot"]):
+            checked("git", *arguments, cwd=source)
+        package = f"git+file://{source}"
+    venv.create(environment, symlinks=True)
+    python = environment / "bin" / "python"
+    checked(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", package)
+    shutil.rmtree(source)
+    # Borrow the dependencies. A path added this way does not bring the editable install along.
+    (site,) = environment.glob("lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    empty.mkdir()
+    assert str(site) in checked(python, "-c", "import nnbsde; print(nnbsde.__file__)", cwd=empty)
+    installed = environment / "bin" / "nnbsde"
+    job = ["+experiment=outperformer_spread", "solver=fast", "report=false", "hydra.run.dir=a"]
+    checked(python, "-m", "nnbsde.train", *job, cwd=empty)
+    assert figures(empty / "a")["policy_value"] > 11.31
+    job = [f"contract={EXAMPLES / 'butterfly.yaml'}", *TINY_ARGUMENTS, "report=true"]
+    checked(installed, *job, "hydra.run.dir=b", cwd=empty)
+    assert (empty / "b" / "report.html").exists()
+    shutil.copytree(EXAMPLES, empty, dirs_exist_ok=True)
+    checked(installed, "--config-dir", "conf", "experiment=portfolio", *TINY_ARGUMENTS, cwd=empty)
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_readmes_code_runs(tmp_path):
+    (tmp_path / "trade.yaml").write_text(blocks("README.md", "yaml")[0])
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    commands = [line for line in lines if line.startswith("nnbsde ")]
+    assert commands
+    for line in commands:
+        quick = " solver=fast" if "contract=" in line else ""
+        shell = f"{sys.executable} -m {line.partition('#')[0]}{quick}"
+        subprocess.run(shell, shell=True, cwd=tmp_path, check=True, capture_output=True)
+    assert checked(sys.executable, "-c", "\n".join(blocks("README.md", "python")), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md"])
+def test_the_manuals_code_runs(page, tmp_path):
+    assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "nnbsde").rglob("*.py"):
+        layer = path.relative_to(ROOT / "nnbsde").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if layer != "__init__" else ():
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module] if isinstance(node, ast.ImportFrom) else []
+            for package, *inner in (name.split(".") for name in names):
+                assert package not in ("hydra", "omegaconf") or layer == "cli", path
+                if package == "nnbsde" and inner:
+                    assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path}: {inner[0]}"
+
+
+def test_the_public_names_exist_and_are_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in nnbsde.__all__:
+        assert getattr(nnbsde, name).__doc__
+        assert f"`{name}" in reference
