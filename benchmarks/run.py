@@ -42,6 +42,8 @@ def main() -> int:
     session, page = Session(range(options.seeds)), DOCS / "results.md"
     for name in options.suites or SUITES:
         table = SUITES[name](session)
+        if name in ("presets", "default", "contracts", "accurate"):
+            table += f"\n\nSeeds: {', '.join(map(str, session.seeds))}."
         print(f"\n{name}\n{table}\n", flush=True)
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         text = block.sub(rf"\g<1>{table}\n\g<2>", page.read_text(encoding="utf-8"))

@@ -25,7 +25,9 @@ class Session:
     def run(self, *overrides: str) -> Run:
         if overrides not in self.runs:
             print(*overrides, flush=True)
-            self.runs[overrides] = measure(*overrides)
+            self.runs[overrides] = run = measure(*overrides)
+            sides = (p2(run[side]) for side in ("upper", "lower") if side in run)
+            print("   ", *sides, f"in {seconds(run):.0f} s", flush=True)
         return self.runs[overrides]
 
     def row(self, row: Row, solver: str, seed: int = 0, *more: str) -> Run:

@@ -89,7 +89,7 @@ def test_overrides_as_people_type_them(tmp_path):
         run_in_process("experiment=digital", *common, "solver.n_paths=1.024e3", "hydra.run.dir=a")
         == 0
     )
-    odd = "b é (1), 'x'=${y}"
+    odd = "b é (1), 'x'=y"
     assert (
         run_in_process(
             "+experiment=digital", *common, "+solver.n_paths=2**10", f"hydra.run.dir={odd}"

@@ -87,7 +87,9 @@ def test_float64():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize("options", [{}, {"basis": "polynomial"}, {"head": "search"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"basis": "polynomial", "n_paths": 2**16}, {"head": "search"}]
+)
 def test_everything_works_without_gradients(mode, options, tmp_path):
     with mode():
         solution = tiny(Steering(), **options)

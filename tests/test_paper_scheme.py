@@ -95,12 +95,14 @@ class RateAsControl(nnbsde.ControlProblem):
 
 def test_the_driver_agrees_with_the_rate_as_a_control():
     driven = nnbsde.solve(nnbsde.experiment("different_rates"), solver="fast")
-    controlled = fast(RateAsControl())
+    as_control = nnbsde.solve(RateAsControl(), solver="fast")
+    controlled = as_control.result
     assert driven.result.value == pytest.approx(2.9584, rel=0.005)
     assert controlled.value == pytest.approx(driven.result.value, rel=0.005)
     assert controlled.policy_is_bound
     assert not driven.result.policy_is_bound
-    assert driven.z(0, [100]).item() == pytest.approx(0.55319, abs=0.05)
+    delta = as_control.gradient(0, [100]).item()
+    assert driven.z(0, [100]).item() / (0.2 * 100) == pytest.approx(delta, abs=0.02)
 
 
 def test_the_regression_for_z_agrees_with_the_networks_gradient():

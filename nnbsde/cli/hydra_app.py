@@ -9,7 +9,7 @@ from pathlib import Path
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -50,6 +50,9 @@ def run_hydra(arguments: list[str]) -> None:
     except _Failed as failure:
         assert failure.__cause__ is not None
         raise failure.__cause__ from None
+    except OverrideParseException as error:
+        typed = error.override.lstrip("+")
+        raise InputError(f"cannot read {typed}; close its brackets, or quote the value") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise InputError(_brief(error)) from None
     except OSError as error:

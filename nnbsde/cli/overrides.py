@@ -76,9 +76,7 @@ def _rewritten(key: str, value: str, folders: list[Path], sweeping: bool) -> str
     elif name in _PATHS and value.lower() not in ("true", "false", "null"):
         if not value:
             raise InputError(f"{name} is empty; give a path")
-        interpolated = name.startswith("hydra.") and re.search(
-            r"\$\{(now:|hydra[.:]|seed\})", value
-        )
+        interpolated = name.startswith("hydra.") and "${" in value  # such as ${now:%H}
         if not interpolated and not (value[0] == value[-1] and value[0] in "'\""):
             several = sweeping and name == "contract"
             parts = value.split(",") if several else [value]

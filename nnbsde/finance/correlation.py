@@ -15,7 +15,9 @@ class CorrelationBounds:
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high, self.size = low, high, len(low)
         self.uncertain = not torch.equal(low, high)
-        self.independent = not self.uncertain and torch.equal(low, torch.eye(self.size).to(low))
+        self.independent = not self.uncertain and torch.equal(
+            low, torch.eye(self.size, dtype=low.dtype, device=low.device)
+        )
         self.rows, self.columns = torch.triu_indices(self.size, self.size, 1)
         self.anchor = _interior_point(low, high)
         values, vectors = torch.linalg.eigh(self.anchor)
@@ -34,7 +36,7 @@ class CorrelationBounds:
 
     def invalid(self, matrices: Tensor) -> Tensor:
         """Which of `matrices` (n, d, d) are not positive semi-definite."""
-        lifted = matrices.double() + _ROUNDING * torch.eye(self.size).to(matrices.device)
+        lifted = matrices.double() + _ROUNDING * torch.eye(self.size, device=matrices.device)
         return torch.linalg.cholesky_ex(lifted)[1] != 0
 
     def shrink(self, matrices: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ class CorrelationBounds:
 
 def _interior_point(low: Tensor, high: Tensor) -> Tensor:
     """A valid matrix within the bounds, well inside the cone, by alternating projections."""
-    matrix = torch.eye(len(low)).to(low).clamp(low, high)
+    matrix = torch.eye(len(low), dtype=low.dtype, device=low.device).clamp(low, high)
     fixed = torch.equal(low, high)
     for margin in (0.0,) if fixed else (0.3, 0.1, 0.01, 1e-3, 0.0):
         for _ in range(1 if fixed else 200 if margin else 2000):

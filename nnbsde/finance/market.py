@@ -77,7 +77,7 @@ class Market(ControlProblem):
         return self._padded(x[:, : self.n_assets] * self._growth.to(x), x)
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        units = torch.eye(self.n_assets).to(x)
+        units = torch.eye(self.n_assets, dtype=x.dtype, device=x.device)
         return torch.stack([self.shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class Market(ControlProblem):
         d = self.n_assets
         reach = [math.sqrt(asset.variance(0, self.horizon, 1)) or 0.02 for asset in self.assets]
         # Mostly along the market's own directions, but never confined to them.
-        mixed = 0.75 * self.correlation.anchor + 0.25 * torch.eye(d)
+        mixed = 0.75 * self.correlation.anchor + 0.25 * torch.eye(d, device="cpu")
         shifts = noise[:, :d] @ torch.linalg.cholesky(mixed).T.to(noise) * noise.new_tensor(reach)
         return noise.new_tensor(self.initial_state) * self._padded(shifts, noise).exp()
 

@@ -55,7 +55,9 @@ def _worst_correlation(cash_gamma: Tensor, sigma: Tensor, bounds: CorrelationBou
     weights = cash_gamma[invalid] * torch.outer(sigma, sigma).fill_diagonal_(0)
     shrunk = bounds.shrink(corner[invalid])
     # Unit vectors that each turn towards the weighted sum of the others.
-    pull = weights / weights.abs().sum(2, True).clamp_min(1e-30) + torch.eye(bounds.size).to(low)
+    pull = weights / weights.abs().sum(2, True).clamp_min(1e-30) + torch.eye(
+        bounds.size, dtype=low.dtype, device=low.device
+    )
     vectors = pull
     for _ in range(6):
         vectors = pull @ vectors

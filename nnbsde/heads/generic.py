@@ -1,5 +1,6 @@
 """Heads for any problem: each takes an objective and a control set, and returns controls (n, k)."""
 
+from functools import cache
 from itertools import combinations
 
 import torch
@@ -41,7 +42,7 @@ def search_head(objective: Objective, controls: ControlSet) -> Tensor:
     kinks and interior optima are both found.
     """
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
-    levels = torch.quasirandom.SobolEngine(controls.dim).draw(_SEARCH_STARTS).to(low)
+    levels = _spread_levels(controls.dim).to(low)
     starts = torch.cat([controls.landmarks().to(low), torch.lerp(low, high, levels)])
     best = a = _best_of(objective, controls.project(starts))
     best_score = torch.full_like(a[:, 0], -torch.inf)
@@ -90,6 +91,13 @@ def quadratic_model(
     for i, j in combinations(range(k), 2):
         bend[:, i, j] = bend[:, j, i] = at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
     return level, (up - down) / 2, bend
+
+
+@cache
+def _spread_levels(dim: int) -> Tensor:
+    """Quasi-random points (starts, dim) in the unit cube."""
+    with torch.device("cpu"):
+        return torch.quasirandom.SobolEngine(dim).draw(_SEARCH_STARTS)
 
 
 def _best_of(objective: Objective, points: Tensor) -> Tensor:

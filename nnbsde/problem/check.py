@@ -49,7 +49,7 @@ def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
     n = next(size for size in (7, 11, 13) if size not in (d, k))
     stream = workers.stream(Purpose.PROBE, shared=True)
     x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.5, 0.0)
-    if (x[0][torch.as_tensor(problem.positive_states).expand(d)] <= 0).any():
+    if (x[0][torch.as_tensor(problem.positive_states, device=x.device).expand(d)] <= 0).any():
         raise InputError("initial_state must be above zero wherever positive_states is true")
 
     def expect(name: str, result: Any, *shapes: tuple[int, ...]) -> Tensor:

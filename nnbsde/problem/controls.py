@@ -14,7 +14,7 @@ from nnbsde.workers import Stream
 def finite_tensor(values: Any, field: str) -> Tensor:
     """`values` as a float64 CPU tensor, or an error that names `field`."""
     try:
-        tensor = torch.as_tensor(values, dtype=torch.float64).detach().cpu().clone()
+        tensor = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{field} must be numbers, not {values!r}") from None
     if tensor.numel() == 0 or not tensor.isfinite().all():
@@ -75,7 +75,7 @@ class Box(ControlSet):
         if int((self.high > self.low).sum()) > 12:
             raise InputError("this box has too many corners to try them all; use another head")
         ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
-        return torch.tensor(list(product(*(sorted(set(end)) for end in ends))), dtype=torch.float64)
+        return self.low.new_tensor(list(product(*(sorted(set(end)) for end in ends))))
 
     def landmarks(self) -> Tensor:
         few = int((self.high > self.low).sum()) <= 3

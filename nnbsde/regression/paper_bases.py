@@ -133,7 +133,7 @@ class HatBasis(BangBangBasis):
     name, n_states = "hats", 1
 
     def terms(self, scaled: Tensor) -> Tensor:
-        knots = torch.linspace(-3, 3, 25).to(scaled)[:, None]
+        knots = torch.linspace(-3, 3, 25, dtype=scaled.dtype, device=scaled.device)[:, None]
         hats = (1 - (scaled.clamp(-3, 3) - knots).abs() * 4).clamp_min(0)
         return torch.cat([hats, (scaled - 3).clamp_min(0), (-3 - scaled).clamp_min(0)])
 

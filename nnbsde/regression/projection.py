@@ -54,7 +54,9 @@ def projection_step(
     by_slope = _second_moment(slope, workers, ridge=0.0)
     # Damps the directions that the network hardly uses, which would only fit noise.
     damping = 1e-3 * float(by_slope.trace()) + 1e-12
-    left = torch.linalg.inv(by_slope + damping * torch.eye(len(slope)).to(by_slope)).to(slope)
+    left = torch.linalg.inv(
+        by_slope + damping * torch.eye(len(slope), dtype=by_slope.dtype, device=by_slope.device)
+    ).to(slope)
     right = torch.linalg.inv(_second_moment(powers[:, :2048], workers, ridge=1e-2)).to(slope)
 
     def pull_back(residual: Tensor) -> Tensor:
@@ -84,4 +86,4 @@ def projection_step(
 
 def _second_moment(rows: Tensor, workers: Workers, ridge: float) -> Tensor:
     moment = workers.mean((rows @ rows.T).double()) / rows.shape[1]
-    return moment + ridge * torch.eye(len(rows)).to(moment)
+    return moment + ridge * torch.eye(len(rows), dtype=moment.dtype, device=moment.device)

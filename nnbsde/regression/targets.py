@@ -29,7 +29,9 @@ def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
     while math.gcd(multiplier, n_pairs) > 1:
         multiplier += 1
     steps = shift.new_tensor([pow(multiplier, j, n_pairs) / n_pairs for j in range(q)])
-    levels = (torch.arange(n_pairs).to(shift)[:, None, None] * steps + shift).frac_()
+    levels = (
+        torch.arange(n_pairs, dtype=shift.dtype, device=shift.device)[:, None, None] * steps + shift
+    ).frac_()
     levels[..., 1:].mul_(2).sub_(1)  # the first coordinate needs only its positive half
     return levels.clamp_(-1 + 1e-7, 1 - 1e-7).erfinv_().mul_(2**0.5)
 
