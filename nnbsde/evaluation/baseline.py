@@ -19,7 +19,7 @@ _SEARCH_NUMBERS = 2**19  # candidates times paths times coordinates
 def best_constant_control(
     policy: FeedbackPolicy, forward: ForwardPass, visited: Tensor, n_paths: int, workers: Workers
 ) -> tuple[Tensor, Estimate]:
-    """The control (k,) and its value. `visited` (m, d) are typical states halfway through.
+    """The control (k,) and its value. `visited` (m, d) are typical states at the middle date.
 
     Candidates race on common noise; the winner is priced on other paths, so that choosing
     it does not bias its figure.

@@ -78,6 +78,8 @@ def read_yaml(path: Path) -> Any:
     """The file's mappings, lists and strings."""
     text = read_text(path).expandtabs(4).replace("\xa0", " ")
     text = text.translate(str.maketrans("\u201c\u201d", '""'))
+    if not text.strip():
+        raise InputError(f"{path} is empty; see the README for a first contract")
     try:
         depth = 0
         for event in yaml.parse(text, _TextLoader):

@@ -75,8 +75,10 @@ def states_around_start(solution: Solution, n: int) -> Tensor:
 
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:
-    """n points across where coordinate `index` usually lies, halfway to the horizon."""
+    """n points across where coordinate `index` starts and usually goes."""
     visited = record_of(solution).samples[0][:, index]
     low, high = visited.quantile(visited.new_tensor([tail, 1 - tail])).tolist()
+    start = float(states_around_start(solution, 1)[0, index])
+    low, high = min(low, start), max(high, start)
     margin = 0.0 if high > low else 0.01 * (abs(low) or 1)
     return torch.linspace(low - margin, high + margin, n).to(visited)

@@ -45,5 +45,5 @@ def state_distribution(solution: Solution, coordinate: int = 0, n_paths: int = 2
         axis.plot(solution.times, fan[len(QUANTILES) // 2], color="black", label="median")
         axis.set(title=title, xlabel="time")
     axes[0, 0].set_ylabel(state_name(solution, coordinate))
-    axes[0, 0].legend(loc="upper left")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
