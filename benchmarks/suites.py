@@ -177,15 +177,10 @@ def scaling(session: Session) -> str:
 
 
 def processes(session: Session) -> str:
-    lines = []
-    for label, more in (("default", ()), ("16,384 paths", ("solver.n_paths=16384",))):
-        one, two = (
-            session.row(HEADLINE, "default", 0, "threads=1", f"processes={n}", *more)
-            for n in (1, 2)
-        )
-        times = f"{seconds(one):.1f}", f"{seconds(two):.1f}", f"{seconds(one) / seconds(two):.2f}"
-        lines.append([label, p2(one["upper"]), p2(two["upper"]), *times])
-    return table("settings | P2, one process | two | seconds, one | two | speed-up", lines)
+    one, two = (session.row(HEADLINE, "default", 0, "threads=1", f"processes={n}") for n in (1, 2))
+    times = f"{seconds(one):.1f}", f"{seconds(two):.1f}", f"{seconds(one) / seconds(two):.2f}"
+    line = [p2(one["upper"]), p2(two["upper"]), *times]
+    return table("P2, one process | two | seconds, one | two | speed-up", [line])
 
 
 def correlation(session: Session) -> str:

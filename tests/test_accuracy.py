@@ -188,11 +188,11 @@ def test_the_linear_quadratic_control_follows_the_riccati_solution():
     problem = nnbsde.experiment("linear_quadratic")
     exact = {key: column[0] for key, column in problem.riccati([0.0]).items()}
     assert exact == pytest.approx({"A": -0.8056, "B": 0.0249, "value": -5.6990}, abs=2e-4)
-    solution = nnbsde.solve(problem)
+    solution = nnbsde.solve(problem, seed=2)  # its value shrinks enough to be rescaled often
     rows = feedback_coefficients(solution)
     allowed = 0.03 * max(abs(row["A_exact"]) for row in rows)
     assert max(abs(row[k] - row[f"{k}_exact"]) for row in rows for k in "AB") < allowed
-    assert solution.result.policy_value == pytest.approx(-5.6990, rel=0.004)
+    assert solution.result.policy_value == pytest.approx(-5.6990, rel=0.002)
 
 
 def test_the_interval_covers_at_its_nominal_rate_with_the_control_variate():

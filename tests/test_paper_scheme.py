@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import Steering, agrees, call_spread, fast
+from helpers import Steering, agrees, call_spread
 
 import nnbsde
 from nnbsde.presets import read_bundled

@@ -128,8 +128,8 @@ def _named_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Iterator[tup
         elif fields.folded(key) == "default":
             continue
         else:
-            pair = key if isinstance(key, tuple) else re.split(r" ?[,/] ?", fields.tidy(key))
-            listed = [(pair if len(pair) == 2 else fields.tidy(key).split(), value)]
+            parts = key if isinstance(key, tuple) else re.split(r" ?[,/] ?", fields.tidy(key))
+            listed = [(parts if len(parts) == 2 else fields.tidy(key).split(), value)]
         for pair, entry in listed:
             if len(pair) != 2:
                 raise InputError(f"correlation: {key!r} must name two assets, as in 'ACME, BOLT'")

@@ -25,6 +25,7 @@ from nnbsde.workers import Purpose
 _LARGEST_DIRECT_STATE = 5
 _NARROW_RANK, _WIDE_RANK = 3, 16
 _FEW_EVENTS = 24
+_ITERATIONS_AFTER_RESCALING = 16
 _NEARLY_LINEAR = 0.1  # the share of the variance that a plane leaves
 # Root mean square errors, relative to the targets' scale, that call for another try:
 _STALLED_FIT = 0.002  # from new weights
@@ -149,6 +150,9 @@ def _trained(
 ) -> NetworkFit:
     network, workers = start.network.copy(), step.paths.workers
     rescale(network, x, targets.values, workers)
+    if not 0.5 < network.scale / start.network.scale < 2:
+        # Through sinh, a new scale bends the function, and any error left is passed down.
+        limit, patience = max(limit, _ITERATIONS_AFTER_RESCALING), max(patience, 2)
     losses = train(
         network,
         x,
