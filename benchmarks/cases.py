@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from nnbsde.studies.reference_values import TRUE_VALUES
+from nnbsde.experiments.reference_values import TRUE_VALUES
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nnbsde.catalogue import experiment, load
     from nnbsde.errors import (
         ExtrapolationWarning,
         InputError,
@@ -14,14 +13,15 @@ if TYPE_CHECKING:
     )
     from nnbsde.evaluation.forward import Estimate
     from nnbsde.evaluation.pricing import evaluate
-    from nnbsde.finance.backtest import backtest
-    from nnbsde.finance.contract import Contract
-    from nnbsde.finance.finite_difference import finite_difference
-    from nnbsde.finance.hedging import hedge
+    from nnbsde.evaluation.result import Result
+    from nnbsde.experiments.catalogue import experiment, load
+    from nnbsde.finance.desk.backtest import backtest
+    from nnbsde.finance.desk.finite_difference import finite_difference
+    from nnbsde.finance.desk.hedging import hedge
+    from nnbsde.finance.model.contract import Contract
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
-    from nnbsde.regression.basis import Basis
-    from nnbsde.result import Result
+    from nnbsde.regression.basis.base import Basis
     from nnbsde.solution import Solution
     from nnbsde.solver import solve
 
@@ -51,7 +51,7 @@ __all__ = [
 
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
 _MODULES = {
-    "catalogue": ("experiment", "load"),
+    "experiments.catalogue": ("experiment", "load"),
     "errors": (
         "ExtrapolationWarning",
         "InputError",
@@ -61,14 +61,14 @@ _MODULES = {
     ),
     "evaluation.forward": ("Estimate",),
     "evaluation.pricing": ("evaluate",),
-    "finance.backtest": ("backtest",),
-    "finance.contract": ("Contract",),
-    "finance.finite_difference": ("finite_difference",),
-    "finance.hedging": ("hedge",),
+    "finance.desk.backtest": ("backtest",),
+    "finance.model.contract": ("Contract",),
+    "finance.desk.finite_difference": ("finite_difference",),
+    "finance.desk.hedging": ("hedge",),
     "problem.base": ("ControlProblem",),
     "problem.controls": ("Box", "FiniteSet"),
-    "regression.basis": ("Basis",),
-    "result": ("Result",),
+    "regression.basis.base": ("Basis",),
+    "evaluation.result": ("Result",),
     "solution": ("Solution",),
     "solver": ("solve",),
 }

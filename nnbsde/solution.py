@@ -14,17 +14,17 @@ from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning, InputError
 from nnbsde.evaluation.forward import Estimate
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
-from nnbsde.policy import FeedbackPolicy
+from nnbsde.evaluation.result import Result
+from nnbsde.heads.objective import Jet, autograd_jet
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.curvature import Curvature
+from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.move import stop_reward
-from nnbsde.regression.objective import Jet, autograd_jet
-from nnbsde.result import Result
-from nnbsde.settings import count
+from nnbsde.runtime.settings import count
+from nnbsde.runtime.workers import Workers, plain_tensors
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
-from nnbsde.workers import Workers, plain_tensors
 
 _QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
 

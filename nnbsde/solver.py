@@ -13,29 +13,29 @@ from torch import Tensor
 
 from nnbsde.errors import NumericalError
 from nnbsde.evaluation.baseline import best_constant_control
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
+from nnbsde.evaluation.result import Result, doubts, fit_doubts, mid_estimate
 from nnbsde.heads.generic import named_head
 from nnbsde.heads.selection import probe_hamiltonians, probe_indices, select_head
-from nnbsde.launch import launch
-from nnbsde.memory import room_for_paths
-from nnbsde.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, defines, sign_of
 from nnbsde.problem.check import check_problem, start_states
 from nnbsde.problem.move import with_stopping
 from nnbsde.regression.backward import Regressor, StepFit, Task, backward_pass
-from nnbsde.regression.basis import Basis
-from nnbsde.regression.basis_regressor import BasisRegressor, check_basis
-from nnbsde.regression.network_regressor import NetworkRegressor
-from nnbsde.regression.paper_bases import bundled_basis
+from nnbsde.regression.basis.base import Basis
+from nnbsde.regression.basis.paper_bases import bundled_basis
+from nnbsde.regression.basis.regressor import BasisRegressor, check_basis
+from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.regression.truncation import Truncation, lemma_bound
-from nnbsde.result import Result, doubts, fit_doubts, mid_estimate
-from nnbsde.settings import Settings, count
+from nnbsde.runtime.launch import launch
+from nnbsde.runtime.memory import room_for_paths
+from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.workers import Purpose, Workers, plain_tensors, precision_dtype
 from nnbsde.simulation.grid import time_grid
 from nnbsde.simulation.randomization import Feedback, Randomization, TrainingPaths
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import Checkpoint, problem_signature
 from nnbsde.storage.solution_file import SolutionRecord
-from nnbsde.workers import Purpose, Workers, plain_tensors, precision_dtype
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric

@@ -8,8 +8,8 @@ import torch
 from helpers import EXAMPLES, SPREAD, agrees, black_scholes, call_spread, fast, one_asset
 
 import nnbsde
-from nnbsde.studies.definitions import feedback_coefficients
-from nnbsde.studies.reference_values import TRUE_VALUES
+from nnbsde.experiments.reference_values import TRUE_VALUES
+from nnbsde.experiments.studies import feedback_coefficients
 
 FEW_PATHS = {"n_eval_paths": 2048, "relative_stderr": 0}
 

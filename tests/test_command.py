@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import nnbsde
-from nnbsde.presets import bundled
+from nnbsde.runtime.presets import bundled
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,8 @@ import pytest
 from helpers import EXAMPLES
 
 from nnbsde import Contract, InputError
-from nnbsde.finance import fields
-from nnbsde.finance.summary import contract_summary
+from nnbsde.finance.terms import fields
+from nnbsde.finance.terms.summary import contract_summary
 
 CONTRACT = """\
 valuation_date: 2027-01-04

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from nnbsde import InputError
-from nnbsde.finance.formula import DEEPEST_NESTING, Formula
+from nnbsde.finance.terms.formula import DEEPEST_NESTING, Formula
 
 NAMES = ["A", "Société", "BRK.B", "S&P 500"]
 

@@ -3,10 +3,10 @@ import torch
 
 import nnbsde
 from nnbsde.heads.generic import HEADS
+from nnbsde.heads.objective import Hamiltonian, Jet, Objective
 from nnbsde.heads.selection import select_head
-from nnbsde.problem.curvature import Curvature
-from nnbsde.regression.objective import Hamiltonian, Jet, Objective
-from nnbsde.workers import Purpose, Workers
+from nnbsde.problem.derivatives import Curvature
+from nnbsde.runtime.workers import Purpose, Workers
 
 WORKERS = Workers(dtype=torch.float64)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import fast, one_asset
 
 import nnbsde
-from nnbsde.finance.netting import leg_by_leg
+from nnbsde.finance.desk.netting import leg_by_leg
 
 
 def random_legs(seed):

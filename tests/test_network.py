@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from nnbsde.regression.network import ValueNetwork
-from nnbsde.regression.objective import autograd_jet
-from nnbsde.regression.targets import stratified_noise
+from nnbsde.heads.objective import autograd_jet
+from nnbsde.regression.network.targets import stratified_noise
+from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.runtime.workers import Purpose, Workers
 from nnbsde.simulation.randomization import Region
-from nnbsde.workers import Purpose, Workers
 
 
 def random_network(positive, rank):

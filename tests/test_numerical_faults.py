@@ -7,8 +7,8 @@ from helpers import Steering, agrees, black_scholes, call_spread, fast, one_asse
 
 import nnbsde
 from nnbsde.evaluation.forward import Estimate
-from nnbsde.regression import network_regressor
-from nnbsde.result import doubts, mid_estimate
+from nnbsde.evaluation.result import doubts, mid_estimate
+from nnbsde.regression.network import regressor as network_regressor
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import torch
 from helpers import Steering, agrees, call_spread
 
 import nnbsde
-from nnbsde.presets import read_bundled
-from nnbsde.regression.basis import BasisIndex
-from nnbsde.regression.objective import Objective
-from nnbsde.regression.paper_bases import bundled_basis
+from nnbsde.experiments.reference_values import TRUE_VALUES
+from nnbsde.heads.objective import Objective
+from nnbsde.regression.basis.base import BasisIndex
+from nnbsde.regression.basis.paper_bases import bundled_basis
 from nnbsde.regression.truncation import Truncation
+from nnbsde.runtime.presets import read_bundled
+from nnbsde.runtime.workers import Workers
 from nnbsde.solution import record_of
-from nnbsde.studies.reference_values import TRUE_VALUES
-from nnbsde.workers import Workers
 
 
 def paper(name, **changes):

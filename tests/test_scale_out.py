@@ -11,9 +11,9 @@ import torch
 from helpers import TINY_ARGUMENTS, Steering, command, figures, run_process, wait_for
 
 import nnbsde
-from nnbsde.settings import Settings
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.workers import Purpose, Workers
 from nnbsde.solver import Job, Monitor
-from nnbsde.workers import Purpose, Workers
 
 JOB = ["experiment=outperformer_spread", "solver=fast", "report=false", "threads=1"]
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

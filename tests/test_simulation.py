@@ -5,9 +5,9 @@ import pytest
 import torch
 from helpers import Steering, call_spread, variant
 
+from nnbsde.runtime.workers import Purpose, Workers
 from nnbsde.simulation.grid import refine, time_grid
 from nnbsde.simulation.randomization import Randomization, TrainingPaths
-from nnbsde.workers import Purpose, Workers
 
 
 def paths(problem, n_paths=20_000, memory=math.inf, **changes):

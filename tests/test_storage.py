@@ -18,7 +18,7 @@ from helpers import (
 )
 
 import nnbsde
-from nnbsde.storage.tape import record, replay
+from nnbsde.runtime.tape import record, replay
 
 
 def answers(solution, x):

@@ -6,20 +6,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from nnbsde.atomic import write_atomically
 from nnbsde.cli.outputs import comparison_hedge, leg_prices
 from nnbsde.cli.request import own_object
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError
-from nnbsde.finance import backtest as backtesting
-from nnbsde.finance import fields
-from nnbsde.finance.contract import Contract
-from nnbsde.finance.finite_difference import finite_difference
-from nnbsde.finance.hedging import hedge, named_state
-from nnbsde.finance.summary import contract_summary
+from nnbsde.finance.desk import backtest as backtesting
+from nnbsde.finance.desk.finite_difference import finite_difference
+from nnbsde.finance.desk.hedging import hedge, named_state
+from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms import fields
+from nnbsde.finance.terms.summary import contract_summary
 from nnbsde.report.page import render_page
 from nnbsde.report.tables import Table, backtest_table, hedge_table, side_label
-from nnbsde.settings import count
+from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.settings import count
 from nnbsde.solution import record_of
 
 

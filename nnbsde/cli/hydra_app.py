@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from nnbsde.cli.overrides import normalised
 from nnbsde.errors import InputError, NnbsdeError, StorageError
-from nnbsde.presets import conf_folder
+from nnbsde.runtime.presets import conf_folder
 
 
 class _Failed(BaseException):

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from nnbsde import __version__
 from nnbsde.errors import InputError, NnbsdeError, unknown
-from nnbsde.presets import bundled, read_bundled
+from nnbsde.runtime.presets import bundled, read_bundled
 
 _TRAIN_HELP = """\
 training:

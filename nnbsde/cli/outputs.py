@@ -5,17 +5,17 @@ import warnings
 from dataclasses import fields
 from typing import Any
 
-from nnbsde.atomic import write_atomically
-from nnbsde.catalogue import solution_path
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NumericalError
-from nnbsde.finance.backtest import mid_solution
-from nnbsde.finance.contract import Contract
+from nnbsde.evaluation.result import Result
+from nnbsde.experiments.catalogue import solution_path
+from nnbsde.finance.desk.backtest import mid_solution
+from nnbsde.finance.model.contract import Contract
 from nnbsde.plots import control_surface
 from nnbsde.plots.canvas import png
 from nnbsde.report.page import has_greeks, render_page
 from nnbsde.report.tables import price_table
-from nnbsde.result import Result
+from nnbsde.runtime.atomic import write_atomically
 from nnbsde.solution import Solution
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import yaml
 
 from nnbsde.errors import InputError, unknown
-from nnbsde.presets import bundled, conf_folder, read_bundled
+from nnbsde.runtime.presets import bundled, conf_folder, read_bundled
 
 _GROUPS = ("experiment", "solver")
 _PATHS = ("contract", "resume", "hydra.run.dir", "hydra.sweep.dir")

@@ -10,15 +10,15 @@ import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from nnbsde.catalogue import build_problem
 from nnbsde.cli.overrides import root_keys
 from nnbsde.errors import InputError, unknown
-from nnbsde.finance.contract import Contract
+from nnbsde.experiments.catalogue import build_problem
+from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
-from nnbsde.regression.basis import Basis
-from nnbsde.settings import Settings, count
-from nnbsde.workers import Workers, check_device, precision_dtype
+from nnbsde.regression.basis.base import Basis
+from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.workers import Workers, check_device, precision_dtype
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from nnbsde.atomic import write_atomically
-from nnbsde.catalogue import load, solution_path
 from nnbsde.errors import InputError, StorageError
+from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.problem.base import ControlProblem
+from nnbsde.runtime.atomic import write_atomically
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import require_same
 

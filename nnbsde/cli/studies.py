@@ -7,13 +7,13 @@ from argparse import Namespace
 from datetime import datetime
 from pathlib import Path
 
-from nnbsde.atomic import write_atomically
 from nnbsde.cli.hydra_app import run_hydra
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError
+from nnbsde.experiments.studies import STUDIES
 from nnbsde.plots.canvas import png
+from nnbsde.runtime.atomic import write_atomically
 from nnbsde.solution import Solution
-from nnbsde.studies.definitions import STUDIES
 
 
 def study(options: Namespace) -> None:

@@ -13,21 +13,21 @@ import torch
 import yaml
 
 from nnbsde import __version__
-from nnbsde.atomic import write_atomically
-from nnbsde.catalogue import solution_path
 from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.cli.outputs import print_summary, write_pictures_and_page
 from nnbsde.cli.request import Request
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import NnbsdeError, StorageError
-from nnbsde.finance.contract import Contract
-from nnbsde.finance.netting import leg_by_leg
-from nnbsde.launch import launch, torchrun_layout
-from nnbsde.memory import room_for_paths
+from nnbsde.experiments.catalogue import solution_path
+from nnbsde.finance.desk.netting import leg_by_leg
+from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.check import check_problem
+from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.launch import launch, torchrun_layout
+from nnbsde.runtime.memory import room_for_paths
+from nnbsde.runtime.workers import Workers
 from nnbsde.solution import Solution
 from nnbsde.solver import Job, Monitor
-from nnbsde.workers import Workers
 
 
 def train(request: Request, path: Path) -> None:

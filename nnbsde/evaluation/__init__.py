@@ -1,1 +1,1 @@
-"""Stage 6: the forward Longstaff-Schwartz pass, which prices a policy on fresh paths."""
+"""The learned policy, the forward pass that prices it on fresh paths, and the result."""

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from nnbsde.evaluation.forward import Estimate, ForwardPass
-from nnbsde.policy import Decision, FeedbackPolicy
+from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import start_states
+from nnbsde.runtime.workers import Purpose, Workers
 from nnbsde.simulation.grid import landmark_times
-from nnbsde.workers import Purpose, Workers
 
 _SEARCH_DATES = 8
 _SEARCH_NUMBERS = 2**19  # candidates times paths times coordinates

@@ -5,10 +5,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from nnbsde.policy import FeedbackPolicy
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.check import check_problem, start_states
 from nnbsde.problem.move import advance
-from nnbsde.workers import Purpose, Workers
+from nnbsde.runtime.workers import Purpose, Workers
 
 QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 

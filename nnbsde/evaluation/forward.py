@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError, NumericalError
-from nnbsde.policy import Decision
+from nnbsde.evaluation.policy import Decision
+from nnbsde.heads.objective import Jet
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
 from nnbsde.problem.move import advance, terminal_reward
-from nnbsde.regression.objective import Jet
-from nnbsde.workers import Purpose, Stream, Workers
+from nnbsde.runtime.workers import Purpose, Stream, Workers
 
 _CHUNK_NUMBERS = 2**18  # paths times coordinates in one chunk
 

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.evaluation.forward import Estimate, ForwardPass
-from nnbsde.policy import Decision, FeedbackPolicy
+from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
-from nnbsde.settings import Settings, count
+from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.workers import Workers, plain_tensors, precision_dtype
 from nnbsde.simulation.grid import refine, time_grid
-from nnbsde.workers import Workers, plain_tensors, precision_dtype
 
 
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:

@@ -1,1 +1,1 @@
-"""The problems that `conf/experiment/` runs. The solver imports nothing from here."""
+"""The bundled problems, their catalogue and the paper's studies. The solver imports none."""

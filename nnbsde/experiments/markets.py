@@ -3,9 +3,9 @@
 from typing import Any
 
 from nnbsde.errors import InputError
-from nnbsde.finance.contract import Contract
-from nnbsde.finance.fields import number
-from nnbsde.finance.market_terms import MOST_ASSETS
+from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.assets import MOST_ASSETS
+from nnbsde.finance.terms.fields import number
 
 
 def _identical_assets(n_assets: int, volatility: Any, least: int = 1) -> dict[str, Any]:

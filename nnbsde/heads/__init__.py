@@ -1,1 +1,1 @@
-"""Stage 4: control heads, which maximise an objective over the control set."""
+"""Control heads, which maximise an objective over the control set."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
+from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
-from nnbsde.regression.objective import Head, Objective
 
 _SEARCH_STARTS = 16
 _SEARCH_STEPS = 24

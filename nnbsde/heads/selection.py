@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.generic import quadratic_model
+from nnbsde.heads.objective import Hamiltonian, Jet, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
-from nnbsde.problem.curvature import Curvature
-from nnbsde.regression.basis import Basis, BasisIndex
-from nnbsde.regression.objective import Hamiltonian, Jet, Objective
+from nnbsde.problem.derivatives import Curvature
+from nnbsde.regression.basis.base import Basis, BasisIndex
+from nnbsde.runtime.workers import Purpose, Stream, Workers
 from nnbsde.simulation.randomization import TrainingPaths
-from nnbsde.workers import Purpose, Stream, Workers
 
 _LARGEST_QUADRATIC = 8
 _PROBE_PATHS = 128

@@ -1,4 +1,4 @@
-"""Stage 8: figures. Each function returns a matplotlib figure and opens no window."""
+"""Figures. Each function returns a matplotlib figure and opens no window."""
 
 from nnbsde.plots.controls import control_surface
 from nnbsde.plots.diagnostics import state_distribution, training_losses

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning
 from nnbsde.problem.check import start_states
+from nnbsde.runtime.workers import Workers, plain_tensors
 from nnbsde.solution import Solution, record_of
-from nnbsde.workers import Workers, plain_tensors
 
 SIDE_COLOURS = {"upper": "#c0392b", "lower": "#1f6fb2"}
 _Arguments = ParamSpec("_Arguments")

@@ -6,9 +6,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from nnbsde.finance.market import Market
+from nnbsde.finance.model.market import Market
+from nnbsde.heads.objective import Hamiltonian
 from nnbsde.plots.canvas import drawing, panels, state_name, states_around_start, typical_range
-from nnbsde.regression.objective import Hamiltonian
 from nnbsde.solution import Solution, record_of
 
 _POINTS = 96

@@ -7,8 +7,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from nnbsde.finance.backtest import HEDGES, SCENARIOS, Backtest
-from nnbsde.finance.market import Market
+from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
+from nnbsde.finance.model.market import Market
 from nnbsde.plots.canvas import (
     SIDE_COLOURS,
     drawing,

@@ -1,1 +1,1 @@
-"""Stage 1: what a control problem is, and the check that it is well stated."""
+"""What a control problem is, and the check that it is well stated."""

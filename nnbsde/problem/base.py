@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.curvature import Curvature
+from nnbsde.problem.derivatives import Curvature
 
 
 class ControlProblem:

@@ -12,7 +12,7 @@ from torch import Tensor
 from nnbsde.errors import InputError, NnbsdeError, NumericalError
 from nnbsde.problem.base import ControlProblem, discount_rate
 from nnbsde.problem.controls import ControlSet, finite_tensor
-from nnbsde.workers import Purpose, Workers
+from nnbsde.runtime.workers import Purpose, Workers
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Stage 3: the backward loop and the regressors that it runs."""
+"""The backward loop. Each subfolder is one regressor that the loop can run."""

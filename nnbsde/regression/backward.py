@@ -11,9 +11,9 @@ from typing import Any
 from torch import Tensor
 
 from nnbsde.errors import NumericalError
+from nnbsde.heads.objective import Head, Jet
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.move import terminal_reward, with_stopping
-from nnbsde.regression.objective import Head, Jet
 from nnbsde.regression.truncation import Truncation
 from nnbsde.simulation.randomization import TrainingPaths
 

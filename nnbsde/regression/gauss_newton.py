@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from nnbsde.workers import Workers
+from nnbsde.runtime.workers import Workers
 
 Linearisation = Iterable[tuple[Tensor, Tensor]]
 """Chunk by chunk, the transposed Jacobian (p, m) of a model and its residuals (m,)."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from nnbsde.problem.base import defines, discount_rate
 from nnbsde.problem.move import terminal_reward
+from nnbsde.runtime.workers import Purpose
 from nnbsde.simulation.randomization import TrainingPaths
-from nnbsde.workers import Purpose
 
 
 @dataclass(frozen=True)

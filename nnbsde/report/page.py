@@ -7,10 +7,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from nnbsde import __version__, plots
-from nnbsde.finance.backtest import backtest
-from nnbsde.finance.contract import Contract
-from nnbsde.finance.hedging import hedge
-from nnbsde.finance.summary import contract_summary
+from nnbsde.finance.desk.backtest import backtest
+from nnbsde.finance.desk.hedging import hedge
+from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.summary import contract_summary
 from nnbsde.plots.canvas import png
 from nnbsde.report.tables import backtest_table, hedge_table, price_table, side_label
 from nnbsde.solution import Solution, record_of

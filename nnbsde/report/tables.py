@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from nnbsde.finance.backtest import Backtest
-from nnbsde.finance.hedging import Hedge
+from nnbsde.evaluation.result import Result
+from nnbsde.finance.desk.backtest import Backtest
+from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.plots.prices import HEDGE_LABELS, SCENARIO_LABELS
-from nnbsde.result import Result
 
 _MOST_PAIRS = 45
 

@@ -1,1 +1,1 @@
-"""Stage 2: the time grid, and the state X simulated under a random control I."""
+"""Time grids, and the training paths of the state under a random control."""

@@ -11,8 +11,8 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import advance
+from nnbsde.runtime.workers import Purpose, Stream, Workers
 from nnbsde.simulation.grid import landmark_times
-from nnbsde.workers import Purpose, Stream, Workers
 
 Feedback = Callable[[float, Tensor], Tensor]
 

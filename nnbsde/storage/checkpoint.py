@@ -12,9 +12,9 @@ import torch
 from nnbsde.errors import InputError
 from nnbsde.problem.base import defines
 from nnbsde.problem.move import advance, stop_reward, terminal_reward
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import read_record, write_record
-from nnbsde.workers import Workers
 
 
 class Checkpoint:

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from nnbsde.atomic import write_atomically
 from nnbsde.errors import StorageError
+from nnbsde.runtime.atomic import write_atomically
 
 FORMAT = 1
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
-from nnbsde.storage.tape import record, replay
+from nnbsde.runtime.tape import record, replay
 
 Rebuild = Callable[[dict[str, Any]], ControlProblem]
 """Makes one of nnbsde's own problems from its `description()`."""

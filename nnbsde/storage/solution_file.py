@@ -9,22 +9,22 @@ from typing import Any
 from torch import Tensor
 
 from nnbsde.errors import InputError, StorageError
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.evaluation.result import Result
 from nnbsde.heads.generic import named_head
-from nnbsde.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.backward import Regressor, Task
-from nnbsde.regression.basis import Basis
-from nnbsde.regression.basis_regressor import BasisFit, BasisRegressor
-from nnbsde.regression.network_regressor import NetworkRegressor
-from nnbsde.regression.paper_bases import BASES
+from nnbsde.regression.basis.base import Basis
+from nnbsde.regression.basis.paper_bases import BASES
+from nnbsde.regression.basis.regressor import BasisFit, BasisRegressor
+from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.regression.truncation import Truncation
-from nnbsde.result import Result
-from nnbsde.settings import Settings
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.tape import record, replay
+from nnbsde.runtime.workers import Workers
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.problem_record import Rebuild, record_problem, restore_problem
-from nnbsde.storage.tape import record, replay
-from nnbsde.workers import Workers
 
 
 @dataclass(frozen=True)

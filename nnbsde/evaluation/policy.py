@@ -1,0 +1,61 @@
+"""The feedback policy that a backward pass's fits define."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.heads.objective import Jet
+from nnbsde.problem.base import defines
+from nnbsde.problem.move import stop_reward
+from nnbsde.regression.backward import StepFit, Task
+
+
+class Decision(NamedTuple):
+    """Controls (n, k), and what the policy knows of the value at those states."""
+
+    control: Tensor
+    jet: Jet | None = None  # feeds the control variate
+    driver_arguments: tuple[Tensor, Tensor] | None = None  # y (n,) and z (n, q)
+
+
+class FeedbackPolicy:
+    """Acts at any time on the fit of the nearest date, never looking across an event."""
+
+    def __init__(self, task: Task, times: Sequence[float], fits: Sequence[StepFit]) -> None:
+        self.task, self.times, self.fits = task, times, fits
+
+    def blend(self, t: float) -> list[tuple[int, float]]:
+        """The fits that bracket `t`, by index, with their weights for linear interpolation."""
+        index = min(bisect_right(self.times, t), len(self.fits)) - 1
+        start, end = self.times[index : index + 2]
+        share = (t - start) / (end - start)
+        if share == 0 or end == self.times[-1] or end in self.task.problem.event_times:
+            return [(index, 1.0)]
+        return [(index, 1 - share), (index + 1, share)]
+
+    def nearest(self, t: float) -> int:
+        return max(self.blend(t), key=lambda part: part[1])[0]
+
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        return self.fits[self.nearest(t)].decide(t, x)[0]
+
+    def decide(self, t: float, x: Tensor, control: Tensor | None = None) -> Decision:
+        """The decision at (t, x); given a `control`, what the fit knows under that one."""
+        fit = self.fits[self.nearest(t)]
+        jet: Jet | None
+        if control is None:
+            control, jet = fit.decide(t, x)
+        else:
+            jet = fit.jet(x)
+        if not defines(self.task.problem, "driver"):
+            return Decision(control, jet)
+        return Decision(control, jet, (jet.value if jet else fit.value(x), fit.z(t, x, control)))
+
+    def stops(self, t: float, x: Tensor) -> Tensor | None:
+        """Which paths (n,) stop now; None if none may."""
+        if (reward := stop_reward(self.task.problem, t, x)) is None:
+            return None
+        return torch.ge(reward, self.fits[self.nearest(t)].value(x))

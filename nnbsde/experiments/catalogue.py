@@ -1,0 +1,99 @@
+"""nnbsde's own problems by name, and `load`, which can rebuild these and nothing else."""
+
+import inspect
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from nnbsde.errors import InputError, unknown
+from nnbsde.experiments import markets
+from nnbsde.experiments.different_rates import DifferentRates
+from nnbsde.experiments.linear_quadratic import LinearQuadratic
+from nnbsde.experiments.lqg import LinearQuadraticGaussian
+from nnbsde.finance.model.contract import Contract
+from nnbsde.problem.base import ControlProblem, sign_of
+from nnbsde.problem.controls import finite_tensor
+from nnbsde.regression.basis.base import Basis
+from nnbsde.runtime.presets import read_bundled
+from nnbsde.runtime.workers import check_device, plain_tensors
+from nnbsde.solution import Solution
+from nnbsde.storage.solution_file import read_solution
+
+_KINDS: dict[str, Callable[..., ControlProblem]] = {
+    "contract": Contract,
+    "linear_quadratic": LinearQuadratic,
+    "lqg": LinearQuadraticGaussian,
+    "different_rates": DifferentRates,
+    "long_short_spread": markets.long_short_spread,
+    "geo_call_spread": markets.geo_call_spread,
+    "geo_outperformer": markets.geo_outperformer,
+}
+
+
+def build_problem(kind: Any, arguments: dict[str, Any]) -> ControlProblem:
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise InputError(unknown("problem.kind", kind, _KINDS))
+    parameters = inspect.signature(_KINDS[kind]).parameters
+    known = [name for name in parameters if name != "terms"]
+    if "terms" in parameters:
+        known += ["maturity", "rate", "correlation"]
+    for key, value in arguments.items():
+        if key not in known:
+            raise InputError(unknown("key", f"problem.{key}", (f"problem.{k}" for k in known)))
+        numeric = key in parameters and isinstance(parameters[key].default, float)
+        if numeric and finite_tensor(value, f"problem.{key}").dim():
+            raise InputError(f"problem.{key} must be one number, not {value!r}")
+    if kind == "contract" and "assets" not in arguments:
+        raise InputError("problem.assets is missing; add it")
+    return _KINDS[kind](**arguments)
+
+
+def experiment(name: str, **changes: Any) -> ControlProblem:
+    """The problem of a bundled experiment, with `changes` to its `problem:` keys.
+
+    >>> len(experiment("long_short_spread", n_assets=50).initial_state)
+    50
+    """
+    arguments = read_bundled("experiment", name)["problem"] | changes
+    return build_problem(arguments.pop("kind"), arguments)
+
+
+def solution_path(folder: Path, side: str) -> Path:
+    return folder / f"solution_{side}.pt"
+
+
+@plain_tensors
+def load(
+    path: str | PathLike[str],
+    *,
+    side: str | None = None,
+    problem: ControlProblem | None = None,
+    basis: Basis | None = None,
+    device: str = "cpu",
+) -> Solution:
+    """Open a solution file, or a run's folder. No code from the file is run.
+
+    Args:
+        side: which of a folder's two solutions to open.
+        problem: your own problem, needed only to simulate it again (`Solution.evaluate`) or
+            if saving warned that its functions are not plain tensor operations.
+        basis: your own basis, on the same condition.
+    """
+    path = Path(path)
+    check_device(device)
+    if side is not None:
+        sign_of(side)
+    if path.is_dir():
+        sides = [name for name in ("upper", "lower") if solution_path(path, name).exists()]
+        if side is None and len(sides) == 2:
+            raise InputError(f"{path} holds both sides; pass side='upper' or side='lower'")
+        path = solution_path(path, side or (sides or ["upper"])[0])
+
+    def rebuild(description: dict[str, Any]) -> ControlProblem:
+        return build_problem(description["kind"], description["arguments"])
+
+    solution = Solution(read_solution(path, rebuild, problem, basis, device))
+    if side not in (None, solution.result.side):
+        raise InputError(f"{path} holds the {solution.result.side} side, not the {side}")
+    return solution

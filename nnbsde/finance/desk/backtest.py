@@ -1,0 +1,169 @@
+"""Trades a contract at its price, delta-hedges it, and records the profit and loss."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.model.contract import Contract
+from nnbsde.problem.check import start_states
+from nnbsde.problem.move import terminal_reward
+from nnbsde.runtime.settings import count
+from nnbsde.runtime.workers import Purpose, Stream, Workers, plain_tensors
+from nnbsde.simulation.grid import refine
+from nnbsde.solution import Solution, record_of
+from nnbsde.solver import solve
+
+SCENARIOS = ("low", "high", "wandering", "worst_case")
+HEDGES = ("band", "black_scholes")
+_WANDERINGS = 4.0  # times that the wandering volatility forgets its past before maturity
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """`pnl[hedge][scenario]` is each path's discounted profit (n,), for each of `HEDGES` and
+    `SCENARIOS`. Each hedge trades at its own model's price, `premium[hedge]`."""
+
+    side: str
+    n_rebalances: int
+    premium: dict[str, float]
+    pnl: dict[str, dict[str, Tensor]]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """One row for each scenario and hedge: mean, its standard error, deviation, 5% quantile."""
+        return [
+            {
+                "scenario": scenario,
+                "hedge": hedge,
+                "premium": self.premium[hedge],
+                "mean": float(pnl.mean()),
+                "stderr": float(pnl.std()) / len(pnl) ** 0.5,
+                "deviation": float(pnl.std()),
+                "quantile_5": float(pnl.quantile(0.05)),
+            }
+            for scenario in SCENARIOS
+            for hedge in HEDGES
+            for pnl in [self.pnl[hedge][scenario]]
+        ]
+
+
+def mid_contract(contract: Contract) -> Contract:
+    """The same contract under Black-Scholes, with every band shrunk to its middle."""
+    controls = contract.controls_at(0.0)
+    middle = controls.project((controls.low + controls.high)[None] / 2)
+    assets = {
+        asset.name: {
+            "spot": asset.spot,
+            "dividend": f"{100 * asset.dividend}%",
+            "volatility": [
+                {"volatility": f"{50 * (low + high)}%"} | ({"until": end} if end < 1e3 else {})
+                for end, low, high in asset.periods
+            ],
+        }
+        for asset in contract.assets
+    }
+    terms = contract.description()["arguments"] | {"assets": assets}
+    if contract.correlation.uncertain:
+        # Slightly towards the identity, so that rounding cannot make the matrix invalid.
+        matrix = contract.correlation_matrices(middle)[0]
+        terms["correlation"] = (matrix * (1 - 1e-6)).fill_diagonal_(1)
+    if "terminal_reward" in vars(contract) or type(contract) is not Contract:
+        terms["payoff"] = contract.terminal_reward
+    return Contract(**terms)
+
+
+def mid_solution(solution: Solution) -> Solution:
+    """The Black-Scholes model's solution. Its price needs no policy, so the fast preset does."""
+    low = record_of(solution).low
+    contract = mid_contract(contract_of(solution))
+    return solve(contract, solver="fast", precision=8 * low.dtype.itemsize, device=low.device.type)
+
+
+@plain_tensors
+def backtest(
+    solution: Solution, *, n_paths: int = 2000, seed: int = 0, mid: Solution | None = None
+) -> Backtest:
+    """Sell at the ask (an upper solution) or buy at the bid (a lower one), and delta-hedge.
+
+    Beside it runs a Black-Scholes hedge at mid-volatility on the same paths. `mid` is that
+    model's solution; if not given it is solved with the fast preset.
+    """
+    contract, record = contract_of(solution), record_of(solution)
+    n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
+    workers = Workers(seed, record.low.dtype, record.low.device)
+    mid = mid or mid_solution(solution)
+    policies = record.policy, record_of(mid).policy
+    times = refine(record.policy.times, 2)
+    chunks = []
+    for index, size in enumerate(map(len, torch.empty(n, 0).split(2048))):
+        stream = workers.stream(Purpose.DISPLAY, index)
+        x = start_states(contract, size * len(SCENARIOS), workers)
+        chunks.append(_seller_gains(contract, policies, times, x, stream).view(2, -1, size))
+    premium = dict(zip(HEDGES, (solution.result.value, mid.result.value), strict=True))
+    sign, gains = record.policy.task.sign, torch.cat(chunks, 2)
+    pnl = {
+        hedge: dict(zip(SCENARIOS, sign * (premium[hedge] + gains[i]), strict=True))
+        for i, hedge in enumerate(HEDGES)
+    }
+    return Backtest(solution.result.side, len(times) - 1, premium, pnl)
+
+
+def _seller_gains(
+    contract: Contract,
+    policies: tuple[FeedbackPolicy, ...],
+    times: list[float],
+    x: Tensor,
+    stream: Stream,
+) -> Tensor:
+    """Hedging gains less payments (hedges, n), discounted. `x` holds one block a scenario."""
+    d, n = contract.n_assets, len(x) // len(SCENARIOS)
+    gains = x.new_zeros(len(policies), len(x), dtype=torch.float64)
+    alive = torch.ones_like(gains[0])
+    carry = x.new_tensor([contract.rate - asset.dividend for asset in contract.assets])
+    mood = stream.normal(n, contract.controls.dim)
+    for t, end in pairwise(times):
+        dt, discount = end - t, math.exp(-contract.rate * t)
+        if (stopping := policies[0].stops(t, x)) is not None:
+            gains -= discount * alive * stopping * contract.terminal_reward(x)
+            alive = alive * ~stopping
+        worst, controls = policies[0](t, x[-n:]), contract.controls_at(t)
+        low, high = controls.low.to(x), controls.high.to(x)
+        ends = ((low + high) / 2).repeat(2, n, 1)
+        ends[0, :, :d], ends[1, :, :d] = low[:d], high[:d]
+        wandering = torch.lerp(low, high, torch.special.ndtr(mood))
+        a = torch.cat([controls.project(torch.cat([*ends, wandering])), worst])
+        memory = math.exp(-_WANDERINGS * dt / contract.horizon)
+        mood = memory * mood + (1 - memory**2) ** 0.5 * stream.normal(*mood.shape)
+        dw = stream.normal(n, d).repeat(len(SCENARIOS), 1) * dt**0.5
+        moved = contract.transition(t, x, a, dt, dw)
+        exits, survives = _barrier_exits(contract, x, a, dt, moved, stream)
+        # Dividends and funding accrue on the position until the next rebalance.
+        profit = exits * torch.exp(-carry * dt) - x[:, :d]
+        for gain, policy in zip(gains, policies, strict=True):
+            delta = policy.fits[policy.nearest(t)].jet(x).gradient[:, :d]
+            gain += torch.where(alive > 0, discount * (delta * profit).sum(1), 0.0)
+        x, alive = moved, alive * survives
+        if end in contract.event_times:
+            x, paid, survives = contract.event(end, x)
+            gains -= math.exp(-contract.rate * end) * alive * paid
+            alive = alive * survives
+    return gains - math.exp(-contract.rate * times[-1]) * alive * terminal_reward(contract, x)
+
+
+def _barrier_exits(
+    contract: Contract, x: Tensor, a: Tensor, dt: float, moved: Tensor, stream: Stream
+) -> tuple[Tensor, Tensor]:
+    """The prices (n, d) at which the hedge is closed or rolled, and which paths (n,) live on."""
+    exits, survives = moved[:, : contract.n_assets].clone(), torch.ones_like(x[:, 0])
+    for barrier in contract.barriers:
+        if barrier.dates is None:
+            chance = barrier.bridge_survival(x, moved, a[:, barrier.asset] ** 2 * dt)
+            touched = stream.uniform(len(x)) >= chance
+            exits[touched, barrier.asset] = barrier.level
+            survives = survives * ~touched
+    return exits, survives

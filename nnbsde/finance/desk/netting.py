@@ -1,0 +1,57 @@
+"""What a book would cost if each leg were priced at its own worst case."""
+
+import math
+from functools import cache
+from statistics import NormalDist
+
+from nnbsde.finance.desk.finite_difference import finite_difference
+from nnbsde.finance.model.book import Position
+from nnbsde.finance.model.contract import Contract
+from nnbsde.problem.base import sign_of
+
+_MANY_DIGITALS = 50
+
+
+def black_call(forward: float, strike: float, variance: float) -> float:
+    """A call's undiscounted price on a log-normal asset with this total variance."""
+    if variance == 0 or strike == 0:
+        return max(forward - strike, 0.0)
+    d1 = (math.log(forward / strike) + variance / 2) / math.sqrt(variance)
+    return forward * NormalDist().cdf(d1) - strike * NormalDist().cdf(d1 - math.sqrt(variance))
+
+
+def leg_by_leg(contract: Contract, side: str) -> float | None:
+    """The sum of the legs' own prices on `side`; None unless the contract is a plain book.
+
+    Calls and puts are convex, so each takes one end of its band. Digitals go on a grid.
+    """
+    if contract.has_payoff or contract.barriers:
+        return None
+    legs = contract.book.positions
+    n_digitals = sum(leg.type.startswith("digital") for leg in legs)
+
+    @cache
+    def digital(index: int, kind: str, strike: float, maturity: float, dear: bool) -> float:
+        terms, asset = contract.description()["arguments"], contract.assets[index]
+        row = {"asset": "S", "type": kind, "strike": strike, "maturity": maturity, "quantity": 1}
+        alone = Contract(
+            assets={"S": list(terms["assets"].values())[index]},
+            rate=terms["rate"],
+            valuation_date=terms["valuation_date"],
+            book=[row],
+        )
+        n_nodes = 1201 if n_digitals <= _MANY_DIGITALS else 301
+        grid = finite_difference(alone, "upper" if dear else "lower", n_nodes=n_nodes)
+        return grid.value(asset.spot)
+
+    def unit_price(leg: Position) -> float:
+        asset, dear = contract.assets[leg.asset], sign_of(side) * leg.quantity > 0
+        if leg.type.startswith("digital"):
+            return digital(leg.asset, leg.type, leg.strike, leg.maturity, dear)
+        forward = asset.spot * math.exp((contract.rate - asset.dividend) * leg.maturity)
+        call = black_call(forward, leg.strike, asset.variance(0, leg.maturity, float(dear)))
+        parity = forward - leg.strike
+        undiscounted = {"call": call, "put": call - parity, "forward": parity}[leg.type]
+        return math.exp(-contract.rate * leg.maturity) * undiscounted
+
+    return sum(leg.quantity * unit_price(leg) for leg in legs)

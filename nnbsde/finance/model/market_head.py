@@ -1,0 +1,71 @@
+"""The worst-case volatilities and correlations, from the value's gamma."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
+from nnbsde.heads.box_quadratic import best_in_box, best_on_interval, climb_in_box
+from nnbsde.heads.objective import Hamiltonian, Objective
+from nnbsde.problem.controls import ControlSet
+
+_MOST_ASSETS_BY_CORNERS = 6
+
+
+def market_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """Maximises sum_ij sigma_i sigma_j rho_ij S_i S_j V_ij, the only controlled term.
+
+    Exact for independent assets and for two assets.
+    """
+    assert isinstance(objective, Hamiltonian) and isinstance(controls, MarketControls)
+    bounds, sign = controls.correlation, objective.sign
+    d = bounds.size
+    spots, gamma = objective.x[:, :d], objective.jet.curvature.leading(d)
+    low, high = controls.low[:d].to(spots), controls.high[:d].to(spots)
+    if bounds.independent:
+        return best_on_interval(sign * gamma.diagonal(), None, low, high)
+    correlation = bounds.anchor.to(spots)
+    if d > _MOST_ASSETS_BY_CORNERS and not bounds.uncertain:
+        return climb_in_box(
+            lambda sigma: gamma.weighted_product(correlation, sigma * spots).mul_(spots * sign),
+            sign * gamma.diagonal() * spots * spots,
+            low,
+            high,
+        )
+    cash_gamma = gamma.dense() * (sign * spots)[:, None] * spots[:, :, None]
+    if bounds.uncertain:
+        correlation = _worst_correlation(cash_gamma, (low + high) / 2, bounds)
+    bend = cash_gamma * correlation
+    if d > _MOST_ASSETS_BY_CORNERS:
+        diagonal = bend.diagonal(dim1=1, dim2=2)
+        sigma = climb_in_box(lambda v: (bend * v[:, None]).sum(2), diagonal, low, high)
+    else:
+        sigma = best_in_box(torch.zeros_like(spots), bend, low, high)
+    return torch.cat([sigma, bounds.pairs(correlation)], 1) if bounds.uncertain else sigma
+
+
+def _worst_correlation(cash_gamma: Tensor, sigma: Tensor, bounds: CorrelationBounds) -> Tensor:
+    """Each pair at the end that its cross gamma favours, which is optimal wherever it is valid.
+
+    Elsewhere, the better of that corner and the optimum without bounds, each made admissible.
+    """
+    low, high = bounds.low.to(sigma), bounds.high.to(sigma)
+    corner = torch.where(cash_gamma + cash_gamma.mT >= 0, high, low)
+    if bounds.size == 2 or not (invalid := bounds.invalid(corner)).any():
+        return corner
+    weights = cash_gamma[invalid] * torch.outer(sigma, sigma).fill_diagonal_(0)
+    shrunk = bounds.shrink(corner[invalid])
+    # Unit vectors that each turn towards the weighted sum of the others.
+    pull = weights / weights.abs().sum(2, True).clamp_min(1e-30) + torch.eye(
+        bounds.size, dtype=low.dtype, device=low.device
+    )
+    vectors = pull
+    for _ in range(6):
+        vectors = pull @ vectors
+        vectors = vectors * vectors.square().sum(2, True).clamp_min(1e-30).rsqrt()
+    free = vectors @ vectors.mT
+    free = ((free + free.mT) / 2).clamp(low, high)
+    outside = bounds.invalid(free)
+    free[outside] = bounds.shrink(free[outside])
+    better = ((free - shrunk) * weights).sum((1, 2), True) > 0
+    corner[invalid] = torch.where(better, free, shrunk)
+    return corner

@@ -1,0 +1,229 @@
+"""Payoff formulas, parsed into a flat list of tensor operations. Nothing goes to `eval`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError, unknown
+from nnbsde.finance.terms.fields import folded, shown, tidy
+
+LONGEST_FORMULA = 50_000  # characters
+DEEPEST_NESTING = 120
+
+STATISTICS = ("running_average", "running_max", "running_min", "realised_variance")
+_SPELLINGS = {"realized_variance": "realised_variance", "ln": "log"}
+_UNARY = ("abs", "exp", "log", "sqrt")
+_COMPARISONS = {
+    "<": torch.lt,
+    "<=": torch.le,
+    ">": torch.gt,
+    ">=": torch.ge,
+    "==": torch.eq,
+    "!=": torch.ne,
+}
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "**": torch.pow,
+    "negate": torch.neg,
+    "max": lambda *terms: reduce(torch.maximum, terms),
+    "min": lambda *terms: reduce(torch.minimum, terms),
+    **{name: getattr(torch, name) for name in _UNARY},
+}
+_TOKEN = re.compile(
+    r"(?P<number>(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?)|(?P<name>[^\W\d][\w.]*|`[^`]+`)"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/(),<>])|(?P<other>\S)"
+)
+_HINTS = {
+    "^": "write powers as **",
+    "=": "write equality as ==",
+    ";": "separate arguments with commas, and write decimals with a point",
+}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+class _Instruction(NamedTuple):
+    operation: str
+    argument: float  # a constant, an index, or how many operands to take
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in postfix order. `statistics` lists (function, formula of the spots)."""
+
+    program: tuple[_Instruction, ...]
+    statistics: tuple[tuple[str, Formula], ...] = field(default=())
+
+    @classmethod
+    def parse(cls, text: object, asset_names: Sequence[str]) -> Formula:
+        if isinstance(text, bool) or not isinstance(text, str | int | float):
+            raise InputError(f"payoff must be a formula such as max(A - 90, 0), not {shown(text)}")
+        if len(str(text)) > LONGEST_FORMULA:
+            raise InputError(f"payoff is longer than the limit of {LONGEST_FORMULA} characters")
+        return _Parser(tidy(text), asset_names).parse()
+
+    @property
+    def is_asset(self) -> bool:
+        return [step.operation for step in self.program] == ["asset"]
+
+    def __call__(self, spots: Tensor, statistics: Sequence[Tensor] = ()) -> Tensor:
+        """Values (n,) at `spots` (n, d), given each statistic's values (n,)."""
+        columns = spots.T.contiguous().unbind()
+        stack: list[Tensor] = []
+        for operation, argument in self.program:
+            if operation == "constant":
+                stack.append(spots.new_tensor(argument))
+            elif operation in ("asset", "statistic"):
+                stack.append((columns if operation == "asset" else statistics)[int(argument)])
+            else:
+                operands = stack[-int(argument) :]
+                stack[-int(argument) :] = [_apply(operation, operands)]
+        return stack[0].expand(len(spots))
+
+
+def _apply(operation: str, operands: list[Tensor]) -> Tensor:
+    if operation in _OPERATIONS:
+        return _OPERATIONS[operation](*operands)
+    links = zip(operation.split(), operands, operands[1:], strict=False)
+    holds = reduce(torch.logical_and, (_COMPARISONS[sign](a, b) for sign, a, b in links))
+    # A comparison must not hide NaN as "false".
+    broken = reduce(torch.logical_or, (operand.isnan() for operand in operands))
+    return holds.to(operands[0]).masked_fill(broken, math.nan)
+
+
+class _Parser:
+    """Recursive descent with Python's precedence. Only nesting recurses, so length is no limit."""
+
+    def __init__(self, text: str, asset_names: Sequence[str]) -> None:
+        self.text, self.names = text, list(asset_names)
+        self.assets = {folded(name): index for index, name in enumerate(asset_names)}
+        tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
+        self.tokens = [_Token("end", "", len(text)), *reversed(tokens)]
+        self.program: list[_Instruction] = []
+        self.statistics: list[tuple[str, Formula]] = []
+        self.depth = 0
+
+    def parse(self) -> Formula:
+        self._comparison()
+        if self.tokens[-1].kind != "end":
+            self._unexpected("an operator")
+        return Formula(tuple(self.program), tuple(self.statistics))
+
+    def _take(self, *symbols: str) -> str | None:
+        return self.tokens.pop().text if self.tokens[-1].text in symbols else None
+
+    def _emit(self, operation: str, argument: float) -> None:
+        self.program.append(_Instruction(operation, argument))
+
+    def _comparison(self) -> None:
+        self._sum()
+        chain = []
+        while sign := self._take(*_COMPARISONS):
+            chain.append(sign)
+            self._sum()
+        if chain:
+            self._emit(" ".join(chain), len(chain) + 1)
+
+    def _sum(self) -> None:
+        self._product()
+        while sign := self._take("+", "-"):
+            self._product()
+            self._emit(sign, 2)
+
+    def _product(self) -> None:
+        self._factor()
+        while sign := self._take("*", "/"):
+            self._factor()
+            self._emit(sign, 2)
+
+    def _factor(self) -> None:
+        self.depth += 1
+        if self.depth > DEEPEST_NESTING + 1:
+            self._fail(self.tokens[-1], f"nested deeper than the limit of {DEEPEST_NESTING}")
+        if sign := self._take("+", "-"):
+            self._factor()
+            if sign == "-":
+                self._emit("negate", 1)
+        else:
+            self._atom()
+            if self._take("**"):
+                self._factor()
+                self._emit("**", 2)
+        self.depth -= 1
+
+    def _atom(self) -> None:
+        if self._take("("):
+            self._comparison()
+            self._close()
+            return
+        if self.tokens[-1].kind not in ("number", "name"):
+            self._unexpected("a number, a name or '('")
+        token = self.tokens.pop()
+        if token.kind == "number":
+            value = float(token.text.rstrip("%")) / (100 if token.text.endswith("%") else 1)
+            if not value < 1e38:
+                self._fail(token, f"{token.text} is too large a number")
+            self._emit("constant", value)
+        elif self._take("("):
+            self._call(token)
+        elif (name := folded(token.text.strip("`"))) in self.assets:
+            self._emit("asset", self.assets[name])
+        else:
+            self._fail(token, unknown("name", token.text, self.names))
+
+    def _call(self, token: _Token) -> None:
+        name = _SPELLINGS.get(folded(token.text), folded(token.text))
+        functions = ["max", "min", *_UNARY, *STATISTICS]
+        if name not in functions:
+            self._fail(token, unknown("function", token.text, functions))
+        first, count = len(self.program), 1
+        self._comparison()
+        while self._take(","):
+            self._comparison()
+            count += 1
+        self._close()
+        if name in ("max", "min") and count < 2:
+            self._fail(token, f"{name} takes two or more arguments; over time, use running_{name}")
+        if name not in ("max", "min") and count > 1:
+            self._fail(token, f"{name} takes one argument; write decimals with a point")
+        if name not in STATISTICS:
+            self._emit(name, count)
+            return
+        statistic = name, Formula(tuple(self.program[first:]))
+        if any(step.operation == "statistic" for step in self.program[first:]):
+            self._fail(token, f"{name} takes a formula of the assets, with no statistic inside")
+        if statistic not in self.statistics:
+            self.statistics.append(statistic)
+        self.program[first:] = [_Instruction("statistic", self.statistics.index(statistic))]
+
+    def _close(self) -> None:
+        if not self._take(")"):
+            self._unexpected("')'")
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        token = self.tokens[-1]
+        found = "the end" if token.kind == "end" else repr(token.text)
+        hint = f"; {_HINTS[token.text]}" if token.text in _HINTS else ""
+        self._fail(token, f"expected {wanted} but found {found}{hint}")
+
+    def _fail(self, token: _Token, message: str) -> NoReturn:
+        first = max(0, token.position - 30)
+        excerpt, pointer = self.text[first : first + 70], " " * (token.position - first) + "^"
+        raise InputError(
+            f"payoff, character {token.position + 1}: {message}\n  {excerpt}\n  {pointer}"
+        )

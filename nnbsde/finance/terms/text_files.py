@@ -1,0 +1,115 @@
+"""Reads YAML and CSV files however they were saved."""
+
+import codecs
+import csv
+import io
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.fields import keyword, tidy
+
+LARGEST_FILE = 4 * 2**20
+_DEEPEST_YAML = 20
+_LONGEST_PREAMBLE = 50
+
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with \\n line ends."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {reason}; check the path") from None
+    if len(data) > LARGEST_FILE:
+        raise InputError(f"{path} is larger than the limit of {LARGEST_FILE // 2**20} MB")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV or plain text")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) // 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path} is not valid {encoding} text; save it as UTF-8") from None
+        # A wrong guess can only garble a name, and a garbled name matches no asset.
+        warnings.warn(f"{path} is not UTF-8, so it was read as Windows-1252", stacklevel=2)
+        text = data.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves every value as text, so that NO stays a name and 010 is not octal."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        empty = node.style is None and node.value in ("", "~", "null")
+        return None if empty else node.value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        own: dict[Any, Any] = {}
+        inherited: dict[Any, Any] = {}
+        for key, entry in node.value:
+            value = self.construct_object(entry, deep=True)
+            name = key.value if isinstance(key, yaml.ScalarNode) else None
+            if name == "<<" and isinstance(value, dict):
+                inherited |= value
+            elif name is None or name in own:
+                problem = f"{name!r} is given twice" if name else "a key must be plain text"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            else:
+                own[name] = value
+        return inherited | own
+
+
+def read_yaml(path: Path) -> Any:
+    """The file's mappings, lists and strings."""
+    text = read_text(path).expandtabs(4).replace("\xa0", " ")
+    text = text.translate(str.maketrans("\u201c\u201d", '""'))
+    if not text.strip():
+        raise InputError(f"{path} is empty; see the README for a first contract")
+    try:
+        depth = 0
+        for event in yaml.parse(text, _TextLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > _DEEPEST_YAML:
+                raise InputError(f"{path} is nested more than {_DEEPEST_YAML} levels deep")
+        return yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: not valid YAML: {error.problem}") from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {tidy(error)}") from None
+
+
+def read_table(path: Path, columns: Collection[str]) -> tuple[str, list[tuple[int, list[str]]]]:
+    """The delimiter, and the numbered rows from the header on, without the empty ones.
+
+    The header is the first line that names most of `columns`; lines above it are a title.
+    """
+    lines = read_text(path).split("\n")
+    try:
+        for first, line in enumerate(lines[:_LONGEST_PREAMBLE]):
+            for delimiter in ",;\t|":
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                if len({keyword(cell) for cell in cells} & set(columns)) > len(columns) / 2:
+                    body = io.StringIO("\n".join(lines[first:]))
+                    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+                    rows = [(first + reader.line_num, list(map(tidy, row))) for row in reader]
+                    return delimiter, [row for row in rows if any(row[1])]
+    except csv.Error as error:
+        raise InputError(f"{path} is not valid CSV: {error}") from None
+    raise InputError(f"{path} has no header row; start it with: {','.join(columns)}")

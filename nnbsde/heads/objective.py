@@ -1,0 +1,87 @@
+"""What a control head maximises, and the derivatives that it is built from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.controls import ControlSet
+from nnbsde.problem.derivatives import Curvature
+
+
+@dataclass(frozen=True)
+class Jet:
+    """A function's values (n,), gradients (n, d) and Hessians at a batch of states."""
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Curvature
+
+
+def autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> Jet:
+    """The jet of any function from states (n, d) to values (n,) that treats paths separately."""
+    with torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+
+        def derivative(values: Tensor) -> Tensor:
+            if not values.requires_grad:
+                return torch.zeros_like(x)
+            total = values.sum()
+            return torch.autograd.grad(total, x, create_graph=True, materialize_grads=True)[0]
+
+        value = function(x)
+        gradient = derivative(value)
+        hessian = torch.stack([derivative(column).detach() for column in gradient.unbind(1)], 1)
+    return Jet(value.detach(), gradient.detach(), Curvature(hessian))
+
+
+class Objective(ABC):
+    """The control's effect at states `x` (n, d), signed so that larger is better."""
+
+    x: Tensor
+
+    @abstractmethod
+    def __call__(self, a: Tensor) -> Tensor:
+        """Scores (n,) of the controls `a` (n, k)."""
+
+    def with_slope(self, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Scores (n,) and their derivatives (n, k) in the control."""
+        with torch.enable_grad():
+            a = a.detach().clone().requires_grad_()
+            score = self(a)
+            if not score.requires_grad:
+                return score, torch.zeros_like(a)
+            (slope,) = torch.autograd.grad(score.sum(), a, materialize_grads=True)
+        return score.detach(), slope
+
+    def parabolas(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor | None]:
+        """b and c (n, k), if the score is sum(b a + c a^2 / 2) + constant; c is None if zero."""
+        at_low, at_high = (self.with_slope(end.expand(len(self.x), -1))[1] for end in (low, high))
+        bend = (at_high - at_low) / (high - low).clamp_min(1e-30)
+        return at_low - bend * low, bend
+
+
+Head = Callable[[Objective, ControlSet], Tensor]
+"""Returns admissible controls (n, k) that maximise the objective."""
+
+
+class Hamiltonian(Objective):
+    """The advantage per unit of time that a value function's derivatives give each control."""
+
+    def __init__(self, problem: ControlProblem, sign: float, t: float, x: Tensor, jet: Jet) -> None:
+        self.problem, self.sign, self.t, self.x, self.jet = problem, sign, t, x, jet
+
+    def __call__(self, a: Tensor) -> Tensor:
+        problem, t, x, jet = self.problem, self.t, self.x, self.jet
+        total = (problem.drift(t, x, a) * jet.gradient).sum(1)
+        total = total + problem.curvature_rate(t, x, a, jet.curvature) / 2
+        total = total - discount_rate(problem, t, x, a) * jet.value
+        if defines(problem, "running_reward"):
+            total = total + problem.running_reward(t, x, a)
+        if defines(problem, "driver"):
+            z = problem.exposure(t, x, a, jet.gradient)
+            total = total + problem.driver(t, x, a, jet.value, z)
+        return self.sign * total

@@ -1,0 +1,194 @@
+"""The value network, with its derivatives in the state and in the weights written out.
+
+Autograd would need one pass for each row of a Hessian and each row of a Jacobian. Inside this
+module tensors are (features, paths), so that every operation runs along the long axis.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from nnbsde.heads.objective import Jet
+from nnbsde.problem.derivatives import Curvature
+from nnbsde.runtime.workers import Stream
+from nnbsde.simulation.randomization import Region
+
+_SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
+
+
+class ValueNetwork(nn.Module):
+    """V(x) = level + tilt . x + scale * sinh(mlp(u)), with u the standardised state.
+
+    The MLP has two tanh layers and a linear bypass. sinh is linear over the bulk of the
+    targets and stops heavy tails from ruling the fit. `tilt` is zero unless the value is nearly
+    linear, when its curvature would drown in the fit's error. A large state first passes through
+    `projection`, a few learned sums of each coordinate's u and u^2.
+    """
+
+    positive: Tensor
+    centre: Tensor
+    spread: Tensor
+    level: Tensor
+    scale: Tensor
+    tilt: Tensor
+    reach: Tensor  # bounds the MLP's output, since sinh would blow an extrapolation up
+    projection: Tensor | None
+
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        for name in ("positive", "centre", "spread", "level", "scale", "tilt", "reach"):
+            self.register_buffer(name, tensors[name].clone())
+
+        def weight(name: str) -> nn.Parameter:
+            return nn.Parameter(tensors[name].clone(), requires_grad=False)
+
+        # The last column of each matrix is its bias.
+        self.first, self.second = weight("first"), weight("second")
+        self.readout, self.bypass = weight("readout"), weight("bypass")
+        self.projection = weight("projection") if "projection" in tensors else None
+        self._any_positive = bool(self.positive.any())
+        self._all_positive = bool(self.positive.all())
+
+    @classmethod
+    def random(cls, region: Region, width: int, rank: int | None, stream: Stream) -> ValueNetwork:
+        """An untrained network; `rank` is the size of the projection, None for none."""
+        d = len(region.centre)
+        inputs = rank or d
+        first = stream.normal(width, inputs + 1)
+        first[:, :-1] *= 1.5 / inputs**0.5
+        zeros = first.new_zeros
+        tensors = {
+            "positive": region.positive,
+            "centre": region.centre,
+            "spread": region.spread,
+            "level": zeros(()),
+            "scale": zeros(()) + 1,
+            "tilt": zeros(d),
+            "reach": zeros(()) + 1,
+            "first": first,
+            "second": stream.normal(width, width + 1) / width**0.5,
+            "readout": zeros(width),
+            "bypass": zeros(inputs + 1),
+        }
+        return cls(tensors | ({"projection": zeros(rank, 2 * d)} if rank else {}))
+
+    def copy(self) -> ValueNetwork:
+        return ValueNetwork(self.state_dict())
+
+    @property
+    def mlp_weights(self) -> list[Tensor]:
+        return [self.first, self.second, self.readout, self.bypass]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Values (n,) at states (n, d)."""
+        output = self._bounded(self.mlp(self.inputs(x))[0])
+        return torch.addmv(self.level + self.scale * torch.sinh(output), x, self.tilt)
+
+    def scaled(self, x: Tensor, values: Tensor) -> Tensor:
+        """The MLP outputs (n,) that would give `values` (n,) at `x` (n, d)."""
+        return torch.asinh((values - x @ self.tilt - self.level) / self.scale)
+
+    def standardise(self, x: Tensor) -> Tensor:
+        """u (d, n)."""
+        u = x.T
+        if self._any_positive:
+            logs = u.clamp_min(_SMALLEST_POSITIVE).log_()
+            u = logs if self._all_positive else torch.where(self.positive[:, None], logs, u)
+        return (u - self.centre[:, None]).div_(self.spread[:, None])
+
+    @staticmethod
+    def powers(u: Tensor) -> Tensor:
+        """What the projection sees, (2 d, n)."""
+        return torch.cat([u.T, (u.T.square() - 1) / 2], dim=1).T
+
+    def inputs(self, x: Tensor) -> Tensor:
+        """What the MLP sees, (inputs, n)."""
+        return self._project(self.standardise(x))
+
+    def mlp(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The output (n,) and both hidden layers (width, n)."""
+        one = torch.addmm(self.first[:, -1:], self.first[:, :-1], inputs).tanh_()
+        two = torch.addmm(self.second[:, -1:], self.second[:, :-1], one).tanh_()
+        output = torch.addmm(self.bypass[-1:], self.bypass[None, :-1], inputs)
+        return output.addmm_(self.readout[None], two)[0], one, two
+
+    def sensitivities(self, one: Tensor, two: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The output's derivatives in the inputs and in each layer's pre-activations."""
+        by_two = _through_tanh(self.readout[:, None].expand_as(two), two)
+        by_one = _through_tanh(self.second[:, :-1].T @ by_two, one)
+        return torch.addmm(self.bypass[:-1, None], self.first[:, :-1].T, by_one), by_one, by_two
+
+    def linearise(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The output (n,) and its derivatives (p, n) in `mlp_weights`."""
+        output, one, two = self.mlp(inputs)
+        _, by_one, by_two = self.sensitivities(one, two)
+        n, width, ones = len(output), len(one), torch.ones_like(inputs[:1])
+        inputs, one = torch.cat([inputs, ones]), torch.cat([one, ones])
+        sizes = [weight.numel() for weight in self.mlp_weights]
+        jacobian = output.new_empty(sum(sizes), n)
+        first, second, readout, bypass = jacobian.split(sizes)
+        torch.mul(by_one[:, None], inputs, out=first.view(width, -1, n))
+        torch.mul(by_two[:, None], one, out=second.view(width, -1, n))
+        readout.copy_(two)
+        bypass.copy_(inputs)
+        return output, jacobian
+
+    def jet(self, x: Tensor) -> Jet:
+        """The value with its gradient and Hessian in the state's own units."""
+        u = self.standardise(x)
+        value, slope, bend = self._input_jet(self._project(u))
+        # Only a network without a projection has a tilt. Below: du/dx, and (d2u/dx2) / (du/dx).
+        rate, turn = 1 / self.spread, torch.zeros_like(self.spread)
+        if self._any_positive:
+            reciprocal = x.clamp_min(_SMALLEST_POSITIVE).reciprocal_()
+            turn = -reciprocal if self._all_positive else -reciprocal * self.positive
+            if not self._all_positive:
+                reciprocal = torch.where(self.positive, reciprocal, 1.0)
+            rate = rate * reciprocal
+        if self.projection is None:
+            gradient = slope.T * rate
+            hessian = bend * rate[..., None] * rate[..., None, :]
+            hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
+            return Jet(value.addmv_(x, self.tilt), gradient + self.tilt, Curvature(hessian))
+        linear, quadratic = self.projection.chunk(2, dim=1)
+        by_square = slope.T @ quadratic
+        gradient = (slope.T @ linear).addcmul_(by_square, u.T).mul_(rate)
+        factor = torch.addcmul(linear, quadratic, u.T[:, None]).mul_(rate[..., None, :])
+        spine = by_square.mul_(rate).mul_(rate).addcmul_(gradient, turn)
+        return Jet(value, gradient, Curvature(bend.contiguous(), factor, spine))
+
+    def _input_jet(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The value (n,), gradient (r, n) and Hessian (n, r, r) in the MLP's r inputs."""
+        output, one, two = self.mlp(inputs)
+        slope, by_one, by_two = self.sensitivities(one, two)
+        (r, n), first = inputs.shape, self.first[:, :-1].T
+        # tanh'' = -2 tanh tanh': each unit adds a rank-one term along its own direction.
+        pairs = (first[:, None] * first).reshape(r * r, -1)
+        bend = (pairs @ by_one.mul_(one)).view(r, r, n)
+        routes = (self.second[:, :-1] * first[:, None]).reshape(-1, len(one))
+        directions = (routes @ one.square_().neg_().add_(1)).view(r, -1, n)
+        weighted = directions * by_two.mul_(two)
+        for i in range(r):
+            row = (weighted[i] * directions[i:]).sum(1)
+            bend[i, i:] += row
+            bend[i + 1 :, i] += row[1:]
+        output = self._bounded(output)
+        sinh, cosh = self.scale * output.sinh(), self.scale * output.cosh()
+        bend = bend.mul_(-2 * cosh).addcmul_((slope * sinh)[:, None], slope)
+        return self.level + sinh, slope * cosh, bend.permute(2, 0, 1)
+
+    def _project(self, u: Tensor) -> Tensor:
+        if self.projection is None:
+            return u
+        linear, quadratic = self.projection.chunk(2, dim=1)
+        offset = -quadratic.sum(1, keepdim=True) / 2
+        return torch.addmm(offset, linear, u).addmm_(quadratic, u * u, alpha=0.5)
+
+    def _bounded(self, output: Tensor) -> Tensor:
+        return output.clamp(-self.reach, self.reach)
+
+
+def _through_tanh(upstream: Tensor, activation: Tensor) -> Tensor:
+    """upstream * (1 - activation^2), in one pass over memory."""
+    return torch.ops.aten.tanh_backward(upstream, activation)

@@ -1,0 +1,1 @@
+"""What every stage runs on: settings, processes, random streams, memory and safe writes."""

@@ -1,0 +1,120 @@
+"""The solver's settings, checked. `conf/solver/default.yaml` explains each one."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from nnbsde.errors import InputError, unknown
+from nnbsde.runtime.presets import read_bundled
+
+_COUNTS = {
+    "n_paths": 64,
+    "n_steps": 1,
+    "pilot_rounds": 0,
+    "width": 2,
+    "n_pairs": 1,
+    "first_iterations": 1,
+    "iterations": 1,
+    "n_substeps": 1,
+    "n_eval_paths": 16,
+    "max_eval_paths": 16,
+}
+_RANGES = {
+    "grading": (1, 4),
+    "jump_intensity": (0, 1e9),
+    "corner_share": (0, 1),
+    "mark_correlation": (0, 1),
+    "mark_range": (1e-6, 1),
+    "dispersion": (0, 3),
+    "relative_stderr": (0, 1),
+    "sigmoid_height": (1e-30, 1e30),
+    "state_bound": (1e-30, 1e30),
+    "noise_bound": (1e-3, 1e30),
+    "lipschitz": (0, 1e6),
+}
+_OPTIONAL = ("sigmoid_height", "state_bound", "noise_bound", "lipschitz")
+_HEADS = ("auto", "enumeration", "separable", "quadratic", "search")
+
+
+@dataclass(frozen=True)
+class Settings:
+    name: str
+    n_paths: int
+    n_steps: int
+    grading: float
+    jump_intensity: float
+    corner_share: float
+    mark_correlation: float
+    mark_range: float
+    dispersion: float
+    pilot_rounds: int
+    basis: str | None
+    sigmoid_height: float | None
+    width: int
+    n_pairs: int
+    first_iterations: int
+    iterations: int
+    head: str
+    state_bound: float | None
+    noise_bound: float | None
+    lipschitz: float | None
+    n_substeps: int
+    n_eval_paths: int
+    relative_stderr: float
+    max_eval_paths: int
+    control_variate: bool
+
+    @classmethod
+    def from_preset(cls, preset: str, /, **changes: Any) -> Settings:
+        known = [field.name for field in fields(cls)]
+        for key in changes:
+            if key not in known:
+                raise InputError(unknown("solver setting", key, known))
+        values = read_bundled("solver", "default") | read_bundled("solver", preset) | changes
+        if values["n_eval_paths"] is None:
+            values["n_eval_paths"] = values["n_paths"]
+        for key, least in _COUNTS.items():
+            values[key] = count(values[key], f"solver.{key}", least)
+        for key, (low, high) in _RANGES.items():
+            value = values[key]
+            if value is None and key in _OPTIONAL:
+                continue
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, Real)
+                or not low <= float(value) <= high
+            ):
+                raise InputError(
+                    f"solver.{key} must be a number from {low:g} to {high:g}, not {value!r}"
+                )
+            values[key] = float(value)
+        if values["head"] not in _HEADS:
+            raise InputError(f"solver.head: {unknown('head', values['head'], _HEADS)}")
+        if not isinstance(values["control_variate"], bool):
+            raise InputError("solver.control_variate must be true or false")
+        if not isinstance(values["basis"], str | None):
+            raise InputError("solver.basis must be the name of a basis, or null for the network")
+        if values["lipschitz"] is not None and values["state_bound"] is None:
+            raise InputError(
+                "solver.lipschitz needs solver.state_bound, which the bounds grow with"
+            )
+        return cls(**values)
+
+
+def count(value: Any, field: str, least: int) -> int:
+    """A whole number, also when it is written 1e6, 2**16 or 1_000_000."""
+    number = value
+    if isinstance(value, str):
+        power = re.fullmatch(r"(\d{1,3})(?:\*\*|\^)(\d\d?)", value)
+        try:
+            number = int(power[1]) ** int(power[2]) if power else float(value)
+        except ValueError:
+            number = math.nan
+    whole = isinstance(number, Real) and not isinstance(number, bool) and number % 1 == 0
+    if not whole or not least <= int(number) < 2**63:
+        raise InputError(f"{field} must be a whole number, at least {least}, not {value!r}")
+    return int(number)

@@ -1,1 +1,0 @@
-"""The paper's studies: what each one sweeps, tabulates and draws."""
