@@ -17,16 +17,16 @@ from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
 from nnbsde.evaluation.result import Result
-from nnbsde.heads.objective import Jet, autograd_jet
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.derivatives import Curvature
+from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
 from nnbsde.problem.move import stop_reward
 from nnbsde.runtime.settings import count
-from nnbsde.runtime.workers import Workers, plain_tensors
+from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
 
 _QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
+_LATER_ROUND = 1000  # no pilot solve has this number, so `evaluate` draws new paths for any seed
 
 
 class Solution:
@@ -55,7 +55,7 @@ class Solution:
         return list(self._policy.times)
 
     def value(self, t: float, x: Any) -> Tensor:
-        """The learned value (n,). At the initial state it is P1, which has no error bar."""
+        """The learned value (n,). It comes from the regression, so it has no error bar."""
         return self._query(t, x, lambda t, x: self._jet(t, x).value)
 
     def gradient(self, t: float, x: Any) -> Tensor:
@@ -74,14 +74,14 @@ class Solution:
         """The backward equation's Z (n, q) at the best control."""
 
         def at_best_control(t: float, x: Tensor) -> Tensor:
-            fit, date = self._policy.fits[self._policy.nearest(t)], self._date(t)
+            fit, date = self._policy.fit_at(t), self._date(t)
             return fit.z(date, x, fit.decide(date, x)[0])
 
         return self._query(t, x, at_best_control)
 
     @plain_tensors
     def evaluate(self, n_paths: int, *, seed: int = 1, n_substeps: int | None = None) -> Estimate:
-        """Price the policy again (P2), on `n_paths` paths that neither pass of `solve` saw."""
+        """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
         if not record.can_simulate:
             raise InputError(
@@ -91,7 +91,7 @@ class Solution:
         settings = record.settings
         if n_substeps is not None:
             settings = replace(settings, n_substeps=count(n_substeps, "n_substeps", 1))
-        workers = Workers(count(seed, "seed", 0), record.low.dtype, record.low.device, round=1000)
+        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         forward = policy_pass(self._policy, settings, record.n_noises)
         return forward.estimate(count(n_paths, "n_paths", 16), workers)
 
@@ -103,8 +103,9 @@ class Solution:
     def __repr__(self) -> str:
         result = self.result
         return (
-            f"Solution({result.side}: value={result.value:.6g}, P1={result.regression_value:.6g}, "
-            f"P2={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
+            f"Solution({result.side}: value={result.value:.6g}, "
+            f"regression_value={result.regression_value:.6g}, "
+            f"policy_value={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
         )
 
     def _date(self, t: float) -> float:

@@ -15,9 +15,8 @@ import nnbsde
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
-errors presets atomic workers launch settings problem memory simulation regression heads policy
-evaluation result storage solution solver finance experiments catalogue plots report studies cli
-train __main__
+errors runtime problem simulation heads regression evaluation storage solution solver
+finance/terms finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 
 
@@ -88,16 +87,25 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def layer_of(parts):
+    name = "/".join(parts[:2]) if parts[0] == "finance" else parts[0]
+    return LAYERS.index(name.removesuffix(".py"))
+
+
 def test_imports_run_one_way():
     for path in (ROOT / "nnbsde").rglob("*.py"):
-        layer = path.relative_to(ROOT / "nnbsde").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer != "__init__" else ():
+        parts = path.relative_to(ROOT / "nnbsde").parts
+        if parts[-1] == "__init__.py":
+            continue
+        # The studies draw, so they come after the plots.
+        layer = layer_of(["plots"] if parts == ("experiments", "studies.py") else parts)
+        for node in ast.walk(ast.parse(path.read_text())):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             names += [node.module] if isinstance(node, ast.ImportFrom) else []
             for package, *inner in (name.split(".") for name in names):
-                assert package not in ("hydra", "omegaconf") or layer == "cli", path
+                assert package not in ("hydra", "omegaconf") or parts[0] == "cli", path
                 if package == "nnbsde" and inner:
-                    assert LAYERS.index(inner[0]) <= LAYERS.index(layer), f"{path}: {inner[0]}"
+                    assert layer_of(inner) <= layer, f"{path} imports {'.'.join(inner)}"
 
 
 def test_the_public_names_exist_and_are_documented():

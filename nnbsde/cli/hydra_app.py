@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from nnbsde.cli.overrides import normalised
 from nnbsde.errors import InputError, NnbsdeError, StorageError
 from nnbsde.runtime.presets import conf_folder
+from nnbsde.runtime.startup import collector_paused
 
 
 class _Failed(BaseException):
@@ -24,8 +25,9 @@ class _Failed(BaseException):
 
 
 def _job(config: DictConfig) -> None:
-    from nnbsde.cli.request import read_request  # imports torch, which --cfg does not need
-    from nnbsde.cli.training import train
+    with collector_paused():  # these import torch, which --cfg does not need
+        from nnbsde.cli.request import read_request
+        from nnbsde.cli.training import train
 
     runtime = HydraConfig.get()
     folder = Path(runtime.runtime.output_dir)

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from nnbsde import __version__
 from nnbsde.errors import InputError, NnbsdeError, unknown
 from nnbsde.runtime.presets import bundled, read_bundled
+from nnbsde.runtime.startup import collector_paused
 
 _TRAIN_HELP = """\
 training:
@@ -94,14 +95,16 @@ def _dispatch(arguments: list[str]) -> None:
     first = arguments[0] if arguments else "--help"
     if first in actions and first != "train":
         options = actions[first].parse_intermixed_args(arguments[1:])
-        module = "nnbsde.cli.studies" if first == "study" else "nnbsde.cli.actions"
-        getattr(import_module(module), first)(options)
+        with collector_paused():
+            action = import_module(f"nnbsde.cli.actions.{first}")
+        action.run(options)
     elif first == "--version":
         parser.parse_args([first])
     elif not arguments or {"-h", "--help"} & set(arguments):
         parser.print_help()
     elif first == "train" or "=" in first or first.startswith("-"):
-        from nnbsde.cli.hydra_app import run_hydra
+        with collector_paused():
+            from nnbsde.cli.hydra_app import run_hydra
 
         run_hydra(arguments[first == "train" :])
     elif first.endswith((".yaml", ".yml")):

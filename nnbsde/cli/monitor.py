@@ -4,6 +4,7 @@ import contextlib
 import io
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +14,29 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from nnbsde.errors import StorageError
-from nnbsde.regression.backward import StepFit
-from nnbsde.solver import Monitor
+from nnbsde.runtime.monitor import Monitor
 
 
 class CommandMonitor(Monitor):
     """Events are written in the calling thread. TensorBoard's own writer has a background
     thread, in which a full disk would be a traceback or a hang."""
 
-    def __init__(self, side: str, event_folder: Path) -> None:
+    def __init__(self, side: str, event_folder: Path, line: int) -> None:
+        """`line` says how far below the cursor to draw, so that two sides' bars keep apart."""
+        self._line = line
         self.side, self._events = side, event_folder / "events.out.tfevents.0.nnbsde"
         self._bar: Any = None
         self._stage = ""
         self._started = False
 
-    def backward_step(self, index: int, n_steps: int, fit: StepFit) -> None:
-        done, losses = n_steps - index, fit.losses
+    def backward_step(
+        self, index: int, n_steps: int, curve: Sequence[float], held_out: float
+    ) -> None:
+        done = n_steps - index
         points = [
-            ("regression/train_loss", done, losses.curve[-1]),
-            ("regression/held_out_loss", done, losses.held_out),
-            *((f"training_curve/date_{index:04}", *point) for point in enumerate(losses.curve)),
+            ("regression/train_loss", done, curve[-1]),
+            ("regression/held_out_loss", done, held_out),
+            *((f"training_curve/date_{index:04}", *point) for point in enumerate(curve)),
         ]
         self._write(points)
         self._show("backward", done, n_steps, "step")
@@ -48,10 +52,12 @@ class CommandMonitor(Monitor):
         if stage != self._stage:
             self.close()
             self._stage, label = stage, f"{self.side}: {stage} pass"
-            self._bar = tqdm(desc=label, total=total, unit=unit, leave=False, disable=None)
+            self._bar = tqdm(
+                desc=label, total=total, unit=unit, leave=False, disable=None, position=self._line
+            )
             if self._bar.disable:
                 with contextlib.suppress(OSError):
-                    print(label, file=sys.stderr, flush=True)
+                    print(label + "\n", end="", file=sys.stderr, flush=True)  # one write
         self._bar.total = total
         self._bar.update(done - self._bar.n)
 

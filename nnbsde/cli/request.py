@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
@@ -15,10 +14,11 @@ from nnbsde.errors import InputError, unknown
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.check import check_problem
+from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.settings import Settings, count
-from nnbsde.runtime.workers import Workers, check_device, precision_dtype
+from nnbsde.runtime.tensors import checked_device, precision_dtype
+from nnbsde.runtime.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Request:
     config: dict[str, Any]  # resolved, as config.yaml records it
     title: str
     problem: ControlProblem
+    size: Dimensions
     sides: tuple[str, ...]
     settings: Settings
     basis: Basis | None
-    seed: int
-    dtype: torch.dtype
+    workers: Workers  # this process alone, until others are launched
 
 
 def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
@@ -48,11 +48,12 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
         config[key] = count(config[key], key, 1)
         if config[key] > 4096:
             raise InputError(f"{key} must be at most 4096, not {config[key]}")
-    check_device(config["device"], config["processes"])
+    device = checked_device(config["device"], config["processes"])
     seed, dtype = count(config["seed"], "seed", 0), precision_dtype(config["precision"])
     settings, basis = _settings(config, {o.lstrip("+").partition("=")[0] for o in overrides})
     problem, title = _problem(config)
-    check_problem(problem, Workers(seed, dtype))
+    alone = Workers(seed, dtype, device)
+    size = check_problem(problem, alone)
     side = config["side"] or ("both" if config["contract"] else problem.side)
     side = {"ask": "upper", "bid": "lower"}.get(str(side).lower(), str(side).lower())
     if side not in ("upper", "lower", "both"):
@@ -60,7 +61,7 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     sides = ("upper", "lower") if side == "both" else (side,)
     solver = asdict(settings) | ({"basis": config["solver"]["basis"]} if basis else {})
     resolved = config | {"side": side, "seed": seed, "solver": solver}
-    return Request(resolved, title, problem, sides, settings, basis, seed, dtype)
+    return Request(resolved, title, problem, size, sides, settings, basis, alone)
 
 
 def own_object(node: dict[str, Any], field: str) -> Any:

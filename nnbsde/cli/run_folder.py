@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,13 +12,17 @@ from filelock import FileLock, Timeout
 
 from nnbsde.errors import InputError, StorageError
 from nnbsde.experiments.catalogue import load, solution_path
+from nnbsde.finance.desk.backtest import mid_solution
+from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
 from nnbsde.runtime.atomic import write_atomically
-from nnbsde.solution import Solution
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.workers import Workers
+from nnbsde.solution import Solution, record_of
 from nnbsde.storage.checkpoint import require_same
 
 RESULT_FORMAT = 1
-_OWN_FOLDERS = ("checkpoint", "tensorboard")
+_CHECKPOINTS, _CURVES = _OWN_FOLDERS = ("checkpoint", "tensorboard")
 _OWN_FILES = (
     "result.json",
     "report.html",
@@ -33,6 +38,16 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+
+    def __str__(self) -> str:
+        """The path, as short as it can be typed from here."""
+        return (
+            os.path.relpath(self.path) if self.path.is_relative_to(Path.cwd()) else str(self.path)
+        )
+
+    @property
+    def started(self) -> bool:
+        return (self.path / "run.json").exists()
 
     @property
     def finished(self) -> bool:
@@ -59,7 +74,7 @@ class RunFolder:
 
     def claim(self, identity: dict[str, Any], *, resume: bool, overwrite: bool) -> None:
         """Start or continue a run here, never over another one's files unless told to."""
-        started = (self.path / "run.json").exists()
+        started = self.started
         if started and resume:
             require_same(
                 self.read("run.json")["identity"], json.loads(json.dumps(identity)), self.path
@@ -81,8 +96,14 @@ class RunFolder:
             (self.path / name).unlink(missing_ok=True)
         self.write("run.json", {"identity": identity})
 
+    def checkpoint(self, side: str) -> Path:
+        return self.path / _CHECKPOINTS / side
+
+    def curves(self, side: str) -> Path:
+        return self.path / _CURVES / side
+
     def drop_checkpoints(self) -> None:
-        shutil.rmtree(self.path / "checkpoint", ignore_errors=True)
+        shutil.rmtree(self.path / _CHECKPOINTS, ignore_errors=True)
         for draft in self.path.glob(".*.part"):  # left by a killed run
             draft.unlink(missing_ok=True)
 
@@ -115,6 +136,20 @@ class RunFolder:
             raise InputError(f"{self.path} holds no {paths[0].name}; give a finished run's folder")
         return [load(path, problem=problem) for path in paths if path.exists()]
 
-    def mid_solution(self) -> Solution | None:
-        path = solution_path(self.path, "mid")
-        return load(path) if path.exists() else None
+    def mid_solution(
+        self, problem: ControlProblem, settings: Settings, workers: Workers
+    ) -> Solution | None:
+        """The Black-Scholes solution that a backtest compares with, solved once and then kept
+        with the run. None if the run has no hedge to test."""
+        if not isinstance(problem, Contract) or not settings.gives_greeks:
+            return None
+        if (path := solution_path(self.path, "mid")).exists():
+            return load(path, device=workers.device.type)
+        mid = mid_solution(problem, workers)
+        if self.path.is_dir():
+            mid.save(path)
+        return mid
+
+    def mid_solution_for(self, solution: Solution) -> Solution | None:
+        record = record_of(solution)
+        return self.mid_solution(solution.problem, record.settings, record.workers())

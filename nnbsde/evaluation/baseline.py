@@ -1,30 +1,39 @@
 """The best constant control found: what a policy must beat to be worth having."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
+from nnbsde.evaluation.pricing import policy_pass
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import start_states
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.problem.plan import Plan
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import landmark_times
 
-_SEARCH_DATES = 8
+_SEARCH_DATES = 8  # a constant control changes nothing between dates, so a coarse grid ranks it
 _SEARCH_NUMBERS = 2**19  # candidates times paths times coordinates
+_MOST_PATHS = 65536  # the baseline is only a yardstick, so it is not given millions of paths
 
 
-def best_constant_control(
-    policy: FeedbackPolicy, forward: ForwardPass, visited: Tensor, n_paths: int, workers: Workers
-) -> tuple[Tensor, Estimate]:
-    """The control (k,) and its value. `visited` (m, d) are typical states at the middle date.
+class Baseline(NamedTuple):
+    control: list[float]
+    estimate: Estimate
 
-    Candidates race on common noise; the winner is priced on other paths, so that choosing
-    it does not bias its figure.
+
+def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -> Baseline:
+    """The best of a few candidates. `visited` (m, d) are typical states at the middle date.
+
+    The candidates are compared on common noise. The winner is priced on other paths, so that
+    choosing it does not bias its figure.
     """
-    problem, times = forward.problem, policy.times
+    problem, workers, times = plan.problem, plan.workers, policy.times
+    forward = policy_pass(policy, plan.settings, plan.size.noise)
 
     def holding(controls: Tensor, informed: bool) -> ForwardPass:
         def decide(t: float, x: Tensor) -> Decision:
@@ -46,7 +55,8 @@ def best_constant_control(
         scores = policy.task.sign * workers.mean(rewards.view(-1, each).mean(1))
         winner = candidates[scores.argmax()][None]
     final = holding(winner, driven or forward.control_variate)
-    return winner[0], final.estimate(n_paths, workers, Purpose.BASELINE)
+    n_paths = min(plan.settings.n_eval_paths, _MOST_PATHS)
+    return Baseline(winner[0].tolist(), final.estimate(n_paths, workers, Purpose.BASELINE))
 
 
 def _candidates(policy: FeedbackPolicy, visited: Tensor, workers: Workers) -> Tensor:

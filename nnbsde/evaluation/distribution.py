@@ -8,17 +8,18 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.check import check_problem, start_states
 from nnbsde.problem.move import advance
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 
 QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 
 
 def state_quantiles(
-    policy: FeedbackPolicy, like: Tensor, coordinate: int, n_paths: int
+    policy: FeedbackPolicy, workers: Workers, coordinate: int, n_paths: int
 ) -> dict[str, Tensor]:
     """`QUANTILES` of one coordinate (quantiles, dates), on common noise. Without control, the
     control rests at the admissible point nearest to zero."""
-    problem, workers = policy.task.problem, Workers(0, like.dtype, like.device)
+    problem = policy.task.problem
     size = check_problem(problem, workers)
 
     def resting(t: float, x: Tensor) -> Tensor:

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.policy import Decision
-from nnbsde.heads.objective import Jet
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
+from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import advance, terminal_reward
-from nnbsde.runtime.workers import Purpose, Stream, Workers
+from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.workers import Workers
 
 _CHUNK_NUMBERS = 2**18  # paths times coordinates in one chunk
 
@@ -135,7 +137,7 @@ class ForwardPass:
         self, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, arrival: Tensor, jet: Jet
     ) -> Tensor:
         """The delta and gamma terms of the value's change. Both have mean zero for any `jet`."""
-        problem = self.problem
-        delta = (jet.gradient * problem.surprise(t, x, a, dt, dw, arrival)).sum(1)
-        realised = jet.curvature.along(problem.shock(t, x, a, dw))
-        return delta + (realised - problem.curvature_rate(t, x, a, jet.curvature) * dt) / 2
+        structure = structure_of(self.problem)
+        delta = (jet.gradient * structure.surprise(t, x, a, dt, dw, arrival)).sum(1)
+        realised = jet.curvature.along(structure.shock(t, x, a, dw))
+        return delta + (realised - structure.curvature_rate(t, x, a, jet.curvature) * dt) / 2

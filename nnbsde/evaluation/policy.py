@@ -1,16 +1,16 @@
 """The feedback policy that a backward pass's fits define."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnbsde.heads.objective import Jet
 from nnbsde.problem.base import defines
+from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import stop_reward
-from nnbsde.regression.backward import StepFit, Task
+from nnbsde.regression.backward import Learned
+from nnbsde.regression.interface import StepFit
 
 
 class Decision(NamedTuple):
@@ -24,8 +24,8 @@ class Decision(NamedTuple):
 class FeedbackPolicy:
     """Acts at any time on the fit of the nearest date, never looking across an event."""
 
-    def __init__(self, task: Task, times: Sequence[float], fits: Sequence[StepFit]) -> None:
-        self.task, self.times, self.fits = task, times, fits
+    def __init__(self, learned: Learned) -> None:
+        self.task, self.regressor, self.times, self.fits = learned
 
     def blend(self, t: float) -> list[tuple[int, float]]:
         """The fits that bracket `t`, by index, with their weights for linear interpolation."""
@@ -39,12 +39,15 @@ class FeedbackPolicy:
     def nearest(self, t: float) -> int:
         return max(self.blend(t), key=lambda part: part[1])[0]
 
+    def fit_at(self, t: float) -> StepFit:
+        return self.fits[self.nearest(t)]
+
     def __call__(self, t: float, x: Tensor) -> Tensor:
-        return self.fits[self.nearest(t)].decide(t, x)[0]
+        return self.fit_at(t).decide(t, x)[0]
 
     def decide(self, t: float, x: Tensor, control: Tensor | None = None) -> Decision:
         """The decision at (t, x); given a `control`, what the fit knows under that one."""
-        fit = self.fits[self.nearest(t)]
+        fit = self.fit_at(t)
         jet: Jet | None
         if control is None:
             control, jet = fit.decide(t, x)
@@ -58,4 +61,4 @@ class FeedbackPolicy:
         """Which paths (n,) stop now; None if none may."""
         if (reward := stop_reward(self.task.problem, t, x)) is None:
             return None
-        return torch.ge(reward, self.fits[self.nearest(t)].value(x))
+        return torch.ge(reward, self.fit_at(t).value(x))

@@ -9,16 +9,22 @@ from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
+from nnbsde.problem.plan import Plan
+from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings, count
-from nnbsde.runtime.workers import Workers, plain_tensors, precision_dtype
+from nnbsde.runtime.tensors import plain_tensors, precision_dtype
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine, time_grid
+
+# A path's cost grows with its coordinates, so `max_eval_paths` is shared out in groups this large.
+_STATES_A_SHARE = 4
 
 
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
     def decide(t: float, x: Tensor) -> Decision:
         decision = policy.decide(t, x)
         if settings.control_variate and decision.jet is None:
-            return decision._replace(jet=policy.fits[policy.nearest(t)].jet(x))
+            return decision._replace(jet=policy.fit_at(t).jet(x))
         return decision
 
     return ForwardPass(
@@ -28,7 +34,20 @@ def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> Fo
         decide,
         policy.stops,
         settings.control_variate,
-        largest_chunk=8192 if settings.basis is None else 65536,  # each fits the cache
+        largest_chunk=policy.regressor.forward_chunk,
+    )
+
+
+def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estimate:
+    """What `policy` earns on paths that training never saw."""
+    settings = plan.settings
+    monitor.forward_paths(0, settings.n_eval_paths)
+    return policy_pass(policy, settings, plan.size.noise).estimate(
+        settings.n_eval_paths,
+        plan.workers,
+        relative_stderr=settings.relative_stderr,
+        max_paths=settings.max_eval_paths // max(1, plan.size.state // _STATES_A_SHARE),
+        progress=monitor.forward_paths,
     )
 
 

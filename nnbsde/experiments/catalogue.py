@@ -16,7 +16,7 @@ from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.presets import read_bundled
-from nnbsde.runtime.workers import check_device, plain_tensors
+from nnbsde.runtime.tensors import checked_device, plain_tensors
 from nnbsde.solution import Solution
 from nnbsde.storage.solution_file import read_solution
 
@@ -81,7 +81,7 @@ def load(
         basis: your own basis, on the same condition.
     """
     path = Path(path)
-    check_device(device)
+    checked_device(device)
     if side is not None:
         sign_of(side)
     if path.is_dir():
@@ -90,8 +90,8 @@ def load(
             raise InputError(f"{path} holds both sides; pass side='upper' or side='lower'")
         path = solution_path(path, side or (sides or ["upper"])[0])
 
-    def rebuild(description: dict[str, Any]) -> ControlProblem:
-        return build_problem(description["kind"], description["arguments"])
+    def rebuild(recipe: dict[str, Any]) -> ControlProblem:
+        return build_problem(recipe["kind"], recipe["arguments"])
 
     solution = Solution(read_solution(path, rebuild, problem, basis, device))
     if side not in (None, solution.result.side):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import FiniteSet
+from nnbsde.problem.structure import recipe_of
 
 
 @dataclass
@@ -43,5 +44,7 @@ class DifferentRates(ControlProblem):
     def terminal_reward(self, x: Tensor) -> Tensor:
         return (x[:, 0] - 95).clamp_min(0) - 2 * (x[:, 0] - 105).clamp_min(0)
 
-    def description(self) -> dict[str, Any]:
-        return {"kind": "different_rates", "arguments": asdict(self)}
+
+@recipe_of.register
+def _recipe(problem: DifferentRates) -> dict[str, Any]:
+    return {"kind": "different_rates", "arguments": asdict(problem)}

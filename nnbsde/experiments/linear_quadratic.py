@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box
+from nnbsde.problem.structure import recipe_of
 
 
 @dataclass
@@ -43,9 +44,6 @@ class LinearQuadratic(ControlProblem):
     def terminal_reward(self, x: Tensor) -> Tensor:
         return -self.lambda_1 * x[:, 0] ** 2
 
-    def description(self) -> dict[str, Any]:
-        return {"kind": "linear_quadratic", "arguments": asdict(self)}
-
     def riccati(self, times: Sequence[float]) -> dict[str, NDArray[np.float64]]:
         """At `times`: A and B of the optimal control A x + B, and the value at x = 0.
 
@@ -74,3 +72,8 @@ class LinearQuadratic(ControlProblem):
         p, q, r = (np.interp(times, grid, column[::-1]) for column in np.array(path).T)
         a, b, _ = feedback(p, q)
         return {"A": a, "B": b, "value": -r}
+
+
+@recipe_of.register
+def _recipe(problem: LinearQuadratic) -> dict[str, Any]:
+    return {"kind": "linear_quadratic", "arguments": asdict(problem)}

@@ -9,6 +9,7 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box
+from nnbsde.problem.structure import recipe_of
 
 
 @dataclass
@@ -41,5 +42,7 @@ class LinearQuadraticGaussian(ControlProblem):
     def terminal_reward(self, x: Tensor) -> Tensor:
         return torch.log((1 + (x * x).sum(1)) / 2)
 
-    def description(self) -> dict[str, Any]:
-        return {"kind": "lqg", "arguments": asdict(self)}
+
+@recipe_of.register
+def _recipe(problem: LinearQuadraticGaussian) -> dict[str, Any]:
+    return {"kind": "lqg", "arguments": asdict(problem)}

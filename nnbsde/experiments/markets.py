@@ -5,7 +5,7 @@ from typing import Any
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.assets import MOST_ASSETS
-from nnbsde.finance.terms.fields import number
+from nnbsde.finance.terms.numbers import number
 
 
 def _identical_assets(n_assets: int, volatility: Any, least: int = 1) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from nnbsde.experiments.reference_values import TRUE_VALUES
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.plots import paper
 from nnbsde.plots.paper import Rows
-from nnbsde.runtime.workers import plain_tensors
+from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
 
@@ -128,7 +128,7 @@ def _lq_distribution(solutions: list[Solution], experiment: str) -> tuple[Rows, 
     solution, record = solutions[-1], record_of(solutions[-1])
     rows = [
         {"control": name, "t": t, **{f"q{q:g}": v for q, v in zip(QUANTILES, column, strict=True)}}
-        for name, fan in state_quantiles(record.policy, record.low, 0, 20_000).items()
+        for name, fan in state_quantiles(record.policy, record.workers(), 0, 20_000).items()
         for t, column in zip(solution.times, fan.T.tolist(), strict=True)
     ]
     return rows, plots.state_distribution(solution)

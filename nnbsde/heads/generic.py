@@ -10,6 +10,7 @@ from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
+from nnbsde.problem.structure import structure_of
 
 _SEARCH_STARTS = 16
 _SEARCH_STEPS = 24
@@ -68,7 +69,7 @@ HEADS: dict[str, Head] = {
 
 def named_head(name: str, problem: ControlProblem) -> Head:
     """The head `name`, or the problem's own for "problem". Its controls are always admissible."""
-    own: Head | None = problem.own_head()
+    own = structure_of(problem).own_head()
     if name == "problem" and own is not None:
         return own
     return lambda objective, controls: controls.project(HEADS[name](objective, controls))

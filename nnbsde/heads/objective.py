@@ -1,41 +1,15 @@
-"""What a control head maximises, and the derivatives that it is built from."""
+"""What a control head maximises."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.derivatives import Curvature
-
-
-@dataclass(frozen=True)
-class Jet:
-    """A function's values (n,), gradients (n, d) and Hessians at a batch of states."""
-
-    value: Tensor
-    gradient: Tensor
-    curvature: Curvature
-
-
-def autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> Jet:
-    """The jet of any function from states (n, d) to values (n,) that treats paths separately."""
-    with torch.enable_grad():
-        x = x.detach().clone().requires_grad_()
-
-        def derivative(values: Tensor) -> Tensor:
-            if not values.requires_grad:
-                return torch.zeros_like(x)
-            total = values.sum()
-            return torch.autograd.grad(total, x, create_graph=True, materialize_grads=True)[0]
-
-        value = function(x)
-        gradient = derivative(value)
-        hessian = torch.stack([derivative(column).detach() for column in gradient.unbind(1)], 1)
-    return Jet(value.detach(), gradient.detach(), Curvature(hessian))
+from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.structure import structure_of
 
 
 class Objective(ABC):
@@ -77,11 +51,11 @@ class Hamiltonian(Objective):
     def __call__(self, a: Tensor) -> Tensor:
         problem, t, x, jet = self.problem, self.t, self.x, self.jet
         total = (problem.drift(t, x, a) * jet.gradient).sum(1)
-        total = total + problem.curvature_rate(t, x, a, jet.curvature) / 2
+        total = total + structure_of(problem).curvature_rate(t, x, a, jet.curvature) / 2
         total = total - discount_rate(problem, t, x, a) * jet.value
         if defines(problem, "running_reward"):
             total = total + problem.running_reward(t, x, a)
         if defines(problem, "driver"):
-            z = problem.exposure(t, x, a, jet.gradient)
+            z = structure_of(problem).exposure(t, x, a, jet.gradient)
             total = total + problem.driver(t, x, a, jet.value, z)
         return self.sign * total

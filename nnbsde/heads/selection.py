@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.generic import quadratic_model
-from nnbsde.heads.objective import Hamiltonian, Jet, Objective
-from nnbsde.problem.base import ControlProblem
+from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.problem.controls import Box, ControlSet
-from nnbsde.problem.derivatives import Curvature
-from nnbsde.regression.basis.base import Basis, BasisIndex
-from nnbsde.runtime.workers import Purpose, Stream, Workers
+from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 
-_LARGEST_QUADRATIC = 8
+_LARGEST_QUADRATIC = 8  # controls; that head tries all 2^k corners
 _PROBE_PATHS = 128
 
 
@@ -25,7 +24,7 @@ def probe_dates(paths: TrainingPaths) -> list[tuple[float, Tensor, Tensor]]:
     return [(t, x[:_PROBE_PATHS], a[:_PROBE_PATHS]) for t, x, a in dates]
 
 
-def probe_hamiltonians(problem: ControlProblem, paths: TrainingPaths) -> list[Objective]:
+def probe_hamiltonians(paths: TrainingPaths) -> list[Objective]:
     """Hamiltonians of random value functions. The derivatives' sizes span many decades, so that
     on some path each term stands out against the others."""
     stream = paths.workers.stream(Purpose.PROBE, 1)
@@ -36,17 +35,7 @@ def probe_hamiltonians(problem: ControlProblem, paths: TrainingPaths) -> list[Ob
         core = stream.normal(n, 2, 2) * bend[:, None, None]
         curvature = Curvature(core + core.mT, stream.normal(n, 2, d), torch.zeros_like(x))
         jet = Jet(stream.normal(n) * value, stream.normal(n, d) * slope[:, None], curvature)
-        probes.append(Hamiltonian(problem, 1.0, t, x, jet))
-    return probes
-
-
-def probe_indices(basis: Basis, paths: TrainingPaths) -> list[Objective]:
-    """A basis's linear index, with random coefficients."""
-    stream = paths.workers.stream(Purpose.PROBE, 1)
-    probes: list[Objective] = []
-    for _, x, a in probe_dates(paths):
-        sizes = basis.features(x, a).abs().amax(0).clamp_min(1e-12)
-        probes.append(BasisIndex(basis, stream.normal(len(sizes)) / sizes, 1.0, x))
+        probes.append(Hamiltonian(paths.problem, 1.0, t, x, jet))
     return probes
 
 

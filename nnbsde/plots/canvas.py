@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning
 from nnbsde.problem.check import start_states
-from nnbsde.runtime.workers import Workers, plain_tensors
+from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
 SIDE_COLOURS = {"upper": "#c0392b", "lower": "#1f6fb2"}
@@ -70,8 +70,7 @@ def state_name(solution: Solution, index: int) -> str:
 
 def states_around_start(solution: Solution, n: int) -> Tensor:
     """The initial state, (n, d)."""
-    low = record_of(solution).low
-    return start_states(solution.problem, n, Workers(0, low.dtype, low.device))
+    return start_states(solution.problem, n, record_of(solution).workers())
 
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:

@@ -66,10 +66,11 @@ def _start(solution: Solution, n: int) -> Tensor:
 
 def _choice(solution: Solution, t: float, x: Tensor, control: int) -> tuple[Tensor, Tensor]:
     """One control's values (n,), and how much the choice matters, from 0 to 1."""
-    a, policy, problem = solution.control(t, x), record_of(solution).policy, solution.problem
-    if not isinstance(problem, Market) or record_of(solution).settings.basis is not None:
+    policy, problem = record_of(solution).policy, solution.problem
+    t = policy.times[policy.nearest(t)]
+    a, jet = policy.fit_at(t).decide(t, x)
+    if jet is None or not isinstance(problem, Market):  # the control did not come from a gamma
         return a[:, control], torch.ones_like(a[:, 0])
-    jet = policy.fits[policy.nearest(t)].jet(x)
     score = Hamiltonian(problem, policy.task.sign, t, x, jet)
     rivals = [score(b.expand_as(a)) for b in problem.controls_at(t).landmarks().to(a)]
     stake = score(a) - torch.stack(rivals).amin(0)

@@ -26,7 +26,7 @@ def training_losses(*solutions: Solution) -> Figure:
         if any(max(line.get_ydata()) > 0 for line in axis.lines):
             axis.set_yscale("log")
             axis.yaxis.set_major_formatter("{x:.0e}")
-            axis.yaxis.set_minor_formatter(lambda *_: "")
+            axis.minorticks_off()  # laying them out would take most of the figure's time
     by_date.legend()
     return figure
 
@@ -35,7 +35,9 @@ def training_losses(*solutions: Solution) -> Figure:
 def state_distribution(solution: Solution, coordinate: int = 0, n_paths: int = 20_000) -> Figure:
     """Quantile fans of one coordinate over time, with the control at rest and under the policy."""
     figure, axes = panels(1, 2, sharey=True)
-    fans = state_quantiles(record_of(solution).policy, record_of(solution).low, coordinate, n_paths)
+    fans = state_quantiles(
+        record_of(solution).policy, record_of(solution).workers(), coordinate, n_paths
+    )
     for axis, (title, fan) in zip(axes[0], fans.items(), strict=True):
         for i in range(len(QUANTILES) // 2):
             label = f"{QUANTILES[i]:.0%} to {QUANTILES[-1 - i]:.0%}"

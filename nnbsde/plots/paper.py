@@ -28,25 +28,31 @@ def _line_style(solver: str) -> dict[str, Any]:
 
 @drawing
 def convergence(rows: Rows, true_value: float | None) -> Figure:
-    """P1 and P2 of the paper's scheme against paths, one line a number of steps."""
+    """The paper's scheme's two figures against paths, one line a number of steps."""
     figure, axes = panels(1, 2, sharey=True)
-    for axis, key, title in zip(
-        axes[0], ("regression_value", "policy_value"), ("P1", "P2"), strict=True
-    ):
+    titles = {
+        "regression_value": "regression estimate",
+        "policy_value": "policy value, with 95% intervals",
+    }
+    for axis, (key, title) in zip(axes[0], titles.items(), strict=True):
         for (solver, n_steps), group in _grouped(rows, "solver", "n_steps").items():
             if solver != "paper":
                 axis.axhline(
                     group[0][key], color="black", linestyle="--", label=f"network ({solver})"
                 )
                 continue
-            errors = [1.96 * e for e in _column(group, "policy_stderr")] if title == "P2" else None
+            errors = (
+                [1.96 * e for e in _column(group, "policy_stderr")]
+                if key == "policy_value"
+                else None
+            )
             paths, label = _column(group, "n_paths"), f"{n_steps} steps"
             axis.errorbar(paths, _column(group, key), errors, marker="o", markersize=3, label=label)
         if true_value is not None:
             axis.axhline(true_value, color="red", linewidth=1, label="true value")
         axis.set_xscale("log", base=2)
         axis.xaxis.set_major_formatter("{x:,.0f}")
-        axis.set(xlabel="paths", title=title + (", with 95% intervals" if title == "P2" else ""))
+        axis.set(xlabel="paths", title=title)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
     return figure
 

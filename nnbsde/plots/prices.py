@@ -19,14 +19,6 @@ from nnbsde.plots.canvas import (
 )
 from nnbsde.solution import Solution, record_of
 
-HEDGE_LABELS = {"band": "band hedge", "black_scholes": "Black-Scholes hedge"}
-SCENARIO_LABELS = {
-    "low": "lowest volatility",
-    "high": "highest volatility",
-    "wandering": "wandering in the band",
-    "worst_case": "worst case",
-}
-
 
 @drawing
 def price_curve(*solutions: Solution) -> Figure:
@@ -71,8 +63,10 @@ def hedge_pnl(backtest: Backtest) -> Figure:
     for axis, scenario in zip(axes[0], SCENARIOS, strict=True):
         for hedge, colour in zip(HEDGES, (SIDE_COLOURS[backtest.side], "0.45"), strict=True):
             pnl = backtest.pnl[hedge][scenario].cpu().numpy().clip(low, high)
-            axis.hist(pnl, bins, color=colour, alpha=0.6, label=HEDGE_LABELS[hedge])
+            axis.hist(
+                pnl, bins, histtype="stepfilled", color=colour, alpha=0.6, label=HEDGES[hedge]
+            )
         axis.axvline(0, color="black", linewidth=0.8)
-        axis.set(title=SCENARIO_LABELS[scenario], xlabel="profit and loss", yticks=[])
+        axis.set(title=SCENARIOS[scenario], xlabel="profit and loss", yticks=[])
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.derivatives import Curvature
+from nnbsde.problem.structure import structure_of
 
 
 class ControlProblem:
@@ -37,15 +37,15 @@ class ControlProblem:
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """(n, d)."""
-        raise self._missing("drift(t, x, a)")
+        raise _missing(self, "drift(t, x, a)")
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """(n, d, q), or (n, d) for a diagonal matrix. It may be degenerate."""
-        raise self._missing("diffusion(t, x, a)")
+        raise _missing(self, "diffusion(t, x, a)")
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         """(n,)."""
-        raise self._missing("terminal_reward(x)")
+        raise _missing(self, "terminal_reward(x)")
 
     def running_reward(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """Reward per unit of time, (n,)."""
@@ -61,7 +61,7 @@ class ControlProblem:
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         """The state (n, d) at t + dt with `a` held: an Euler step unless overridden."""
-        return x + self.drift(t, x, a) * dt + self.shock(t, x, a, dw)
+        return x + self.drift(t, x, a) * dt + structure_of(self).shock(t, x, a, dw)
 
     def controls_at(self, t: float) -> ControlSet:
         """The part of `controls` that is admissible from `t` on, if that changes with time."""
@@ -83,45 +83,9 @@ class ControlProblem:
         """
         return None
 
-    # The methods below let a problem with structure go faster. They are not public interface.
 
-    def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-        """diffusion @ dw, (n, d)."""
-        sigma = self.diffusion(t, x, a)
-        return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
-
-    def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
-        """diffusion' @ gradient, (n, q): the Z of the backward equation."""
-        sigma = self.diffusion(t, x, a)
-        return sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
-
-    def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
-        """trace(diffusion' G diffusion), (n,), for Hessians G."""
-        sigma = self.diffusion(t, x, a)
-        if sigma.dim() == 2:
-            return (curvature.diagonal() * sigma * sigma).sum(1)
-        return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
-
-    def surprise(
-        self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor
-    ) -> Tensor:
-        """An increment (n, d) close to x_next - E[x_next] whose mean is exactly zero."""
-        return self.shock(t, x, a, dw)
-
-    def scatter_start(self, noise: Tensor) -> Tensor | None:
-        """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""
-        return None
-
-    def own_head(self) -> Any:
-        """A control head that uses this problem's structure, or None."""
-        return None
-
-    def description(self) -> dict[str, Any] | None:
-        """Plain values from which nnbsde rebuilds one of its own problems."""
-        return None
-
-    def _missing(self, method: str) -> InputError:
-        return InputError(f"{type(self).__name__} must define {method}")
+def _missing(problem: ControlProblem, method: str) -> InputError:
+    return InputError(f"{type(problem).__name__} must define {method}")
 
 
 def defines(problem: ControlProblem, method: str) -> bool:

@@ -12,7 +12,8 @@ from torch import Tensor
 from nnbsde.errors import InputError, NnbsdeError, NumericalError
 from nnbsde.problem.base import ControlProblem, discount_rate
 from nnbsde.problem.controls import ControlSet, finite_tensor
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Dimensions:
     state: int
     control: int
     noise: int
+
+    @property
+    def path_width(self) -> int:
+        """The numbers that a training path holds at each date."""
+        return self.state + self.control
 
 
 def require_finite(values: Tensor, source: str, t: float) -> Tensor:

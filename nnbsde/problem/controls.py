@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.runtime.workers import Stream
+from nnbsde.runtime.streams import Stream
 
 
 def finite_tensor(values: Any, field: str) -> Tensor:

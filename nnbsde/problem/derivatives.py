@@ -1,7 +1,8 @@
-"""Batches of Hessians, kept factored when the state is large."""
+"""A function's derivatives at a batch of states, with Hessians kept factored when large."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -51,3 +52,29 @@ class Curvature:
         if self.factor is None or self.spine is None:
             return Curvature(self.core[:, :size, :size])
         return Curvature(self.core, self.factor[:, :, :size], self.spine[:, :size])
+
+
+@dataclass(frozen=True)
+class Jet:
+    """A function's values (n,), gradients (n, d) and Hessians at a batch of states."""
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Curvature
+
+
+def autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> Jet:
+    """The jet of any function from states (n, d) to values (n,) that treats paths separately."""
+    with torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+
+        def derivative(values: Tensor) -> Tensor:
+            if not values.requires_grad:
+                return torch.zeros_like(x)
+            total = values.sum()
+            return torch.autograd.grad(total, x, create_graph=True, materialize_grads=True)[0]
+
+        value = function(x)
+        gradient = derivative(value)
+        hessian = torch.stack([derivative(column).detach() for column in gradient.unbind(1)], 1)
+    return Jet(value.detach(), gradient.detach(), Curvature(hessian))

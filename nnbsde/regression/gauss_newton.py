@@ -10,7 +10,9 @@ from nnbsde.runtime.workers import Workers
 Linearisation = Iterable[tuple[Tensor, Tensor]]
 """Chunk by chunk, the transposed Jacobian (p, m) of a model and its residuals (m,)."""
 
-_ATTEMPTS = 8
+COLD_DAMPING = 1e-2  # short first steps, for weights that are far from any fit
+LEAST_DAMPING = 1e-7  # about the rounding error of a float32 Gram matrix
+_ATTEMPTS = 8  # each with four times the damping; a step that still fails is not worth having
 
 
 def training_size(n_paths: int) -> int:
@@ -50,7 +52,6 @@ def damped_step(
     loss: Callable[[], float],
     current: float,
     damping: float,
-    least_damping: float,
     scales: Tensor | None = None,
 ) -> tuple[float, float]:
     """Move `parameters` in place, raising the damping until `loss()` falls below `current`.
@@ -70,7 +71,7 @@ def damped_step(
             for parameter, old, move in zip(parameters, before, moves, strict=True):
                 parameter.copy_(old + move.view_as(old))
             if (reached := loss()) < current:
-                return reached, max(trial / 3, least_damping)
+                return reached, max(trial / 3, LEAST_DAMPING)
         trial *= 4
     for parameter, old in zip(parameters, before, strict=True):
         parameter.copy_(old)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from nnbsde.problem.base import defines, discount_rate
 from nnbsde.problem.move import terminal_reward
-from nnbsde.runtime.workers import Purpose
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.randomization import TrainingPaths
 
 
@@ -38,7 +39,14 @@ def _clip(values: Tensor, bound: float) -> Tensor:
     return values if bound > torch.finfo(values.dtype).max else values.clamp(-bound, bound)
 
 
-def lemma_bound(paths: TrainingPaths, state_bound: float, lipschitz: float) -> float:
+def truncation_for(settings: Settings, paths: TrainingPaths) -> Truncation:
+    state_bound, value_bound = settings.state_bound, math.inf
+    if state_bound is not None and settings.lipschitz is not None:
+        value_bound = _lemma_bound(paths, state_bound, settings.lipschitz)
+    return Truncation(state_bound or math.inf, settings.noise_bound or math.inf, value_bound)
+
+
+def _lemma_bound(paths: TrainingPaths, state_bound: float, lipschitz: float) -> float:
     """C_y of the paper's lemma on almost sure bounds, for a driver with this Lipschitz constant.
 
     C_g, the largest abs(g) on the truncated states, is searched for on the training paths
@@ -64,7 +72,7 @@ def lemma_bound(paths: TrainingPaths, state_bound: float, lipschitz: float) -> f
     c_f = lipschitz * (state_bound * x.shape[1] ** 0.5 + reach) + float(f_0.abs())
     mesh = max(end - start for start, end in pairwise(paths.times))
     c = 3 * lipschitz**2 * (q + mesh) + 1 / q
-    if c * problem.horizon > 600:
+    if c * problem.horizon > 600:  # exp would overflow
         return math.inf
     return math.exp(c * problem.horizon / 2) * math.hypot(
         c_g, math.exp(c * mesh / 2) * c_f / lipschitz

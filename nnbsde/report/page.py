@@ -2,56 +2,100 @@
 
 import base64
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
 from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import hedge
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.summary import contract_summary
 from nnbsde.plots.canvas import png
-from nnbsde.report.tables import backtest_table, hedge_table, price_table, side_label
+from nnbsde.report.tables import Table, backtest_table, hedge_table, price_table, side_label
+from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
 
-
-def has_greeks(solution: Solution) -> bool:
-    """Without a dispersed start, today's fit has seen one state and has no derivatives."""
-    return record_of(solution).settings.dispersion > 0
+_BACKTEST_PATHS = 1024  # enough for a histogram; `nnbsde backtest` takes more
 
 
-def render_page(
-    title: str, solutions: Sequence[Solution], legs: dict[str, float], mid: Solution | None
-) -> str:
-    """`mid` is the Black-Scholes solution; without it the page has no backtest."""
-    problem, greeks = solutions[0].problem, has_greeks(solutions[0])
-    quoted = isinstance(problem, Contract)
-    sides = {side_label(solution.result.side, quoted): solution for solution in solutions}
-    backtests = {label: backtest(s, n_paths=1024, mid=mid) for label, s in sides.items() if mid}
-    hedged = greeks and quoted
+class Report(NamedTuple):
+    page: str
+    control_surfaces: dict[str, bytes]  # each side's picture, which is also a file of its own
+
+
+class _HedgeTest(NamedTuple):
+    n_rebalances: int
+    table: Table
+    picture: bytes
+
+
+class _SideSection(NamedTuple):
+    control_surface: bytes
+    hedge_test: _HedgeTest | None
+
+
+def render_report(
+    title: str,
+    solutions: Sequence[Solution],
+    legs: dict[str, float],
+    mid: Solution | None,
+    *,
+    at_once: bool,
+) -> Report:
+    """`mid` is the Black-Scholes solution; without it the page has no backtest.
+
+    With `at_once`, each side's section is made in a process of its own.
+    """
+    problem, settings = solutions[0].problem, record_of(solutions[0]).settings
+    sections, pictures = run_tasks(
+        [partial(_side_section, solution, mid) for solution in solutions],
+        partial(_shared_pictures, solutions, settings.gives_greeks),
+        at_once=at_once,
+    )
+    results, terms, hedges = [solution.result for solution in solutions], [], None
+    if quoted := isinstance(problem, Contract):
+        terms = contract_summary(terms_of(problem), payoff_is_function(problem))
+        if settings.gives_greeks:
+            hedges = hedge_table({s.result.side: hedge(s) for s in solutions})
+    labels = [side_label(result.side, quoted) for result in results]
     pages = Environment(
         loader=PackageLoader("nnbsde.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    return pages.get_template("page.html").render(
+    pages.filters["embedded"] = _embedded
+    page = pages.get_template("page.html").render(
         title=title,
         version=__version__,
-        settings=record_of(solutions[0]).settings,
+        settings=settings,
         quoted=quoted,
-        terms=contract_summary(problem) if isinstance(problem, Contract) else [],
-        prices=price_table([solution.result for solution in solutions], legs, quoted),
-        warnings=[f"{label}: {text}" for label, s in sides.items() for text in s.result.warnings],
-        price_curve=greeks and _embedded(plots.price_curve(*solutions)),
-        delta_curve=greeks and _embedded(plots.delta_curve(*solutions)),
-        hedges=hedged and hedge_table({s.result.side: hedge(s) for s in solutions}),
-        surfaces={label: _embedded(plots.control_surface(s)) for label, s in sides.items()},
-        backtests=[
-            (label, test.n_rebalances, backtest_table(test), _embedded(plots.hedge_pnl(test)))
-            for label, test in backtests.items()
-        ],
-        losses=_embedded(plots.training_losses(*solutions)),
+        terms=terms,
+        prices=price_table(results, legs, quoted),
+        results=dict(zip(labels, results, strict=True)),
+        hedges=hedges,
+        sections=dict(zip(labels, sections, strict=True)),
+        has_backtest=mid is not None,
+        pictures=pictures,
     )
+    pairs = zip(results, sections, strict=True)
+    return Report(page, {result.side: section.control_surface for result, section in pairs})
 
 
-def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+def _side_section(solution: Solution, mid: Solution | None) -> _SideSection:
+    surface = png(plots.control_surface(solution))
+    if mid is None:
+        return _SideSection(surface, None)
+    test = backtest(solution, n_paths=_BACKTEST_PATHS, mid=mid)
+    picture = png(plots.hedge_pnl(test))
+    return _SideSection(surface, _HedgeTest(test.n_rebalances, backtest_table(test), picture))
+
+
+def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[str, bytes]:
+    drawn = {"losses": plots.training_losses}
+    if with_curves:
+        drawn |= {"price_curve": plots.price_curve, "delta_curve": plots.delta_curve}
+    return {name: png(draw(*solutions)) for name, draw in drawn.items()}
+
+
+def _embedded(picture: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(picture).decode()

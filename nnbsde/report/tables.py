@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 from nnbsde.evaluation.result import Result
-from nnbsde.finance.desk.backtest import Backtest
+from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
 from nnbsde.finance.desk.hedging import Hedge
-from nnbsde.plots.prices import HEDGE_LABELS, SCENARIO_LABELS
 
-_MOST_PAIRS = 45
+_MOST_PAIRS = 45  # all the pairs of ten assets
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,12 @@ def decimals_for(*sizes: float) -> int:
     return 4 if largest == 0 else min(max(5 - math.floor(math.log10(largest)), 0), 12)
 
 
+def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
+    """Each side's leg-by-leg price, from the contents of a `result.json` that has them."""
+    sides = {side: contents.get(side, {}) for side in ("upper", "lower")}
+    return {side: s["leg_by_leg_value"] for side, s in sides.items() if "leg_by_leg_value" in s}
+
+
 def price_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:
     """`legs` holds each side's leg-by-leg price, if there is one; `quoted` says ask and bid."""
     places = decimals_for(*(size for r in results for size in (r.value, r.policy_stderr)))
@@ -45,10 +51,10 @@ def price_table(results: Sequence[Result], legs: dict[str, float], quoted: bool)
         baseline = result.constant_control_value, result.constant_control_stderr
         cells = {
             "value": shown(result.value),
-            "P1, regression": shown(result.regression_value),
-            "P2, policy": f"{shown(result.policy_value)} +- {shown(result.policy_stderr)}",
-            "P2, 95% interval": f"[{shown(low)}, {shown(high)}]",
-            "P2 is a bound": f"from {'below' if upper else 'above'}"
+            "regression estimate (P1)": shown(result.regression_value),
+            "policy value (P2)": f"{shown(result.policy_value)} +- {shown(result.policy_stderr)}",
+            "  its 95% interval": f"[{shown(low)}, {shown(high)}]",
+            "  bounds the optimum": f"from {'below' if upper else 'above'}"
             if result.policy_is_bound
             else "no",
             "best constant control": " +- ".join(map(shown, baseline)),
@@ -93,7 +99,7 @@ def backtest_table(backtest: Backtest) -> Table:
     )
     rows = [
         [
-            f"{SCENARIO_LABELS[row['scenario']]}, {HEDGE_LABELS[row['hedge']]}",
+            f"{SCENARIOS[row['scenario']]}, {HEDGES[row['hedge']]}",
             f"{row['premium']:z.{places}f}",
             f"{row['mean']:z.{places}f} +- {row['stderr']:.{places}f}",
             f"{row['deviation']:.{places}f}",

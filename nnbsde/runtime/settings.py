@@ -68,6 +68,11 @@ class Settings:
     max_eval_paths: int
     control_variate: bool
 
+    @property
+    def gives_greeks(self) -> bool:
+        """Without a dispersed start, today's fit has seen one state and has no derivatives."""
+        return self.dispersion > 0
+
     @classmethod
     def from_preset(cls, preset: str, /, **changes: Any) -> Settings:
         known = [field.name for field in fields(cls)]

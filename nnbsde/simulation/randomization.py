@@ -11,13 +11,16 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import advance
-from nnbsde.runtime.workers import Purpose, Stream, Workers
+from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import landmark_times
 
 Feedback = Callable[[float, Tensor], Tensor]
 
-_STATISTICS_PATHS = 16384
-_GUIDED_SHARE = 0.75
+_STATISTICS_PATHS = 16384  # enough for a rough centre and spread
+_SAMPLE_PATHS = 2048  # enough to place the 2% tails that figures show
+_GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,11 @@ class TrainingPaths:
                 self._replayed[i + 1] = pair = self._next(i, *pair)
         return self._replayed[index]
 
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """Typical states (m, d) and controls (m, k): copies of a few paths at the middle date."""
+        x, marks = self.at((len(self.times) - 1) // 2)
+        return x[:_SAMPLE_PATHS].clone(), marks[:_SAMPLE_PATHS].clone()
+
     def increments(self, index: int) -> Tensor:
         """The Brownian increments (n, q) that leave date `index`."""
         dt = self.times[index + 1] - self.times[index]
@@ -120,7 +128,7 @@ class TrainingPaths:
         if self.law.dispersion == 0:
             return x
         noise = stream.normal(*x.shape) * stream.uniform(len(x), 1) * 2 * self.law.dispersion
-        scattered = self.problem.scatter_start(noise)
+        scattered = structure_of(self.problem).scatter_start(noise)
         if scattered is None:
             # Stay within the states that the dynamics reach: the user's functions accept those.
             law = replace(self.law, dispersion=0.0)

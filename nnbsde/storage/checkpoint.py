@@ -12,7 +12,7 @@ import torch
 from nnbsde.errors import InputError
 from nnbsde.problem.base import defines
 from nnbsde.problem.move import advance, stop_reward, terminal_reward
-from nnbsde.runtime.workers import Workers
+from nnbsde.problem.plan import Plan
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import read_record, write_record
 
@@ -20,8 +20,9 @@ from nnbsde.storage.files import read_record, write_record
 class Checkpoint:
     """Every process reads the folder; only the first writes to it."""
 
-    def __init__(self, folder: Path, identity: dict[str, Any], workers: Workers) -> None:
-        self.folder, self.identity, self.workers = folder, identity, workers
+    def __init__(self, folder: Path, plan: Plan, paths: TrainingPaths) -> None:
+        self.folder, self.workers = folder, plan.workers
+        self.identity = plan.identity() | {"problem": _problem_signature(paths)}
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration."""
@@ -72,7 +73,7 @@ def _same_problem(old: Any, new: Any) -> bool:
     return len(old) == len(new) and all(math.isclose(a, b, rel_tol=1e-6) for a, b in pairs)
 
 
-def problem_signature(paths: TrainingPaths) -> list[float]:
+def _problem_signature(paths: TrainingPaths) -> list[float]:
     """Numbers that change with the problem's functions, whose code cannot be compared."""
     problem, times, last = paths.problem, paths.times, len(paths.times) - 1
     parts = [terminal_reward(problem, paths.at(last)[0]), paths.workers.tensor(times)]

@@ -14,17 +14,18 @@ from nnbsde.evaluation.result import Result
 from nnbsde.heads.generic import named_head
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, check_problem
-from nnbsde.regression.backward import Regressor, Task
+from nnbsde.regression.backward import Learned
 from nnbsde.regression.basis.base import Basis
-from nnbsde.regression.basis.paper_bases import BASES
-from nnbsde.regression.basis.regressor import BasisFit, BasisRegressor
-from nnbsde.regression.network.regressor import NetworkRegressor
+from nnbsde.regression.choice import regressor_for
+from nnbsde.regression.interface import Task
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.settings import Settings
-from nnbsde.runtime.tape import record, replay
+from nnbsde.runtime.tape import TAPE_PATHS
 from nnbsde.runtime.workers import Workers
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.problem_record import Rebuild, record_problem, restore_problem
+
+_STORED_SAMPLES = 2 * TAPE_PATHS  # one block to record a user's functions on, and one to test them
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,6 @@ class SolutionRecord:
     """Everything that a solution consists of."""
 
     policy: FeedbackPolicy
-    head: str
     settings: Settings
     result: Result
     low: Tensor  # (dates, d): the range of the training paths
@@ -42,17 +42,25 @@ class SolutionRecord:
     can_simulate: bool = True
     stored_problem: dict[str, Any] | None = None  # kept from a load, to save it again as it was
 
+    def workers(self, seed: int = 0) -> Workers:
+        """One process, with the solution's precision and device."""
+        return Workers(seed, self.low.dtype, self.low.device)
+
 
 def write_solution(solution: SolutionRecord, path: Path) -> None:
-    policy, (x, a) = solution.policy, (part[:256].clone() for part in solution.samples)
-    first = policy.fits[0]
-    contents = {
+    write_record(path, "solution", stored_form(solution))
+
+
+def stored_form(solution: SolutionRecord) -> dict[str, Any]:
+    """The solution as tensors and plain values."""
+    policy, (x, a) = solution.policy, (part[:_STORED_SAMPLES].clone() for part in solution.samples)
+    return {
         "problem": solution.stored_problem
         or record_problem(policy.task.problem, policy.times, x, a, solution.n_noises),
-        "basis": _record_basis(first.basis, x, a) if isinstance(first, BasisFit) else None,
+        "basis": policy.regressor.record(x, a),  # format 1's name for any regressor's own part
         "times": list(policy.times),
         "fits": [fit.state() for fit in policy.fits],
-        "head": solution.head,
+        "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
         "settings": asdict(solution.settings),
         "result": asdict(solution.result),
@@ -61,36 +69,27 @@ def write_solution(solution: SolutionRecord, path: Path) -> None:
         "n_noises": solution.n_noises,
         "samples": (x, a),
     }
-    write_record(path, "solution", contents)
 
 
 def read_solution(
     path: Path, rebuild: Rebuild, problem: ControlProblem | None, basis: Basis | None, device: str
 ) -> SolutionRecord:
+    """`problem` and `basis`, if given, stand in for the stored ones."""
     stored = read_record(path, "solution", device)
     try:
-        s, result = (
-            Settings.from_preset("default", **stored["settings"]),
-            Result(**stored["result"]),
-        )
-        given = problem is not None
+        settings = Settings.from_preset("default", **stored["settings"])
+        result, given = Result(**stored["result"]), problem is not None
         if problem is None:
             problem = restore_problem(stored["problem"], stored["times"], rebuild)
         else:
             _require_match(problem, stored)
-        regressor: Regressor = NetworkRegressor(
-            s.width, s.n_pairs, s.first_iterations, s.iterations
-        )
-        if stored["basis"] is not None:
-            basis = basis or _restore_basis(stored["basis"])
-            regressor = BasisRegressor(basis, s.first_iterations, s.iterations)
-        head = named_head(stored["head"], problem)
-        task = Task(problem, sign_of(result.side), head, Truncation(**stored["truncation"]))
+        regressor = regressor_for(settings, basis).reopened(stored["basis"])
+        head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
+        task = Task(problem, sign_of(result.side), stored["head"], head, truncation)
         fits = [regressor.restore(task, state) for state in stored["fits"]]
         return SolutionRecord(
-            FeedbackPolicy(task, stored["times"], fits),
-            stored["head"],
-            s,
+            FeedbackPolicy(Learned(task, regressor, stored["times"], fits)),
+            settings,
             result,
             stored["low"],
             stored["high"],
@@ -112,35 +111,3 @@ def _require_match(problem: ControlProblem, stored: dict[str, Any]) -> None:
             f"problem does not match the solution, which has horizon {stored['times'][-1]:g} "
             f"and {expected}"
         )
-
-
-class _TapedBasis(Basis):
-    def __init__(self, tapes: dict[str, Any]) -> None:
-        super().__init__()
-        self.tapes = tapes
-
-    def features(self, x: Tensor, a: Tensor) -> Tensor:
-        features: Tensor = replay(self.tapes["features"], x, a)
-        return features
-
-    def amplitude(self, x: Tensor) -> Tensor | None:
-        height: Tensor | None = replay(self.tapes["amplitude"], x)
-        return height
-
-    def description(self) -> dict[str, Any]:
-        return self.tapes
-
-
-def _record_basis(basis: Basis, x: Tensor, a: Tensor) -> dict[str, Any]:
-    return basis.description() or {
-        "features": record(basis.features, [x, a]),
-        "amplitude": record(basis.amplitude, [x]),
-    }
-
-
-def _restore_basis(stored: dict[str, Any]) -> Basis:
-    if "name" in stored:
-        return BASES[stored["name"]](stored["centres"], stored["spreads"], stored["height"])
-    if None in stored.values():
-        raise InputError("this solution's basis could not be stored; pass it as load(basis=...)")
-    return _TapedBasis(stored)

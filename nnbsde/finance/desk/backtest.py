@@ -10,17 +10,25 @@ from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.barrier import bridge_survival
+from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import terminal_reward
 from nnbsde.runtime.settings import count
-from nnbsde.runtime.workers import Purpose, Stream, Workers, plain_tensors
+from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine
 from nnbsde.solution import Solution, record_of
 from nnbsde.solver import solve
 
-SCENARIOS = ("low", "high", "wandering", "worst_case")
-HEDGES = ("band", "black_scholes")
+SCENARIOS = {
+    "low": "lowest volatility",
+    "high": "highest volatility",
+    "wandering": "wandering in the band",
+    "worst_case": "worst case",
+}
+HEDGES = {"band": "band hedge", "black_scholes": "Black-Scholes hedge"}
 _WANDERINGS = 4.0  # times that the wandering volatility forgets its past before maturity
 
 
@@ -67,21 +75,20 @@ def mid_contract(contract: Contract) -> Contract:
         }
         for asset in contract.assets
     }
-    terms = contract.description()["arguments"] | {"assets": assets}
+    terms: dict[str, Any] = terms_of(contract).stated | {"assets": assets}
     if contract.correlation.uncertain:
         # Slightly towards the identity, so that rounding cannot make the matrix invalid.
-        matrix = contract.correlation_matrices(middle)[0]
+        matrix = contract.correlation.chosen(middle)[0]
         terms["correlation"] = (matrix * (1 - 1e-6)).fill_diagonal_(1)
-    if "terminal_reward" in vars(contract) or type(contract) is not Contract:
+    if payoff_is_function(contract):
         terms["payoff"] = contract.terminal_reward
     return Contract(**terms)
 
 
-def mid_solution(solution: Solution) -> Solution:
+def mid_solution(contract: Contract, like: Workers) -> Solution:
     """The Black-Scholes model's solution. Its price needs no policy, so the fast preset does."""
-    low = record_of(solution).low
-    contract = mid_contract(contract_of(solution))
-    return solve(contract, solver="fast", precision=8 * low.dtype.itemsize, device=low.device.type)
+    precision, device = 8 * like.dtype.itemsize, like.device.type
+    return solve(mid_contract(contract), solver="fast", precision=precision, device=device)
 
 
 @plain_tensors
@@ -95,8 +102,8 @@ def backtest(
     """
     contract, record = contract_of(solution), record_of(solution)
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
-    workers = Workers(seed, record.low.dtype, record.low.device)
-    mid = mid or mid_solution(solution)
+    workers = record.workers(seed)
+    mid = mid or mid_solution(contract, workers)
     policies = record.policy, record_of(mid).policy
     times = refine(record.policy.times, 2)
     chunks = []
@@ -145,7 +152,7 @@ def _seller_gains(
         # Dividends and funding accrue on the position until the next rebalance.
         profit = exits * torch.exp(-carry * dt) - x[:, :d]
         for gain, policy in zip(gains, policies, strict=True):
-            delta = policy.fits[policy.nearest(t)].jet(x).gradient[:, :d]
+            delta = policy.fit_at(t).gradient(x)[:, :d]
             gain += torch.where(alive > 0, discount * (delta * profit).sum(1), 0.0)
         x, alive = moved, alive * survives
         if end in contract.event_times:
@@ -162,7 +169,7 @@ def _barrier_exits(
     exits, survives = moved[:, : contract.n_assets].clone(), torch.ones_like(x[:, 0])
     for barrier in contract.barriers:
         if barrier.dates is None:
-            chance = barrier.bridge_survival(x, moved, a[:, barrier.asset] ** 2 * dt)
+            chance = bridge_survival(barrier, x, a, dt, moved)
             touched = stream.uniform(len(x)) >= chance
             exits[touched, barrier.asset] = barrier.level
             survives = survives * ~touched

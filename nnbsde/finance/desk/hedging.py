@@ -9,7 +9,8 @@ import torch
 
 from nnbsde.errors import InputError, unknown
 from nnbsde.finance.model.contract import Contract
-from nnbsde.finance.terms import fields
+from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.dates import years
 from nnbsde.solution import Solution
 
 
@@ -18,7 +19,7 @@ class Hedge:
     """The seller of the contract holds `delta` units of each asset; the buyer sells as many.
 
     `gamma[a][b]` is the change in `delta[a]` for one unit of currency on asset b's spot.
-    `price` is the learned value, which like P1 has no error bar.
+    `price` is the learned value, which comes from the regression and has no error bar.
     """
 
     price: float
@@ -41,12 +42,12 @@ def hedge(solution: Solution, t: Any = 0.0, spots: Mapping[str, Any] | None = No
     names in `solution.problem.state_names`.
     """
     contract = contract_of(solution)
-    time = fields.years(t, "time", contract.valuation_date)
+    time = years(t, "time", contract.valuation_date)
     x = named_state(contract, time, spots or {})
     d = contract.n_assets
     names = list(contract.state_names[:d])
     control = solution.control(time, x)
-    matrix = contract.correlation_matrices(control[None].double())[0]
+    matrix = contract.correlation.chosen(control[None].double())[0]
     gamma = solution.hessian(time, x)[:d, :d].tolist()
     return Hedge(
         float(solution.value(time, x)),
@@ -65,7 +66,7 @@ def named_state(problem: Any, t: float, given: Mapping[str, Any]) -> torch.Tenso
     for name, value in given.items():
         if fields.folded(name) not in positions:
             raise InputError(unknown("state", name, names))
-        x[positions[fields.folded(name)]] = fields.number(value, str(name))
+        x[positions[fields.folded(name)]] = numbers.number(value, str(name))
     if isinstance(problem, Contract) and any(0 < date <= t for date in problem.fixings.dates):
         supplied = set(map(fields.folded, given))
         if missing := [name for name in problem.fixings.names if name not in supplied]:

@@ -5,11 +5,11 @@ from functools import cache
 from statistics import NormalDist
 
 from nnbsde.finance.desk.finite_difference import finite_difference
-from nnbsde.finance.model.book import Position
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.terms.book import Position
 from nnbsde.problem.base import sign_of
 
-_MANY_DIGITALS = 50
+_MANY_DIGITALS = 50  # each takes a grid of its own, so beyond this the grids are coarser
 
 
 def black_call(forward: float, strike: float, variance: float) -> float:
@@ -25,19 +25,20 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
 
     Calls and puts are convex, so each takes one end of its band. Digitals go on a grid.
     """
-    if contract.has_payoff or contract.barriers:
+    terms = terms_of(contract)
+    if terms.has_payoff or terms.barriers:
         return None
-    legs = contract.book.positions
+    legs = terms.positions
     n_digitals = sum(leg.type.startswith("digital") for leg in legs)
 
     @cache
     def digital(index: int, kind: str, strike: float, maturity: float, dear: bool) -> float:
-        terms, asset = contract.description()["arguments"], contract.assets[index]
+        stated, asset = terms.stated, contract.assets[index]
         row = {"asset": "S", "type": kind, "strike": strike, "maturity": maturity, "quantity": 1}
         alone = Contract(
-            assets={"S": list(terms["assets"].values())[index]},
-            rate=terms["rate"],
-            valuation_date=terms["valuation_date"],
+            assets={"S": list(stated["assets"].values())[index]},
+            rate=stated["rate"],
+            valuation_date=stated["valuation_date"],
             book=[row],
         )
         n_nodes = 1201 if n_digitals <= _MANY_DIGITALS else 301

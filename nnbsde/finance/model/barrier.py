@@ -1,25 +1,18 @@
-"""Knock-out barriers."""
-
-from dataclasses import dataclass
+"""How near paths are to a knock-out barrier, and whether they touch it between dates."""
 
 from torch import Tensor
 
+from nnbsde.finance.terms.schedules import Barrier
 
-@dataclass(frozen=True)
-class Barrier:
-    """Cancels what is unpaid once an asset reaches `level`: on `dates`, or at any time if None."""
 
-    asset: int
-    level: float
-    upward: bool
-    dates: frozenset[float] | None
+def clearance(barrier: Barrier, x: Tensor) -> Tensor:
+    """The log distance (n,) from states `x` (n, d) to the barrier; zero at or past it."""
+    distance = (x[:, barrier.asset] / barrier.level).log()
+    return (-distance if barrier.upward else distance).clamp_min(0)
 
-    def clearance(self, x: Tensor) -> Tensor:
-        """The log distance (n,) to the barrier; zero at or past it."""
-        distance = (x[:, self.asset] / self.level).log()
-        return (-distance if self.upward else distance).clamp_min(0)
 
-    def bridge_survival(self, x: Tensor, x_next: Tensor, variance: Tensor) -> Tensor:
-        """The chance (n,) that a log-normal path with these ends never touches the barrier."""
-        exponent = -2 * self.clearance(x) * self.clearance(x_next) / variance.clamp_min(1e-30)
-        return -exponent.expm1()
+def bridge_survival(barrier: Barrier, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
+    """The chance (n,) that a log-normal path with these ends never touches the barrier."""
+    variance = (a[:, barrier.asset] ** 2 * dt).clamp_min(1e-30)
+    exponent = -2 * clearance(barrier, x) * clearance(barrier, x_next) / variance
+    return -exponent.expm1()

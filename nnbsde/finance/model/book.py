@@ -2,32 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-TYPES = ("call", "put", "digital", "digital_put", "forward")
+from nnbsde.finance.terms.book import Position
 
 
-@dataclass(frozen=True)
-class Position:
-    asset: int
-    type: str
-    strike: float
-    maturity: float
-    quantity: float
-
-    def lines(self) -> tuple[tuple[float, float], tuple[float, float]]:
-        """The payoff as (constant, slope) below the strike, and from the strike up."""
-        q, k, nothing = self.quantity, self.strike, (0.0, 0.0)
-        return {
-            "call": (nothing, (-q * k, q)),
-            "put": ((q * k, -q), nothing),
-            "digital": (nothing, (q, 0.0)),
-            "digital_put": ((q, 0.0), nothing),
-            "forward": ((-q * k, q), (-q * k, q)),
-        }[self.type]
+def _lines(leg: Position) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The payoff as (constant, slope) below the strike, and from the strike up."""
+    q, k, nothing = leg.quantity, leg.strike, (0.0, 0.0)
+    return {
+        "call": (nothing, (-q * k, q)),
+        "put": ((q * k, -q), nothing),
+        "digital": (nothing, (q, 0.0)),
+        "digital_put": ((q, 0.0), nothing),
+        "forward": ((-q * k, q), (-q * k, q)),
+    }[leg.type]
 
 
 class Book:
@@ -35,19 +26,15 @@ class Book:
     costs a binary search however many rows there are."""
 
     def __init__(self, positions: Sequence[Position]) -> None:
-        self.positions = tuple(positions)
         groups = defaultdict(list)
         for position in sorted(positions, key=lambda position: position.strike):
             groups[position.maturity, position.asset].append(position)
         self._pieces: dict[float, list[tuple[int, Tensor, Tensor]]] = {}
         for (maturity, asset), legs in sorted(groups.items()):
             strikes = torch.tensor([leg.strike for leg in legs], dtype=torch.float64)
-            below, above = torch.tensor([leg.lines() for leg in legs], dtype=strikes.dtype).unbind(
-                1
-            )
+            below, above = strikes.new_tensor([_lines(leg) for leg in legs]).unbind(1)
             lines = torch.cat([below.sum(0, True), above - below]).cumsum(0)
             self._pieces.setdefault(maturity, []).append((asset, strikes, lines))
-        self.dates = list(self._pieces)
 
     def payment(self, t: float, x: Tensor) -> Tensor:
         """What the book pays (n,) at time `t` in states `x` (n, d)."""

@@ -3,26 +3,27 @@
 import torch
 from torch import Tensor
 
-from nnbsde.errors import InputError
+from nnbsde.finance.terms.correlation import ROUNDING, CorrelationBands, valid_matrix_between
 from nnbsde.problem.controls import Box
-
-_ROUNDING = 1e-7  # how far below zero an eigenvalue may lie
 
 
 class CorrelationBounds:
     """The correlation matrices between `low` and `high` (d, d), element by element."""
 
-    def __init__(self, low: Tensor, high: Tensor) -> None:
+    def __init__(self, bands: CorrelationBands) -> None:
+        low, high = torch.from_numpy(bands.low), torch.from_numpy(bands.high)
         self.low, self.high, self.size = low, high, len(low)
         self.uncertain = not torch.equal(low, high)
         self.independent = not self.uncertain and torch.equal(
             low, torch.eye(self.size, dtype=low.dtype, device=low.device)
         )
         self.rows, self.columns = torch.triu_indices(self.size, self.size, 1)
-        self.anchor = _interior_point(low, high)
+        # Found in torch, so that a solve's digits do not depend on how NumPy was built.
+        with torch.device("cpu"):
+            self.anchor: Tensor = valid_matrix_between(low, high, torch)
         values, vectors = torch.linalg.eigh(self.anchor)
         self.anchor_root = vectors * values.clamp_min(0).sqrt()
-        self._whitener = vectors / (values.clamp_min(0) + _ROUNDING).sqrt()
+        self._whitener = vectors / (values.clamp_min(0) + ROUNDING).sqrt()
 
     def pairs(self, matrices: Tensor) -> Tensor:
         """The upper triangles (..., d (d - 1) / 2) of `matrices`, row by row."""
@@ -34,9 +35,31 @@ class CorrelationBounds:
         full[:, self.rows, self.columns] = full[:, self.columns, self.rows] = pairs
         return full
 
+    def chosen(self, a: Tensor) -> Tensor:
+        """The correlation matrices (n, d, d) under a market's controls `a` (n, k)."""
+        if self.uncertain:
+            return self.matrices(a[:, self.size :])
+        return self.anchor.to(a).expand(len(a), -1, -1)
+
+    def correlate(self, a: Tensor, dw: Tensor) -> Tensor:
+        """Independent increments `dw` (n, d), mixed to have the correlations that `a` chooses."""
+        if self.independent:
+            return dw
+        if not self.uncertain:
+            return dw @ self.anchor_root.T.to(dw)
+        if self.size == 2:
+            rho = a[:, 2]
+            second = rho * dw[:, 0] + (1 - rho * rho).clamp_min(0).sqrt() * dw[:, 1]
+            return torch.stack([dw[:, 0], second], 1)
+        # The lift lets Cholesky factor a singular matrix; the division restores unit variance.
+        lift = 1e-5
+        matrices = self.chosen(a)
+        matrices.diagonal(dim1=1, dim2=2).add_(lift)
+        return (torch.linalg.cholesky_ex(matrices)[0] * dw[:, None]).sum(2) / (1 + lift) ** 0.5
+
     def invalid(self, matrices: Tensor) -> Tensor:
         """Which of `matrices` (n, d, d) are not positive semi-definite."""
-        lifted = matrices.double() + _ROUNDING * torch.eye(self.size, device=matrices.device)
+        lifted = matrices.double() + ROUNDING * torch.eye(self.size, device=matrices.device)
         return torch.linalg.cholesky_ex(lifted)[1] != 0
 
     def shrink(self, matrices: Tensor) -> Tensor:
@@ -49,24 +72,6 @@ class CorrelationBounds:
         overshoot = -torch.linalg.eigvalsh(whitener.T @ offset @ whitener)[:, :1, None]
         shrunk = anchor + offset / (overshoot * (1 + 1e-5)).clamp_min(1)
         return shrunk.to(matrices).clamp(self.low.to(matrices), self.high.to(matrices))
-
-
-def _interior_point(low: Tensor, high: Tensor) -> Tensor:
-    """A valid matrix within the bounds, well inside the cone, by alternating projections."""
-    matrix = torch.eye(len(low), dtype=low.dtype, device=low.device).clamp(low, high)
-    fixed = torch.equal(low, high)
-    for margin in (0.0,) if fixed else (0.3, 0.1, 0.01, 1e-3, 0.0):
-        for _ in range(1 if fixed else 200 if margin else 2000):
-            values, vectors = torch.linalg.eigh(matrix)
-            if values[0] >= margin / 2 - _ROUNDING / 10:
-                return matrix
-            lifted = (vectors * values.clamp_min(margin + 1e-6)) @ vectors.T
-            matrix = ((lifted + lifted.T) / 2).clamp(low, high)
-    raise InputError(
-        "correlation: no valid (positive semi-definite) matrix lies within these bounds; widen "
-        f"them or move them towards zero. With {len(low)} assets, one correlation for all pairs "
-        f"cannot be below {-1 / (len(low) - 1):.3g}"
-    )
 
 
 class MarketControls(Box):

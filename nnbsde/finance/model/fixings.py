@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nnbsde.finance.model.formula import formula_values
 from nnbsde.finance.terms.formula import Formula
 
 
@@ -23,7 +24,7 @@ class Fixings:
         self.positive: list[bool] = []
         self._columns: list[int] = []
         for number, (kind, observed) in enumerate(statistics, 1):
-            level = float(observed(torch.tensor([spots], dtype=torch.float64)))
+            level = float(formula_values(observed, torch.tensor([spots], dtype=torch.float64)))
             label = f"_{number}" if len(statistics) > 1 else ""
             self._columns.append(len(spots) + len(self.initial))
             if kind == "realised_variance":
@@ -47,7 +48,7 @@ class Fixings:
             return x
         spots, count, columns = x[:, : self._n_assets], self._counts[t], []
         for (kind, observed), column in zip(self._statistics, self._columns, strict=True):
-            level, so_far = observed(spots), x[:, column]
+            level, so_far = formula_values(observed, spots), x[:, column]
             if kind == "realised_variance":
                 squared_return = (level / x[:, column + 1]).log().square()
                 columns += [so_far + squared_return / self.dates[-1], level]

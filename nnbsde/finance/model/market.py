@@ -3,39 +3,17 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.finance.model.market_head import market_head
+from nnbsde.finance.terms.assets import Asset
 from nnbsde.heads.objective import Head
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.derivatives import Curvature
-
-
-@dataclass(frozen=True)
-class Asset:
-    """`periods` lists (end, lowest volatility, highest volatility), in order of time."""
-
-    name: str
-    spot: float
-    dividend: float
-    periods: tuple[tuple[float, float, float], ...]
-
-    def band(self, t: float) -> tuple[float, float]:
-        """The volatility band in force from `t` on."""
-        ends = [period[0] for period in self.periods]
-        return self.periods[min(bisect_right(ends, t), len(ends) - 1)][1:]
-
-    def variance(self, start: float, end: float, level: float) -> float:
-        """Total variance between two dates, with volatility at `level` (0 to 1) of its band."""
-        total = 0.0
-        for until, low, high in self.periods:
-            span = max(0.0, min(until, end) - start)
-            total, start = total + (low + level * (high - low)) ** 2 * span, start + span
-        return total
+from nnbsde.problem.structure import Structure, structure_of
 
 
 class Market(ControlProblem):
@@ -74,73 +52,61 @@ class Market(ControlProblem):
         return self.controls
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        return self._padded(x[:, : self.n_assets] * self._growth.to(x), x)
+        return _padded(x[:, : self.n_assets] * self._growth.to(x), x)
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         units = torch.eye(self.n_assets, dtype=x.dtype, device=x.device)
-        return torch.stack([self.shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
+        shock = MarketStructure(self).shock
+        return torch.stack([shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         d, sigma = self.n_assets, a[:, : self.n_assets]
-        noise = torch.add(self._correlate(a, dw), sigma, alpha=-dt / 2)
+        noise = torch.add(self.correlation.correlate(a, dw), sigma, alpha=-dt / 2)
         spots = x[:, :d] * torch.addcmul(self._growth.to(x) * dt, noise, sigma).exp_()
         return spots if x.shape[1] == d else torch.cat([spots, x[:, d:]], 1)
 
+
+@structure_of.register(Market)
+class MarketStructure(Structure):
+    """A market's products with its diffusion, without building a d x d matrix for each path."""
+
+    problem: Market
+
     def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-        d = self.n_assets
-        return self._padded(x[:, :d] * a[:, :d] * self._correlate(a, dw), x)
+        d = self.problem.n_assets
+        return _padded(x[:, :d] * a[:, :d] * self.problem.correlation.correlate(a, dw), x)
 
     def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
-        d = self.n_assets
+        d, correlation = self.problem.n_assets, self.problem.correlation
         moves, gamma = x[:, :d] * a[:, :d], curvature.leading(d)
-        if self.correlation.independent:
+        if correlation.independent:
             return (gamma.diagonal() * moves * moves).sum(1)
-        if self.correlation.uncertain:
-            return Curvature(gamma.dense() * self.correlation_matrices(a)).along(moves)
-        return (gamma.weighted_product(self.correlation.anchor.to(x), moves) * moves).sum(1)
+        if correlation.uncertain:
+            return Curvature(gamma.dense() * correlation.chosen(a)).along(moves)
+        return (gamma.weighted_product(correlation.anchor.to(x), moves) * moves).sum(1)
 
     def surprise(
         self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor
     ) -> Tensor:
-        d = self.n_assets
+        d = self.problem.n_assets
         # expm1 keeps the growth that 1 + r dt would round away in float32.
-        growth = torch.expm1(self._growth * dt).to(x)
-        return self._padded((x_next[:, :d] - x[:, :d]).addcmul_(x[:, :d], growth, value=-1), x)
+        growth = torch.expm1(self.problem._growth * dt).to(x)
+        return _padded((x_next[:, :d] - x[:, :d]).addcmul_(x[:, :d], growth, value=-1), x)
 
     def scatter_start(self, noise: Tensor) -> Tensor:
-        d = self.n_assets
-        reach = [math.sqrt(asset.variance(0, self.horizon, 1)) or 0.02 for asset in self.assets]
+        market, d = self.problem, self.problem.n_assets
+        deviations = (math.sqrt(asset.variance(0, market.horizon, 1)) for asset in market.assets)
+        reach = [deviation or 0.02 for deviation in deviations]  # a still asset needs a delta too
         # Mostly along the market's own directions, but never confined to them.
-        mixed = 0.75 * self.correlation.anchor + 0.25 * torch.eye(d, device="cpu")
+        mixed = 0.75 * market.correlation.anchor + 0.25 * torch.eye(d, device="cpu")
         shifts = noise[:, :d] @ torch.linalg.cholesky(mixed).T.to(noise) * noise.new_tensor(reach)
-        return noise.new_tensor(self.initial_state) * self._padded(shifts, noise).exp()
+        return noise.new_tensor(market.initial_state) * _padded(shifts, noise).exp()
 
     def own_head(self) -> Head:
         return market_head
 
-    def correlation_matrices(self, a: Tensor) -> Tensor:
-        """The correlation matrices (n, d, d) under the controls `a` (n, k)."""
-        if self.correlation.uncertain:
-            return self.correlation.matrices(a[:, self.n_assets :])
-        return self.correlation.anchor.to(a).expand(len(a), -1, -1)
 
-    def _correlate(self, a: Tensor, dw: Tensor) -> Tensor:
-        bounds = self.correlation
-        if bounds.independent:
-            return dw
-        if not bounds.uncertain:
-            return dw @ bounds.anchor_root.T.to(dw)
-        if self.n_assets == 2:
-            rho = a[:, 2]
-            second = rho * dw[:, 0] + (1 - rho * rho).clamp_min(0).sqrt() * dw[:, 1]
-            return torch.stack([dw[:, 0], second], 1)
-        # The lift lets Cholesky factor a singular matrix; the division restores unit variance.
-        lift = 1e-5
-        matrices = self.correlation_matrices(a)
-        matrices.diagonal(dim1=1, dim2=2).add_(lift)
-        return (torch.linalg.cholesky_ex(matrices)[0] * dw[:, None]).sum(2) / (1 + lift) ** 0.5
-
-    @staticmethod
-    def _padded(by_asset: Tensor, state: Tensor) -> Tensor:
-        extra = state.shape[1] - by_asset.shape[1]
-        return torch.nn.functional.pad(by_asset, (0, extra)) if extra else by_asset
+def _padded(by_asset: Tensor, state: Tensor) -> Tensor:
+    """`by_asset` (n, assets), with zeros for the further coordinates of `state`."""
+    extra = state.shape[1] - by_asset.shape[1]
+    return torch.nn.functional.pad(by_asset, (0, extra)) if extra else by_asset

@@ -2,24 +2,38 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 from nnbsde.errors import InputError, unknown
-from nnbsde.finance.model.book import TYPES, Position
-from nnbsde.finance.terms import fields
+from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import asset_index
+from nnbsde.finance.terms.dates import years
+from nnbsde.finance.terms.numbers import DecimalMark
 from nnbsde.finance.terms.text_files import read_table
 
 MOST_ROWS = 10_000
+TYPES = ("call", "put", "digital", "digital_put", "forward")
 COLUMNS = ("asset", "type", "strike", "maturity", "quantity")
 _REMARKS = ("id", "trade_id", "note", "notes", "comment", "description")
 _SPELLINGS = {"digital_call": "digital", "c": "call", "p": "put"}
+# A date's points and commas say nothing of the decimal mark. Any letter but e makes a cell one.
+_DATE_LIKE = re.compile(r"\d+\W\d+\W\d{4}|\d{4}\W\d\d?\W\d\d?|.*[a-df-z].*|.*:.*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Position:
+    asset: int
+    type: str
+    strike: float
+    maturity: float
+    quantity: float
 
 
 def read_positions(book: Any, names: Sequence[str], today: date | None) -> list[Position]:
-    mark: str | None = "."
+    mark = DecimalMark.LIKELY_POINT
     if isinstance(book, str | Path):
         rows, mark = _rows_of_file(Path(book))
     elif isinstance(book, list | tuple):
@@ -34,8 +48,8 @@ def read_positions(book: Any, names: Sequence[str], today: date | None) -> list[
     return [_position(where, row, assets, today, mark) for where, row in rows]
 
 
-def _rows_of_file(path: Path) -> tuple[list[tuple[str, Any]], str | None]:
-    """The rows, each with its place in the file, and the file's decimal mark if it shows one."""
+def _rows_of_file(path: Path) -> tuple[list[tuple[str, Any]], DecimalMark]:
+    """The rows, each with its place in the file, and the file's decimal mark."""
     delimiter, ((_, header), *body) = read_table(path, COLUMNS)
     names = [fields.keyword(cell) for cell in header]
     where = f"{path}, header"
@@ -58,16 +72,23 @@ def _rows_of_file(path: Path) -> tuple[list[tuple[str, Any]], str | None]:
         rows.append((f"{path}, line {line}", row))
     if len(body) > MOST_ROWS + 1:
         raise InputError(f"{path} has {len(body)} rows, over the limit of {MOST_ROWS}")
-    numeric = (row.get(name) or "" for _, row in rows for name in COLUMNS[2:])
-    dated = re.compile(r"\d+\W\d+\W\d{4}|\d{4}\W\d\d?\W\d\d?|.*[a-df-z].*|.*:.*", re.IGNORECASE)
-    marks = {fields.decimal_mark(cell) for cell in numeric if not dated.fullmatch(cell)} - {None}
+    numeric = [row.get(name) or "" for _, row in rows for name in COLUMNS[2:]]
+    return rows, _decimal_mark(numeric, delimiter)
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> DecimalMark:
+    """The mark on which all the `cells` that show one agree."""
+    marks = {numbers.evident_mark(cell) for cell in cells if not _DATE_LIKE.fullmatch(cell)} - {
+        None
+    }
     if len(marks) == 1:
-        return rows, "," if marks == {","} else ".."
-    return rows, "." if delimiter == "," and not marks else None
+        return DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
+    # Where decimals take a comma, spreadsheets separate the columns with something else.
+    return DecimalMark.LIKELY_POINT if delimiter == "," and not marks else DecimalMark.UNKNOWN
 
 
 def _position(
-    where: str, row: Any, assets: dict[str, str], today: date | None, mark: str | None
+    where: str, row: Any, assets: dict[str, str], today: date | None, mark: DecimalMark
 ) -> Position:
     row = fields.mapping(row, where, COLUMNS + _REMARKS, COLUMNS)
     kind = _SPELLINGS.get(fields.keyword(row["type"]), fields.keyword(row["type"]))
@@ -76,9 +97,9 @@ def _position(
     position = Position(
         asset_index(row["asset"], assets, where),
         kind,
-        fields.number(row["strike"], f"{where}: strike", mark),
-        fields.years(row["maturity"], f"{where}: maturity", today, mark),
-        fields.number(row["quantity"], f"{where}: quantity", mark),
+        numbers.number(row["strike"], f"{where}: strike", mark),
+        years(row["maturity"], f"{where}: maturity", today, mark),
+        numbers.number(row["quantity"], f"{where}: quantity", mark),
     )
     if position.strike < 0:
         raise InputError(f"{where}: strike must not be negative")

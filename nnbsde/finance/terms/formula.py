@@ -1,16 +1,11 @@
-"""Payoff formulas, parsed into a flat list of tensor operations. Nothing goes to `eval`."""
+"""Payoff formulas, parsed into a flat list of operations. Nothing goes to `eval`."""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import NamedTuple, NoReturn
-
-import torch
-from torch import Tensor
 
 from nnbsde.errors import InputError, unknown
 from nnbsde.finance.terms.fields import folded, shown, tidy
@@ -20,26 +15,8 @@ DEEPEST_NESTING = 120
 
 STATISTICS = ("running_average", "running_max", "running_min", "realised_variance")
 _SPELLINGS = {"realized_variance": "realised_variance", "ln": "log"}
-_UNARY = ("abs", "exp", "log", "sqrt")
-_COMPARISONS = {
-    "<": torch.lt,
-    "<=": torch.le,
-    ">": torch.gt,
-    ">=": torch.ge,
-    "==": torch.eq,
-    "!=": torch.ne,
-}
-_OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "+": torch.add,
-    "-": torch.sub,
-    "*": torch.mul,
-    "/": torch.div,
-    "**": torch.pow,
-    "negate": torch.neg,
-    "max": lambda *terms: reduce(torch.maximum, terms),
-    "min": lambda *terms: reduce(torch.minimum, terms),
-    **{name: getattr(torch, name) for name in _UNARY},
-}
+UNARY_FUNCTIONS = ("abs", "exp", "log", "sqrt")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _TOKEN = re.compile(
     r"(?P<number>(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?%?)|(?P<name>[^\W\d][\w.]*|`[^`]+`)"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/(),<>])|(?P<other>\S)"
@@ -80,30 +57,6 @@ class Formula:
     @property
     def is_asset(self) -> bool:
         return [step.operation for step in self.program] == ["asset"]
-
-    def __call__(self, spots: Tensor, statistics: Sequence[Tensor] = ()) -> Tensor:
-        """Values (n,) at `spots` (n, d), given each statistic's values (n,)."""
-        columns = spots.T.contiguous().unbind()
-        stack: list[Tensor] = []
-        for operation, argument in self.program:
-            if operation == "constant":
-                stack.append(spots.new_tensor(argument))
-            elif operation in ("asset", "statistic"):
-                stack.append((columns if operation == "asset" else statistics)[int(argument)])
-            else:
-                operands = stack[-int(argument) :]
-                stack[-int(argument) :] = [_apply(operation, operands)]
-        return stack[0].expand(len(spots))
-
-
-def _apply(operation: str, operands: list[Tensor]) -> Tensor:
-    if operation in _OPERATIONS:
-        return _OPERATIONS[operation](*operands)
-    links = zip(operation.split(), operands, operands[1:], strict=False)
-    holds = reduce(torch.logical_and, (_COMPARISONS[sign](a, b) for sign, a, b in links))
-    # A comparison must not hide NaN as "false".
-    broken = reduce(torch.logical_or, (operand.isnan() for operand in operands))
-    return holds.to(operands[0]).masked_fill(broken, math.nan)
 
 
 class _Parser:
@@ -188,7 +141,7 @@ class _Parser:
 
     def _call(self, token: _Token) -> None:
         name = _SPELLINGS.get(folded(token.text), folded(token.text))
-        functions = ["max", "min", *_UNARY, *STATISTICS]
+        functions = ["max", "min", *UNARY_FUNCTIONS, *STATISTICS]
         if name not in functions:
             self._fail(token, unknown("function", token.text, functions))
         first, count = len(self.program), 1

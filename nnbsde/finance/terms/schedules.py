@@ -1,14 +1,24 @@
 """Reads the terms that list dates: fixings, exercise and knock-out barriers."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 from nnbsde.errors import InputError, unknown
-from nnbsde.finance.model.barrier import Barrier
-from nnbsde.finance.model.market import Asset
-from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.assets import MOST_DATES, asset_index
+from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.assets import MOST_DATES, Asset, asset_index
+from nnbsde.finance.terms.dates import on_calendar, years
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """Cancels what is unpaid once an asset reaches `level`: on `dates`, or at any time if None."""
+
+    asset: int
+    level: float
+    upward: bool
+    dates: frozenset[float] | None
 
 
 def read_dates(schedule: Any, field: str, maturity: float, today: date | None) -> list[float]:
@@ -20,10 +30,10 @@ def read_dates(schedule: Any, field: str, maturity: float, today: date | None) -
                 f"{field} must be a list of dates, or a count from 1 to {MOST_DATES}, "
                 f"not {fields.shown(schedule)}"
             )
-        return [fields.on_calendar(maturity * (i + 1) / int(text)) for i in range(int(text))]
+        return [on_calendar(maturity * (i + 1) / int(text)) for i in range(int(text))]
     if not 1 <= len(schedule) <= MOST_DATES:
         raise InputError(f"{field} must list from 1 to {MOST_DATES} dates, not {len(schedule)}")
-    times = sorted(fields.years(entry, field, today) for entry in schedule)
+    times = sorted(years(entry, field, today) for entry in schedule)
     if len(set(times)) < len(times):
         raise InputError(f"{field} lists a date twice; keep one")
     if times[-1] > maturity:
@@ -58,7 +68,7 @@ def read_barriers(
         if fields.folded(watch := entry.get("watch", "continuous")) != "continuous":
             field = "knock_out.watch (if not 'continuous')"
             dates = frozenset(read_dates(watch, field, maturity, today))
-        levels = {k: fields.number(entry[k], f"knock_out.{k}") for k in keys[1:3] if k in entry}
+        levels = {k: numbers.number(entry[k], f"knock_out.{k}") for k in keys[1:3] if k in entry}
         if not levels or min(levels.values()) <= 0:
             raise InputError("knock_out needs a positive level, as above: or below: or both")
         if len(levels) == 2 and levels["below"] >= levels["above"]:

@@ -4,17 +4,17 @@ import math
 from collections.abc import Sequence
 from itertools import combinations
 
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.fields import tidy
 
 _MOST_LINES = 50
 
 
-def contract_summary(contract: Contract) -> list[tuple[str, str]]:
+def contract_summary(terms: Terms, payoff_is_function: bool = False) -> list[tuple[str, str]]:
     """(term, text) pairs. Times are in years."""
-    names, bounds = contract.state_names, contract.correlation
-    lines = [("maturity", f"{contract.horizon:g}"), ("rate", f"{contract.rate:g}")]
-    for asset in contract.assets:
+    names, bounds = [asset.name for asset in terms.assets], terms.correlation
+    lines = [("maturity", f"{terms.maturity:g}"), ("rate", f"{terms.rate:g}")]
+    for asset in terms.assets:
         periods = ", ".join(
             _band(low, high) + ("" if math.isinf(end) else f" until {end:g}")
             for end, low, high in asset.periods
@@ -24,29 +24,29 @@ def contract_summary(contract: Contract) -> list[tuple[str, str]]:
     low, high = bounds.low.tolist(), bounds.high.tolist()
     pairs = [
         (f"correlation {names[i]}, {names[j]}", _band(low[i][j], high[i][j]))
-        for i, j in combinations(range(contract.n_assets), 2)
+        for i, j in combinations(range(len(names)), 2)
     ]
     alike = len({text for _, text in pairs}) == 1
     lines += [("correlation", pairs[0][1])] if alike else _first(pairs, "pairs")
-    if contract.has_payoff:
-        formula = tidy(contract.description()["arguments"]["payoff"])
-        lines.append(("payoff", "a function" if "terminal_reward" in vars(contract) else formula))
+    if terms.has_payoff:
+        formula = tidy(terms.stated["payoff"])
+        lines.append(("payoff", "a function" if payoff_is_function else formula))
     legs = [
         (
             "position",
             f"{leg.quantity:g} {leg.type} on {names[leg.asset]}, "
             f"strike {leg.strike:g}, at {leg.maturity:g}",
         )
-        for leg in contract.book.positions
+        for leg in terms.positions
     ]
     lines += _first(legs, "positions")
-    if contract.fixings.dates:
-        lines.append(("fixings", _dates(contract.fixings.dates)))
-    for barrier in contract.barriers:
+    if terms.fixing_dates:
+        lines.append(("fixings", _dates(terms.fixing_dates)))
+    for barrier in terms.barriers:
         watch = "continuously" if barrier.dates is None else f"at {_dates(sorted(barrier.dates))}"
         level = f"{'above' if barrier.upward else 'below'} {barrier.level:g}"
         lines.append(("knock-out", f"{names[barrier.asset]} {level}, watched {watch}"))
-    if (early := contract.exercise_dates) != []:
+    if (early := terms.exercise_dates) != []:
         lines.append(("early exercise", "at any time" if early is None else f"at {_dates(early)}"))
     return lines
 

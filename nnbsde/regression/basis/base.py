@@ -1,12 +1,9 @@
 """Regression bases: Q(x, a) as a linear index of features, or as a sigmoid of one."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from nnbsde.errors import InputError
-from nnbsde.heads.objective import Objective
 
 
 class Basis(nn.Module):
@@ -29,26 +26,13 @@ class Basis(nn.Module):
         index, height = self.features(x, a) @ coefficients, self.amplitude(x)
         return index if height is None else height * torch.sigmoid(index)
 
-    # The methods below let the bundled bases go faster and be stored by name.
 
-    def index_parabolas(
-        self, x: Tensor, coefficients: Tensor
-    ) -> tuple[Tensor, Tensor | None] | None:
-        """`Objective.parabolas` of the index in closed form, or None."""
-        return None
-
-    def description(self) -> dict[str, Any] | None:
-        return None
-
-
-class BasisIndex(Objective):
-    """The sigmoid is increasing, so the control that maximises the index maximises Q."""
-
-    def __init__(self, basis: Basis, coefficients: Tensor, sign: float, x: Tensor) -> None:
-        self.basis, self.coefficients, self.x = basis, sign * coefficients, x
-
-    def __call__(self, a: Tensor) -> Tensor:
-        return self.basis.features(self.x, a) @ self.coefficients
-
-    def parabolas(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self.basis.index_parabolas(self.x, self.coefficients) or super().parabolas(low, high)
+def check_basis(basis: Basis, x: Tensor, a: Tensor) -> None:
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis must be a name or an instance of nnbsde.Basis, not {basis!r}")
+    features, height = basis.features(x, a), basis.amplitude(x)
+    if not isinstance(features, Tensor) or features.dim() != 2 or len(features) != len(x):
+        got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
+        raise InputError(f"features returned {got}; expected shape ({len(x)}, p)")
+    if height is not None and getattr(height, "shape", None) != (len(x),):
+        raise InputError(f"amplitude must return None or a tensor of shape ({len(x)},)")

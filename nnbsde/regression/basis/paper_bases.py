@@ -1,7 +1,6 @@
 """The paper's bases. Inputs are centred and scaled, which leaves each basis's span unchanged."""
 
 from itertools import combinations_with_replacement
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from nnbsde.errors import InputError, unknown
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.workers import Workers
 
-_MOST_FEATURES = 500
+MOST_FEATURES = 500  # each of the scheme's millions of paths holds a row of them
 
 
 class BundledBasis(Basis):
@@ -41,8 +40,11 @@ class BundledBasis(Basis):
     def amplitude(self, x: Tensor) -> Tensor | None:
         return None if self.height is None else x.new_full((1,), self.height).expand(len(x))
 
-    def description(self) -> dict[str, Any]:
-        return {"name": self.name, "height": self.height, **self.state_dict()}
+    def index_parabolas(
+        self, x: Tensor, coefficients: Tensor
+    ) -> tuple[Tensor, Tensor | None] | None:
+        """`Objective.parabolas` of the linear index in closed form, or None if there is none."""
+        return None
 
 
 class PolynomialBasis(BundledBasis):
@@ -52,9 +54,9 @@ class PolynomialBasis(BundledBasis):
 
     def features(self, x: Tensor, a: Tensor) -> Tensor:
         rows = [torch.ones_like(x[:, 0]), *self.scaled(x, a)]
-        if len(rows) * (len(rows) + 1) // 2 > _MOST_FEATURES:
+        if len(rows) * (len(rows) + 1) // 2 > MOST_FEATURES:
             raise InputError(
-                f"the polynomial basis would need over {_MOST_FEATURES} features here; "
+                f"the polynomial basis would need over {MOST_FEATURES} features here; "
                 "use solver=default"
             )
         return torch.stack([u * v for u, v in combinations_with_replacement(rows, 2)]).T

@@ -1,24 +1,41 @@
 """The paper's scheme: plain targets on each path's own next step, regressed on a basis."""
 
-from dataclasses import asdict, dataclass
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nnbsde.errors import InputError
-from nnbsde.heads.objective import Jet, autograd_jet
+from nnbsde.heads.selection import select_head
 from nnbsde.problem.base import defines
-from nnbsde.problem.check import require_finite
+from nnbsde.problem.check import Dimensions, require_finite
+from nnbsde.problem.derivatives import Jet, autograd_jet
 from nnbsde.problem.move import Move, advance, settle
-from nnbsde.regression.backward import Losses, Regressor, Step, StepFit, Task
-from nnbsde.regression.basis.base import Basis, BasisIndex
-from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
+from nnbsde.problem.structure import structure_of
+from nnbsde.regression.basis.base import Basis, check_basis
+from nnbsde.regression.basis.index import BasisIndex, probe_indices
+from nnbsde.regression.basis.paper_bases import MOST_FEATURES, bundled_basis
+from nnbsde.regression.basis.record import record_basis, restore_basis
+from nnbsde.regression.gauss_newton import (
+    COLD_DAMPING,
+    LEAST_DAMPING,
+    damped_step,
+    normal_equations,
+    training_size,
+)
+from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
+from nnbsde.runtime.memory import Footprint
+from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.randomization import TrainingPaths
 
-_CHUNK = 65536
-_LEAST_DAMPING = 1e-7
+_CHUNK = 65536  # paths whose features stay in cache
 _GAIN = 1e-3  # the share of the loss that an iteration must remove to earn another
+_SCALING_PATHS = 16384  # enough for a rough centre and spread of a basis's inputs
+_CHECKED_PATHS = 7
+_USUAL_FEATURES = 24  # about as many as the bundled bases for one or two assets have
 
 
 @dataclass
@@ -45,7 +62,7 @@ class BasisFit(StepFit):
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         if self.z_coefficients is None:
-            return self.task.problem.exposure(t, x, a, self.jet(x).gradient)
+            return structure_of(self.task.problem).exposure(t, x, a, self.gradient(x))
         return self.task.truncation.z(self.basis.features(x, a) @ self.z_coefficients, self.dt)
 
     def state(self) -> dict[str, Any]:
@@ -60,14 +77,36 @@ class BasisFit(StepFit):
 class BasisRegressor(Regressor):
     """Least squares for a linear basis; damped Gauss-Newton for a sigmoid one."""
 
-    basis: Basis
-    first_iterations: int
-    iterations: int
+    settings: Settings
+    chosen: Basis | None  # the user's own; else None, until `prepared` makes the named one
+    forward_chunk = _CHUNK
+
+    @property
+    def basis(self) -> Basis:
+        assert self.chosen is not None
+        return self.chosen
+
+    def footprint(self, size: Dimensions) -> Footprint:
+        """The basis is not made yet, so this allows for all monomials up to degree two."""
+        n_inputs = size.state + size.control
+        n_features = min(max((n_inputs + 2) ** 2 // 2, _USUAL_FEATURES), MOST_FEATURES)
+        return Footprint(numbers_a_path=4 * n_inputs + n_features)
+
+    def prepared(self, paths: TrainingPaths) -> BasisRegressor:
+        x, marks = (part[:_SCALING_PATHS] for part in paths.at(len(paths.times) - 1))
+        basis, name = self.chosen, str(self.settings.basis)
+        if basis is None:
+            basis = bundled_basis(name, self.settings.sigmoid_height, x, marks, paths.workers)
+        check_basis(basis, x[:_CHECKED_PATHS], marks[:_CHECKED_PATHS])
+        return replace(self, chosen=basis)
+
+    def best_head(self, paths: TrainingPaths) -> str:
+        return select_head(probe_indices(self.basis, paths), paths.problem.controls, paths.workers)
 
     def fit(self, step: Step) -> BasisFit:
         task, workers, later = step.task, step.paths.workers, step.later
         assert later is None or isinstance(later, BasisFit)
-        x, marks = step.paths.at(step.index)
+        x, marks = step.states, step.marks
         move = _own_move(step, x, marks)
         target = move.reward + move.weight * step.next_value(move.state)
         size = training_size(len(x))
@@ -88,8 +127,8 @@ class BasisRegressor(Regressor):
         ]
         coefficients = later.coefficients.clone() if later else x.new_zeros(len(designs[0]))
         fresh = later is None or step.end in task.problem.event_times
-        damping = 1e-2 if fresh and chunks[0].height is not None else _LEAST_DAMPING
-        limit = self.first_iterations if fresh else self.iterations
+        damping = COLD_DAMPING if fresh and chunks[0].height is not None else LEAST_DAMPING
+        limit = self.settings.first_iterations if fresh else self.settings.iterations
         losses = _gauss_newton(coefficients, chunks, workers, limit, damping)
         return BasisFit(task, self.basis, coefficients, z_coefficients, step.start, step.dt, losses)
 
@@ -97,19 +136,14 @@ class BasisRegressor(Regressor):
         parts: dict[str, Any] = state | {"losses": Losses(**state["losses"])}
         return BasisFit(task, self.basis, **parts)
 
+    def record(self, x: Tensor, a: Tensor) -> dict[str, Any]:
+        return record_basis(self.basis, x, a)
+
+    def reopened(self, record: Any) -> BasisRegressor:
+        return replace(self, chosen=restore_basis(record)) if self.chosen is None else self
+
     def _design(self, x: Tensor, a: Tensor, t: float) -> Tensor:
         return require_finite(self.basis.features(x, a), "the basis's features", t).T
-
-
-def check_basis(basis: Basis, x: Tensor, a: Tensor) -> None:
-    if not isinstance(basis, Basis):
-        raise InputError(f"basis must be a name or an instance of nnbsde.Basis, not {basis!r}")
-    features, height = basis.features(x, a), basis.amplitude(x)
-    if not isinstance(features, Tensor) or features.dim() != 2 or len(features) != len(x):
-        got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
-        raise InputError(f"features returned {got}; expected shape ({len(x)}, p)")
-    if height is not None and getattr(height, "shape", None) != (len(x),):
-        raise InputError(f"amplitude must return None or a tensor of shape ({len(x)},)")
 
 
 @dataclass(frozen=True)
@@ -144,9 +178,7 @@ def _gauss_newton(
     for _ in range(limit):
         equations = normal_equations((c.linearised(coefficients) for c in chunks[:-1]), workers)
         scales = _damping_scales(equations[0])
-        reached, damping = damped_step(
-            [coefficients], equations, loss, curve[-1], damping, _LEAST_DAMPING, scales
-        )
+        reached, damping = damped_step([coefficients], equations, loss, curve[-1], damping, scales)
         curve.append(reached)
         if not reached < (1 - _GAIN) * curve[-2]:
             break

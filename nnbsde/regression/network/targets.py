@@ -1,113 +1,133 @@
-"""Low-noise regression targets: the expected value one step on, from (X, a)."""
+"""Low-noise regression targets: the expected value one step on, from a state under a control.
 
-import math
+An *outcome* is the reward of one step plus the value where the step ends. A target is the mean
+of a few outcomes, with as much of their noise removed as can be without biasing it.
+"""
+
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnbsde.heads.objective import Hamiltonian, Jet
+from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import advance
-from nnbsde.regression.backward import Step, StepFit
-from nnbsde.runtime.workers import Stream
+from nnbsde.problem.structure import structure_of
+from nnbsde.regression.interface import Step, StepFit
+from nnbsde.runtime.streams import Stream
 
-_LATTICE_DIMENSIONS = 8
-_LEAD = 0.3  # of a step; more adds noise to the targets, less lets ripples through
-
-
-def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
-    """Draws (n_pairs, n, q) that, taken with their negatives, are standard normal.
-
-    Each path gets its own random shift of one lattice, so its mean is unbiased.
-    """
-    if q > _LATTICE_DIMENSIONS:
-        return stream.normal(n_pairs, n, q)
-    shift = stream.uniform(n, q)
-    multiplier = round(0.382 * n_pairs) or 1
-    while math.gcd(multiplier, n_pairs) > 1:
-        multiplier += 1
-    steps = shift.new_tensor([pow(multiplier, j, n_pairs) / n_pairs for j in range(q)])
-    levels = (
-        torch.arange(n_pairs, dtype=shift.dtype, device=shift.device)[:, None, None] * steps + shift
-    ).frac_()
-    levels[..., 1:].mul_(2).sub_(1)  # the first coordinate needs only its positive half
-    return levels.clamp_(-1 + 1e-7, 1 - 1e-7).erfinv_().mul_(2**0.5)
+# The share of a step that a path moves before its control is picked. More adds noise to the
+# targets, and less lets the Hessian's errors through; see `improved_targets`.
+_LEAD = 0.3
+# Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
+# times the bend that the outcomes themselves show, which leaves a sound Hessian untouched.
+_MOST_BENDS = 3
 
 
 class Targets(NamedTuple):
+    """The values to fit, and two measures of how curved the next date's value is around them."""
+
     values: Tensor  # (n,)
-    bend: Tensor  # (n,): how far the outcomes depart from a plane, judged by values alone
-    ripple: float  # the jet's second-order term over the outcomes' own; above 1 means ripples
+    # (n,): how far the outcomes depart from a plane in the noise. It uses no derivative, so it
+    # can bound the terms that do.
+    bend: Tensor
+    # The mean square of the bend that the Hessian predicts, over that of the outcomes. Above 1,
+    # the network has wiggles that the value does not.
+    ripple: float
 
 
 def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | None) -> Targets:
-    """The reward plus the next value from `x` under `a`, averaged over +-`noise`.
+    """The mean outcome from states `x` (n, d) under controls `a` (n, k).
 
-    The pairs cancel the odd terms of the noise. A `jet` of the value at `x` cancels the
-    second-order term too, through a control variate of mean zero.
+    Each draw of `noise` (pairs, n, q) is used with both signs, which cancels the noise's odd
+    powers. Given the `jet` of a nearby fit at `x`, its Hessian cancels the square too.
     """
-    problem, truncation, t, dt = step.task.problem, step.task.truncation, step.start, step.dt
-    workers, half = step.paths.workers, noise * dt**0.5
-    draws = torch.cat([half, -half])
-    outcomes = torch.stack([_hedged_outcome(step, x, a, dw, jet) for dw in draws])
-    still = _hedged_outcome(step, x, a, torch.zeros_like(half[0]), jet)
-    spread = outcomes - still
-    even = (spread[: len(half)] + spread[len(half) :]) / 2
-    bend = even.square().mean(0).sqrt()
-    bend += workers.mean(bend.mean())
-    values, ripple = even.mean(0), 1.0
+    dw = noise * step.dt**0.5
+    both_signs = torch.cat([dw, -dw])
+    noiseless = _hedged_outcome(step, x, a, torch.zeros_like(dw[0]), jet)
+    # What each draw adds to the noiseless outcome, (2 pairs, n), and each pair, (pairs, n).
+    effects = torch.stack([_hedged_outcome(step, x, a, one, jet) for one in both_signs]) - noiseless
+    pair_effects = (effects[: len(dw)] + effects[len(dw) :]) / 2
+
+    bend = pair_effects.square().mean(0).sqrt()
+    bend += step.paths.workers.mean(bend.mean())  # a few draws can miss a kink; never bound by 0
+    mean_effect, ripple = pair_effects.mean(0), 1.0
     if jet is not None:
-        seconds = [jet.curvature.along(problem.shock(t, x, a, dw)) for dw in half]
-        realised = torch.stack(seconds).mean(0) / 2
-        expected = problem.curvature_rate(t, x, a, jet.curvature) * dt / 2
-        # Near a kink the jet describes the step badly: bound it, and use as much as helps.
-        variate = (realised - expected).clamp(-3 * bend, 3 * bend)
-        expected = expected.clamp(-3 * bend, 3 * bend)
-        terms = torch.stack([variate, values - expected, variate + expected, values]).double()
-        moments = workers.mean(terms @ terms.T).tolist()
-        if moments[0][0] > 0:
-            values -= variate * min(max(moments[0][1] / moments[0][0], 0.0), 1.0)
-        ripple = moments[2][2] / moments[3][3] if moments[3][3] > 0 else 1.0
-    values += still
-    if defines(problem, "driver"):
-        # The hedge has taken the jet's Z out of the outcomes; regress what is left.
-        z = (spread[..., None] * truncation.noise(draws, dt)).mean(0) / dt
-        if jet is not None:
-            z += problem.exposure(t, x, a, jet.gradient)
-        reward = problem.driver(t, truncation.state(x), a, values, truncation.z(z, dt))
-        values += require_finite(reward, "driver", t) * dt
-    return Targets(truncation.value(values), bend, ripple)
+        mean_effect, ripple = _without_gamma_noise(step, x, a, dw, jet, mean_effect, bend)
+
+    values = mean_effect + noiseless
+    if defines(step.task.problem, "driver"):
+        z = _regressed_z(step, x, a, both_signs, effects, jet)
+        reward = step.task.problem.driver(step.start, step.task.truncation.state(x), a, values, z)
+        values += require_finite(reward, "driver", step.start) * step.dt
+    return Targets(step.task.truncation.value(values), bend, ripple)
 
 
-def _hedged_outcome(step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet | None) -> Tensor:
-    """The reward plus the next value (n,), less the gain of the jet's delta, whose mean is zero."""
-    problem = step.task.problem
-    move = advance(problem, step.start, step.end, x, a, dw)
-    outcome = move.reward + move.weight * step.next_value(move.state)
-    if jet is None:
-        return outcome
-    surprise = problem.surprise(step.start, x, a, step.dt, dw, move.arrival)
-    return outcome - (jet.gradient * surprise).sum(1)
-
-
-def improved_target(
+def improved_targets(
     step: Step, guide: StepFit, x: Tensor, marks: Tensor, noise: Tensor, stream: Stream
 ) -> Targets:
     """The value at `x` of following the policy of `guide` for one step.
 
-    The control held is the one that `guide` picks a short way along the randomized path.
-    Picked at `x` itself, each ripple in the guide's Hessian would print a jump into the targets,
-    and the next fit would turn that into a larger ripple.
+    The control comes from the guide's Hessian, which has small errors. If it were picked at `x`
+    itself, each error would flip the control over a whole patch of states and put a jump into
+    the targets, and the next fit would turn that jump into a larger error. So it is picked a
+    short way along the path that the random controls `marks` drive, which blurs the patches.
     """
     problem, lead = step.task.problem, _LEAD * step.dt
     dw = stream.normal(*noise[0].shape) * lead**0.5
     a, _ = guide.decide(step.start, problem.transition(step.start, x, marks, lead, dw))
     values, bend, ripple = expected_value(step, x, a, noise, guide.jet(x))
-    # The regret comes from Hessians. Bounding it by values stops a ripple from feeding itself.
+    # The regret comes from Hessians. Bounding it by values stops their errors from feeding back.
     regret = _holding_regret(step, guide, x, a, stream).clamp(-bend, bend)
     return Targets(values + regret, bend, ripple)
+
+
+def _hedged_outcome(step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet | None) -> Tensor:
+    """The outcome (n,), less the gain of a delta hedge from `jet`, whose mean is zero."""
+    problem = step.task.problem
+    move = advance(problem, step.start, step.end, x, a, dw)
+    outcome = move.reward + move.weight * step.next_value(move.state)
+    if jet is None:
+        return outcome
+    surprise = structure_of(problem).surprise(step.start, x, a, step.dt, dw, move.arrival)
+    return outcome - (jet.gradient * surprise).sum(1)
+
+
+def _without_gamma_noise(
+    step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet, effect: Tensor, bend: Tensor
+) -> tuple[Tensor, float]:
+    """`effect` (n,) less the part of its sampling error that the Hessian explains, and the ripple.
+
+    That part is the Hessian's second-order term on these draws, less the term's exact mean.
+    """
+    structure, t, limit = structure_of(step.task.problem), step.start, _MOST_BENDS * bend
+    squares = [jet.curvature.along(structure.shock(t, x, a, one)) for one in dw]
+    sampled = torch.stack(squares).mean(0) / 2
+    exact = structure.curvature_rate(t, x, a, jet.curvature) * step.dt / 2
+    error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
+
+    rows = torch.stack([error, effect - exact, error + exact, effect]).double()
+    products = step.paths.workers.mean(rows @ rows.T).tolist()  # one round trip for all four
+    error_square, error_times_residual = products[0][:2]
+    predicted_square, observed_square = products[2][2], products[3][3]
+
+    if error_square > 0:
+        # The least-squares share: 1 for a perfect Hessian, and 0 for a useless one.
+        effect = effect - error * min(max(error_times_residual / error_square, 0.0), 1.0)
+    return effect, predicted_square / observed_square if observed_square > 0 else 1.0
+
+
+def _regressed_z(
+    step: Step, x: Tensor, a: Tensor, dw: Tensor, effects: Tensor, jet: Jet | None
+) -> Tensor:
+    """Z (n, q): the slope of the outcomes in the noise, from `effects` (m, n) of `dw` (m, n, q)."""
+    truncation = step.task.truncation
+    z = (effects[..., None] * truncation.noise(dw, step.dt)).mean(0) / step.dt
+    if jet is not None:  # its delta hedge took this much slope out of the outcomes
+        z += structure_of(step.task.problem).exposure(step.start, x, a, jet.gradient)
+    return truncation.z(z, step.dt)
 
 
 def _holding_regret(step: Step, guide: StepFit, x: Tensor, a: Tensor, stream: Stream) -> Tensor:

@@ -9,9 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from nnbsde.heads.objective import Jet
-from nnbsde.problem.derivatives import Curvature
-from nnbsde.runtime.workers import Stream
+from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
 
 _SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
@@ -80,6 +79,16 @@ class ValueNetwork(nn.Module):
     def mlp_weights(self) -> list[Tensor]:
         return [self.first, self.second, self.readout, self.bypass]
 
+    @property
+    def is_trained(self) -> bool:
+        """False for new weights, and after targets that were all the same."""
+        return bool(self.readout.any())
+
+    @property
+    def rank(self) -> int | None:
+        """How many combinations of the state the MLP sees; None if it sees the state itself."""
+        return None if self.projection is None else len(self.projection)
+
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
         output = self._bounded(self.mlp(self.inputs(x))[0])
@@ -134,29 +143,44 @@ class ValueNetwork(nn.Module):
         bypass.copy_(inputs)
         return output, jacobian
 
+    def gradient(self, x: Tensor) -> Tensor:
+        """The value's derivatives (n, d) in the state's own units."""
+        u = self.standardise(x)
+        output, one, two = self.mlp(self._project(u))
+        slope = self.sensitivities(one, two)[0] * (self.scale * self._bounded(output).cosh())
+        return self._by_state(slope, u, self._standardising_rates(x)[0]) + self.tilt
+
     def jet(self, x: Tensor) -> Jet:
         """The value with its gradient and Hessian in the state's own units."""
         u = self.standardise(x)
         value, slope, bend = self._input_jet(self._project(u))
-        # Only a network without a projection has a tilt. Below: du/dx, and (d2u/dx2) / (du/dx).
-        rate, turn = 1 / self.spread, torch.zeros_like(self.spread)
-        if self._any_positive:
-            reciprocal = x.clamp_min(_SMALLEST_POSITIVE).reciprocal_()
-            turn = -reciprocal if self._all_positive else -reciprocal * self.positive
-            if not self._all_positive:
-                reciprocal = torch.where(self.positive, reciprocal, 1.0)
-            rate = rate * reciprocal
-        if self.projection is None:
-            gradient = slope.T * rate
+        rate, turn = self._standardising_rates(x)
+        gradient = self._by_state(slope, u, rate)
+        if self.projection is None:  # only such a network has a tilt
             hessian = bend * rate[..., None] * rate[..., None, :]
             hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
             return Jet(value.addmv_(x, self.tilt), gradient + self.tilt, Curvature(hessian))
         linear, quadratic = self.projection.chunk(2, dim=1)
-        by_square = slope.T @ quadratic
-        gradient = (slope.T @ linear).addcmul_(by_square, u.T).mul_(rate)
         factor = torch.addcmul(linear, quadratic, u.T[:, None]).mul_(rate[..., None, :])
-        spine = by_square.mul_(rate).mul_(rate).addcmul_(gradient, turn)
+        spine = (slope.T @ quadratic).mul_(rate).mul_(rate).addcmul_(gradient, turn)
         return Jet(value, gradient, Curvature(bend.contiguous(), factor, spine))
+
+    def _standardising_rates(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """du/dx and (d2u/dx2) / (du/dx), each (n, d), or (d,) if no logarithm is taken."""
+        rate = 1 / self.spread
+        if not self._any_positive:
+            return rate, torch.zeros_like(rate)
+        reciprocal = x.clamp_min(_SMALLEST_POSITIVE).reciprocal_()
+        if self._all_positive:
+            return rate * reciprocal, -reciprocal
+        return rate * torch.where(self.positive, reciprocal, 1.0), -reciprocal * self.positive
+
+    def _by_state(self, slope: Tensor, u: Tensor, rate: Tensor) -> Tensor:
+        """Derivatives (n, d) in the state, from those (r, n) in the MLP's inputs."""
+        if self.projection is None:
+            return slope.T * rate
+        linear, quadratic = self.projection.chunk(2, dim=1)
+        return (slope.T @ linear).addcmul_(slope.T @ quadratic, u.T).mul_(rate)
 
     def _input_jet(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The value (n,), gradient (r, n) and Hessian (n, r, r) in the MLP's r inputs."""

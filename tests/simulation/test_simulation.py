@@ -5,7 +5,8 @@ import pytest
 import torch
 from helpers import Steering, call_spread, variant
 
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine, time_grid
 from nnbsde.simulation.randomization import Randomization, TrainingPaths
 

@@ -7,7 +7,7 @@ from helpers import Steering, agrees, call_spread
 import nnbsde
 from nnbsde.experiments.reference_values import TRUE_VALUES
 from nnbsde.heads.objective import Objective
-from nnbsde.regression.basis.base import BasisIndex
+from nnbsde.regression.basis.index import BasisIndex
 from nnbsde.regression.basis.paper_bases import bundled_basis
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.presets import read_bundled

@@ -1,10 +1,11 @@
 import pytest
 import torch
 
-from nnbsde.heads.objective import autograd_jet
-from nnbsde.regression.network.targets import stratified_noise
+from nnbsde.problem.derivatives import autograd_jet
+from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.value_network import ValueNetwork
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import Region
 
 
@@ -26,6 +27,7 @@ def test_written_out_derivatives_match_autograd(positive, rank):
     hessian = expected.curvature.dense()
     torch.testing.assert_close(jet.value, expected.value)
     torch.testing.assert_close(jet.gradient, expected.gradient)
+    assert torch.equal(network.gradient(x), jet.gradient)
     torch.testing.assert_close(jet.curvature.dense(), hessian)
     torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
     v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(len(positive), 20))

@@ -1,8 +1,12 @@
+import inspect
+
 import pytest
 from helpers import EXAMPLES
 
 from nnbsde import Contract, InputError
-from nnbsde.finance.terms import fields
+from nnbsde.finance.model.contract import terms_of
+from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.contract import read_contract_file, read_terms
 from nnbsde.finance.terms.summary import contract_summary
 
 CONTRACT = """\
@@ -28,7 +32,7 @@ def read(tmp_path):
     def read(contract=CONTRACT, book=BOOK, encoding="utf-8"):
         (tmp_path / "trade.yaml").write_bytes(contract.encode(encoding))
         (tmp_path / "book.csv").write_bytes(book.encode(encoding))
-        return contract_summary(Contract.from_file(tmp_path / "trade.yaml"))
+        return contract_summary(read_contract_file(tmp_path / "trade.yaml", read_terms))
 
     return read
 
@@ -169,12 +173,35 @@ def test_limits_on_assets_and_aliases(read):
     ],
 )
 def test_number_spellings(text, number):
-    assert fields.number(text, "x") == number
+    assert numbers.number(text, "x") == number
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.yaml")), ids=lambda path: path.stem)
-def test_every_example_is_rebuilt_from_its_description(path):
-    contract = Contract.from_file(path)
-    assert contract_summary(Contract(**contract.description()["arguments"])) == contract_summary(
-        contract
-    )
+def test_every_example_is_rebuilt_from_its_stated_terms(path):
+    terms = terms_of(Contract.from_file(path))
+    assert contract_summary(read_terms(**terms.stated)) == contract_summary(terms)
+
+
+def test_a_contract_takes_the_keys_of_a_file_with_the_same_defaults():
+    def defaults(function):
+        return {name: p.default for name, p in inspect.signature(function).parameters.items()}
+
+    assert defaults(Contract) == defaults(read_terms)
+
+
+@pytest.mark.parametrize(
+    ("mark", "with_point", "with_comma"),
+    [
+        ("POINT", 1.234, 1234),
+        ("COMMA", 1234, 1.234),
+        ("LIKELY_POINT", 1.234, None),
+        ("UNKNOWN", None, None),
+    ],
+)
+def test_one_mark_before_three_digits_is_read_as_its_source_allows(mark, with_point, with_comma):
+    for text, expected in (("1.234", with_point), ("1,234", with_comma)):
+        if expected is None:
+            with pytest.raises(InputError, match=r"ambiguous; write 1234 or 1\.2340"):
+                numbers.number(text, "x", numbers.DecimalMark[mark])
+        else:
+            assert numbers.number(text, "x", numbers.DecimalMark[mark]) == expected

@@ -4,13 +4,16 @@ import pytest
 import torch
 
 from nnbsde import InputError
+from nnbsde.finance.model.formula import formula_values
 from nnbsde.finance.terms.formula import DEEPEST_NESTING, Formula
 
 NAMES = ["A", "Société", "BRK.B", "S&P 500"]
 
 
 def value(text):
-    return Formula.parse(text, NAMES)(torch.tensor([[2.0, 3.0, 4.0, 5.0]]).double()).item()
+    return formula_values(
+        Formula.parse(text, NAMES), torch.tensor([[2.0, 3.0, 4.0, 5.0]]).double()
+    ).item()
 
 
 @pytest.mark.parametrize(
@@ -34,7 +37,7 @@ def test_arithmetic(text, expected):
 def test_long_and_deep_formulas():
     names = [f"S{i}" for i in range(100)]
     formula = Formula.parse(" + ".join(f"max({n} - 1, 0)" for n in names * 20), names)
-    assert formula(torch.full((2, 100), 3.0)).tolist() == [4000, 4000]
+    assert formula_values(formula, torch.full((2, 100), 3.0)).tolist() == [4000, 4000]
     assert value("abs(" * DEEPEST_NESTING + "A" + ")" * DEEPEST_NESTING) == 2
     assert value("9 ** 9 ** 9 ** 9") == math.inf
 

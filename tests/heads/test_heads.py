@@ -2,11 +2,13 @@ import pytest
 import torch
 
 import nnbsde
+from nnbsde.finance.model.market_head import market_head
 from nnbsde.heads.generic import HEADS
-from nnbsde.heads.objective import Hamiltonian, Jet, Objective
+from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.heads.selection import select_head
-from nnbsde.problem.derivatives import Curvature
-from nnbsde.runtime.workers import Purpose, Workers
+from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 
 WORKERS = Workers(dtype=torch.float64)
 
@@ -81,7 +83,7 @@ def market_advantage(d, correlation, sign, seed=0):
 @pytest.mark.parametrize(("d", "correlation"), [(5, 0), (2, -0.5), (2, [-0.9, 0.4]), (2, 1)])
 def test_the_market_head_is_exact_where_it_claims_to_be(d, correlation, sign):
     market, advantage = market_advantage(d, correlation, sign)
-    a = market.own_head()(advantage, market.controls)
+    a = market_head(advantage, market.controls)
     assert (advantage(a) >= best_of_many(advantage, market.controls) - 1e-12).all()
 
 
@@ -95,9 +97,9 @@ def test_every_correlation_is_a_valid_matrix_inside_its_bounds(seed):
     inner = ((inner + inner.T) / 2).fill_diagonal_(1)
     low, high = (inner - margins[0]).clamp(-1, 1), (inner + margins[1]).clamp(-1, 1)
     market, advantage = market_advantage(d, torch.stack([low, high], 2), (-1) ** seed, seed)
-    chosen = market.own_head()(advantage, market.controls)
+    chosen = market_head(advantage, market.controls)
     for a in (chosen, market.controls.sample(200, stream, 0.5, 0.5), market.controls.landmarks()):
-        matrices = market.correlation_matrices(a)
+        matrices = market.correlation.chosen(a)
         assert torch.linalg.eigvalsh(matrices).min() > -2e-7
         assert ((low <= matrices) & (matrices <= high)).all()
 

@@ -11,9 +11,8 @@ import torch
 from helpers import TINY_ARGUMENTS, Steering, command, figures, run_process, wait_for
 
 import nnbsde
-from nnbsde.runtime.settings import Settings
-from nnbsde.runtime.workers import Purpose, Workers
-from nnbsde.solver import Job, Monitor
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
 
 JOB = ["experiment=outperformer_spread", "solver=fast", "report=false", "threads=1"]
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -83,10 +82,9 @@ def test_no_tensor_is_made_on_the_default_device(name):
     """With no GPU at hand, the default device is made a foreign one: a stray tensor then fails."""
     problem = nnbsde.experiment(name) if name else Steering()
     sizes = {"n_paths": 256, "n_steps": 6, "n_eval_paths": 64, "relative_stderr": 0}
-    job = Job(problem, "lower", Settings.from_preset("fast", **sizes), Workers())
     with torch.device("meta"):
-        value = job.run(Monitor(), None).result.value
-    assert value == job.run(Monitor(), None).result.value
+        value = nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value
+    assert value == nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value
 
 
 @pytest.mark.parametrize(

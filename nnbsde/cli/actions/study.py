@@ -1,4 +1,4 @@
-"""Runs a study's sweeps through Hydra's multirun, then writes its CSV file and figure."""
+"""`nnbsde study`: runs a study's sweeps, then writes its CSV file and figure."""
 
 import contextlib
 import csv
@@ -16,7 +16,7 @@ from nnbsde.runtime.atomic import write_atomically
 from nnbsde.solution import Solution
 
 
-def study(options: Namespace) -> None:
+def run(options: Namespace) -> None:
     chosen = STUDIES[options.name]
     folder = Path(options.output or f"outputs/{options.name}_{datetime.now():%Y-%m-%d_%H-%M-%S}")
     typed = _by_key(options.overrides)

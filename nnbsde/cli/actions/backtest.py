@@ -1,0 +1,23 @@
+"""`nnbsde backtest`: the profit and loss of a saved run's hedge."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from nnbsde.cli.printing import show
+from nnbsde.cli.run_folder import RunFolder
+from nnbsde.errors import InputError
+from nnbsde.finance.desk.backtest import backtest
+from nnbsde.report.tables import backtest_table, side_label
+
+
+def run(options: Namespace) -> None:
+    folder = RunFolder(Path(options.run))
+    solutions = folder.solutions(options.side)
+    if (mid := folder.mid_solution_for(solutions[0])) is None:
+        raise InputError("a backtest needs a contract, solved with solver.dispersion above 0")
+    tests = [
+        backtest(solution, n_paths=options.paths, seed=options.seed, mid=mid)
+        for solution in solutions
+    ]
+    text = "\n\n".join(f"{side_label(t.side, True)}\n{backtest_table(t)}" for t in tests)
+    show(options, {test.side: test.summary() for test in tests}, text)

@@ -1,0 +1,11 @@
+"""`nnbsde check`: a contract file's terms as they were understood. It imports no torch."""
+
+from argparse import Namespace
+
+from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.summary import contract_summary
+
+
+def run(options: Namespace) -> None:
+    for term, text in contract_summary(read_contract_file(options.contract, read_terms)):
+        print(f"{term}: {text}")

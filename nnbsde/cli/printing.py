@@ -1,0 +1,32 @@
+"""What the command prints when it has finished."""
+
+import json
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+from nnbsde.cli.run_folder import RunFolder
+from nnbsde.evaluation.result import Result
+from nnbsde.report.tables import leg_prices, price_table
+
+
+def show(options: Namespace, data: Any, table: object) -> None:
+    """An action's answer, as JSON if that was asked for."""
+    print(json.dumps(data, indent=2) if options.json else table)
+
+
+def print_summary(folder: RunFolder) -> None:
+    """A finished run's closing table and warnings."""
+    contents = folder.read("result.json")
+    results = [
+        Result(**{field.name: contents[side][field.name] for field in fields(Result)})
+        for side in ("upper", "lower")
+        if side in contents
+    ]
+    table = price_table(results, leg_prices(contents), contents["is_contract"])
+    print(f"\n{contents['title']}\n{table}\n")
+    for result in results:
+        for warning in result.warnings:
+            print(f"warning ({result.side}): {warning}")
+    page = folder.path / "report.html"
+    print(f"report: {page}" if page.exists() else f"results: {folder.path}")

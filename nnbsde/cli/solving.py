@@ -1,0 +1,118 @@
+"""Solves a request's sides, at the same time if the machine allows, and writes what they give."""
+
+import contextlib
+import sys
+import warnings
+from dataclasses import asdict, replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import torch
+import yaml
+
+from nnbsde import __version__
+from nnbsde.cli.monitor import CommandMonitor
+from nnbsde.cli.request import Request
+from nnbsde.cli.run_folder import RunFolder
+from nnbsde.errors import InputError, NumericalError
+from nnbsde.evaluation.result import Result
+from nnbsde.experiments.catalogue import load, solution_path
+from nnbsde.finance.desk.netting import leg_by_leg
+from nnbsde.finance.model.contract import Contract
+from nnbsde.problem.plan import Plan
+from nnbsde.regression.interface import Regressor
+from nnbsde.report.tables import leg_prices
+from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for
+from nnbsde.runtime.startup import collector_paused
+from nnbsde.solution import Solution
+from nnbsde.solver import run_stages
+
+
+def solve_and_write(
+    request: Request, plans: list[Plan], regressor: Regressor, folder: RunFolder
+) -> None:
+    print(f"writing to {folder}", file=sys.stderr, flush=True)
+    config = request.config | {"threads": torch.get_num_threads()}  # the digits depend on it
+    text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    write_atomically(folder.path / "config.yaml", text)
+
+    at_once = _can_solve_at_once(plans)
+    if at_once:
+        plans = [replace(plan, memory=plan.memory.divided_among(len(plans))) for plan in plans]
+    tasks = [
+        partial(_solve_side, plan, regressor, folder, line if at_once else 0)
+        for line, plan in enumerate(plans)
+    ]
+    results, mid = run_tasks(tasks, partial(_prepare_report, request, folder), at_once=at_once)
+
+    contents = _result_file(request, results)
+    if config["report"]:
+        _write_report(request, folder, contents, mid, at_once)
+    folder.write("result.json", contents)
+
+
+def _can_solve_at_once(plans: list[Plan]) -> bool:
+    n_sides, plan = len(plans), plans[0]
+    fits = plan.memory.solves_at_once >= n_sides
+    return n_sides > 1 and plan.workers.can_fork and fits and spare_cores_for(n_sides)
+
+
+def _solve_side(plan: Plan, regressor: Regressor, folder: RunFolder, line: int) -> Result:
+    with contextlib.closing(CommandMonitor(plan.side, folder.curves(plan.side), line)) as monitor:
+        solution = run_stages(plan, regressor, monitor, folder.checkpoint(plan.side))
+    solution.save(solution_path(folder.path, plan.side))
+    return solution.result
+
+
+def _prepare_report(request: Request, folder: RunFolder) -> Solution | None:
+    """The part of the report that needs neither side: its imports, and the hedge to compare."""
+    if not request.config["report"]:
+        return None
+    with collector_paused():
+        import_module("nnbsde.report.page")
+    try:
+        return folder.mid_solution(request.problem, request.settings, request.workers)
+    except (InputError, NumericalError) as error:
+        warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
+        return None
+
+
+def _write_report(
+    request: Request,
+    folder: RunFolder,
+    contents: dict[str, Any],
+    mid: Solution | None,
+    at_once: bool,
+) -> None:
+    from nnbsde.report.page import render_report  # matplotlib, which report=false does not need
+
+    print("drawing the report", file=sys.stderr, flush=True)
+    given = {"problem": request.problem, "basis": request.basis, "device": request.config["device"]}
+    solutions = [load(folder.path, side=side, **given) for side in request.sides]
+    try:
+        report = render_report(request.title, solutions, leg_prices(contents), mid, at_once=at_once)
+    except (InputError, NumericalError) as error:  # the prices are sound; keep them
+        warnings.warn(f"the report could not be drawn: {error}", stacklevel=1)
+        return
+    for side, picture in report.control_surfaces.items():
+        write_atomically(folder.path / f"control_surface_{side}.png", picture)
+    write_atomically(folder.path / "report.html", report.page)
+
+
+def _result_file(request: Request, results: list[Result]) -> dict[str, Any]:
+    contents: dict[str, Any] = {}
+    for result in results:
+        contents[result.side] = asdict(result) | {"policy_interval": list(result.interval)}
+        if isinstance(request.problem, Contract):
+            legs = leg_by_leg(request.problem, result.side)
+            contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
+    passes = ("backward", "forward")
+    return contents | {
+        "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},
+        "title": request.title,
+        "is_contract": isinstance(request.problem, Contract),
+        "resumed": request.config["resume"],
+        "nnbsde": __version__,
+    }

@@ -1,0 +1,125 @@
+"""Numbers as people type them. One that can be read two ways is refused."""
+
+import math
+import re
+from enum import Enum, auto
+from typing import Any
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.fields import shown, tidy
+
+_CURRENCY = re.compile(r" ?[$€£¥] ?")
+_ACCOUNTING_NEGATIVE = re.compile(r"\((.*)\)|(.*\d)-")  # (5) and 5- both mean -5
+_GAP_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(\D|$))")  # 1 234 and 1'234
+_PLAIN = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,]+)(?:[eE](?P<exponent>[+-]?\d+))?")
+_NOT_DIGITS_OR_MARKS = re.compile(r"[eE][+-]?\d+$|[^\d.,eE]")  # an exponent, a sign, a unit
+_TOO_LARGE = 1e300  # a Python integer can be larger than any float
+
+
+class DecimalMark(Enum):
+    """What is known of the source's decimal mark. It only matters for the likes of 1.234 and
+    1,234, where the one mark could equally group thousands."""
+
+    POINT = auto()  # other numbers show it: 1.234 has decimals, and 1,234 is whole
+    COMMA = auto()  # the reverse
+    LIKELY_POINT = auto()  # as in typed text: 1.234 has decimals, and 1,234 is refused
+    UNKNOWN = auto()  # both are refused
+
+
+def number(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
+    """A finite number, from a Python number or from text such as `-1.5e3`, `20%` or `(1 234,5)`."""
+    parsed = math.nan
+    if isinstance(value, str):
+        parsed = _from_text(tidy(value), field, mark)
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        parsed = float(value) if abs(value) < _TOO_LARGE else math.inf
+    if not math.isfinite(parsed):
+        raise InputError(f"{field} must be a finite number, not {shown(value)}")
+    return parsed
+
+
+def evident_mark(text: str) -> str | None:
+    """The decimal mark, "." or ",", if the number `text` leaves no doubt about it."""
+    digits = _NOT_DIGITS_OR_MARKS.sub("", tidy(text))
+    for mark, other in (".,", ",."):
+        if digits.count(other) > 1:  # only a thousands separator can repeat
+            return mark
+        comes_last = digits.count(mark) == 1 and digits.rfind(mark) > digits.rfind(other)
+        if comes_last and not _is_grouped(digits, mark):
+            return mark
+    return None
+
+
+def _from_text(text: str, field: str, mark: DecimalMark) -> float:
+    """The number that `text` spells, or NaN if it spells none."""
+    plain, is_percent = _undecorated(text)
+    if not (parts := _PLAIN.fullmatch(plain)):
+        return math.nan
+    sign, digits, exponent = parts.groups("")
+    point = _decimal_mark_in(digits, mark, has_exponent=bool(exponent))
+    if point is None:
+        as_whole, as_decimal = re.sub("[.,]", "", digits), digits.replace(",", ".")
+        raise InputError(f"{field}: {text!r} is ambiguous; write {as_whole} or {as_decimal}0")
+    whole, _, decimals = digits.partition(point)
+    separator = "." if point == "," else ","
+    if separator in whole and not _is_grouped(whole, separator):
+        return math.nan
+    try:
+        # A percentage shifts the exponent, since dividing by 100 would round a second time.
+        power = int(exponent or 0) - (2 if is_percent else 0)
+        return float(f"{sign}{whole.replace(separator, '')}.{decimals}e{power}")
+    except ValueError:
+        return math.nan
+
+
+def _undecorated(text: str) -> tuple[str, bool]:
+    """`text` without what spreadsheets and accountants add, and whether it was a percentage."""
+    text = _CURRENCY.sub("", text).lstrip("'")  # a spreadsheet marks text with an apostrophe
+    if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
+        text = "-" + (negative[1] or negative[2] or "")
+    return _GAP_BETWEEN_THOUSANDS.sub("", text.removesuffix("%").strip()), text.endswith("%")
+
+
+def _decimal_mark_in(digits: str, known: DecimalMark, has_exponent: bool) -> str | None:
+    """The character that starts the decimals of `digits`, or None if that cannot be told."""
+    if digits.isdigit():
+        return "."
+    if evident := evident_mark(digits):
+        return evident
+    # What is left is one mark with three digits after it.
+    written = "," if "," in digits else "."
+    if has_exponent:  # nobody groups thousands in 1,234e5
+        return written
+    if known is DecimalMark.LIKELY_POINT:
+        return "." if written == "." else None
+    return {DecimalMark.POINT: ".", DecimalMark.COMMA: ","}.get(known)
+
+
+def _is_grouped(digits: str, separator: str) -> bool:
+    """Whether `digits` is a whole number with `separator` between its thousands."""
+    return bool(re.fullmatch(rf"[1-9]\d{{0,2}}({re.escape(separator)}\d{{3}})+", digits))
+
+
+def fraction(value: Any, field: str, largest_plain: float) -> float:
+    """A rate given as 0.2 or as 20%. A bare number above `largest_plain` could be either."""
+    parsed = number(value, field)
+    if abs(parsed) > largest_plain and not str(value).strip().endswith("%"):
+        raise InputError(
+            f"{field}: {parsed:g} is ambiguous; write {parsed:g}% or {parsed / 100:g}, "
+            f"or {parsed * 100:g}% if you do mean that much"
+        )
+    return parsed
+
+
+def band(value: Any, field: str, largest_plain: float) -> tuple[float, float]:
+    """[low, high], or one number for both."""
+    ends = list(value) if isinstance(value, list | tuple) else [value]
+    if len(ends) not in (1, 2):
+        raise InputError(
+            f"{field} must be one number or a band [low, high] with decimal points, "
+            f"not {shown(value)}"
+        )
+    low, high = fraction(ends[0], field, largest_plain), fraction(ends[-1], field, largest_plain)
+    if low > high:
+        raise InputError(f"{field}: the band is reversed; write [{high:g}, {low:g}]")
+    return low, high

@@ -1,0 +1,72 @@
+"""What the solver derives from a problem, kept apart from the user's own class.
+
+A problem's namespace belongs to its author, who may call an attribute `shock` or `description`.
+So nnbsde's own problems attach their shortcuts from outside, by registering their class here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from nnbsde.problem.derivatives import Curvature
+
+if TYPE_CHECKING:
+    from nnbsde.problem.base import ControlProblem
+
+
+class Structure:
+    """Products with the diffusion matrix, for any problem. A subclass may know quicker ways."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem = problem
+
+    def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
+        """diffusion @ dw, (n, d)."""
+        sigma = self.problem.diffusion(t, x, a)
+        return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
+
+    def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
+        """diffusion' @ gradient, (n, q): the Z of the backward equation."""
+        sigma = self.problem.diffusion(t, x, a)
+        return sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
+
+    def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
+        """trace(diffusion' G diffusion), (n,), for Hessians G."""
+        sigma = self.problem.diffusion(t, x, a)
+        if sigma.dim() == 2:
+            return (curvature.diagonal() * sigma * sigma).sum(1)
+        return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
+
+    def surprise(
+        self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor
+    ) -> Tensor:
+        """An increment (n, d) close to x_next - E[x_next] whose mean is exactly zero."""
+        return self.shock(t, x, a, dw)
+
+    def scatter_start(self, noise: Tensor) -> Tensor | None:
+        """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""
+        return None
+
+    def own_head(self) -> Callable[..., Tensor] | None:
+        """A control head made for this kind of problem, if there is one."""
+        return None
+
+
+@singledispatch
+def structure_of(problem: Any) -> Structure:
+    return Structure(problem)
+
+
+@singledispatch
+def recipe_of(problem: Any) -> dict[str, Any] | None:
+    """The `kind` and `arguments` from which the catalogue rebuilds one of nnbsde's problems."""
+    return None
+
+
+def is_bundled(problem: ControlProblem) -> bool:
+    """Whether the class is nnbsde's own. A user's subclass has code that no recipe holds."""
+    return type(problem) in recipe_of.registry

@@ -1,0 +1,150 @@
+"""What a regressor is given at each date, and what it must supply."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from nnbsde.heads.objective import Head
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import Dimensions
+from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.move import terminal_reward, with_stopping
+from nnbsde.regression.truncation import Truncation
+from nnbsde.runtime.memory import Footprint
+from nnbsde.simulation.randomization import TrainingPaths
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is optimised and how: the same at every date."""
+
+    problem: ControlProblem
+    sign: float
+    head_name: str
+    head: Head
+    truncation: Truncation
+
+
+@dataclass
+class Losses:
+    """Mean squared residuals of one step's fit, in the regressor's scaled units."""
+
+    curve: list[float]
+    held_out: float
+    damping: float  # where the optimiser left off, and the next step starts
+
+
+class StepFit(ABC):
+    """What one backward step learned: the value of going on from its date, and the control."""
+
+    losses: Losses
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """(n,) at states (n, d)."""
+
+    @abstractmethod
+    def jet(self, x: Tensor) -> Jet:
+        """The value with its first two derivatives."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The jet's gradient (n, d), which a fit may find more cheaply alone."""
+        return self.jet(x).gradient
+
+    @abstractmethod
+    def decide(self, t: float, x: Tensor) -> tuple[Tensor, Jet | None]:
+        """The best controls (n, k), with the jet if they came from it."""
+
+    @abstractmethod
+    def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """Z (n, q) under the controls `a`."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values from which the fit can be restored."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One date of the backward loop; `later` is the next date's fit, None at the horizon."""
+
+    task: Task
+    paths: TrainingPaths
+    index: int
+    later: StepFit | None
+
+    @property
+    def start(self) -> float:
+        return self.paths.times[self.index]
+
+    @property
+    def end(self) -> float:
+        return self.paths.times[self.index + 1]
+
+    @property
+    def dt(self) -> float:
+        return self.end - self.start
+
+    @property
+    def states(self) -> Tensor:
+        """X (n, d) at the start of the step."""
+        return self.paths.at(self.index)[0]
+
+    @property
+    def marks(self) -> Tensor:
+        """I (n, k): the random controls that the paths hold over the step."""
+        return self.paths.at(self.index)[1]
+
+    def next_value(self, x: Tensor) -> Tensor:
+        """Y (n,) at the end of the step."""
+        if self.later is None:
+            return terminal_reward(self.task.problem, self.task.truncation.state(x))
+        return with_stopping(self.task.problem, self.end, x, self.later.value(x))
+
+
+class Regressor(ABC):
+    """One way to turn a date's (X, I) -> target pairs into a fit.
+
+    The solver, the memory check and the solution file know a regressor only through these
+    members. A new one subclasses this and is named in `choice.py`.
+    """
+
+    forward_chunk: ClassVar[int]
+    """How many paths the forward pass takes at once, so that a fit's work stays in cache."""
+
+    @abstractmethod
+    def footprint(self, size: Dimensions) -> Footprint:
+        """The memory that fitting a problem of this size needs."""
+
+    def prepared(self, paths: TrainingPaths) -> Regressor:
+        """This regressor, with whatever it must set up from the paths before its first fit."""
+        return self
+
+    @abstractmethod
+    def best_head(self, paths: TrainingPaths) -> str:
+        """The name of the most exact head for the objective that its fits maximise."""
+
+    @abstractmethod
+    def fit(self, step: Step) -> StepFit:
+        """The fit at one date, started from the later date's weights."""
+
+    def doubts(self, fits: Sequence[StepFit]) -> list[str]:
+        """Warnings that only the regressor can read from its fits."""
+        return []
+
+    @abstractmethod
+    def restore(self, task: Task, state: dict[str, Any]) -> StepFit:
+        """The fit whose `state()` this is."""
+
+    def record(self, x: Tensor, a: Tensor) -> dict[str, Any] | None:
+        """What `prepared` set up, for the solution file. `x` and `a` are typical inputs."""
+        return None
+
+    def reopened(self, record: Any) -> Regressor:
+        """This regressor as it was when `record` was made."""
+        return self

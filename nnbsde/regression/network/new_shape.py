@@ -1,0 +1,93 @@
+"""Fits the date just before a payoff or an event, where the value takes a new shape."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.move import advance
+from nnbsde.regression.gauss_newton import COLD_DAMPING
+from nnbsde.regression.interface import Losses, Step
+from nnbsde.regression.network import sizes
+from nnbsde.regression.network.fit import NetworkFit, trained_from
+from nnbsde.regression.network.projection import aim_projection
+from nnbsde.regression.network.scaling import rescale, tilt_of
+from nnbsde.regression.network.targets import Targets
+from nnbsde.regression.network.training import Effort
+from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.streams import Purpose
+
+# Iterations without gain that are sat out. Random weights cross long plateaus before they
+# find a kink, and trained ones cross shorter ones.
+_PATIENCE_FROM_RANDOM, _PATIENCE_FROM_TRAINED = 8, 4
+# With more events than two years of monthly dates, each changes the value little, and second
+# tries would take most of the run.
+_MOST_EVENTS_WITH_SECOND_TRIES = 24
+# Root mean square errors, as shares of the targets' scale, above which a second try is made.
+# The first suggests that the old weights are stuck, and is worth a try from random ones.
+_STALLED_FIT = 0.002
+# The second suggests too few inputs. It is higher, since a larger network slows every later date.
+_POOR_FIT = 0.01
+_WIDER_MUST_GAIN = 2  # for the same reason, a larger network is kept only if it halves the loss
+
+
+def fit_new_shape(
+    step: Step, later: NetworkFit | None, targets: Targets, settings: Settings
+) -> NetworkFit:
+    """Start from the `later` date's weights if there are any, and try again if that goes badly."""
+    n_states = step.states.shape[1]
+    if later is None or not later.network.is_trained:
+        fit = _from_random(step, sizes.first_rank(n_states), targets, settings)
+    else:
+        effort = Effort(settings.first_iterations, _PATIENCE_FROM_TRAINED)
+        fit = trained_from(later, step, targets, effort)
+        if len(step.task.problem.event_times) > _MOST_EVENTS_WITH_SECOND_TRIES:
+            return fit
+        if _needs_a_tilt(step, later.network, targets) or fit.losses.curve[-1] > _STALLED_FIT**2:
+            restarted = _from_random(step, later.network.rank, targets, settings)
+            fit = min(fit, restarted, key=_unscaled_loss)
+
+    if fit.network.rank == sizes.NARROW_RANK and fit.losses.held_out > _POOR_FIT**2:
+        wider = _from_random(step, sizes.wider_rank(n_states), targets, settings)
+        if wider.losses.held_out < fit.losses.held_out / _WIDER_MUST_GAIN:
+            return wider
+    return fit
+
+
+def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:
+    """Whether an event has made the value nearly linear. Only a new network can gain a tilt."""
+    if network.rank is not None or network.tilt.any():
+        return False
+    return bool(tilt_of(step.states, targets.values, step.paths.workers).any())
+
+
+def _unscaled_loss(fit: NetworkFit) -> float:
+    """The training loss in the value's own units, in which fits of different scales compare."""
+    return fit.losses.curve[-1] * float(fit.network.scale) ** 2
+
+
+def _from_random(step: Step, rank: int | None, targets: Targets, settings: Settings) -> NetworkFit:
+    x, workers = step.states, step.paths.workers
+    stream = workers.stream(Purpose.WEIGHTS, step.index, shared=True)
+    width = sizes.layer_width(settings, rank or x.shape[1])
+    network = ValueNetwork.random(step.paths.region, width, rank, stream)
+    if rank is None:
+        network.tilt.copy_(tilt_of(x, targets.values, workers))
+    rescale(network, x, targets.values, workers)
+    if rank is not None:
+        aim_projection(network, x, targets.values, _noiseless_gradient(step), workers)
+    untrained = NetworkFit(step.task, network, Losses([], 0.0, COLD_DAMPING))
+    effort = Effort(settings.first_iterations, _PATIENCE_FROM_RANDOM)
+    return trained_from(untrained, step, targets, effort)
+
+
+def _noiseless_gradient(step: Step) -> Tensor:
+    """The gradient (n, d) of a noiseless step's outcome; zero where autograd finds none."""
+    with torch.enable_grad():
+        x = step.states.clone().requires_grad_()
+        no_noise = x.new_zeros(len(x), step.paths.n_noises)
+        try:
+            move = advance(step.task.problem, step.start, step.end, x, step.marks, no_noise)
+            outcome = move.reward + move.weight * step.next_value(move.state)
+            return torch.autograd.grad(outcome.sum(), x)[0]
+        except RuntimeError:  # a digital payoff, or a function that leaves torch
+            return torch.zeros_like(x)

@@ -1,0 +1,30 @@
+"""Evenly spread normal draws, whose averages converge faster than those of independent ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nnbsde.regression.network.sizes import MOST_STRATIFIED_NOISES
+from nnbsde.runtime.streams import Stream
+
+_GOLDEN_SECTION = 0.382  # a lattice whose multiplier is near this share of its size is most even
+_EDGE = 1e-7  # keeps erfinv finite in float32
+
+
+def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
+    """Draws (n_pairs, n, q) that, taken with their negatives, are standard normal.
+
+    Each path gets its own random shift of one lattice, so its mean is unbiased.
+    """
+    if q > MOST_STRATIFIED_NOISES:
+        return stream.normal(n_pairs, n, q)
+    shift = stream.uniform(n, q)
+    multiplier = round(_GOLDEN_SECTION * n_pairs) or 1
+    while math.gcd(multiplier, n_pairs) > 1:
+        multiplier += 1
+    steps = shift.new_tensor([pow(multiplier, j, n_pairs) / n_pairs for j in range(q)])
+    counter = torch.arange(n_pairs, dtype=shift.dtype, device=shift.device)[:, None, None]
+    levels = (counter * steps + shift).frac_()
+    levels[..., 1:].mul_(2).sub_(1)  # the first coordinate needs only its positive half
+    return levels.clamp_(-1 + _EDGE, 1 - _EDGE).erfinv_().mul_(2**0.5)

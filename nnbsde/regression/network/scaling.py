@@ -1,0 +1,71 @@
+"""Keeps the network's output, level + tilt . x + scale * sinh(mlp), matched to its targets."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.runtime.workers import Workers
+
+# A new level or scale changes the function that the MLP has learned, since sinh is not linear.
+# So they stay put until the scale is off by this factor, or the level by the scale over it.
+_TOLERATED_DRIFT = 2
+# The output weights grow by at most this factor, so that a collapsing scale cannot saturate sinh.
+_MOST_GROWTH = 4
+_QUANTILE_PATHS = 65536  # enough for a rough scale, and sorting more would only cost time
+_ROUNDING = 1e-4  # of the targets' size; float32 differences below this are mostly noise
+# If a plane leaves less than this share of the variance, the curvature would drown in the fit's
+# error, so the plane is taken out first.
+_NEARLY_LINEAR = 0.1
+
+
+def tilt_of(x: Tensor, values: Tensor, workers: Workers) -> Tensor:
+    """The slope (d,) of `values` (n,) in `x` (n, d) if they nearly lie on a plane, else zeros."""
+    _, slope, unexplained = _best_plane(x, values, workers)
+    return slope * (unexplained < _NEARLY_LINEAR)
+
+
+def rescale(network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers) -> bool:
+    """Move the tilt, level and scale to those of `values` (n,), once they have drifted apart.
+
+    Returns whether the scale jumped, after which the network needs more training than usual.
+    """
+    if network.tilt.any() and network.is_trained:
+        height, slope, _ = _best_plane(x, values - network(x), workers)
+        network.level += height
+        network.tilt += slope
+    level, scale = _level_and_scale(values - x @ network.tilt, values, workers)
+    ratio = network.scale / scale
+    scale_jumped = not 1 / _TOLERATED_DRIFT < ratio < _TOLERATED_DRIFT
+    level_holds = (level - network.level).abs() < scale / _TOLERATED_DRIFT
+    if network.is_trained and level_holds and not scale_jumped:
+        return False
+    # Keep the function as it was, as far as sinh is linear: out to an argument of about 1.
+    for weights in (network.readout, network.bypass):
+        weights.mul_(ratio.clamp_max(_MOST_GROWTH))
+    if network.is_trained:
+        network.bypass[-1] += ((network.level - level) / scale).clamp(-1, 1)
+    network.level.copy_(level)
+    network.scale.copy_(scale)
+    return scale_jumped
+
+
+def _level_and_scale(untilted: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:
+    """The median of `untilted` (n,) and the width of its bulk."""
+    sample = untilted[:_QUANTILE_PATHS]
+    low, level, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]))
+    # Quantiles ignore heavy tails, but miss a reward that is rarely earned.
+    scale = torch.maximum(high - low, 2 * (sample - level).abs().mean())
+    level, scale, size = workers.mean(torch.stack([level, scale, values.abs().mean()]))
+    return level, torch.maximum(scale, _ROUNDING * size).clamp_min(1e-20)
+
+
+def _best_plane(x: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor, float]:
+    """The least-squares plane's height at 0 and slope (d,), and the share of variance it leaves."""
+    data = torch.cat([x, values[:, None]], 1).double()
+    centre = workers.mean(data.mean(0))
+    moments = workers.mean((data - centre).T @ (data - centre))
+    # The terms guard against coordinates that are collinear, constant, and zero.
+    ridge = 1e-6 * moments.diagonal()[:-1] + 1e-12 * len(x) * centre[:-1] ** 2 + 1e-30
+    slope = torch.linalg.solve(moments[:-1, :-1] + torch.diag(ridge), moments[:-1, -1])
+    unexplained = 1 - float(slope @ moments[:-1, -1] / moments[-1, -1].clamp_min(1e-300))
+    return (centre[-1] - slope @ centre[:-1]).to(x), slope.to(x), unexplained

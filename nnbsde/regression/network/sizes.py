@@ -1,0 +1,59 @@
+"""How large the network and its targets are. Both the fit and the memory estimate ask here."""
+
+from nnbsde.problem.check import Dimensions
+from nnbsde.runtime.memory import Footprint
+from nnbsde.runtime.settings import Settings
+
+# A network that sees every coordinate pays d^2 for each Hessian, so a state larger than this
+# is seen through a projection: a few learned combinations of its coordinates.
+_LARGEST_DIRECT_STATE = 5
+# The projection's ranks: enough for a basket or a spread of baskets, and for a second try.
+NARROW_RANK, _WIDE_RANK = 3, 16
+
+# Each further input widens the layers, but only so far: Gauss-Newton's cost for each path grows
+# as the fourth power of the width.
+_UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
+
+# Averaging over a kink or a barrier converges slowly, so it gets more pairs of draws.
+_ROUGH_FACTOR = 4
+# Above this many noises a few draws cannot be spread evenly, and each draw is dear.
+MOST_STRATIFIED_NOISES = 8
+_MANY_NOISES_DIVISOR = 4
+
+
+def first_rank(n_states: int) -> int | None:
+    """The rank of the projection to try first; None means that the state is seen whole."""
+    return NARROW_RANK if n_states > _LARGEST_DIRECT_STATE else None
+
+
+def wider_rank(n_states: int) -> int | None:
+    """The rank to try when the narrow one fits badly."""
+    return _WIDE_RANK if n_states > _WIDE_RANK else None
+
+
+def layer_width(settings: Settings, n_inputs: int) -> int:
+    return settings.width + min(_UNITS_AN_INPUT * (n_inputs - 1), _MOST_EXTRA_UNITS)
+
+
+def pair_count(settings: Settings, n_noises: int, rough: bool) -> int:
+    """How many antithetic pairs of draws each target averages."""
+    n_pairs = settings.n_pairs * (_ROUGH_FACTOR if rough else 1)
+    if n_noises > MOST_STRATIFIED_NOISES:
+        n_pairs //= _MANY_NOISES_DIVISOR
+    return max(1, n_pairs)
+
+
+def footprint(settings: Settings, size: Dimensions) -> Footprint:
+    """The memory of the largest network and the roughest date that a solve can meet."""
+    n_inputs = wider_rank(size.state) or size.state
+    width = layer_width(settings, n_inputs)
+    n_weights = (width + 1) * (width + n_inputs + 2)
+    # The counts of temporaries below are generous, since running out costs more than refusing.
+    n_draws = 2 * pair_count(settings, size.noise, rough=True) + 2
+    targets = n_draws * (size.state + 2 * size.noise + 4)
+    hessians = (3 * n_inputs + 8) * (width + size.state) + 4 * size.control
+    return Footprint(
+        numbers_a_path=targets + hessians,
+        numbers_a_fit=n_weights + 2 * _WIDE_RANK * size.state,
+        fixed_bytes=5 * 8 * n_weights**2,  # five float64 matrices for the normal equations
+    )

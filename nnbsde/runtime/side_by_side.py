@@ -1,0 +1,101 @@
+"""Runs independent tasks at the same time, each in a forked copy of this process.
+
+Threads would queue for Python's lock between the solver's many small tensor operations, and a
+fresh process would spend seconds importing torch. A fork starts at once and inherits the task,
+so only the result has to be picklable.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
+
+import torch
+
+from nnbsde.errors import NnbsdeError
+
+CAN_FORK = sys.platform == "linux"  # Windows has no fork, and macOS's libraries do not survive one
+
+_Result = TypeVar("_Result")
+_Other = TypeVar("_Other")
+
+
+def spare_cores_for(n_tasks: int) -> bool:
+    """Whether this many tasks can run at once, each with torch's present number of threads."""
+    if not CAN_FORK or multiprocessing.current_process().daemon:  # a daemon may have no children
+        return False
+    return n_tasks * torch.get_num_threads() <= len(os.sched_getaffinity(0))
+
+
+def run_tasks(
+    tasks: Sequence[Callable[[], _Result]], meanwhile: Callable[[], _Other], *, at_once: bool
+) -> tuple[list[_Result], _Other]:
+    """The results of `tasks`, and that of `meanwhile`, which always runs in this process.
+
+    Unless `at_once`, they all run here, in order. Either way the first task in the list that
+    fails raises its error here, and the later ones are stopped.
+    """
+    if not at_once:
+        return [task() for task in tasks], meanwhile()
+    with contextlib.ExitStack() as stack:
+        pipes = [stack.enter_context(_forked(task)) for task in tasks]
+        other = meanwhile()
+        return [_result_from(pipe) for pipe in pipes], other
+
+
+@contextlib.contextmanager
+def _forked(task: Callable[[], Any]) -> Iterator[Connection]:
+    context = multiprocessing.get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+    child = context.Process(target=_serve, args=(task, writer, torch.get_num_threads()))
+    child.start()
+    try:
+        writer.close()  # so that the child's death shows here as the end of the pipe
+        yield reader
+    finally:
+        child.kill()
+        child.join()
+        reader.close()
+
+
+def _result_from(pipe: Connection) -> Any:
+    try:
+        result, error = pipe.recv()
+    except EOFError:
+        raise NnbsdeError("a process of this run was killed, perhaps for lack of memory") from None
+    if error is not None:
+        raise error
+    return result
+
+
+def _serve(task: Callable[[], Any], pipe: Connection, n_threads: int) -> None:
+    """The child's life. It ends with the task or with the parent, even one that was killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # The task gets a new thread, because this one's pool of OpenMP threads did not survive the
+    # fork and would be waited for without end.
+    threading.Thread(target=_work, args=(task, pipe, n_threads)).start()
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _work(task: Callable[[], Any], pipe: Connection, n_threads: int) -> None:
+    try:
+        torch.set_num_threads(n_threads)
+        result = task()
+        sys.stdout.flush()
+        pipe.send((result, None))
+    except NnbsdeError as error:
+        pipe.send((None, error))
+    except Exception:  # a fault, whose class may not be picklable; its traceback is what helps
+        pipe.send((None, RuntimeError(f"a task failed:\n{traceback.format_exc()}")))
+    finally:
+        os._exit(0)

@@ -1,0 +1,44 @@
+"""Seeded random numbers, in a separate stream for each use."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Purpose(IntEnum):
+    """Each use of randomness has its own streams, so evaluation never sees a training path."""
+
+    PROBE = 0
+    START = 1
+    PATHS = 2
+    MARKS = 3
+    TARGETS = 4
+    WEIGHTS = 5
+    FORWARD = 6
+    BASELINE_SEARCH = 7
+    BASELINE = 8
+    DISPLAY = 9
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A seeded source of random tensors on one device."""
+
+    generator: torch.Generator
+    dtype: torch.dtype
+
+    @property
+    def _where(self) -> dict[str, Any]:
+        return {"generator": self.generator, "device": self.generator.device}
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, dtype=self.dtype, **self._where)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, dtype=self.dtype, **self._where)
+
+    def integers(self, below: int, count: int) -> Tensor:
+        return torch.randint(below, (count,), **self._where)
