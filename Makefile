@@ -1,15 +1,34 @@
 PYTHON ?= python3
-VENV ?= .venv
 ARGS ?= +experiment=outperformer_spread
-BIN := $(VENV)/bin
+# TORCH=cuda takes PyPI's build of torch, which has CUDA on Linux, in an environment of its own.
+TORCH ?= cpu
+VENV ?= $(if $(filter cuda,$(TORCH)),.venv-cuda,.venv)
+CONSTRAINTS ?= constraints.txt
+CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 
-.PHONY: run test lint benchmark notebooks
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c $(CONSTRAINTS)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+ifeq ($(filter cpu cuda,$(TORCH)),)
+$(error TORCH must be cpu or cuda, not '$(TORCH)')
+endif
+
+.PHONY: run test test-slow test-floors lint benchmark notebooks
+.DELETE_ON_ERROR:
 
 run: $(VENV)/.installed
 	$(BIN)/python -m nnbsde.train $(ARGS)
 
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
+
+# Both tiers again, with the oldest version of each dependency that pyproject.toml allows.
+test-floors: .venv-floors/floors.txt
+	$(MAKE) test test-slow VENV=.venv-floors CONSTRAINTS=$<
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -22,11 +41,22 @@ benchmark: $(VENV)/.installed
 notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+.venv-floors/floors.txt: pyproject.toml tests/floors.py
+	mkdir -p $(@D)
+	$(PYTHON) tests/floors.py > $@
+
+# Only torch comes from the CPU index. If it cannot be had there, the next line takes it from pip's
+# usual index along with everything else. The short timeout keeps a blocked index from stalling.
+$(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+ifeq ($(TORCH),cpu)
+	@echo "Installing the CPU build of torch. For a GPU, add TORCH=cuda to this command."
+	@$(INSTALL) --no-deps --index-url $(CPU_INDEX) --retries 1 --timeout 15 torch 2> $(VENV)/cpu-torch.log \
+	  || echo "The CPU index gave no torch (see $(VENV)/cpu-torch.log), so pip's usual build is used. On Linux it may bring 3 GB of CUDA."
+endif
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@

@@ -1,5 +1,6 @@
 import json
 import math
+import socket
 import subprocess
 import sys
 import time
@@ -65,6 +66,12 @@ def figures(folder, side="upper"):
     """One side of result.json, without its timings."""
     entries = json.loads((folder / "result.json").read_text())[side]
     return {key: value for key, value in entries.items() if key != "seconds"}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def wait_for(condition, process):

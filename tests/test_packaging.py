@@ -26,6 +26,7 @@ def checked(*arguments, **options):
     return finished.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_it_runs_when_installed_outside_the_checkout(route, tmp_path):
     source, environment, empty = (tmp_path / name for name in ("source", "environment", "empty"))

@@ -35,6 +35,11 @@ def checked_device(name: Any, n_needed: int = 1) -> torch.device:
         raise InputError(unknown("device", name, ("cpu", "cuda")))
     if name == "cpu":
         return torch.device("cpu")
+    if not torch.backends.cuda.is_built():
+        raise InputError(
+            "device cuda: this build of torch has no CUDA; install one that has, "
+            "as `make run TORCH=cuda` does, or use the cpu"
+        )
     if torch.cuda.device_count() < n_needed:
         raise InputError(f"device cuda: found {torch.cuda.device_count()} GPUs; use the cpu")
     return torch.device("cuda", 0)

@@ -1,20 +1,23 @@
 import json
+import re
 import shutil
-import socket
 import subprocess
 import sys
 import urllib.request
 from html.parser import HTMLParser
 
 import pytest
+import torch
 import yaml
 from helpers import (
     EXAMPLES,
     TINY_ARGUMENTS,
     command,
     figures,
+    free_port,
     run_in_process,
     run_process,
+    tiny,
     wait_for,
 )
 
@@ -41,9 +44,7 @@ def test_a_runs_folder(book_run):
 
 
 def test_tensorboard_serves_the_curves(book_run):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     arguments = [
         "--logdir",
         book_run,
@@ -77,10 +78,12 @@ def test_tensorboard_serves_the_curves(book_run):
 
 
 @pytest.mark.parametrize("name", bundled("experiment"))
-def test_every_experiment_runs(name, tmp_path):
-    assert run_in_process(f"+experiment={name}", *TINY_ARGUMENTS, "solver.pilot_rounds=0") == 0
+def test_every_experiment_gives_the_figures_that_it_does_in_python(name, tmp_path):
+    job = [f"+experiment={name}", "solver.pilot_rounds=0", f"threads={torch.get_num_threads()}"]
+    assert run_in_process(*job, *TINY_ARGUMENTS) == 0
     (folder,) = (tmp_path / "outputs").iterdir()
-    assert (folder / "result.json").exists()
+    expected = tiny(nnbsde.experiment(name), pilot_rounds=0).result
+    assert figures(folder, expected.side)["policy_value"] == expected.policy_value
 
 
 def test_overrides_as_people_type_them(tmp_path):
@@ -118,6 +121,7 @@ def test_overrides_as_people_type_them(tmp_path):
         ("experiment=digital seed=0,1", "--multirun"),
         ("experiment=digital seed=[", "seed"),
         ("experiment=digital device=tpu", "unknown device"),
+        ("experiment=digital device=cuda processes=99", "use the cpu"),
         ("experiment=digital resume=true", "write resume=DIR"),
         ("contract=nowhere.yaml", "cannot read nowhere.yaml"),
         ("problem._target_=nowhere.Problem", "cannot make nowhere.Problem"),
@@ -136,11 +140,36 @@ def test_bad_input_gets_one_short_message_and_leaves_nothing(arguments, message,
     assert not list(tmp_path.glob("outputs/*"))
 
 
-def test_help_is_quick_and_lists_experiments_and_actions():
-    finished = run_process([sys.executable, "-X", "importtime", "-m", "nnbsde", "--help"])
-    assert all(word in finished.stdout for word in [*bundled("experiment"), "query", "report"])
-    assert "torch" not in finished.stderr
-    assert "lightning" not in finished.stderr
+def imported_by(*arguments):
+    """What the command prints, and the packages that it imports."""
+    finished = run_process([sys.executable, "-X", "importtime", "-m", "nnbsde", *arguments])
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout, set(re.findall(r"(?m)^import time:.*\| +(\w+)", finished.stderr))
+
+
+def test_help_lists_experiments_and_actions_without_torch():
+    output, packages = imported_by("--help")
+    assert all(word in output for word in [*bundled("experiment"), "query", "report"])
+    assert "torch" not in packages
+
+
+@pytest.mark.parametrize("name", ["asian_basket", "calendar_book", "up_and_out_call"])
+def test_reading_terms_needs_no_torch(name):
+    output, packages = imported_by("check", EXAMPLES / f"{name}.yaml")
+    assert "ACME" in output
+    assert not packages & {"torch", "hydra", "matplotlib"}
+
+
+@pytest.mark.parametrize("action", ["query", "grid", "train"])
+def test_what_draws_nothing_in_one_process_needs_no_lightning_or_matplotlib(action, book_run):
+    arguments = {
+        "query": [book_run],
+        "grid": [EXAMPLES / "butterfly.yaml", "--nodes", "101"],
+        "train": ["experiment=digital", *TINY_ARGUMENTS],
+    }
+    packages = imported_by(action, *arguments[action])[1]
+    assert "torch" in packages
+    assert not packages & {"lightning", "matplotlib"}
 
 
 def test_output_is_clean_when_it_is_not_a_terminal():

@@ -1,4 +1,4 @@
-"""Two gloo processes on loopback, and sweeps."""
+"""Two gloo processes on loopback, however they are launched, and sweeps."""
 
 import math
 import os
@@ -8,7 +8,16 @@ import sys
 import psutil
 import pytest
 import torch
-from helpers import TINY_ARGUMENTS, Steering, command, figures, run_process, wait_for
+from helpers import (
+    TINY_ARGUMENTS,
+    Steering,
+    command,
+    figures,
+    free_port,
+    run_in_process,
+    run_process,
+    wait_for,
+)
 
 import nnbsde
 from nnbsde.runtime.streams import Purpose
@@ -16,8 +25,7 @@ from nnbsde.runtime.workers import Workers
 
 JOB = ["experiment=outperformer_spread", "solver=fast", "report=false", "threads=1"]
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
 
 
 def finish(arguments, **options):
@@ -29,24 +37,111 @@ def finish(arguments, **options):
 @pytest.fixture(scope="module")
 def two_processes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two")
-    assert finish(command(*JOB, "processes=2", f"hydra.run.dir={folder}")).stdout.count("P1") == 1
+    output = finish(command(*JOB, "processes=2", f"hydra.run.dir={folder}")).stdout
+    assert output.count("95% interval") == 1
     return figures(folder)
 
 
 def test_two_processes_agree_with_one(two_processes):
     one = nnbsde.solve(nnbsde.experiment("outperformer_spread"), solver="fast").result
     assert two_processes["n_eval_paths"] == one.n_eval_paths
-    assert 0.6 < two_processes["policy_stderr"] / one.policy_stderr < 1.6
+    assert 0.8 < two_processes["policy_stderr"] / one.policy_stderr < 1.25  # not off by a root of 2
     noise = math.hypot(two_processes["policy_stderr"], one.policy_stderr)
     assert abs(two_processes["policy_value"] - one.policy_value) < 3 * noise + 0.01
 
 
-def test_torchrun_gives_the_same_result_in_one_folder(two_processes, tmp_path):
-    finish([*TORCHRUN, "-m", "nnbsde.train", *JOB], cwd=tmp_path)
+def slurm(n_tasks, n_nodes=1, **more):
+    """The variables of a Slurm job whose nodes are all this machine."""
+    job = {"JOB_ID": 7, "JOB_NAME": "prices", "NODELIST": "127.0.0.1", "NNODES": n_nodes}
+    task = {"NTASKS": n_tasks, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    return {f"SLURM_{key}": str(value) for key, value in (job | task | more).items()}
+
+
+def torchrun_alone():
+    meeting = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    return [([*TORCHRUN, *meeting, "-m", "nnbsde.train", *JOB], {})]
+
+
+def torchrun_on_each_node():
+    meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    job = ["-m", "nnbsde.train", *JOB, "nodes=2"]
+    return [([*TORCHRUN, *meeting, f"--node-rank={rank}", *job], {}) for rank in (0, 1)]
+
+
+def the_command_on_each_node():
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    return [(command(*JOB, "nodes=2"), meeting | {"NODE_RANK": rank}) for rank in "01"]
+
+
+def sbatch_with_one_task():
+    return [(command(*JOB, "processes=2"), slurm(1))]
+
+
+def sbatch_with_two_tasks_and_no_srun():
+    return [(command(*JOB, "processes=2"), slurm(2))]
+
+
+def srun_on_one_node():
+    step, port = {"STEP_NUM_TASKS": 2, "NTASKS_PER_NODE": 2}, {"MASTER_PORT": str(free_port())}
+    tasks = [slurm(2, PROCID=rank, LOCALID=rank, **step) for rank in (0, 1)]
+    return [(command(*JOB, "processes=2"), task | port) for task in tasks]
+
+
+def srun_on_two_nodes():
+    step, port = {"STEP_NUM_TASKS": 2, "NTASKS_PER_NODE": 1}, {"MASTER_PORT": str(free_port())}
+    tasks = [slurm(2, 2, PROCID=rank, NODEID=rank, **step) for rank in (0, 1)]
+    return [(command(*JOB, "nodes=2"), task | port) for task in tasks]
+
+
+@pytest.mark.parametrize(
+    "launches",
+    [
+        the_command_on_each_node,
+        sbatch_with_one_task,
+        pytest.param(sbatch_with_two_tasks_and_no_srun, marks=pytest.mark.slow),
+        pytest.param(srun_on_one_node, marks=pytest.mark.slow),
+        pytest.param(srun_on_two_nodes, marks=pytest.mark.slow),
+        pytest.param(torchrun_alone, marks=pytest.mark.slow),
+        pytest.param(torchrun_on_each_node, marks=pytest.mark.slow),
+    ],
+)
+def test_every_way_to_start_two_processes_gives_one_result(launches, two_processes, tmp_path):
+    options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    started = [
+        subprocess.Popen(arguments, env=LOOPBACK | variables, text=True, **options)
+        for arguments, variables in launches()
+    ]
+    try:
+        output = "".join(process.communicate(timeout=180)[0] for process in started)
+    finally:
+        for process in started:
+            process.kill()
+    assert not any(process.returncode for process in started), output
+    assert output.count("95% interval") == 1
     (folder,) = (tmp_path / "outputs").iterdir()
     assert figures(folder) == two_processes
 
 
+@pytest.mark.parametrize(
+    ("layout", "variables", "message"),
+    [
+        ("processes=2", slurm(4, STEP_NUM_TASKS=4), "srun --nodes=1 --ntasks-per-node=2"),
+        ("nodes=2", slurm(2, STEP_NUM_TASKS=2, NTASKS_PER_NODE=2), "--nodes=2 --ntasks-per-node=1"),
+        ("nodes=2", slurm(1), "MASTER_ADDR and MASTER_PORT"),
+        ("nodes=2", {}, "MASTER_ADDR and MASTER_PORT"),
+        ("nodes=2", {"MASTER_PORT": "1", "NODE_RANK": "2"}, "NODE_RANK from 0 to 1"),
+    ],
+)
+def test_a_launch_that_cannot_give_the_layout_is_refused(
+    layout, variables, message, monkeypatch, capsys, tmp_path
+):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert run_in_process(*JOB, layout, f"hydra.run.dir={tmp_path}") == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1])
 def test_a_killed_rank_ends_the_job_which_then_resumes(two_processes, victim, tmp_path):
     arguments = command(*JOB, "processes=2", f"hydra.run.dir={tmp_path}")
@@ -61,6 +156,7 @@ def test_a_killed_rank_ends_the_job_which_then_resumes(two_processes, victim, tm
     assert figures(tmp_path) == two_processes
 
 
+@pytest.mark.slow
 def test_sharded_least_squares_match_the_papers_figure(tmp_path):
     sizes = ["solver=paper", "solver.n_paths=2**19", "solver.n_steps=8", "processes=2"]
     finish(command(JOB[0], *sizes, *JOB[2:], f"hydra.run.dir={tmp_path}"))
@@ -87,6 +183,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
     assert value == nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher",
     [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],

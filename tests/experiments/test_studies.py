@@ -26,6 +26,7 @@ def test_each_study_writes_its_table_and_figure(name, overrides, column, n_rows,
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path):
     def pictures(notebook):

@@ -20,11 +20,27 @@ def paper(name, **changes):
     return nnbsde.solve(nnbsde.experiment(name), solver="paper", **settings | changes)
 
 
-@pytest.mark.parametrize("name", [name for name in TRUE_VALUES if name != "different_rates"])
-def test_each_basis_gives_a_good_policy_that_is_a_bound(name):
-    result, true = paper(name).result, TRUE_VALUES[name]["upper"]
-    assert true - 0.2 * abs(true) < result.policy_value < true + 3 * result.policy_stderr
-    assert result.policy_value > result.constant_control_value - 0.25
+# Each allowance is what 16 steps and that basis cost, plus the scatter between seeds. Where the
+# control matters, a constant control falls short by 13% or more.
+@pytest.mark.parametrize(
+    ("name", "side", "allowed"),
+    [
+        ("call_spread", "upper", 0.02),
+        ("call_spread", "lower", 0.03),
+        ("digital", "upper", 0.075),
+        ("outperformer", "upper", 0.012),
+        ("outperformer_correlated", "upper", 0.016),
+        ("outperformer_spread", "upper", 0.028),
+        ("outperformer_spread_uncertain_rho", "upper", 0.058),
+        ("correlation_call_spread", "upper", 0.054),
+        ("linear_quadratic", "upper", 0.083),
+    ],
+)
+def test_each_basis_gives_a_good_policy_that_is_a_bound(name, side, allowed):
+    result = paper(name, side=side, n_paths=2**17, n_steps=16, n_eval_paths=2**18).result
+    true = TRUE_VALUES[name][side]
+    shortfall = (true - result.policy_value) * (1 if side == "upper" else -1)
+    assert -3 * result.policy_stderr < shortfall < allowed * abs(true)
 
 
 def test_the_papers_coarse_outperformer_spread():
@@ -66,9 +82,10 @@ def test_a_basis_of_ones_own_solves_and_is_stored(tmp_path):
     solution = nnbsde.solve(
         Steering(), solver="paper", basis=Quadratics(), n_paths=2**17, n_steps=16
     )
-    assert agrees(solution.result, Steering.exact, slack=0.02)
+    assert agrees(solution.result, Steering.exact, slack=0.004)
+    x = torch.tensor([[0.3], [0.9]])
+    torch.testing.assert_close(solution.control(0.5, x), -x / 1.5, atol=0.015, rtol=0)
     solution.save(tmp_path / "s.pt")
-    x = [[0.3], [0.9]]
     torch.testing.assert_close(
         nnbsde.load(tmp_path / "s.pt").control(0.5, x), solution.control(0.5, x)
     )
@@ -109,8 +126,8 @@ def test_the_regression_for_z_agrees_with_the_networks_gradient():
     regressed = paper("different_rates", n_paths=2**18, n_steps=16)
     network = nnbsde.solve(regressed.problem, solver="fast")
     x = [[92.0], [100.0], [108.0]]
-    torch.testing.assert_close(regressed.z(0.125, x), network.z(0.125, x), atol=1.0, rtol=0)
-    assert regressed.result.value == pytest.approx(2.9584, rel=0.01)
+    torch.testing.assert_close(regressed.z(0.125, x), network.z(0.125, x), atol=0.4, rtol=0)
+    assert regressed.result.value == pytest.approx(2.9584, rel=0.007)
 
 
 def test_wide_truncations_change_nothing_and_tight_ones_bind():

@@ -2,14 +2,17 @@ import json
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from helpers import (
     FIXTURES,
+    TINY_ARGUMENTS,
     Steering,
     call_spread,
+    figures,
     one_asset,
     run_in_process,
     run_process,
@@ -156,5 +159,16 @@ class TestFormatOne:
     def test_a_checkpoint_resumes(self, tmp_path):
         folder = shutil.copytree(self.folder / "checkpoint", tmp_path / "checkpoint")
         kept = (folder / "step-00005.pt").read_bytes()
-        assert tiny(call_spread(), checkpoint=folder).result.value == pytest.approx(11.2, abs=0.4)
+        resumed = tiny(call_spread(), checkpoint=folder).result
+        assert resumed.regression_value == pytest.approx(11.196, abs=0.02)
+        assert resumed.policy_value == pytest.approx(10.756, abs=0.05)
         assert (folder / "step-00005.pt").read_bytes() == kept
+
+    def test_an_interrupted_command_resumes(self, tmp_path, monkeypatch):
+        """It was stopped after the whole upper side and three steps of the lower."""
+        monkeypatch.chdir(shutil.copytree(self.folder / "interrupted", tmp_path / "here"))
+        assert run_in_process("contract=trade.yaml", *TINY_ARGUMENTS, "resume=run") == 0
+        for side, unbroken in (("upper", 5.810), ("lower", 1.817)):
+            assert figures(Path("run"), side)["regression_value"] == pytest.approx(
+                unbroken, abs=0.02
+            )

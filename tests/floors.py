@@ -1,0 +1,18 @@
+"""Prints pip constraints that hold each dependency at its floor, for `make test-floors`."""
+
+import re
+import tomllib
+from pathlib import Path
+
+
+def floors():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    for requirement in project["dependencies"] + project["optional-dependencies"]["sweeps"]:
+        found = re.match(r"([\w-]+)>=([\d.]+)", requirement)
+        if found is None:
+            raise ValueError(f"{requirement} declares no floor; write it as NAME>=VERSION")
+        yield "==".join(found.groups())
+
+
+if __name__ == "__main__":
+    print(*floors(), sep="\n")
