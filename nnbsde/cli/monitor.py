@@ -16,6 +16,14 @@ from tqdm import tqdm
 from nnbsde.errors import StorageError
 from nnbsde.runtime.monitor import Monitor
 
+_ERASE_FROM_THIS_LINE_DOWN = "\r\x1b[J"
+
+
+def erase_bars() -> None:
+    """Clear up after bars that other processes drew, and may have been stopped in the middle of."""
+    if sys.stderr.isatty():
+        print(_ERASE_FROM_THIS_LINE_DOWN, end="", file=sys.stderr, flush=True)
+
 
 class CommandMonitor(Monitor):
     """Events are written in the calling thread. TensorBoard's own writer has a background

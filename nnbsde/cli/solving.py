@@ -12,7 +12,7 @@ import torch
 import yaml
 
 from nnbsde import __version__
-from nnbsde.cli.monitor import CommandMonitor
+from nnbsde.cli.monitor import CommandMonitor, erase_bars
 from nnbsde.cli.request import Request
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NumericalError
@@ -45,7 +45,11 @@ def solve_and_write(
         partial(_solve_side, plan, regressor, folder, line if at_once else 0)
         for line, plan in enumerate(plans)
     ]
-    results, mid = run_tasks(tasks, partial(_prepare_report, request, folder), at_once=at_once)
+    try:
+        results, mid = run_tasks(tasks, partial(_prepare_report, request, folder), at_once=at_once)
+    finally:
+        if at_once:
+            erase_bars()
 
     contents = _result_file(request, results)
     if config["report"]:

@@ -1,5 +1,7 @@
 """Tasks in forked processes: their results, their failures and their ends."""
 
+import contextlib
+import io
 import os
 import signal
 import subprocess
@@ -82,3 +84,12 @@ def test_sides_solved_at_once_give_the_figures_and_pictures_of_sides_solved_in_t
         assert figures(folders[True], side) == figures(folders[False], side)
         pictures = {(f / f"control_surface_{side}.png").read_bytes() for f in folders.values()}
         assert len(pictures) == 1
+
+
+def test_on_a_terminal_the_two_bars_are_gone_before_the_table(tmp_path, monkeypatch):
+    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
+    monkeypatch.setattr(solving, "spare_cores_for", lambda _: True)
+    job = ["experiment=call_spread", "side=both", *TINY_ARGUMENTS, f"hydra.run.dir={tmp_path}"]
+    with contextlib.redirect_stderr(terminal), contextlib.redirect_stdout(terminal):
+        assert run_in_process(*job) == 0
+    assert "\r\x1b[J\n90/110 call spread" in terminal.getvalue()
