@@ -31,9 +31,12 @@ def _many(experiment: str, values: dict[int, float]) -> list[Row]:
     return [Row(experiment, 0.005, "upper", {"n_assets": d}, true) for d, true in values.items()]
 
 
+HEADLINE = Row("outperformer_spread", 0.002)
+LOWER_HEADLINE = Row("outperformer_spread", 0.01, "lower")
+DIFFERENT_RATES = Row("different_rates", 0.005)
 SMALL_ROWS = [
     Row("call_spread", 0.002),
-    Row("outperformer_spread", 0.002),
+    HEADLINE,
     Row("outperformer", 0.001),
     Row("outperformer_correlated", 0.001),
     Row("digital", 0.004),
@@ -42,17 +45,15 @@ SMALL_ROWS = [
     Row("correlation_call_spread", 0.007),
     Row("correlation_call_spread", 0.007, "lower"),
 ]
-OTHER_ROWS = [
-    Row("outperformer_spread", 0.01, "lower"),
-    Row("different_rates", 0.005),
-    # These three reduce to one dimension, which gives the true value. The solver is not told.
+# Each depends on a single index of the state, which gives the true value. The solver is not told.
+MANY_ASSET_ROWS = [
     *_many("long_short_spread", {10: 12.135, 50: 13.062, 100: 13.864}),
     *_many("geo_call_spread", {5: 9.6965, 40: 9.5137}),
     *_many("geo_outperformer", {3: 12.916, 5: 12.495}),
     Row("lqg", 0.003, "lower", true_value=4.4929),
 ]
 
-# The paper's P1 and P2, where it prints them.
+# The paper's regression estimate and policy value, where it prints them.
 PRINTED = {
     "linear_quadratic": (-5.761, None),
     "call_spread": (11.31, 11.14),

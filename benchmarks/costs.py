@@ -5,15 +5,22 @@ import pstats
 import sys
 
 import nnbsde
+from nnbsde.evaluation.baseline import best_constant_control
+from nnbsde.evaluation.pricing import price_policy
+from nnbsde.finance.model.market_head import market_head
+from nnbsde.regression.network.targets import improved_targets
+from nnbsde.regression.network.training import train
+from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.simulation.exploration import training_paths
 
 PARTS = {
-    "training paths": ("randomization.py", "__init__"),
-    "targets": ("targets.py", "improved_target"),
-    "Gauss-Newton fits": ("training.py", "train"),
-    "  of which Gram matrices": ("gauss_newton.py", "_gram"),
-    "forward pass and baseline": ("solver.py", "_price"),
-    "network derivatives, in both passes": ("network.py", "jet"),
-    "control head, in both passes": ("market_head.py", "market_head"),
+    "simulating the training paths": training_paths,
+    "computing the targets": improved_targets,
+    "fitting the networks": train,
+    "pricing the policy": price_policy,
+    "pricing the constant control": best_constant_control,
+    "within those, the network's derivatives": ValueNetwork.jet,
+    "within those, choosing the control": market_head,
 }
 
 if __name__ == "__main__":
@@ -22,10 +29,7 @@ if __name__ == "__main__":
     with cProfile.Profile() as profile:
         nnbsde.solve(problem)
     stats = pstats.Stats(profile)
-    for label, (file, function) in PARTS.items():
-        spent = sum(
-            entry[3]
-            for (path, _, name), entry in stats.stats.items()
-            if path.endswith(file) and name == function
-        )
-        print(f"{spent / stats.total_tt:4.0%}  {label}")
+    for label, function in PARTS.items():
+        code = function.__code__
+        entry = stats.stats.get((code.co_filename, code.co_firstlineno, code.co_name))
+        print(f"{entry[3] / stats.total_tt if entry else 0:4.0%}  {label}")

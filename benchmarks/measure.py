@@ -1,54 +1,49 @@
-"""Runs one solve in a process of its own, so that its time and peak memory are its own."""
+"""Runs the real command in a process of its own, so that its time and peak memory are its own."""
 
-import contextlib
-import io
 import json
-import multiprocessing
-import resource
+import os
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+import time
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import lightning.fabric  # noqa: F401  (forked runs then start with it imported)
-import psutil
+from typing import Any, NamedTuple
 
 import nnbsde
-import nnbsde.cli.training
-from nnbsde.cli.main import main
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
-_IMPORTED_BYTES = psutil.Process().memory_info().rss
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["__main__", "lightning.fabric", "nnbsde.cli.training"])
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = ROOT / "examples"
+NNBSDE = [sys.executable, "-m", "nnbsde"]
+
+
+class Cost(NamedTuple):
+    seconds: float  # from the start of Python to its exit
+    peak_gb: float  # of the largest process, if the command starts several
+
+
+def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
+    """Run `command` in `folder`, with the nnbsde of the checkout `source`."""
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(f"{' '.join(command)} failed:\n{log.read()}")
+    return Cost(seconds, usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20))
 
 
 def measure(*overrides: str) -> dict[str, Any]:
-    """The command's result.json, with `peak_gb` and, for a contract, each side's delta."""
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = [*overrides, "report=false", f"hydra.run.dir={folder}"]
-        if any(override.startswith("processes=") for override in overrides):
-            # Fabric starts the other ranks by running the real command again.
-            command = [sys.executable, "-m", "nnbsde", *arguments]
-            subprocess.run(command, capture_output=True, check=True)
-            return json.loads(Path(folder, "result.json").read_text())
-        with ProcessPoolExecutor(1, _FORKS) as pool:
-            return pool.submit(_run, arguments, folder, _IMPORTED_BYTES).result()
-
-
-def _run(arguments: list[str], folder: str, imported_bytes: int) -> dict[str, Any]:
-    # A fork does not count the libraries' pages until it touches them; add them back.
-    uncounted = max(imported_bytes - psutil.Process().memory_info().rss, 0)
-    with contextlib.redirect_stdout(log := io.StringIO()), contextlib.redirect_stderr(log):
-        if main(arguments):
-            raise RuntimeError(log.getvalue())
-    result = json.loads(Path(folder, "result.json").read_text())
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    result["peak_gb"] = (peak + uncounted) / 2**30
-    for side in {"upper", "lower"} & set(result) if result["is_contract"] else ():
-        deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
-        result[side]["delta"] = next(iter(deltas.values()))
+    """A run's result.json, with its `cost` and, for a contract, each side's first delta."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        cost = cost_of([*NNBSDE, "report=false", *overrides, "hydra.run.dir=."], folder)
+        result = json.loads((folder / "result.json").read_text()) | {"cost": cost}
+        for side in {"upper", "lower"} & set(result) if result["is_contract"] else ():
+            deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
+            result[side]["delta"] = next(iter(deltas.values()))
     return result

@@ -8,11 +8,21 @@ import re
 import sys
 from pathlib import Path
 
-from suites import SUITES, Session, preset_points
+import accuracy
+import speed
+from common import Benchmark
 
 from nnbsde.plots.canvas import drawing, panels, png
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
+        *(accuracy.contracts, accuracy.accurate, accuracy.paper),
+        *(speed.commands, speed.processes, speed.scaling),
+    )
+}
 
 
 @drawing
@@ -23,7 +33,8 @@ def error_against_time(points: dict[str, tuple[float, float, float]]):
         colour = "0.4" if name == "paper" else "C0"
         axis.errorbar(seconds, 100 * shortfall, 196 * stderr, marker="o", color=colour)
         axis.annotate(name, (seconds, 100 * shortfall), (7, 3), textcoords="offset points")
-    axis.set(xscale="log", yscale="log", xlabel="seconds", ylabel="shortfall of P2, %")
+    axis.set(xscale="log", xlabel="seconds for the whole command")
+    axis.set(yscale="log", ylabel="shortfall of the policy value, %")
     axis.set_title("outperformer_spread, with 95% intervals")
     axis.margins(0.15)
     for ruler in (axis.xaxis, axis.yaxis):
@@ -39,21 +50,21 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}")
-    session, page = Session(range(options.seeds)), DOCS / "results.md"
+    bench, page = Benchmark(range(options.seeds)), DOCS / "results.md"
     for name in options.suites or SUITES:
-        table = SUITES[name](session)
-        if name in ("presets", "default", "contracts", "accurate"):
-            table += f"\n\nSeeds: {', '.join(map(str, session.seeds))}."
+        table = SUITES[name](bench)
+        if name in ("presets", "default", "many_assets", "contracts", "accurate", "processes"):
+            table += f"\n\nSeeds: {', '.join(map(str, bench.seeds))}."
         print(f"\n{name}\n{table}\n", flush=True)
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         text = block.sub(rf"\g<1>{table}\n\g<2>", page.read_text(encoding="utf-8"))
         page.write_text(text, encoding="utf-8")
         if name == "presets":
             (DOCS / "error_against_time.png").write_bytes(
-                png(error_against_time(preset_points(session)))
+                png(error_against_time(accuracy.preset_points(bench)))
             )
-    print("missed:", "; ".join(session.misses) or "nothing")
-    return bool(session.misses)
+    print("missed:", "; ".join(bench.misses) or "nothing")
+    return bool(bench.misses)
 
 
 if __name__ == "__main__":
