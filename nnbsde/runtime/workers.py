@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,10 @@ from nnbsde.runtime.streams import Purpose, Stream
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
+
+# A process that sleeps until a sum arrives takes longer to wake than the sum takes, so it keeps its
+# core busy at first. A wait longer than this is for a straggler, and waking is a small part of it.
+_BUSY_WAIT_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,13 @@ class Workers:
             return values
         # Fabric's own all_reduce adds a barrier, which doubles the round trips of every sum.
         pooled = values.contiguous().clone()
-        torch.distributed.all_reduce(pooled, getattr(torch.distributed.ReduceOp, operation.upper()))
+        kind = getattr(torch.distributed.ReduceOp, operation.upper())
+        exchange = torch.distributed.all_reduce(pooled, kind, async_op=True)
+        if self.device.type == "cpu" and hasattr(os, "sched_yield"):
+            deadline = time.perf_counter() + _BUSY_WAIT_SECONDS
+            while not exchange.is_completed() and time.perf_counter() < deadline:
+                os.sched_yield()  # to the threads that do the exchange
+        exchange.wait()
         return pooled
 
     def mean(self, values: Tensor) -> Tensor:
