@@ -62,6 +62,13 @@ def run_process(arguments, **options):
     return subprocess.run(arguments, capture_output=True, text=True, timeout=300, **options)
 
 
+def checked(*arguments, **options):
+    """What a command prints, provided that it succeeds."""
+    finished = run_process([str(argument) for argument in arguments], **options)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
 def figures(folder, side="upper"):
     """One side of result.json, without its timings."""
     entries = json.loads((folder / "result.json").read_text())[side]

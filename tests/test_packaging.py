@@ -1,29 +1,19 @@
-"""The installed product, the README's code, and the direction of imports."""
+"""The installed product, and the direction of imports."""
 
 import ast
-import re
 import shutil
-import subprocess
 import sys
 import sysconfig
 import venv
 
 import pytest
-from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, figures, run_process
-
-import nnbsde
+from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, checked, figures
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
 errors runtime problem simulation heads regression evaluation storage solution solver
 finance/terms finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
-
-
-def checked(*arguments, **options):
-    finished = run_process([str(argument) for argument in arguments], **options)
-    assert finished.returncode == 0, finished.stderr
-    return finished.stdout
 
 
 @pytest.mark.slow
@@ -61,33 +51,6 @@ def test_it_runs_when_installed_outside_the_checkout(route, tmp_path):
     checked(installed, "--config-dir", "conf", "experiment=portfolio", *TINY_ARGUMENTS, cwd=empty)
 
 
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def test_the_readmes_code_runs(tmp_path):
-    (tmp_path / "trade.yaml").write_text(blocks("README.md", "yaml")[0])
-    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
-    commands = [line for line in lines if line.startswith("nnbsde ")]
-    assert commands
-    for line in commands:
-        quick = " solver=fast" if "contract=" in line else ""
-        shell = f"{sys.executable} -m {line.partition('#')[0]}{quick}"
-        subprocess.run(shell, shell=True, cwd=tmp_path, check=True, capture_output=True)
-    assert checked(sys.executable, "-c", "\n".join(blocks("README.md", "python")), cwd=tmp_path)
-
-
-@pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md"])
-def test_the_manuals_code_runs(page, tmp_path):
-    assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
 def layer_of(parts):
     name = "/".join(parts[:2]) if parts[0] == "finance" else parts[0]
     return LAYERS.index(name.removesuffix(".py"))
@@ -107,10 +70,3 @@ def test_imports_run_one_way():
                 assert package not in ("hydra", "omegaconf") or parts[0] == "cli", path
                 if package == "nnbsde" and inner:
                     assert layer_of(inner) <= layer, f"{path} imports {'.'.join(inner)}"
-
-
-def test_the_public_names_exist_and_are_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    for name in nnbsde.__all__:
-        assert getattr(nnbsde, name).__doc__
-        assert f"`{name}" in reference

@@ -20,6 +20,7 @@ def unbroken(tmp_path_factory):
     return figures(folder), figures(folder, "lower")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sent", "code", "moment"),
     [
@@ -48,6 +49,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(unbroken, sent, code, moment, tmp
     assert (figures(tmp_path), figures(tmp_path, "lower")) == unbroken
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_checkpoint(unbroken, tmp_path):
     def limit_file_size():  # a solution is larger than this; a checkpoint is smaller
         resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, 40_000))

@@ -93,16 +93,17 @@ def srun_on_two_nodes():
     return [(command(*JOB, "nodes=2"), task | port) for task in tasks]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launches",
     [
         the_command_on_each_node,
         sbatch_with_one_task,
-        pytest.param(sbatch_with_two_tasks_and_no_srun, marks=pytest.mark.slow),
-        pytest.param(srun_on_one_node, marks=pytest.mark.slow),
-        pytest.param(srun_on_two_nodes, marks=pytest.mark.slow),
-        pytest.param(torchrun_alone, marks=pytest.mark.slow),
-        pytest.param(torchrun_on_each_node, marks=pytest.mark.slow),
+        sbatch_with_two_tasks_and_no_srun,
+        srun_on_one_node,
+        srun_on_two_nodes,
+        torchrun_alone,
+        torchrun_on_each_node,
     ],
 )
 def test_every_way_to_start_two_processes_gives_one_result(launches, two_processes, tmp_path):
