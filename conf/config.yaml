@@ -22,7 +22,7 @@ device: cpu # or cuda
 precision: 32 # or 64
 processes: 1 # on each machine; they share the paths
 nodes: 1
-threads: null # for each process; by default torch chooses
+threads: null # for each process or side; by default torch's choice, split between the sides
 
 hydra:
   run:
