@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import yaml
 from filelock import FileLock, Timeout
 
 from nnbsde.errors import InputError, StorageError
@@ -95,6 +96,13 @@ class RunFolder:
         for name in _OWN_FILES:
             (self.path / name).unlink(missing_ok=True)
         self.write("run.json", {"identity": identity})
+
+    def recorded_config(self) -> dict[str, Any]:
+        """The contents of config.yaml; empty if the run has not written one that can be read."""
+        try:
+            return dict(yaml.safe_load((self.path / "config.yaml").read_bytes()))
+        except (OSError, yaml.YAMLError, TypeError, ValueError):
+            return {}
 
     def checkpoint(self, side: str) -> Path:
         return self.path / _CHECKPOINTS / side

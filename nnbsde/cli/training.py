@@ -40,7 +40,7 @@ def train(request: Request, path: Path) -> None:
         plans = [
             Plan(request.problem, side, size, settings, workers, memory) for side in request.sides
         ]
-        with _threads(config["threads"] or _default_threads(request, workers)):
+        with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
             if workers.rank == 0:
                 _lead(request, plans, regressor, RunFolder(path))
             elif shared := workers.told_by_first(None):
@@ -49,13 +49,18 @@ def train(request: Request, path: Path) -> None:
                     run_stages(plan, regressor, Monitor(), checkpoint)
 
 
-def _default_threads(request: Request, workers: Workers) -> int:
+def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> int:
     """Torch's choice, split between the sides if they can run at once.
 
     Small networks gain almost nothing from a second thread, but two sides gain a whole core.
+    A resumed run keeps the number that it had, since its saved steps depend on the digits.
     """
+    available = torch.get_num_threads()
+    if request.config["resume"] and (earlier := folder.recorded_config()):
+        recorded = earlier.get("threads")  # the first release wrote null, and used them all
+        return min(recorded, available) if isinstance(recorded, int) and recorded > 0 else available
     n_sides = len(request.sides) if workers.can_fork else 1
-    return max(1, torch.get_num_threads() // n_sides)
+    return max(1, available // n_sides)
 
 
 @contextlib.contextmanager

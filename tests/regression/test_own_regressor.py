@@ -59,7 +59,8 @@ class Parabolas(Regressor):
             for sign in (-1, 1)
         ]
         target = sum(move.reward + step.next_value(move.state) for move in moves) / 2
-        return ParabolaFit(torch.linalg.lstsq(powers(x), target[:, None]).solution[:, 0])
+        design = powers(x)  # lstsq's digits vary between calls, which a checkpoint would notice
+        return ParabolaFit(torch.linalg.solve(design.T @ design, design.T @ target))
 
     def restore(self, task, state):
         return ParabolaFit(state["coefficients"])

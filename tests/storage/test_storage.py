@@ -172,3 +172,16 @@ class TestFormatOne:
             assert figures(Path("run"), side)["regression_value"] == pytest.approx(
                 unbroken, abs=0.02
             )
+
+    @pytest.mark.parametrize(("recorded", "expected"), [("null", 2), ("1", 1), ("64", 2)])
+    def test_a_resumed_command_keeps_its_threads(self, recorded, expected, tmp_path, monkeypatch):
+        """A new run would give each side one of the two, and its pilot solves other digits."""
+        monkeypatch.chdir(shutil.copytree(self.folder / "interrupted", tmp_path / "here"))
+        config, before = Path("run/config.yaml"), torch.get_num_threads()
+        config.write_text(config.read_text().replace("threads: null", f"threads: {recorded}"))
+        torch.set_num_threads(2)
+        try:
+            assert run_in_process("contract=trade.yaml", *TINY_ARGUMENTS, "resume=run") == 0
+        finally:
+            torch.set_num_threads(before)
+        assert f"threads: {expected}\n" in config.read_text()
