@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from nnbsde.errors import (
         ExtrapolationWarning,
         InputError,
+        InputWarning,
         NnbsdeError,
         NumericalError,
         StorageError,
@@ -35,6 +36,7 @@ __all__ = [
     "ExtrapolationWarning",
     "FiniteSet",
     "InputError",
+    "InputWarning",
     "NnbsdeError",
     "NumericalError",
     "Result",
@@ -55,6 +57,7 @@ _MODULES = {
     "errors": (
         "ExtrapolationWarning",
         "InputError",
+        "InputWarning",
         "NnbsdeError",
         "NumericalError",
         "StorageError",

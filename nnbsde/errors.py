@@ -1,7 +1,8 @@
 """The errors and warnings that nnbsde raises on purpose."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
+import contextlib
+import warnings
+from collections.abc import Iterator
 
 
 class NnbsdeError(Exception):
@@ -24,12 +25,13 @@ class ExtrapolationWarning(UserWarning):
     """A query lies far outside the states that training saw."""
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Say that `name` is no known `kind`, with the nearest match or else the choices."""
-    choices = {choice.casefold(): choice for choice in known}
-    nearest = get_close_matches(str(name).casefold(), choices, n=1, cutoff=0.6)
-    if nearest:
-        return f"unknown {kind} {name!r}; did you mean {choices[nearest[0]]!r}?"
-    listed = list(choices.values())
-    more = ", ..." if len(listed) > 20 else ""
-    return f"unknown {kind} {name!r}; choose from {', '.join(listed[:20])}{more}"
+class InputWarning(UserWarning):
+    """An input was accepted, but it may not say what its author meant."""
+
+
+@contextlib.contextmanager
+def already_warned() -> Iterator[None]:
+    """For making a problem again from its own terms, whose author has had the warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        yield

@@ -26,6 +26,10 @@ from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
 
 _QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
+NO_DERIVATIVES = (
+    "all training paths started at one state (solver.dispersion=0, as in solver=paper), so the "
+    "derivatives near time 0, such as delta and gamma, are meaningless; solve with solver=default"
+)
 _LATER_ROUND = 1000  # no pilot solve has this number, so `evaluate` draws new paths for any seed
 
 
@@ -60,11 +64,11 @@ class Solution:
 
     def gradient(self, t: float, x: Any) -> Tensor:
         """The value's derivatives (n, d) in the state."""
-        return self._query(t, x, lambda t, x: self._jet(t, x).gradient)
+        return self._query(t, x, lambda t, x: self._jet(t, x).gradient, is_derivative=True)
 
     def hessian(self, t: float, x: Any) -> Tensor:
         """The value's second derivatives (n, d, d)."""
-        return self._query(t, x, lambda t, x: self._jet(t, x).curvature.dense())
+        return self._query(t, x, lambda t, x: self._jet(t, x).curvature.dense(), is_derivative=True)
 
     def control(self, t: float, x: Any) -> Tensor:
         """The best admissible controls (n, k), as at the nearest training date."""
@@ -83,11 +87,7 @@ class Solution:
     def evaluate(self, n_paths: int, *, seed: int = 1, n_substeps: int | None = None) -> Estimate:
         """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
-        if not record.can_simulate:
-            raise InputError(
-                "this solution was stored without its problem's code; "
-                "load it with nnbsde.load(path, problem=...) to simulate it"
-            )
+        record.require_simulation()
         settings = record.settings
         if n_substeps is not None:
             settings = replace(settings, n_substeps=count(n_substeps, "n_substeps", 1))
@@ -112,7 +112,9 @@ class Solution:
         return self._policy.times[self._policy.nearest(t)]
 
     @plain_tensors
-    def _query(self, t: Any, x: Any, answer: Callable[[float, Tensor], Tensor]) -> Tensor:
+    def _query(
+        self, t: Any, x: Any, answer: Callable[[float, Tensor], Tensor], is_derivative: bool = False
+    ) -> Tensor:
         low, horizon = self._record.low, self.problem.horizon
         d = low.shape[1]
         try:
@@ -128,6 +130,8 @@ class Solution:
         if not len(batch):
             raise InputError("x is empty; give at least one state")
         self._check_region(time, batch)
+        if is_derivative and not self._record.has_derivatives_at(time):
+            warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=4)
         parts = [answer(time, part) for part in batch.split(max(64, _QUERY_NUMBERS // d**2 // 16))]
         answers = require_finite(torch.cat(parts), "the query", time)
         return answers if states.dim() == 2 else answers[0]

@@ -26,6 +26,7 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.exploration import explore, training_paths
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import Checkpoint
+from nnbsde.storage.fingerprint import Probes, fingerprint
 from nnbsde.storage.solution_file import SolutionRecord
 
 if TYPE_CHECKING:
@@ -79,12 +80,16 @@ def run_stages(
     # 1. Simulate the state under a random control, steered by rough pilot solves if it needs it.
     guide = explore(plan, lambda p: FeedbackPolicy(backward_pass(plan, regressor, p, Monitor())))
     paths = training_paths(plan, plan.settings.n_steps, guide)
+    region, (visited, marks) = (paths.region.low, paths.region.high), paths.sample()
+    # By this a resumed run, and a saved solution, know the problem again.
+    known_as = fingerprint(
+        plan.problem, Probes(paths.times, visited, marks, plan.size.noise, region)
+    )
 
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    checkpoint = Checkpoint(checkpoint_folder, plan, paths) if checkpoint_folder else None
+    checkpoint = Checkpoint(checkpoint_folder, plan, paths, known_as) if checkpoint_folder else None
     policy = FeedbackPolicy(backward_pass(plan, regressor, paths, monitor, checkpoint))
-    region, (visited, marks) = paths.region, paths.sample()
-    del paths  # frees the memory for the forward pass
+    del paths, checkpoint  # frees the memory for the forward pass
     trained = time.perf_counter()
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
@@ -94,5 +99,5 @@ def run_stages(
 
     # 4. Set the figures against each other: one value with its warnings, or a refusal.
     result = judge(plan, policy, earned, baseline, visited, seconds)
-    coverage = region.low, region.high, plan.size.noise, (visited, marks)
-    return Solution(SolutionRecord(policy, plan.settings, result, *coverage))
+    coverage = *region, plan.size.noise, (visited, marks)
+    return Solution(SolutionRecord(policy, plan.settings, result, *coverage, known_as))

@@ -71,10 +71,11 @@ def test_extreme_maturities_and_volatilities(maturity, sigma):
 
 @pytest.mark.parametrize("solver", ["fast", "paper"])
 @pytest.mark.parametrize(("payoff", "amount"), [("0", 0), ("7", 7), ("max(S - 1e6, 0)", 0)])
+@pytest.mark.filterwarnings("ignore:payoff.*times the spot")
 def test_a_constant_payoff(payoff, amount, solver):
     result = nnbsde.solve(one_asset(payoff, rate=0.1), solver=solver, n_paths=512, n_steps=8).result
     assert result.value == pytest.approx(amount * math.exp(-0.1), abs=1e-3)
-    assert not result.warnings
+    assert [text for text in result.warnings if not text.startswith("payoff: ")] == []
 
 
 def test_a_single_time_step():

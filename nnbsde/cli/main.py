@@ -10,9 +10,10 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from nnbsde import __version__
-from nnbsde.errors import InputError, NnbsdeError, unknown
+from nnbsde.errors import InputError, NnbsdeError
 from nnbsde.runtime.presets import bundled, read_bundled
 from nnbsde.runtime.startup import collector_paused
+from nnbsde.spelling import unknown
 
 _TRAIN_HELP = """\
 training:
@@ -58,6 +59,11 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         added = actions.add_parser(name, help=text, description=text)
         if on_run:
             added.add_argument("run", help="a run's folder")
+            added.add_argument(
+                "--problem",
+                metavar="MODULE.CLASS",
+                help="for a problem of your own; it is built with the run's arguments",
+            )
         if on_run and name != "report":
             added.add_argument(
                 "--side", choices=("upper", "lower"), help="default: all that it has"
@@ -69,10 +75,9 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     action("check", "read a contract file and show its terms").add_argument("contract")
     query = action("query", "value, hedge and control of a saved run", on_run=True)
     query.add_argument("states", nargs="*", metavar="NAME=VALUE", help="default: the start")
-    query.add_argument("--time", default="0", help="years, or a date (default 0)")
+    query.add_argument("--time", default="0", help="years, a span such as 90d, or a date")
     evaluate = action("evaluate", "price a saved run's policy on more paths", on_run=True)
     evaluate.add_argument("--substeps", help="default: as in the run")
-    evaluate.add_argument("--problem", metavar="MODULE.CLASS", help="for a problem of your own")
     backtest = action("backtest", "profit and loss of a saved run's hedge", on_run=True)
     for simulating, paths in ((evaluate, "1e5"), (backtest, "2000")):
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")

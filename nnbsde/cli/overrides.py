@@ -6,8 +6,9 @@ from pathlib import Path
 
 import yaml
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.runtime.presets import bundled, conf_folder, read_bundled
+from nnbsde.spelling import unknown
 
 _GROUPS = ("experiment", "solver")
 _PATHS = ("contract", "resume", "hydra.run.dir", "hydra.sweep.dir")

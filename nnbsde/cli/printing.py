@@ -7,7 +7,7 @@ from typing import Any
 
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.evaluation.result import Result
-from nnbsde.report.tables import leg_prices, price_table
+from nnbsde.report.tables import labelled_warnings, leg_prices, price_table
 
 
 def show(options: Namespace, data: Any, table: object) -> None:
@@ -25,8 +25,9 @@ def print_summary(folder: RunFolder) -> None:
     ]
     table = price_table(results, leg_prices(contents), contents["is_contract"])
     print(f"\n{contents['title']}\n{table}\n")
-    for result in results:
-        for warning in result.warnings:
-            print(f"warning ({result.side}): {warning}")
+    for note in contents.get("book_notes", []):
+        print(note)
+    for side, warning in labelled_warnings(results):
+        print(f"warning{f' ({side})' if side else ''}: {warning}")
     page = folder.path / "report.html"
     print(f"report: {page}" if page.exists() else f"results: {folder.path}")

@@ -1,6 +1,5 @@
 """Turns a composed configuration into a checked request."""
 
-import sys
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,15 +9,17 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from nnbsde.cli.overrides import root_keys
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.startup import import_from_current_folder
 from nnbsde.runtime.tensors import checked_device, precision_dtype
 from nnbsde.runtime.workers import Workers
+from nnbsde.spelling import unknown
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,9 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     return Request(resolved, title, problem, size, sides, settings, basis, alone)
 
 
-def own_object(node: dict[str, Any], field: str) -> Any:
+def _own_object(node: dict[str, Any], field: str) -> Any:
     """Instantiate the class that the user named, which may lie in the current folder."""
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+    import_from_current_folder()
     try:
         return instantiate(node, _convert_="all")
     except InstantiationException as error:
@@ -84,7 +84,7 @@ def _settings(config: dict[str, Any], typed: set[str]) -> tuple[Settings, Basis 
     if values.get("name") == "paper":
         values |= {k: v for k, v in config["paper"].items() if f"solver.{k}" not in typed}
     if isinstance(own := config["solver"].get("basis"), dict) and "_target_" in own:
-        basis, values["basis"] = own_object(own, "solver.basis"), "custom"
+        basis, values["basis"] = _own_object(own, "solver.basis"), "custom"
     return Settings.from_preset("default", **values), basis
 
 
@@ -101,7 +101,7 @@ def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:
             f"nothing to solve: give contract=FILE or experiment=NAME (see nnbsde --help){again}"
         )
     if "_target_" in node:
-        problem = own_object(node, "problem")
+        problem = _own_object(node, "problem")
     else:
         problem = build_problem(node["kind"], {k: v for k, v in node.items() if k != "kind"})
     return problem, str(config["description"] or type(problem).__name__)

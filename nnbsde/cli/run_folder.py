@@ -159,5 +159,6 @@ class RunFolder:
         return mid
 
     def mid_solution_for(self, solution: Solution) -> Solution | None:
-        record = record_of(solution)
+        if not (record := record_of(solution)).can_simulate:
+            return None
         return self.mid_solution(solution.problem, record.settings, record.workers())

@@ -19,10 +19,9 @@ from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.result import Result
 from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.netting import leg_by_leg
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
-from nnbsde.report.tables import leg_prices
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for
 from nnbsde.runtime.startup import collector_paused
@@ -96,7 +95,7 @@ def _write_report(
     given = {"problem": request.problem, "basis": request.basis, "device": request.config["device"]}
     solutions = [load(folder.path, side=side, **given) for side in request.sides]
     try:
-        report = render_report(request.title, solutions, leg_prices(contents), mid, at_once=at_once)
+        report = render_report(contents, solutions, mid, at_once=at_once)
     except (InputError, NumericalError) as error:  # the prices are sound; keep them
         warnings.warn(f"the report could not be drawn: {error}", stacklevel=1)
         return
@@ -112,6 +111,8 @@ def _result_file(request: Request, results: list[Result]) -> dict[str, Any]:
         if isinstance(request.problem, Contract):
             legs = leg_by_leg(request.problem, result.side)
             contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
+    if isinstance(request.problem, Contract):
+        contents["book_notes"] = terms_of(request.problem).notes
     passes = ("backward", "forward")
     return contents | {
         "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},

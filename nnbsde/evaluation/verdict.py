@@ -12,7 +12,9 @@ from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import with_stopping
+from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
 
 _NOISE = 3  # standard errors; chance alone exceeds this once in about 400 runs
 # The rest are shares of the value's size.
@@ -35,7 +37,8 @@ def judge(
     regressed = float(with_stopping(problem, 0.0, start, policy.fits[0].value(start)))
     spread = _value_spread(plan, policy, visited)
     _refuse_divergence(regressed, earned, max(abs(earned.value), abs(constant.value), spread))
-    warnings = doubts(plan.sign, regressed, earned, constant, spread)
+    warnings = structure_of(problem).doubts() + near_miss_warnings(problem)
+    warnings += doubts(plan.sign, regressed, earned, constant, spread)
     # A driver takes y and z from the fit. On the lower side, stopping works against the control.
     may_stop = any(problem.stop_reward(t, start) is not None for t in policy.times[:-1])
     is_bound = not defines(problem, "driver") and (plan.sign > 0 or not may_stop)

@@ -6,18 +6,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.experiments import markets
 from nnbsde.experiments.different_rates import DifferentRates
 from nnbsde.experiments.linear_quadratic import LinearQuadratic
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.format_1 import as_solved
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.presets import read_bundled
 from nnbsde.runtime.tensors import checked_device, plain_tensors
 from nnbsde.solution import Solution
+from nnbsde.spelling import unknown
 from nnbsde.storage.solution_file import read_solution
 
 _KINDS: dict[str, Callable[..., ControlProblem]] = {
@@ -77,7 +79,8 @@ def load(
     Args:
         side: which of a folder's two solutions to open.
         problem: your own problem, needed only to simulate it again (`Solution.evaluate`) or
-            if saving warned that its functions are not plain tensor operations.
+            if saving warned that it could not be stored. One that differs from the problem that
+            was solved is refused.
         basis: your own basis, on the same condition.
     """
     path = Path(path)
@@ -93,7 +96,11 @@ def load(
     def rebuild(recipe: dict[str, Any]) -> ControlProblem:
         return build_problem(recipe["kind"], recipe["arguments"])
 
-    solution = Solution(read_solution(path, rebuild, problem, basis, device))
+    def upgrade(recipe: dict[str, Any]) -> dict[str, Any]:
+        is_contract = recipe["kind"] == "contract"
+        return recipe | {"arguments": as_solved(recipe["arguments"])} if is_contract else recipe
+
+    solution = Solution(read_solution(path, rebuild, upgrade, problem, basis, device))
     if side not in (None, solution.result.side):
         raise InputError(f"{path} holds the {solution.result.side} side, not the {side}")
     return solution

@@ -5,7 +5,7 @@ from typing import Any
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.assets import MOST_ASSETS
-from nnbsde.finance.terms.numbers import number
+from nnbsde.finance.terms.numbers import level
 
 
 def _identical_assets(n_assets: int, volatility: Any, least: int = 1) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def _weighted_product(weights: dict[str, float]) -> str:
 def _call_spread(underlying: str, strikes: Any) -> str:
     if not isinstance(strikes, list | tuple) or len(strikes) != 2:
         raise InputError(f"problem.strikes must be [low, high], not {strikes!r}")
-    low, high = (number(strike, "problem.strikes") for strike in strikes)
+    low, high = (level(strike, "problem.strikes", 100) for strike in strikes)
     if low > high:
         raise InputError(f"problem.strikes are reversed; write [{high:g}, {low:g}]")
     return f"min(max({underlying} - {low!r}, 0), {high - low!r})"

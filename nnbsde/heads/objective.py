@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
@@ -50,7 +51,7 @@ class Hamiltonian(Objective):
 
     def __call__(self, a: Tensor) -> Tensor:
         problem, t, x, jet = self.problem, self.t, self.x, self.jet
-        total = (problem.drift(t, x, a) * jet.gradient).sum(1)
+        total = (drift(problem, t, x, a) * jet.gradient).sum(1)
         total = total + structure_of(problem).curvature_rate(t, x, a, jet.curvature) / 2
         total = total - discount_rate(problem, t, x, a) * jet.value
         if defines(problem, "running_reward"):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
+from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.structure import structure_of
 
@@ -17,15 +18,17 @@ class ControlProblem:
         E[ int running_reward(t, X, a) dt + terminal_reward(X_T) ],
         dX = drift(t, X, a) dt + diffusion(t, X, a) dW.
 
-    Subclass it, set `initial_state`, `horizon` and `controls`, and write `drift`,
+    Subclass it, set `initial_state`, `horizon` and any `controls`, and write `drift`,
     `diffusion` and `terminal_reward`. All else is optional. In every method `t` and `dt`
-    are floats, `x` is (n, d), `a` is (n, k) and `dw` is (n, q).
+    are floats, `x` is (n, d), `a` is (n, k) and `dw` is (n, q). A row's answer must depend
+    on that row alone.
     """
 
     initial_state: Any
     """X at time 0: d numbers."""
     horizon: float
     controls: ControlSet
+    """Leave it out if nothing is controlled; `a` is then zeros (n, 1)."""
     side: str = "upper"
     """What `solve` computes unless told otherwise: "upper" (supremum) or "lower" (infimum)."""
     positive_states: bool | Sequence[bool] = False
@@ -36,11 +39,15 @@ class ControlProblem:
     control_names: Sequence[str] = ()
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        """(n, d)."""
+        """(n, d). A constant may be a number or (d,), returned or as a plain attribute."""
         raise _missing(self, "drift(t, x, a)")
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        """(n, d, q), or (n, d) for a diagonal matrix. It may be degenerate."""
+        """(n, d, q), or (n, d) for a diagonal matrix. It may be degenerate.
+
+        A constant may be a number, a diagonal (d,) or a matrix (d, q), returned or as a plain
+        attribute.
+        """
         raise _missing(self, "diffusion(t, x, a)")
 
     def terminal_reward(self, x: Tensor) -> Tensor:
@@ -61,7 +68,7 @@ class ControlProblem:
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         """The state (n, d) at t + dt with `a` held: an Euler step unless overridden."""
-        return x + self.drift(t, x, a) * dt + structure_of(self).shock(t, x, a, dw)
+        return x + drift(self, t, x, a) * dt + structure_of(self).shock(t, x, a, dw)
 
     def controls_at(self, t: float) -> ControlSet:
         """The part of `controls` that is admissible from `t` on, if that changes with time."""

@@ -1,6 +1,7 @@
-"""Calls each of a problem's functions once before training and names what is wrong."""
+"""Calls each of a problem's functions before training and names what is wrong."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -9,11 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.errors import InputError, NnbsdeError, NumericalError
-from nnbsde.problem.base import ControlProblem, discount_rate
-from nnbsde.problem.controls import ControlSet, finite_tensor
-from nnbsde.runtime.streams import Purpose
+from nnbsde.errors import InputError, InputWarning, NnbsdeError, NumericalError
+from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.coefficients import diffusion, drift
+from nnbsde.problem.controls import NO_CONTROL, ControlSet, finite_tensor
+from nnbsde.problem.independence import check_independence
+from nnbsde.problem.near_misses import near_miss_warnings, near_misses
+from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
+
+_ROWS = 17  # of the paths on which rows are compared
 
 
 @dataclass(frozen=True)
@@ -46,14 +53,23 @@ def start_states(problem: ControlProblem, n: int, workers: Workers) -> Tensor:
 
 
 def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
-    """Check attributes and shapes; return the dimensions of state, control and noise."""
+    """Check attributes, shapes and rows; return the dimensions of state, control and noise."""
     _check_attributes(problem)
+    for warning in near_miss_warnings(problem):
+        warnings.warn(warning, InputWarning, stacklevel=4)  # the line that called `solve`
+    stream = workers.stream(Purpose.PROBE, shared=True)
+    size = _check_shapes(problem, workers, stream)
+    with torch.random.fork_rng(devices=[]):  # a user's function may draw random numbers
+        check_independence(problem, start_states(problem, _ROWS, workers), size.noise, stream)
+    return size
+
+
+def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> Dimensions:
     d, k = start_states(problem, 1, workers).shape[1], problem.controls.dim
     if not isinstance(problem.positive_states, bool) and len(problem.positive_states) != d:
         raise InputError(f"positive_states must be one bool, or {d} of them")
     # A batch size unlike d and k, so that a transposed result cannot pass.
     n = next(size for size in (7, 11, 13) if size not in (d, k))
-    stream = workers.stream(Purpose.PROBE, shared=True)
     x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.5, 0.0)
     if (x[0][torch.as_tensor(problem.positive_states, device=x.device).expand(d)] <= 0).any():
         raise InputError("initial_state must be above zero wherever positive_states is true")
@@ -85,10 +101,11 @@ def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
     def check(name: str, shape: tuple[int, ...], *arguments: Any) -> None:
         require_finite(expect(name, call(name, getattr(problem, name), *arguments), shape), name, 0)
 
-    check("drift", (n, d), 0.0, x, a)
-    sigma = call("diffusion", problem.diffusion, 0.0, x, a)
-    q = sigma.shape[2] if isinstance(sigma, Tensor) and sigma.dim() == 3 else d
+    require_finite(expect("drift", call("drift", drift, problem, 0.0, x, a), (n, d)), "drift", 0)
+    sigma = call("diffusion", diffusion, problem, 0.0, x, a)
+    q = sigma.shape[2] if sigma.dim() == 3 else d
     require_finite(expect("diffusion", sigma, (n, d, q), (n, d)), "diffusion", 0)
+    structure_of(problem).check(0.0, x, a)
     dt = problem.horizon / 100
     dw = stream.normal(n, q) * dt**0.5
     check("transition", (n, d), 0.0, x, a, dt, dw)
@@ -115,9 +132,10 @@ def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
 def _check_attributes(problem: ControlProblem) -> None:
     if not isinstance(problem, ControlProblem):
         raise InputError(f"problem must be an instance of nnbsde.ControlProblem, not {problem!r}")
-    for name in ("initial_state", "horizon", "controls"):
-        if not hasattr(problem, name):
-            raise InputError(f"{type(problem).__name__} must set the attribute {name}")
+    _require_members(problem)
+    if getattr(problem, "controls", None) is None:
+        # Not a default on the base class, which would change the fields of a user's dataclass.
+        object.__setattr__(problem, "controls", NO_CONTROL)
     if finite_tensor(problem.initial_state, "initial_state").dim() > 1:
         raise InputError("initial_state must be a number or a flat list of numbers")
     if not isinstance(problem.horizon, Real) or not 0 < float(problem.horizon) < math.inf:
@@ -126,3 +144,15 @@ def _check_attributes(problem: ControlProblem) -> None:
         raise InputError("controls must be an nnbsde.Box or an nnbsde.FiniteSet")
     if not all(0 < t <= problem.horizon for t in problem.event_times):
         raise InputError("event_times must lie after 0 and not after the horizon")
+
+
+def _require_members(problem: ControlProblem) -> None:
+    meant = {member: name for name, member in near_misses(problem).items()}
+    missing = [name for name in ("initial_state", "horizon") if not hasattr(problem, name)]
+    if "controls" in meant or defines(problem, "controls_at"):
+        missing += ["controls"] * (getattr(problem, "controls", None) is None)
+    functions = ("drift", "diffusion", "terminal_reward")
+    for name in missing + [name for name in functions if not defines(problem, name)]:
+        verb = "define" if name in functions else "set the attribute"
+        hint = f"; if that is its {meant[name]}, rename it" if name in meant else ""
+        raise InputError(f"{type(problem).__name__} must {verb} {name}{hint}")

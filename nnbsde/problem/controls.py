@@ -103,3 +103,7 @@ class FiniteSet(ControlSet):
 
     def landmarks(self) -> Tensor:
         return self.points
+
+
+NO_CONTROL = FiniteSet([0.0])
+"""The controls of a problem that states none: a plain BSDE, or an expectation."""

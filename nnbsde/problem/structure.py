@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from nnbsde.problem.coefficients import diffusion
 from nnbsde.problem.derivatives import Curvature
 
 if TYPE_CHECKING:
@@ -26,17 +27,17 @@ class Structure:
 
     def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
         """diffusion @ dw, (n, d)."""
-        sigma = self.problem.diffusion(t, x, a)
+        sigma = diffusion(self.problem, t, x, a)
         return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
 
     def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
         """diffusion' @ gradient, (n, q): the Z of the backward equation."""
-        sigma = self.problem.diffusion(t, x, a)
+        sigma = diffusion(self.problem, t, x, a)
         return sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
 
     def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
         """trace(diffusion' G diffusion), (n,), for Hessians G."""
-        sigma = self.problem.diffusion(t, x, a)
+        sigma = diffusion(self.problem, t, x, a)
         if sigma.dim() == 2:
             return (curvature.diagonal() * sigma * sigma).sum(1)
         return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
@@ -55,6 +56,13 @@ class Structure:
         """A control head made for this kind of problem, if there is one."""
         return None
 
+    def check(self, t: float, x: Tensor, a: Tensor) -> None:
+        """Refuse a subclass whose own members these shortcuts would pass over."""
+
+    def doubts(self) -> list[str]:
+        """Warnings about the terms from which the problem was made."""
+        return []
+
 
 @singledispatch
 def structure_of(problem: Any) -> Structure:
@@ -70,3 +78,9 @@ def recipe_of(problem: Any) -> dict[str, Any] | None:
 def is_bundled(problem: ControlProblem) -> bool:
     """Whether the class is nnbsde's own. A user's subclass has code that no recipe holds."""
     return type(problem) in recipe_of.registry
+
+
+def rebuilt(problem: ControlProblem, recipe: dict[str, Any]) -> ControlProblem:
+    """What `recipe`, which is the problem's own, makes in a program that lacks the user's code."""
+    bundled = next(cls for cls in type(problem).__mro__ if cls in recipe_of.registry)
+    return bundled(**recipe["arguments"])

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -13,7 +13,15 @@ from nnbsde.finance.desk.hedging import hedge
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.summary import contract_summary
 from nnbsde.plots.canvas import png
-from nnbsde.report.tables import Table, backtest_table, hedge_table, price_table, side_label
+from nnbsde.report.tables import (
+    Table,
+    backtest_table,
+    hedge_table,
+    labelled_warnings,
+    leg_prices,
+    price_table,
+    side_label,
+)
 from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
 
@@ -37,14 +45,14 @@ class _SideSection(NamedTuple):
 
 
 def render_report(
-    title: str,
+    contents: dict[str, Any],
     solutions: Sequence[Solution],
-    legs: dict[str, float],
     mid: Solution | None,
     *,
     at_once: bool,
 ) -> Report:
-    """`mid` is the Black-Scholes solution; without it the page has no backtest.
+    """`contents` are those of result.json. `mid` is the Black-Scholes solution; without it the
+    page has no backtest.
 
     With `at_once`, each side's section is made in a process of its own.
     """
@@ -65,13 +73,16 @@ def render_report(
     )
     pages.filters["embedded"] = _embedded
     page = pages.get_template("page.html").render(
-        title=title,
+        title=contents["title"],
         version=__version__,
         settings=settings,
         quoted=quoted,
         terms=terms,
-        prices=price_table(results, legs, quoted),
-        results=dict(zip(labels, results, strict=True)),
+        prices=price_table(results, leg_prices(contents), quoted),
+        book_notes=contents.get("book_notes", []),
+        warnings=[
+            (side and side_label(side, quoted), text) for side, text in labelled_warnings(results)
+        ],
         hedges=hedges,
         sections=dict(zip(labels, sections, strict=True)),
         has_backtest=mid is not None,

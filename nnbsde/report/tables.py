@@ -69,6 +69,16 @@ def price_table(results: Sequence[Result], legs: dict[str, float], quoted: bool)
     return Table(header, [[name, *(cells[name] for cells in columns)] for name in columns[0]])
 
 
+def labelled_warnings(results: Sequence[Result]) -> list[tuple[str | None, str]]:
+    """(side, warning) pairs. One that both sides share comes once, first, and with no side."""
+    sides: dict[str, list[str]] = {}
+    for result in results:
+        for warning in result.warnings:
+            sides.setdefault(warning, []).append(result.side)
+    shared = [(None, text) for text, each in sides.items() if len(each) > 1]
+    return [*shared, *((each[0], text) for text, each in sides.items() if len(each) == 1)]
+
+
 def side_label(side: str, quoted: bool) -> str:
     return f"{side} ({'ask' if side == 'upper' else 'bid'})" if quoted else side
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import yaml
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
+from nnbsde.spelling import unknown
 
 
 def conf_folder() -> Path:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.runtime.presets import read_bundled
+from nnbsde.spelling import unknown
 
 _COUNTS = {
     "n_paths": 64,

@@ -5,6 +5,7 @@ import ctypes
 import gc
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for these two parameters
 _LARGEST_REUSED_BLOCK = 32 * 2**20  # the most that glibc accepts
@@ -36,3 +37,9 @@ def reuse_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED_BLOCK)
         mallopt(_TRIM_THRESHOLD, 4 * _LARGEST_REUSED_BLOCK)
+
+
+def import_from_current_folder() -> None:
+    """An installed command does not look there, but that is where a user's own problem lies."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))

@@ -1,7 +1,7 @@
 """Stores a user's tensor function as the list of arithmetic operations that it performs.
 
 A control depends on the problem's coefficients, and a file may hold no code. Replay accepts
-only pure tensor operations, so a tape can do no more than a payoff formula can.
+only pure tensor operations of bounded size, so a tape can do no more than a payoff formula can.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,81 +9,44 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_flatten, tree_map
 
 from nnbsde.errors import StorageError
+from nnbsde.runtime.tape_operations import allocation, extent, operation, tensors_in
+from nnbsde.runtime.tape_recorder import OPTIONS, trace
 
 TAPE_PATHS = 128  # shapes are recorded as numbers, so replay works on blocks of this size
+# For all the steps on one block, and again for the results of all blocks: 0.5 GB in 32 bits.
+# That is four full diffusion matrices of 500 states for each path of a block.
+_MOST_NUMBERS = 2**27
 
-# Besides those that torch tags as pointwise.
-_ALLOWED = frozenset(
+
+def record(
+    function: Callable[..., Any], samples: Sequence[Tensor], far: Sequence[Tensor] | None = None
+) -> dict[str, Any] | None:
+    """The tape of `function(*samples)`, or None if a replay could give another answer.
+
+    It is tested on other rows of `samples` in a batch of another size, and on the arguments `far`
+    if the function accepts those.
     """
-    _log_softmax _softmax _to_copy _unsafe_view addmm addmv alias all amax amin any arange argmax
-    argmin bmm bucketize cat clone constant_pad_nd copy cumprod cumsum detach diag_embed diagonal
-    dot empty empty_like expand eye fill flip floor_divide full full_like gather index index_put
-    index_select lift_fresh linalg_vector_norm linspace log_sigmoid_forward logsumexp masked_fill
-    max mean min mm mv new_empty new_full new_ones new_zeros ones ones_like permute prod repeat
-    roll scalar_tensor searchsorted select slice sort split split_with_sizes squeeze stack std sum
-    t topk transpose tril triu unbind unsqueeze var view where zero zeros zeros_like
-    """.split()  # noqa: SIM905
-)
-_OPTIONS = (torch.dtype, torch.layout, torch.memory_format)
-
-
-def _operation(name: str) -> Any:
-    packet_name, _, overload = name.partition(".")
-    packet = getattr(torch.ops.aten, packet_name, None)
-    found: Any = getattr(packet, overload, None)
-    listed = packet_name.removesuffix("_") in _ALLOWED
-    if isinstance(found, torch._ops.OpOverload) and (listed or torch.Tag.pointwise in found.tags):
-        return found
-    raise StorageError(f"the operation {name!r} is not plain tensor arithmetic")
-
-
-class _Recorder(TorchDispatchMode):
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.seen = list(inputs)  # kept alive, so that no id is used twice
-        self.slots = {id(tensor): slot for slot, tensor in enumerate(inputs)}
-        self.steps: list[Any] = []
-
-    def encode(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return {"slot": self.slots[id(value)]} if id(value) in self.slots else value
-        if isinstance(value, torch.device):
-            return {"device": True}
-        if isinstance(value, _OPTIONS):
-            return {"option": str(value).removeprefix("torch.")}
-        return [self.encode(item) for item in value] if isinstance(value, list | tuple) else value
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = str(func).removeprefix("aten."), kwargs or {}
-        _operation(name)
-        # A constant is copied first, because the operation may change it in place.
-        step = [name, self.encode(args), {key: self.encode(v) for key, v in kwargs.items()}]
-        self.steps.append(tree_map(lambda v: v.clone() if isinstance(v, Tensor) else v, step))
-        result = func(*args, **kwargs)
-        for tensor in tree_flatten(result)[0]:
-            self.slots[id(tensor)] = len(self.seen)
-            self.seen.append(tensor)
-        return result
-
-
-def record(function: Callable[..., Any], samples: Sequence[Tensor]) -> dict[str, Any] | None:
-    """The tape of `function(*samples)`, or None if it leaves torch or branches on its inputs."""
     repeats = -(-2 * TAPE_PATHS // len(samples[0]))
-    blocks = [torch.cat([sample] * repeats).split(TAPE_PATHS) for sample in samples]
-    inputs = [block[0].clone() for block in blocks]
+    rows = [torch.cat([sample] * repeats) for sample in samples]
+    others = [part[TAPE_PATHS // 2 :].flip(0) for part in rows]
     try:
-        with _Recorder(inputs) as recorder:
-            result = function(*inputs)
-        tape = {"steps": recorder.steps, "result": recorder.encode(result)}
-        others = [block[1].flip(0) for block in blocks]
-        torch.testing.assert_close(replay(tape, *others), function(*others), equal_nan=True)
-    except (StorageError, AssertionError, RuntimeError, TypeError):
+        if (tape := trace(function, [part[:TAPE_PATHS].clone() for part in rows])) is None:
+            return None
+        for trial in [others, far] if far and _accepts(function, far) else [others]:
+            torch.testing.assert_close(replay(tape, *trial), function(*trial), equal_nan=True)
+    except (StorageError, AssertionError, RuntimeError, TypeError, ValueError):
         return None
     return tape
+
+
+def _accepts(function: Callable[..., Any], arguments: Sequence[Tensor]) -> bool:
+    try:
+        function(*arguments)
+    except Exception:
+        return False
+    return True
 
 
 def replay(tape: dict[str, Any], *inputs: Tensor) -> Any:
@@ -92,27 +55,62 @@ def replay(tape: dict[str, Any], *inputs: Tensor) -> Any:
     padded = [
         torch.cat([part, part[:1].expand(-n % TAPE_PATHS, *part.shape[1:])]) for part in inputs
     ]
-    blocks = zip(*(part.split(TAPE_PATHS) for part in padded), strict=True)
-    results = [_replay_block(tape, list(block)) for block in blocks]
-    return tree_map(
-        lambda *parts: torch.cat(parts)[:n] if isinstance(parts[0], Tensor) else parts[0], *results
-    )
+    blocks = list(zip(*(part.split(TAPE_PATHS) for part in padded), strict=True))
+    results, total = [], 0
+    try:
+        for block in blocks:
+            results.append(_replay_block(tape, list(block)))
+            total += sum(extent(part.shape) for part in tensors_in(results[-1]))
+            _require_small(total)
+        return _joined(results, n)
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
+        raise StorageError(
+            f"a stored function cannot be replayed ({type(e).__name__}: {e}); "
+            "load the solution with nnbsde.load(path, problem=...)"
+        ) from None
 
 
-def _replay_block(tape: dict[str, Any], slots: list[Tensor]) -> Any:
+def _joined(results: list[Any], n: int) -> Any:
+    if isinstance(results[0], list):
+        return [_joined(list(parts), n) for parts in zip(*results, strict=True)]
+    return torch.cat(results)[:n] if isinstance(results[0], Tensor) else results[0]
+
+
+def _require_small(n_numbers: float) -> None:
+    if not n_numbers <= _MOST_NUMBERS:
+        raise StorageError(
+            f"a stored function needs more than the limit of {_MOST_NUMBERS:,} numbers; if the "
+            "file is your own, load it with nnbsde.load(path, problem=...)"
+        )
+
+
+def _replay_block(tape: dict[str, Any], slots: list[Any]) -> Any:
+    allocated = 0.0
+
+    def allocate(n_numbers: float) -> None:
+        nonlocal allocated
+        allocated += n_numbers
+        _require_small(allocated)
+
     def decode(value: Any) -> Any:
         if isinstance(value, Tensor):
+            allocate(extent(value.shape))  # a few stored bytes can stand for a huge expanded tensor
             return value.to(slots[0].device, copy=True)
-        if isinstance(value, list):
+        if isinstance(value, list | tuple):
+            allocate(len(value))  # and a list can hold one list many times over
             return [decode(item) for item in value]
         if not isinstance(value, dict):
             return value
         if "option" in value:
             option = vars(torch).get(value["option"])
-            return option if isinstance(option, _OPTIONS) else None
+            return option if isinstance(option, OPTIONS) else None
         return slots[value["slot"]] if "slot" in value else slots[0].device
 
     for name, args, kwargs in tape["steps"]:
-        result = _operation(name)(*decode(args), **{k: decode(v) for k, v in kwargs.items()})
-        slots += tree_flatten(result)[0]
+        run, args, kwargs = operation(name), decode(args), {k: decode(v) for k, v in kwargs.items()}
+        allocate(allocation(name, args, kwargs))
+        result = run(*args, **kwargs)
+        for part in tensors_in(result):
+            _require_small(extent(part.shape))  # a view takes no memory, but working on it would
+        slots += result if isinstance(result, list | tuple) else [result]
     return decode(tape["result"])

@@ -6,7 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
+from nnbsde.spelling import unknown
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nnbsde.problem.check import start_states
+from nnbsde.problem.coefficients import drift
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.grid import time_grid
@@ -47,4 +48,4 @@ def _control_moves_drift(plan: Plan) -> bool:
     # Nudged by up to 1%, since a drift such as a * x hides the control at a start of zero.
     x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
     one, other = (problem.controls_at(t).sample(len(x), stream, 0.5, 0.0) for _ in range(2))
-    return not problem.drift(t, x, one).equal(problem.drift(t, x, other))
+    return not drift(problem, t, x, one).equal(drift(problem, t, x, other))

@@ -3,26 +3,25 @@
 No random state is stored: every step's streams follow from the seed and the step's index.
 """
 
-import math
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from nnbsde.errors import InputError
-from nnbsde.problem.base import defines
-from nnbsde.problem.move import advance, stop_reward, terminal_reward
 from nnbsde.problem.plan import Plan
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import read_record, write_record
+from nnbsde.storage.fingerprint import Fingerprint, differences
+from nnbsde.storage.format_1 import has_signature
 
 
 class Checkpoint:
     """Every process reads the folder; only the first writes to it."""
 
-    def __init__(self, folder: Path, plan: Plan, paths: TrainingPaths) -> None:
-        self.folder, self.workers = folder, plan.workers
-        self.identity = plan.identity() | {"problem": _problem_signature(paths)}
+    def __init__(
+        self, folder: Path, plan: Plan, paths: TrainingPaths, problem: Fingerprint
+    ) -> None:
+        self.folder, self.workers, self.paths = folder, plan.workers, paths
+        self.settings, self.problem = plan.identity(), problem
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration."""
@@ -33,18 +32,27 @@ class Checkpoint:
             states.append(read_record(self._step(index), "checkpoint", self.workers.device)["fit"])
         manifest = self.folder / "identity.pt"
         if manifest.exists():
-            require_same(
-                read_record(manifest, "checkpoint")["identity"], self.identity, self.folder
-            )
+            self._require_same_run(read_record(manifest, "checkpoint"))
         # Also a barrier: nothing is written until every process has read.
         found = int(self.workers.reduce(self.workers.tensor(len(states)), "min"))
         if self.workers.rank == 0 and not manifest.exists():
-            write_record(manifest, "checkpoint", {"identity": self.identity})
+            write_record(
+                manifest, "checkpoint", {"identity": self.settings | {"problem": self.problem}}
+            )
         return states[:found]
 
     def add(self, index: int, state: dict[str, Any]) -> None:
         if self.workers.rank == 0:
             write_record(self._step(index), "checkpoint", {"fit": state})
+
+    def _require_same_run(self, manifest: dict[str, Any]) -> None:
+        before, workers = manifest["identity"], self.workers
+        if manifest["format"] == 1:
+            differs = not has_signature(self.paths, before["problem"])
+        else:  # the stored fingerprint is from the first process's paths
+            differs = workers.rank == 0 and bool(differences(before["problem"], self.problem))
+        differs = bool(workers.reduce(workers.tensor(differs), "max"))
+        require_same(before | {"problem": False}, self.settings | {"problem": differs}, self.folder)
 
     def _step(self, index: int) -> Path:
         return self.folder / f"step-{index:05}.pt"
@@ -52,39 +60,12 @@ class Checkpoint:
 
 def require_same(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
     """Refuse to resume if any key of `before` has another value `now`."""
-    changes = []
-    for key, old in before.items():
-        new = now.get(key)
-        if key == "problem":
-            if not _same_problem(old, new):
-                changes.append("the problem has changed")
-        elif old != new:
-            changes.append(f"{key} was {old!r} and is now {new!r}")
+    changes = [
+        "the problem has changed" if key == "problem" else f"{key} was {old!r} and is now {new!r}"
+        for key, old in before.items()
+        if old != (new := now.get(key))
+    ]
     if changes:
         raise InputError(
             f"cannot resume {folder}: {'; '.join(changes)}. Undo the change, or use a new folder"
         )
-
-
-def _same_problem(old: Any, new: Any) -> bool:
-    if not isinstance(old, list) or not isinstance(new, list):
-        return bool(old == new)
-    pairs = zip(old, new, strict=False)
-    return len(old) == len(new) and all(math.isclose(a, b, rel_tol=1e-6) for a, b in pairs)
-
-
-def _problem_signature(paths: TrainingPaths) -> list[float]:
-    """Numbers that change with the problem's functions, whose code cannot be compared."""
-    problem, times, last = paths.problem, paths.times, len(paths.times) - 1
-    parts = [terminal_reward(problem, paths.at(last)[0]), paths.workers.tensor(times)]
-    events = [i for i in range(last) if times[i + 1] in problem.event_times]
-    for index in sorted({0, last // 2, last - 1, *events}):
-        (x, a), t, dw = paths.at(index), times[index], paths.increments(index)
-        move = advance(problem, t, times[index + 1], x, a, dw)
-        parts += [move.state, torch.as_tensor(move.reward), torch.as_tensor(move.weight)]
-        if (reward := stop_reward(problem, t, x)) is not None:
-            parts.append(reward.nan_to_num(neginf=0))
-        if defines(problem, "driver"):
-            parts.append(problem.driver(t, x, a, x[:, 0], dw * x[:, :1] * 100))
-    moments = [float(m.mean()) for part in parts for m in (part.double().abs(), (part + 1).abs())]
-    return list(paths.workers.mean(paths.workers.tensor(moments)).tolist())

@@ -11,7 +11,7 @@ import torch
 from nnbsde.errors import StorageError
 from nnbsde.runtime.atomic import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_record(path: Path, kind: str, contents: dict[str, Any]) -> None:

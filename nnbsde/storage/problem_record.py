@@ -4,63 +4,67 @@ One of nnbsde's own problems is stored as its *recipe*: the name of its kind, an
 A function that a user wrote is stored as a *tape* of the tensor operations that it performs.
 A tape fixes the time, so a function of time gets one tape for each training date. That is
 enough to answer queries, but not to simulate on a finer grid.
+
+What was stored is restored at once, and must have the fingerprint of the problem that was solved.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from typing import Any, NoReturn
 
 from torch import Tensor
 
-from nnbsde.errors import InputError
-from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.errors import InputError, NnbsdeError, already_warned
+from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.calls import FUNCTIONS, is_users
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
-from nnbsde.problem.structure import is_bundled, recipe_of, structure_of
+from nnbsde.problem.structure import is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.runtime.tape import record, replay
+from nnbsde.storage.fingerprint import EARLIER_EVENTS, Fingerprint, Probes, differences, fingerprint
 
 Rebuild = Callable[[dict[str, Any]], ControlProblem]
 """Makes one of nnbsde's own problems from its recipe."""
 Tapes = list[dict[str, Any] | None]
 """One function's tapes: a single one, or one for each date. None marks a failed recording."""
 
-_FUNCTIONS_OF_TIME = (
-    "drift",
-    "diffusion",
-    "running_reward",
-    "discount_rate",
-    "driver",
-    "survival",
-    "stop_reward",
-)
-_FUNCTIONS_AT_HORIZON = ("terminal_reward", "event")  # queries need no earlier event
+_AT_HORIZON = ("terminal_reward", "event")
+_NEVER_TAPED = ("transition", EARLIER_EVENTS)  # queries need neither
+_PASS_THE_PROBLEM = "nnbsde.load(path, problem=...), or with --problem on the command line"
 
 
 def record_problem(
-    problem: ControlProblem, times: Sequence[float], x: Tensor, a: Tensor, n_noises: int
+    problem: ControlProblem, probes: Probes, solved: Fingerprint | None
 ) -> dict[str, Any]:
-    """`x` (n, d) and `a` (n, k) are typical states and controls on which to record functions."""
+    """`solved` is the fingerprint that the problem had when it was solved, if that is known."""
     # A user's subclass of a contract needs the recipe too: tapes cannot hold its head.
     needs_recipe = is_bundled(problem) or structure_of(problem).own_head() is not None
     recipe = recipe_of(problem) if needs_recipe else None
-    tapes = _tapes(problem, times, x, a, n_noises)
-    if failed := [name for name, recordings in tapes.items() if None in recordings]:
-        warnings.warn(
-            f"{', '.join(failed)} cannot be stored as tensor operations; "
-            "open this solution with nnbsde.load(path, problem=...)",
-            stacklevel=6,  # the line that called Solution.save
-        )
-    control_sets = [problem.controls, *(problem.controls_at(t) for t in times[:-1])]
-    return {
+    own = [n for n in FUNCTIONS if defines(problem, n) and (not recipe or is_users(problem, n))]
+    control_sets = [problem.controls, *(problem.controls_at(t) for t in probes.times[:-1])]
+    stored: dict[str, Any] = {
         "description": recipe,
-        "complete": is_bundled(problem) and not failed,  # so it can be simulated again
-        "tapes": tapes,
+        # So it can be simulated again. Any other function of the user's depends on time.
+        "complete": bool(recipe)
+        and own in ([], ["terminal_reward"])
+        and not is_users(problem, "controls_at"),
+        "tapes": _tapes(problem, own, probes),
         "controls": None if recipe else [_record_controls(each) for each in control_sets],
         "attributes": _attributes(problem),
+        "fingerprint": solved or fingerprint(problem, probes),
+        "changed": [],  # the members that would be restored as something else
     }
+    if untaped := _untaped(stored):
+        _warn(f"{', '.join(untaped)} cannot be stored as tensor operations")
+    if changed := _changed(stored, problem, probes):
+        _warn(
+            f"{', '.join(changed)} would be stored differently from what was solved, "
+            "as when a problem is changed after it is built"
+        )
+    return stored | {"changed": changed, "complete": stored["complete"] and not untaped + changed}
 
 
+@already_warned()
 def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild) -> ControlProblem:
     """The recipe's problem, or else a blank one, with the stored members laid over its own."""
     problem = rebuild(stored["description"]) if stored["description"] else ControlProblem()
@@ -69,59 +73,73 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
     if stored["controls"]:
         whole, *by_date = map(_restore_controls, stored["controls"])
         members.update(controls=whole, controls_at=lambda t: by_date[date_index[t]])
-    for name in (*_FUNCTIONS_OF_TIME, *_FUNCTIONS_AT_HORIZON):
+    for name in FUNCTIONS:
         if name in stored["tapes"]:
             members[name] = partial(_play, name, stored["tapes"][name], date_index)
+    if changed := stored["changed"]:
+        # Every control comes through controls_at, so none is answered from the wrong members.
+        for name in {*changed} & {*FUNCTIONS} | {"controls_at"}:
+            members[name] = partial(_refuse, ", ".join(changed))
     return problem
 
 
-def _tapes(
-    problem: ControlProblem, times: Sequence[float], x: Tensor, a: Tensor, n_noises: int
-) -> dict[str, Tapes]:
-    """The tapes of every function that a user wrote and that a query can need."""
-    if is_bundled(problem):
-        payoff_is_function = "terminal_reward" in vars(problem)  # as a contract allows
-        return (
-            {"terminal_reward": [record(problem.terminal_reward, [x])]}
-            if payoff_is_function
-            else {}
-        )
-    tapes: dict[str, Tapes] = {"terminal_reward": [record(problem.terminal_reward, [x])]}
-    for name in _FUNCTIONS_OF_TIME:
-        if defines(problem, name):
-            steps = pairwise(times)
-            tapes[name] = [_tape_at(problem, name, t, end - t, x, a, n_noises) for t, end in steps]
-    if problem.horizon in problem.event_times:
-        tapes["event"] = [record(partial(problem.event, problem.horizon), [x])]
+def mismatches(
+    problem: ControlProblem, stored: dict[str, Any], probes: Probes, rebuild: Rebuild
+) -> list[str]:
+    """The members in which `problem` differs from the one that was solved."""
+    if stored["fingerprint"] is not None and not stored["complete"]:
+        return differences(stored["fingerprint"], fingerprint(problem, probes))
+    # Found again on this machine, whose root of a correlation matrix may be another valid one.
+    solved = fingerprint(restore_problem(stored, list(probes.times), rebuild), probes)
+    return differences(solved, fingerprint(problem, probes), _not_restored(stored))
+
+
+def _changed(stored: dict[str, Any], problem: ControlProblem, probes: Probes) -> list[str]:
+    try:
+        restored = restore_problem(stored, list(probes.times), partial(rebuilt, problem))
+    except NnbsdeError:  # an argument was changed to one that the class refuses
+        return ["the problem's arguments"]
+    return differences(stored["fingerprint"], fingerprint(restored, probes), _not_restored(stored))
+
+
+def _untaped(stored: dict[str, Any]) -> list[str]:
+    return [name for name, tapes in stored["tapes"].items() if None in tapes]
+
+
+def _not_restored(stored: dict[str, Any]) -> list[str]:
+    return _untaped(stored) + ([] if stored["complete"] else list(_NEVER_TAPED))
+
+
+def _warn(fault: str) -> None:
+    message = f"{fault}; open this solution with {_PASS_THE_PROBLEM}"
+    warnings.warn(message, stacklevel=7)  # the line that called Solution.save
+
+
+def _tapes(problem: ControlProblem, names: list[str], probes: Probes) -> dict[str, Tapes]:
+    """The tapes of those of the named functions that a query can need."""
+    tapes: dict[str, Tapes] = {}
+    last = len(probes.times) - 2
+    for index in range(last + 1) if names else ():
+        far = probes.far(problem, index)
+        for name, call in probes.typical(problem, index).items():
+            is_needed = index == last or name not in _AT_HORIZON
+            if name in names and name not in _NEVER_TAPED and is_needed:
+                tapes.setdefault(name, []).append(record(*call, far[name].arguments))
     return tapes
 
 
-def _tape_at(
-    problem: ControlProblem, name: str, t: float, dt: float, x: Tensor, a: Tensor, n_noises: int
-) -> dict[str, Any] | None:
-    """Arguments other than `x` and `a` are shuffled states: any varied numbers will do."""
-    match name:
-        case "stop_reward":
-            return record(partial(problem.stop_reward, t), [x])
-        case "discount_rate":
-            return record(partial(discount_rate, problem, t), [x, a])
-        case "driver":
-            y, z = x[:, 0].roll(1), x[:, :1].expand(-1, n_noises).flip(0)
-            return record(partial(problem.driver, t), [x, a, y, z])
-        case "survival":
-            return record(lambda x, a, end: problem.survival(t, x, a, dt, end), [x, a, x.flip(0)])
-        case _:
-            return record(partial(getattr(problem, name), t), [x, a])
+def _refuse(members: str, *_: Any) -> NoReturn:
+    raise InputError(
+        f"this query needs the problem's {members}, which could not be stored; "
+        f"load the solution with {_PASS_THE_PROBLEM}"
+    )
 
 
 def _play(name: str, tapes: Tapes, date_index: dict[float, int], *arguments: Any) -> Any:
     """Stands in for the function `name`. The time picks the tape, and the tensors feed it."""
     tape = tapes[date_index[arguments[0]]] if len(tapes) > 1 else tapes[0]
     if tape is None:
-        raise InputError(
-            f"this query needs the problem's {name}, which could not be stored; "
-            "load the solution with nnbsde.load(path, problem=...)"
-        )
+        _refuse(name)
     return replay(tape, *(argument for argument in arguments if isinstance(argument, Tensor)))
 
 

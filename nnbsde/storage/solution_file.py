@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from nnbsde.errors import InputError, StorageError
+from nnbsde.errors import InputError, StorageError, already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.heads.generic import named_head
@@ -20,12 +21,13 @@ from nnbsde.regression.choice import regressor_for
 from nnbsde.regression.interface import Task
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.settings import Settings
-from nnbsde.runtime.tape import TAPE_PATHS
 from nnbsde.runtime.workers import Workers
 from nnbsde.storage.files import read_record, write_record
-from nnbsde.storage.problem_record import Rebuild, record_problem, restore_problem
+from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes
+from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, restore_problem
 
-_STORED_SAMPLES = 2 * TAPE_PATHS  # one block to record a user's functions on, and one to test them
+Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
+"""Turns a recipe of format 1 into one that makes the same problem today."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,25 @@ class SolutionRecord:
     high: Tensor
     n_noises: int
     samples: tuple[Tensor, ...]  # typical states (n, d) and controls (n, k)
+    fingerprint: Fingerprint | None  # of the problem as it was solved; format 1 has none
     can_simulate: bool = True
     stored_problem: dict[str, Any] | None = None  # kept from a load, to save it again as it was
 
     def workers(self, seed: int = 0) -> Workers:
         """One process, with the solution's precision and device."""
         return Workers(seed, self.low.dtype, self.low.device)
+
+    def has_derivatives_at(self, t: float) -> bool:
+        """Whether the fits that answer for `t` have all seen more than one state."""
+        is_first = self.policy.blend(t)[0][0] == 0 and t < self.policy.times[-1]
+        return self.settings.gives_greeks or not is_first
+
+    def require_simulation(self) -> None:
+        if not self.can_simulate:
+            raise InputError(
+                "this solution was stored without its problem's code; to simulate it, load it "
+                "with nnbsde.load(path, problem=...), or add --problem MODULE.CLASS to the command"
+            )
 
 
 def write_solution(solution: SolutionRecord, path: Path) -> None:
@@ -53,10 +68,11 @@ def write_solution(solution: SolutionRecord, path: Path) -> None:
 
 def stored_form(solution: SolutionRecord) -> dict[str, Any]:
     """The solution as tensors and plain values."""
-    policy, (x, a) = solution.policy, (part[:_STORED_SAMPLES].clone() for part in solution.samples)
+    policy, (x, a) = solution.policy, (part[:TYPICAL_ROWS].clone() for part in solution.samples)
+    probes = Probes(policy.times, x, a, solution.n_noises, (solution.low, solution.high))
     return {
         "problem": solution.stored_problem
-        or record_problem(policy.task.problem, policy.times, x, a, solution.n_noises),
+        or record_problem(policy.task.problem, probes, solution.fingerprint),
         "basis": policy.regressor.record(x, a),  # format 1's name for any regressor's own part
         "times": list(policy.times),
         "fits": [fit.state() for fit in policy.fits],
@@ -72,17 +88,27 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
 
 
 def read_solution(
-    path: Path, rebuild: Rebuild, problem: ControlProblem | None, basis: Basis | None, device: str
+    path: Path,
+    rebuild: Rebuild,
+    upgrade: Upgrade,
+    problem: ControlProblem | None,
+    basis: Basis | None,
+    device: str,
 ) -> SolutionRecord:
     """`problem` and `basis`, if given, stand in for the stored ones."""
     stored = read_record(path, "solution", device)
     try:
+        if stored["format"] == 1:
+            recipe = stored["problem"]["description"]
+            stored["problem"].update(
+                description=recipe and upgrade(recipe), fingerprint=None, changed=[]
+            )
         settings = Settings.from_preset("default", **stored["settings"])
         result, given = Result(**stored["result"]), problem is not None
         if problem is None:
             problem = restore_problem(stored["problem"], stored["times"], rebuild)
         else:
-            _require_match(problem, stored)
+            _require_match(problem, stored, rebuild)
         regressor = regressor_for(settings, basis).reopened(stored["basis"])
         head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
         task = Task(problem, sign_of(result.side), stored["head"], head, truncation)
@@ -95,6 +121,7 @@ def read_solution(
             stored["high"],
             stored["n_noises"],
             stored["samples"],
+            stored["problem"]["fingerprint"],
             can_simulate=given or stored["problem"]["complete"],
             stored_problem=None if given else stored["problem"],
         )
@@ -102,7 +129,8 @@ def read_solution(
         raise StorageError(f"{path} is damaged: {type(error).__name__} {error}") from None
 
 
-def _require_match(problem: ControlProblem, stored: dict[str, Any]) -> None:
+@already_warned()
+def _require_match(problem: ControlProblem, stored: dict[str, Any], rebuild: Rebuild) -> None:
     x, a = stored["samples"]
     expected = Dimensions(x.shape[1], a.shape[1], stored["n_noises"])
     found = check_problem(problem, Workers(0, x.dtype, x.device))
@@ -110,4 +138,13 @@ def _require_match(problem: ControlProblem, stored: dict[str, Any]) -> None:
         raise InputError(
             f"problem does not match the solution, which has horizon {stored['times'][-1]:g} "
             f"and {expected}"
+        )
+    # The tapes of format 1 were tested on typical states only, and may be wrong at others.
+    is_trusted = stored["problem"]["fingerprint"] is not None or not stored["problem"]["tapes"]
+    region = (stored["low"], stored["high"]) if is_trusted else None
+    probes = Probes(stored["times"], x, a, stored["n_noises"], region)
+    if members := mismatches(problem, stored["problem"], probes, rebuild):
+        raise InputError(
+            f"problem does not match the solution: it differs from the one that was solved in "
+            f"{', '.join(members)}. Build it with the same arguments, or solve it afresh"
         )

@@ -40,8 +40,11 @@ def read(tmp_path):
 def test_the_clean_file(read):
     summary = read()
     assert ("NO", "spot 80, dividend 0, volatility 0.2") in summary
-    assert ("position", f"-2.5 put on NO, strike 80, at {111 / 365:g}") in summary
-    assert ("maturity", "1") in summary
+    assert (
+        "position",
+        f"-2.5 put on NO, strike 80, at {111 / 365:g} years (2027-04-25)",
+    ) in summary
+    assert ("maturity", "1 year (2028-01-04)") in summary
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -138,7 +141,7 @@ def test_what_is_refused_in_a_contract(read, old, new, message):
         (BOOK.replace("90.5", "90,5"), "under no column"),
         (BOOK.replace("call", "cal"), "did you mean 'call'"),
         (BOOK.replace("NO,", "BOLT,"), "unknown asset 'BOLT'"),
-        (BOOK.replace("quantity", "quantity,side"), "unknown column 'side'"),
+        (BOOK.replace("quantity", "quantity,barrier"), "unknown column 'barrier'"),
         (BOOK.replace(",1000", ""), "quantity is missing"),
         (BOOK.replace("1000", "inf"), "finite"),
         ("asset,type,strike,maturity,quantity\n", "no positions"),
@@ -170,10 +173,13 @@ def test_limits_on_assets_and_aliases(read):
         ("1,234,567", 1234567),
         ("0,125", 0.125),
         ("7%", 0.07),
+        ("25 bps", 0.0025),
+        ("($1,234.50)", -1234.5),
+        ("-$5", -5),
     ],
 )
 def test_number_spellings(text, number):
-    assert numbers.number(text, "x") == number
+    assert numbers.written(text, "x").value == number
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.yaml")), ids=lambda path: path.stem)

@@ -21,7 +21,6 @@ from helpers import (
 )
 
 import nnbsde
-from nnbsde.runtime.tape import record, replay
 
 
 def answers(solution, x):
@@ -89,14 +88,6 @@ def test_functions_that_leave_torch_need_the_problem_back(tmp_path):
         nnbsde.load(path, problem=nnbsde.experiment("outperformer"))
 
 
-def test_a_tape_replays_only_arithmetic():
-    x = torch.arange(6.0).view(3, 2)
-    assert torch.equal(replay(record(lambda x: x.sum(1).sin(), [x]), x), x.sum(1).sin())
-    assert record(lambda x: x * x[0, 0].item(), [x]) is None
-    with pytest.raises(nnbsde.StorageError, match="not plain tensor arithmetic"):
-        replay({"steps": [["from_file.default", ["any"], {}]], "result": None}, x)
-
-
 def test_loading_runs_no_code(tmp_path):
     class Trap:
         def __reduce__(self):
@@ -117,7 +108,7 @@ def test_bad_files_are_named(spread, tmp_path):
         path.write_bytes(data)
         with pytest.raises(nnbsde.StorageError, match="truncated or damaged"):
             nnbsde.load(path)
-    for contents, message in [(stored | {"format": 2}, "newer format 2"), ([1], "not an nnbsde")]:
+    for contents, message in [(stored | {"format": 99}, "newer format 99"), ([1], "not an nnbsde")]:
         torch.save(contents, path)
         with pytest.raises(nnbsde.StorageError, match=message):
             nnbsde.load(path)

@@ -5,14 +5,19 @@ from pathlib import Path
 
 from nnbsde.cli.printing import show
 from nnbsde.cli.run_folder import RunFolder
+from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.backtest import backtest
+from nnbsde.finance.model.contract import Contract
 from nnbsde.report.tables import backtest_table, side_label
+from nnbsde.solution import record_of
 
 
 def run(options: Namespace) -> None:
     folder = RunFolder(Path(options.run))
-    solutions = folder.solutions(options.side)
+    solutions = saved_solutions(options)
+    if isinstance(solutions[0].problem, Contract):
+        record_of(solutions[0]).require_simulation()
     if (mid := folder.mid_solution_for(solutions[0])) is None:
         raise InputError("a backtest needs a contract, solved with solver.dispersion above 0")
     tests = [

@@ -7,5 +7,8 @@ from nnbsde.finance.terms.summary import contract_summary
 
 
 def run(options: Namespace) -> None:
-    for term, text in contract_summary(read_contract_file(options.contract, read_terms)):
+    terms = read_contract_file(options.contract, read_terms)
+    for term, text in contract_summary(terms):
         print(f"{term}: {text}")
+    for note in terms.notes:
+        print(note)

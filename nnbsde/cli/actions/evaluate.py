@@ -1,22 +1,15 @@
 """`nnbsde evaluate`: prices a saved run's policy again, on more paths."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from nnbsde.cli.printing import show
-from nnbsde.cli.request import own_object
-from nnbsde.cli.run_folder import RunFolder
-from nnbsde.errors import InputError
+from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.report.tables import Table
-from nnbsde.solution import record_of
 
 
 def run(options: Namespace) -> None:
-    problem = options.problem and own_object({"_target_": options.problem}, "--problem")
     data, rows = {}, []
-    for solution in RunFolder(Path(options.run)).solutions(options.side, problem):
-        if not record_of(solution).can_simulate:
-            raise InputError("this run solved a problem of your own; add --problem MODULE.CLASS")
+    for solution in saved_solutions(options):
         earned = solution.evaluate(options.paths, seed=options.seed, n_substeps=options.substeps)
         side, (low, high) = solution.result.side, earned.interval
         data[side] = {

@@ -2,20 +2,19 @@
 
 from argparse import Namespace
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from nnbsde.cli.printing import show
-from nnbsde.cli.run_folder import RunFolder
+from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import hedge, named_state
 from nnbsde.finance.model.contract import Contract
-from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.times import duration
 from nnbsde.report.tables import Table, hedge_table
 
 
 def run(options: Namespace) -> None:
-    solutions = RunFolder(Path(options.run)).solutions(options.side)
+    solutions = saved_solutions(options)
     if not all("=" in state for state in options.states):
         raise InputError("give states as NAME=VALUE, as in ACME=95")
     states = dict(state.rsplit("=", 1) for state in options.states)
@@ -27,7 +26,7 @@ def run(options: Namespace) -> None:
         }
         show(options, data, hedge_table(hedges))
         return
-    t = numbers.number(options.time, "time")
+    t = duration(options.time, "time")
     x = named_state(solutions[0].problem, t, states)
     answers = ("value", "gradient", "control")
     data = {s.result.side: {a: getattr(s, a)(t, x).tolist() for a in answers} for s in solutions}

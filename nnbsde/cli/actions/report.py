@@ -4,19 +4,19 @@ from argparse import Namespace
 from pathlib import Path
 
 from nnbsde.cli.run_folder import RunFolder
+from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.report.page import render_report
-from nnbsde.report.tables import leg_prices
 from nnbsde.runtime.atomic import write_atomically
 
 
 def run(options: Namespace) -> None:
     folder = RunFolder(Path(options.run))
-    contents, solutions = folder.read("result.json"), folder.solutions()
+    contents, solutions = folder.read("result.json"), saved_solutions(options)
     mid = folder.mid_solution_for(solutions[0])
     path = Path(options.output or folder.path / "report.html")
     if path.suffix not in (".html", ".htm"):
         raise InputError(f"--output must name an .html file, not {path}")
-    report = render_report(contents["title"], solutions, leg_prices(contents), mid, at_once=False)
+    report = render_report(contents, solutions, mid, at_once=False)
     write_atomically(path, report.page)
     print(f"report: {path}")

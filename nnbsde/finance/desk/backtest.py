@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.errors import already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
 from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.problem.check import start_states
@@ -60,6 +61,7 @@ class Backtest:
         ]
 
 
+@already_warned()
 def mid_contract(contract: Contract) -> Contract:
     """The same contract under Black-Scholes, with every band shrunk to its middle."""
     controls = contract.controls_at(0.0)
@@ -102,6 +104,8 @@ def backtest(
     """
     contract, record = contract_of(solution), record_of(solution)
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
+    record.require_simulation()
+    doubt_greeks(solution, 0.0)
     workers = record.workers(seed)
     mid = mid or mid_solution(contract, workers)
     policies = record.policy, record_of(mid).policy

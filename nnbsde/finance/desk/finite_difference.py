@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import sign_of
 from nnbsde.simulation.grid import landmark_times
 
@@ -36,15 +38,16 @@ class GridSolution:
 
 
 def finite_difference(
-    contract: Contract, side: str = "upper", t: float = 0.0, n_nodes: int = 1201
+    contract: Contract, side: str = "upper", t: Any = 0.0, n_nodes: int = 1201
 ) -> GridSolution:
-    """Solve a one-asset contract without fixings, back to time `t`.
+    """Solve a one-asset contract without fixings, back to time `t` (years, a span or a date).
 
     Every node's new value is an average of old ones with weights that are not negative, so the
     scheme converges to the viscosity solution. The cost grows as `n_nodes` cubed.
     """
     if not isinstance(contract, Contract) or len(contract.initial_state) > 1:
         raise InputError("the finite-difference solver takes a contract on one asset, no fixings")
+    t = float(t) if isinstance(t, SupportsFloat) else years(t, "t", contract.valuation_date)
     if not 0 <= t < contract.horizon or n_nodes < 11:
         raise InputError(f"t must lie in [0, {contract.horizon:g}), and n_nodes be 11 or more")
     best = np.maximum if sign_of(side) > 0 else np.minimum

@@ -1,5 +1,6 @@
 """A contract's price, Greeks and worst-case market at one time and state, by asset name."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
@@ -7,11 +8,12 @@ from typing import Any
 
 import torch
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import ExtrapolationWarning, InputError
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.dates import years
-from nnbsde.solution import Solution
+from nnbsde.finance.terms.times import years
+from nnbsde.solution import NO_DERIVATIVES, Solution, record_of
+from nnbsde.spelling import unknown_name
 
 
 @dataclass(frozen=True)
@@ -47,15 +49,32 @@ def hedge(solution: Solution, t: Any = 0.0, spots: Mapping[str, Any] | None = No
     d = contract.n_assets
     names = list(contract.state_names[:d])
     control = solution.control(time, x)
+    doubt_greeks(solution, time)
     matrix = contract.correlation.chosen(control[None].double())[0]
-    gamma = solution.hessian(time, x)[:d, :d].tolist()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # both kinds have just been given
+        price, delta = float(solution.value(time, x)), solution.gradient(time, x).tolist()
+        gamma = solution.hessian(time, x)[:d, :d].tolist()
     return Hedge(
-        float(solution.value(time, x)),
-        dict(zip(names, solution.gradient(time, x).tolist(), strict=False)),
+        price,
+        dict(zip(names, delta, strict=False)),
         {name: dict(zip(names, row, strict=True)) for name, row in zip(names, gamma, strict=True)},
         dict(zip(names, control.tolist(), strict=False)),
         {(names[i], names[j]): float(matrix[i, j]) for i, j in combinations(range(d), 2)},
     )
+
+
+def doubt_greeks(solution: Solution, t: float) -> None:
+    """Warn the caller's caller if the fit's derivatives at `t` are no Greeks to hedge with."""
+    record = record_of(solution)
+    if not record.has_derivatives_at(t):
+        warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=3)
+    elif record.settings.basis is not None:
+        warnings.warn(
+            "a basis, as in solver=paper, is fitted only to choose the control, so its Greeks can "
+            "be far off; to hedge, solve with solver=default",
+            stacklevel=3,
+        )
 
 
 def named_state(problem: Any, t: float, given: Mapping[str, Any]) -> torch.Tensor:
@@ -65,10 +84,18 @@ def named_state(problem: Any, t: float, given: Mapping[str, Any]) -> torch.Tenso
     positions = {fields.folded(name): i for i, name in enumerate(names)}
     for name, value in given.items():
         if fields.folded(name) not in positions:
-            raise InputError(unknown("state", name, names))
-        x[positions[fields.folded(name)]] = numbers.number(value, str(name))
+            raise InputError(unknown_name("state", name, names))
+        index = positions[fields.folded(name)]
+        x[index] = _coordinate(problem, index, value, str(name))
     if isinstance(problem, Contract) and any(0 < date <= t for date in problem.fixings.dates):
         supplied = set(map(fields.folded, given))
         if missing := [name for name in problem.fixings.names if name not in supplied]:
             raise InputError(f"after the first fixing, also give {' and '.join(missing)}")
     return x
+
+
+def _coordinate(problem: Any, index: int, value: Any, name: str) -> float:
+    """Where a contract's coordinate is a price, a percentage is of today's spot."""
+    if isinstance(problem, Contract) and not problem.state_names[index].startswith("realised_var"):
+        return numbers.level(value, name, problem.initial_state[index])
+    return numbers.written(value, name).value

@@ -4,9 +4,10 @@ import math
 from functools import cache
 from statistics import NormalDist
 
+from nnbsde.errors import already_warned
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.terms.book import Position
+from nnbsde.finance.terms.book.position import Position
 from nnbsde.problem.base import sign_of
 
 _MANY_DIGITALS = 50  # each takes a grid of its own, so beyond this the grids are coarser
@@ -32,6 +33,7 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
     n_digitals = sum(leg.type.startswith("digital") for leg in legs)
 
     @cache
+    @already_warned()
     def digital(index: int, kind: str, strike: float, maturity: float, dear: bool) -> float:
         stated, asset = terms.stated, contract.assets[index]
         row = {"asset": "S", "type": kind, "strike": strike, "maturity": maturity, "quantity": 1}
@@ -47,6 +49,8 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
 
     def unit_price(leg: Position) -> float:
         asset, dear = contract.assets[leg.asset], sign_of(side) * leg.quantity > 0
+        if leg.type == "stock":
+            return asset.spot
         if leg.type.startswith("digital"):
             return digital(leg.asset, leg.type, leg.strike, leg.maturity, dear)
         forward = asset.spot * math.exp((contract.rate - asset.dividend) * leg.maturity)

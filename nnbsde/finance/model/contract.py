@@ -14,9 +14,9 @@ from nnbsde.finance.model.book import Book
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.fixings import Fixings
 from nnbsde.finance.model.formula import formula_values
-from nnbsde.finance.model.market import Market
+from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
-from nnbsde.problem.structure import recipe_of
+from nnbsde.problem.structure import recipe_of, structure_of
 
 
 class Contract(Market):
@@ -66,7 +66,7 @@ class Contract(Market):
         bounds = CorrelationBounds(terms.correlation)
         super().__init__(terms.assets, bounds, terms.rate, terms.maturity)
         self.name, self.valuation_date = terms.name, terms.valuation_date
-        self.book, self.barriers = Book(terms.positions), terms.barriers
+        self.book, self.barriers = Book(terms.positions, terms.assets), terms.barriers
         self.fixings = Fixings(terms.payoff.statistics, terms.fixing_dates, self.initial_state)
         self.initial_state = [*self.initial_state, *self.fixings.initial]
         self.state_names = [*self.state_names, *self.fixings.names]
@@ -115,6 +115,14 @@ def terms_of(contract: Contract) -> Terms:
 def payoff_is_function(contract: Contract) -> bool:
     """Whether Python code, given as `payoff` or in a subclass, stands in for the formula."""
     return getattr(contract.terminal_reward, "__func__", None) is not Contract.terminal_reward
+
+
+@structure_of.register(Contract)
+class _ContractStructure(MarketStructure):
+    problem: Contract
+
+    def doubts(self) -> list[str]:
+        return list(self.problem._terms.doubts)
 
 
 @recipe_of.register(Contract)

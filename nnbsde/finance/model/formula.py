@@ -35,7 +35,7 @@ def formula_values(formula: Formula, spots: Tensor, statistics: Sequence[Tensor]
     columns = spots.T.contiguous().unbind()
     stack: list[Tensor] = []
     for operation, argument in formula.program:
-        if operation == "constant":
+        if operation in ("constant", "percentage"):
             stack.append(spots.new_tensor(argument))
         elif operation in ("asset", "statistic"):
             stack.append((columns if operation == "asset" else statistics)[int(argument)])

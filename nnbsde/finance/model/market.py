@@ -7,11 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nnbsde.errors import InputError
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.finance.model.market_head import market_head
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.heads.objective import Head
 from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.calls import is_users
+from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.structure import Structure, structure_of
 
@@ -104,6 +107,19 @@ class MarketStructure(Structure):
 
     def own_head(self) -> Head:
         return market_head
+
+    def check(self, t: float, x: Tensor, a: Tensor) -> None:
+        market = self.problem
+        # Away from the start too, where a local volatility may agree with the market's.
+        x = x * torch.linspace(0.5, 1.5, len(x), device=x.device).to(x)[:, None]
+        for name, stated in (("drift", drift), ("diffusion", diffusion)):
+            if is_users(market, name):
+                ours, theirs = getattr(Market, name)(market, t, x, a), stated(market, t, x, a)
+                if ours.shape != theirs.shape or not ours.allclose(theirs):
+                    raise InputError(
+                        f"{type(market).__name__} changes {name}, but a contract's assets are "
+                        "always stepped as log-normal; subclass nnbsde.ControlProblem instead"
+                    )
 
 
 def _padded(by_asset: Tensor, state: Tensor) -> Tensor:

@@ -4,19 +4,16 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date
 from typing import Any
 
-from nnbsde.errors import InputError, unknown
-from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.dates import years
+from nnbsde.errors import InputError
+from nnbsde.finance.terms import fields
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.spelling import unknown_name
 
 # Limits that keep a mistaken file from running for hours; docs/contracts.md lists them.
 MOST_ASSETS = 500
 MOST_DATES = 2000
-# Without a percent sign, a larger number was more likely meant as a percentage.
-LARGEST_PLAIN_RATE = 0.5
-_LARGEST_PLAIN_VOLATILITY = 3.0
 
 
 @dataclass(frozen=True)
@@ -44,9 +41,11 @@ class Asset:
 
 def asset_index(name: Any, assets: dict[str, str], field: str) -> int:
     """The position of `name` among `assets`, which maps folded names to names."""
-    if fields.folded(name) not in assets:
-        raise InputError(f"{field}: {unknown('asset', name, assets.values())}")
-    return list(assets).index(fields.folded(name))
+    if (key := fields.folded(name)) not in assets:
+        key = key.strip("`")  # as a formula writes it
+    if key not in assets:
+        raise InputError(f"{field}: {unknown_name('asset', name, assets.values())}")
+    return list(assets).index(key)
 
 
 def asset_names(assets: Any) -> list[str]:
@@ -55,7 +54,7 @@ def asset_names(assets: Any) -> list[str]:
     if len(assets) > MOST_ASSETS:
         raise InputError(f"assets: {len(assets)} are over the limit of {MOST_ASSETS}")
     names: dict[str, str] = {}
-    for name in map(fields.tidy, assets):
+    for name in (fields.tidy(key).strip("`") for key in assets):
         if not name or not name.isprintable() or len(name) > 100:
             raise InputError(f"assets: {fields.shown(name)} is no name of 1 to 100 characters")
         if fields.folded(name) in names:
@@ -64,19 +63,29 @@ def asset_names(assets: Any) -> list[str]:
     return list(names.values())
 
 
-def read_asset(name: str, terms: Any, maturity: float, today: date | None) -> Asset:
-    field = f"assets.{name}"
-    terms = fields.mapping(terms, field, ("spot", "volatility", "dividend"), ("spot", "volatility"))
-    spot = numbers.number(terms["spot"], f"{field}.spot")
+def read_spot(name: str, terms: Any, reading: Reading) -> float:
+    """Read ahead of the rest: a book's strikes need it, and the book may decide the maturity."""
+    field = f"assets.{name}.spot"
+    spot = reading.spot(_terms(name, terms)["spot"], field)
     if not 1e-9 <= spot <= 1e12:
-        raise InputError(f"{field}.spot must be positive, from 1e-9 to 1e12, not {spot:g}")
-    dividend = numbers.fraction(terms.get("dividend", 0), f"{field}.dividend", LARGEST_PLAIN_RATE)
-    periods = _periods(terms["volatility"], f"{field}.volatility", maturity, today)
+        raise InputError(f"{field} must be positive, from 1e-9 to 1e12, not {spot:g}")
+    return spot
+
+
+def read_asset(name: str, terms: Any, spot: float, maturity: float, reading: Reading) -> Asset:
+    field, terms = f"assets.{name}", _terms(name, terms)
+    dividend = reading.rate(terms.get("dividend", 0), f"{field}.dividend", "a yield")
+    periods = _periods(terms["volatility"], f"{field}.volatility", maturity, reading)
     return Asset(name, spot, dividend, periods)
 
 
+def _terms(name: str, terms: Any) -> dict[str, Any]:
+    keys = ("spot", "volatility", "dividend")
+    return fields.mapping(terms, f"assets.{name}", keys, keys[:2])
+
+
 def _periods(
-    volatility: Any, field: str, maturity: float, today: date | None
+    volatility: Any, field: str, maturity: float, reading: Reading
 ) -> tuple[tuple[float, float, float], ...]:
     by_period = isinstance(volatility, list | tuple) and any(
         isinstance(entry, Mapping) for entry in volatility
@@ -86,10 +95,10 @@ def _periods(
     periods: list[tuple[float, float, float]] = []
     for entry in volatility if by_period else [{"volatility": volatility}]:
         entry = fields.mapping(entry, field, ("until", "volatility"), ("volatility",))
-        low, high = numbers.band(entry["volatility"], field, _LARGEST_PLAIN_VOLATILITY)
+        low, high = reading.volatility(entry["volatility"], field)
         if low < 0:
             raise InputError(f"{field} must not be negative")
-        end = years(entry["until"], f"{field}.until", today) if "until" in entry else math.inf
+        end = reading.time(entry["until"], f"{field}.until") if "until" in entry else math.inf
         if end <= (periods[-1][0] if periods else 0):
             raise InputError(f"{field}: each period needs an `until` later than the one before")
         periods.append((end, low, high))

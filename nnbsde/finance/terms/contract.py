@@ -1,26 +1,24 @@
 """A whole contract's terms, from keyword arguments or from a file."""
 
 import inspect
+import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, InputWarning
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.assets import (
-    LARGEST_PLAIN_RATE,
-    MOST_DATES,
-    Asset,
-    asset_names,
-    read_asset,
-)
-from nnbsde.finance.terms.book import Position, read_positions
+from nnbsde.finance.terms.assets import MOST_DATES, Asset, asset_names, read_asset, read_spot
+from nnbsde.finance.terms.book.position import Position
+from nnbsde.finance.terms.book.reader import located, read_positions
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
-from nnbsde.finance.terms.dates import calendar_date, years
+from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.formula import STATISTICS, Formula
+from nnbsde.finance.terms.formula_levels import check_levels
+from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import Barrier, read_barriers, read_dates, read_exercise
 from nnbsde.finance.terms.text_files import read_yaml
 
@@ -46,6 +44,8 @@ class Terms:
     barriers: list[Barrier]
     exercise_dates: list[float] | None  # before maturity; None means at any time
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
+    doubts: list[str]  # of terms that were read as written, but look like mistakes
+    notes: list[str]  # on the parts of a book's file that were left out
 
     @property
     def has_payoff(self) -> bool:
@@ -83,26 +83,30 @@ def read_terms(
     today, names = _valuation_date(valuation_date), asset_names(assets)
     if payoff is None and book is None:
         raise InputError("the contract needs a payoff or a book; add one")
-    positions = [] if book is None else read_positions(book, names, today)
-    horizon = _maturity(maturity, positions, today, has_payoff=payoff is not None)
+    reading = Reading(today)
+    spots = [read_spot(*each, reading) for each in zip(names, assets.values(), strict=True)]
+    legs = [] if book is None else read_positions(book, names, spots, reading)
+    horizon = _maturity(maturity, legs, reading, has_payoff=payoff is not None)
     market = [
-        read_asset(*each, horizon, today) for each in zip(names, assets.values(), strict=True)
+        read_asset(*each, horizon, reading)
+        for each in zip(names, assets.values(), spots, strict=True)
     ]
     text = "0" if payoff is None or callable(payoff) else payoff
     formula = Formula.parse(text, names)
+    check_levels(formula, spots, reading)
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
     terms = Terms(
         name=name,
         valuation_date=today,
         maturity=horizon,
-        rate=numbers.fraction(rate, "rate", LARGEST_PLAIN_RATE),
+        rate=reading.rate(rate, "rate", "a rate"),
         assets=market,
         correlation=read_correlation(correlation, names),
         payoff=formula,
-        positions=positions,
-        fixing_dates=_fixing_dates(fixings, formula, horizon, today),
-        barriers=read_barriers(knock_out, market, horizon, today),
-        exercise_dates=read_exercise(exercise, horizon, today),
+        positions=[replace(leg, maturity=leg.maturity or horizon) for leg in legs],
+        fixing_dates=_fixing_dates(fixings, formula, horizon, reading),
+        barriers=read_barriers(knock_out, market, horizon, reading),
+        exercise_dates=read_exercise(exercise, horizon, reading),
         # An interrupted run is recognised by a digest of these entries, so keep their order.
         stated={
             "assets": assets,
@@ -110,20 +114,26 @@ def read_terms(
             "maturity": horizon,
             "rate": rate,
             "correlation": correlation,
-            "book": [asdict(leg) | {"asset": names[leg.asset]} for leg in positions] or None,
+            "book": [_stated_position(leg, names) for leg in legs] or None,
             "fixings": fixings,
             "knock_out": knock_out,
             "exercise": exercise,
             "valuation_date": today and today.isoformat(),
             "name": name,
         },
+        doubts=reading.doubts(),
+        notes=reading.notes,
     )
-    if positions and terms.exercise_dates != []:
+    if terms.barriers and any(leg.type == "stock" for leg in legs):
+        raise InputError("knock_out would cancel the book's stock too; take the stock out")
+    if legs and terms.exercise_dates != []:
         raise InputError("exercise applies to a payoff alone; price the book separately")
     if (n_dates := len(terms.event_dates)) > MOST_DATES:
         raise InputError(
             f"the contract has {n_dates} distinct dates, over the limit of {MOST_DATES}"
         )
+    for doubt in terms.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)  # the line that made the Contract
     return terms
 
 
@@ -138,8 +148,8 @@ def read_contract_file(path: str | PathLike[str], make: Callable[..., _Made]) ->
             f"{path} has format {version:g}, but this nnbsde reads format {CONTRACT_FORMAT}; "
             "upgrade nnbsde"
         )
-    if isinstance(stated.get("book"), str):
-        stated["book"] = path.parent / Path(stated["book"].replace("\\", "/")).expanduser()
+    if "book" in stated:
+        stated["book"] = located(stated["book"], path.parent)
     try:
         return make(**stated)
     except InputError as error:
@@ -150,17 +160,25 @@ def _valuation_date(value: Any) -> date | None:
     today = None if value is None else calendar_date(value, "valuation_date")
     if value is not None and today is None:
         raise InputError(f"valuation_date must be a date, YYYY-MM-DD, not {fields.shown(value)}")
+    if today and not 1900 <= today.year < 2200:
+        raise InputError(f"valuation_date: the year {today.year} is a slip; write YYYY-MM-DD")
     return today
 
 
-def _maturity(value: Any, positions: list[Position], today: date | None, has_payoff: bool) -> float:
+def _stated_position(leg: Position, names: list[str]) -> dict[str, Any]:
+    terms = asdict(leg) | {"asset": names[leg.asset]}
+    return terms | {"strike": None, "maturity": None} if leg.type == "stock" else terms
+
+
+def _maturity(value: Any, positions: list[Position], reading: Reading, has_payoff: bool) -> float:
     """The last date on which anything is paid."""
     last_position = max((position.maturity for position in positions), default=0.0)
+    needs_own = has_payoff or last_position == 0  # stock alone has no last date
     if value is None:
-        if has_payoff:
+        if needs_own:
             raise InputError("maturity is missing; add it, in years or as a date")
         return last_position
-    maturity = years(value, "maturity", today)
+    maturity = reading.time(value, "maturity")
     if maturity == 0:
         raise InputError("maturity must lie after the valuation date")
     if last_position > maturity:
@@ -168,10 +186,10 @@ def _maturity(value: Any, positions: list[Position], today: date | None, has_pay
             f"maturity {maturity:g} is before the book's last date, {last_position:g}; "
             "move it, or leave it out if there is no payoff"
         )
-    return maturity if has_payoff else last_position
+    return maturity if needs_own else last_position
 
 
-def _fixing_dates(value: Any, payoff: Formula, maturity: float, today: date | None) -> list[float]:
+def _fixing_dates(value: Any, payoff: Formula, maturity: float, reading: Reading) -> list[float]:
     if value is None:
         if payoff.statistics:
             used = payoff.statistics[0][0]
@@ -179,7 +197,7 @@ def _fixing_dates(value: Any, payoff: Formula, maturity: float, today: date | No
         return []
     if not payoff.statistics:
         raise InputError(f"fixings are given, but payoff uses none of {STATISTICS}")
-    dates = read_dates(value, "fixings", maturity, today)
+    dates = read_dates(value, "fixings", maturity, reading)
     if dates == [0]:
         raise InputError("fixings needs a date after the valuation date")
     return dates

@@ -1,81 +1,97 @@
-"""Dates and times as people type them. One that can be read two ways is refused."""
+"""Calendar dates as people type them. One that can be read two ways is refused."""
 
 import re
+from collections.abc import Iterable
 from datetime import date, datetime
+from enum import Enum
 from typing import Any
 
 from nnbsde.errors import InputError
-from nnbsde.finance.terms.fields import shown, tidy
-from nnbsde.finance.terms.numbers import DecimalMark, number
-
-LONGEST_MATURITY = 100.0  # years; a larger number is more likely a date or a count of days
-DAYS_A_YEAR = 365
+from nnbsde.finance.terms.fields import tidy
 
 _MONTHS = "january february march april may june july august september october november december"
-_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?Z?|12:00(:00)? ?AM)$", re.IGNORECASE)
+_CENTURY = 2000  # of a year written with two digits; nothing priced here lies in the 1900s
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+# Times count in whole days. With a zone, any hour but midnight could mean the next day.
+_TIME_OF_DAY = re.compile(r",?[ t](\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?|00:00(:00(\.0+)?)?z)$")
+_SPELLINGS = [
+    re.compile(pattern)
+    for pattern in (
+        r"((?:19|20|21)\d\d)(\d\d)(\d\d)",  # 20270618
+        r"(\d\d?)([a-z]{3})(\d\d|\d{4})",  # 18JUN27
+        r"(?![\d ]+[,.]?\d*$)(\w+)[-/., ]+(\w+)[-/., ]+'?(\d+)",  # but not the number 1 234,5
+    )
+]
+_NUMERIC_DATE = re.compile(r"(?<![\w./-])\d\d?([-/.])\d\d?\1(?:\d{4}|\d\d)(?![\w/-]|\.\d)")
 
 
-def calendar_date(value: Any, field: str) -> date | None:
-    """The date that `value` spells, or None if it does not look like one."""
+class DateOrder(Enum):
+    """How a date that is all numbers is read."""
+
+    DAY_FIRST = "day/month/year"
+    MONTH_FIRST = "month/day/year"
+    YEAR_FIRST = "year/month/day"
+
+
+def calendar_date(value: Any, field: str, order: DateOrder | None = None) -> date | None:
+    """The date that `value` spells, or None if it does not look like one.
+
+    `order` decides for a date such as 03/04/2027, which is refused without it.
+    """
     if isinstance(value, date):
         return value.date() if isinstance(value, datetime) else value
-    text = _MIDNIGHT.sub("", tidy(value))
-    spelled = re.fullmatch(r"(\w+)[-/., ]+(\w+)[-/., ]+(\d+)", text)
-    if not isinstance(value, str) or not spelled or re.fullmatch(r"[\d ]+[,.]?\d*", text):
+    if not isinstance(value, str | int) or (readings := _readings(tidy(value))) is None:
         return None
-    parts = [re.sub(r"(?<=\d)(st|nd|rd|th)$", "", part.casefold()) for part in spelled.groups()]
-    months = {
-        position: str(index + 1)
-        for position, part in enumerate(parts)
-        for index, month in enumerate(_MONTHS.split())
-        if len(part) >= 3 and month.startswith(part)
-    }
-    parts = [months.get(position, part) for position, part in enumerate(parts)]
+    if not readings:
+        raise InputError(f"{field}: {tidy(value)!r} is not in the calendar; write YYYY-MM-DD")
+    if order in readings:
+        return readings[order]
+    if len(days := sorted(set(readings.values()))) > 1:
+        choices = " or ".join(day.isoformat() for day in days)
+        raise InputError(f"{field}: {tidy(value)!r} is ambiguous; write {choices}")
+    return days[0]
+
+
+def evident_order(texts: Iterable[str]) -> DateOrder | None:
+    """The one order in which every all-number date inside `texts` can be read, if there is one."""
+    orders = set(DateOrder)
+    for text in texts:
+        for found in _NUMERIC_DATE.finditer(text):
+            orders &= set(_readings(found[0]) or orders)
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _readings(text: str) -> dict[DateOrder, date] | None:
+    """Each date that `text` can mean; None if it is not shaped like a date."""
+    text = _TIME_OF_DAY.sub("", _WEEKDAY.sub("", text.casefold().lstrip("'")))
+    spelled = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if spelled is None:
+        return None
+    parts = [re.sub(r"(?<=\d)(st|nd|rd|th)$", "", part) for part in spelled.groups()]
+    named = [_month_number(part) for part in parts]
+    first, second, third = parts = [month or part for month, part in zip(named, parts, strict=True)]
     if not all(part.isdecimal() and len(part) <= 4 for part in parts):
         return None
-    first, second, third = map(int, parts)
-    if len(parts[0]) == 4:
-        year, month, day = first, second, third
-    elif len(parts[2]) != 4:
-        raise InputError(f"{field}: {text!r} has no four-digit year; write it as YYYY-MM-DD")
-    elif 1 in months or first > 12 or first == second:
-        year, month, day = third, second, first
-    elif 0 in months or second > 12:
-        year, month, day = third, first, second
-    else:
-        raise InputError(
-            f"{field}: {text!r} is ambiguous; write {third}-{second:02}-{first:02} "
-            f"or {third}-{first:02}-{second:02}"
-        )
+    spellings = {}
+    # Only with hyphens does a two-digit year ever come first, as in 27-06-18.
+    if len(first) == 4 or re.fullmatch(r"\d\d-\d\d-\d\d", text):
+        spellings[DateOrder.YEAR_FIRST] = first, second, third
+    if len(first) <= 2 and len(third) in (2, 4):
+        if not named[0]:
+            spellings[DateOrder.DAY_FIRST] = third, second, first
+        if not named[1]:
+            spellings[DateOrder.MONTH_FIRST] = third, first, second
+    days = {order: _day(*spelling) for order, spelling in spellings.items()}
+    return {order: day for order, day in days.items() if day}
+
+
+def _month_number(word: str) -> str | None:
+    months = enumerate(_MONTHS.split(), 1)
+    return next((str(n) for n, month in months if len(word) >= 3 and month.startswith(word)), None)
+
+
+def _day(year: str, month: str, day: str) -> date | None:
     try:
-        return date(year, month, day)
+        return date(int(year) + _CENTURY * (len(year) == 2), int(month), int(day))
     except ValueError:
-        raise InputError(f"{field}: {text!r} is not in the calendar; write YYYY-MM-DD") from None
-
-
-def years(
-    value: Any, field: str, today: date | None, mark: DecimalMark = DecimalMark.LIKELY_POINT
-) -> float:
-    """A time in years from now, given as a number or as a date (actual days / 365)."""
-    if (day := calendar_date(value, field)) is None:
-        try:
-            time = number(value, field, mark)
-        except InputError as error:
-            raise InputError(f"{error} (give years, or a date as YYYY-MM-DD)") from None
-    elif today is None:
-        raise InputError(f"{field} is a date, so the contract needs a valuation_date")
-    else:
-        time = (day - today).days / DAYS_A_YEAR
-    if time < 0:
-        raise InputError(f"{field}: {shown(value)} lies in the past; give a later one")
-    if time > LONGEST_MATURITY:
-        raise InputError(
-            f"{field}: {shown(value)} is over {LONGEST_MATURITY:g} years away; "
-            "give years, or a date as YYYY-MM-DD"
-        )
-    return on_calendar(time)
-
-
-def on_calendar(time: float) -> float:
-    """Rounded, so that one date reached by two sums is one point of the time grid."""
-    return round(time, 12)
+        return None

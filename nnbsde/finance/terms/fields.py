@@ -8,7 +8,8 @@ from datetime import date
 from os import PathLike
 from typing import Any
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
+from nnbsde.spelling import unknown
 
 _MOST_VALUES = 2_000_000  # YAML aliases can make a small file expand without end
 # Typographic minus signs become hyphens, and invisible characters go.

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import folded, shown, tidy
+from nnbsde.finance.terms.numbers import CURRENCY_SIGNS, evident_mark, is_number
+from nnbsde.spelling import unknown_name
 
 LONGEST_FORMULA = 50_000  # characters
 DEEPEST_NESTING = 120
@@ -25,6 +27,9 @@ _HINTS = {
     "^": "write powers as **",
     "=": "write equality as ==",
     ";": "separate arguments with commas, and write decimals with a point",
+    ",": "write numbers with a decimal point and no thousands separator",
+    "`": "close the name with a second backtick",
+    **dict.fromkeys(CURRENCY_SIGNS, "write amounts without a currency sign"),
 }
 
 
@@ -67,6 +72,7 @@ class _Parser:
         self.assets = {folded(name): index for index, name in enumerate(asset_names)}
         tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.tokens = [_Token("end", "", len(text)), *reversed(tokens)]
+        self.numbers_by_end = {t.position + len(t.text): t for t in tokens if t.kind == "number"}
         self.program: list[_Instruction] = []
         self.statistics: list[tuple[str, Formula]] = []
         self.depth = 0
@@ -131,29 +137,33 @@ class _Parser:
             value = float(token.text.rstrip("%")) / (100 if token.text.endswith("%") else 1)
             if not value < 1e38:
                 self._fail(token, f"{token.text} is too large a number")
-            self._emit("constant", value)
+            self._emit("percentage" if token.text.endswith("%") else "constant", value)
         elif self._take("("):
             self._call(token)
         elif (name := folded(token.text.strip("`"))) in self.assets:
             self._emit("asset", self.assets[name])
         else:
-            self._fail(token, unknown("name", token.text, self.names))
+            self._fail(token, unknown_name("name", token.text, self.names))
 
     def _call(self, token: _Token) -> None:
         name = _SPELLINGS.get(folded(token.text), folded(token.text))
         functions = ["max", "min", *UNARY_FUNCTIONS, *STATISTICS]
         if name not in functions:
-            self._fail(token, unknown("function", token.text, functions))
-        first, count = len(self.program), 1
+            self._fail(token, unknown_name("function", token.text, functions))
+        first, after_commas = len(self.program), []
         self._comparison()
-        while self._take(","):
+        while (comma := self.tokens[-1]).text == ",":
+            self.tokens.pop()
+            after_commas.append((comma, self.tokens[-1]))
             self._comparison()
-            count += 1
         self._close()
+        count = len(after_commas) + 1
         if name in ("max", "min") and count < 2:
             self._fail(token, f"{name} takes two or more arguments; over time, use running_{name}")
         if name not in ("max", "min") and count > 1:
             self._fail(token, f"{name} takes one argument; write decimals with a point")
+        if count > 2:  # with one comma fewer, the call would still have its two arguments
+            self._refuse_commas_in_numbers(after_commas)
         if name not in STATISTICS:
             self._emit(name, count)
             return
@@ -163,6 +173,25 @@ class _Parser:
         if statistic not in self.statistics:
             self.statistics.append(statistic)
         self.program[first:] = [_Instruction("statistic", self.statistics.index(statistic))]
+
+    def _refuse_commas_in_numbers(self, after_commas: list[tuple[_Token, _Token]]) -> None:
+        """Each of one call's commas comes with the token that follows it."""
+        is_spaced = any(right.position > comma.position + 1 for comma, right in after_commas)
+        for comma, right in after_commas:
+            left = self.numbers_by_end.get(comma.position)
+            if left is None or right.kind != "number" or right.position > comma.position + 1:
+                continue
+            # In max(A-90,B-90,0) every comma is tight, and nobody writes ninety as 90,0.
+            if right.text == "0" and not is_spaced:
+                continue
+            if is_number(joined := f"{left.text},{right.text}"):
+                decimal = f"{left.text.replace('.', '')}.{right.text}"
+                as_one = decimal if evident_mark(joined) == "," else left.text + right.text
+                self._fail(
+                    left,
+                    f"{joined} is ambiguous; write {as_one} for one number, "
+                    f"or '{left.text}, {right.text}' with a space for two arguments",
+                )
 
     def _close(self) -> None:
         if not self._take(")"):

@@ -1,14 +1,16 @@
-"""Numbers as people type them. One that can be read two ways is refused."""
+"""Numbers as people type them. One that can be read two ways is refused, and no unit is dropped."""
 
 import math
 import re
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import shown, tidy
 
-_CURRENCY = re.compile(r" ?[$€£¥] ?")
+CURRENCY_SIGNS = "$€£¥"
+_CURRENCY = re.compile(rf"(?<![\d.,]) ?[{CURRENCY_SIGNS}] ?| ?[{CURRENCY_SIGNS}](?![\d.,]) ?")
+_SHARE = re.compile(r" ?(%|bps?)$", re.IGNORECASE)
 _ACCOUNTING_NEGATIVE = re.compile(r"\((.*)\)|(.*\d)-")  # (5) and 5- both mean -5
 _GAP_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(\D|$))")  # 1 234 and 1'234
 _PLAIN = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,]+)(?:[eE](?P<exponent>[+-]?\d+))?")
@@ -26,16 +28,54 @@ class DecimalMark(Enum):
     UNKNOWN = auto()  # both are refused
 
 
-def number(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
+class Written(NamedTuple):
+    """A number with its unit: `20%` is 0.2 and a share, and `$5` is 5 in the currency `$`."""
+
+    value: float
+    is_share: bool = False
+    currency: str = ""
+
+
+def written(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> Written:
     """A finite number, from a Python number or from text such as `-1.5e3`, `20%` or `(1 234,5)`."""
-    parsed = math.nan
+    parsed = Written(math.nan)
     if isinstance(value, str):
         parsed = _from_text(tidy(value), field, mark)
     elif isinstance(value, int | float) and not isinstance(value, bool):
-        parsed = float(value) if abs(value) < _TOO_LARGE else math.inf
-    if not math.isfinite(parsed):
+        parsed = Written(float(value) if abs(value) < _TOO_LARGE else math.inf)
+    if not math.isfinite(parsed.value) or (parsed.is_share and parsed.currency):
         raise InputError(f"{field} must be a finite number, not {shown(value)}")
     return parsed
+
+
+def number(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
+    """A number that has no unit."""
+    if (parsed := written(value, field, mark)).is_share or parsed.currency:
+        unit = "a percentage" if parsed.is_share else "an amount of money"
+        raise InputError(f"{field}: {shown(value)} is {unit}; give a plain number")
+    return parsed.value
+
+
+def amount(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
+    """A sum of money, with or without its currency's sign."""
+    if (parsed := written(value, field, mark)).is_share:
+        raise InputError(f"{field}: {shown(value)} is a percentage; give the amount itself")
+    return parsed.value
+
+
+def level(
+    value: Any, field: str, spot: float, mark: DecimalMark = DecimalMark.LIKELY_POINT
+) -> float:
+    """A price of an asset, given as an amount or in percent of its `spot`."""
+    parsed = written(value, field, mark)
+    # 15 digits undo the product's rounding, so that 110% of 100 is 110.
+    return float(f"{parsed.value * spot:.15g}") if parsed.is_share else parsed.value
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` spells a number with either decimal mark."""
+    marks = DecimalMark.POINT, DecimalMark.COMMA
+    return any(math.isfinite(_from_text(tidy(text), "", mark).value) for mark in marks)
 
 
 def evident_mark(text: str) -> str | None:
@@ -50,11 +90,12 @@ def evident_mark(text: str) -> str | None:
     return None
 
 
-def _from_text(text: str, field: str, mark: DecimalMark) -> float:
+def _from_text(text: str, field: str, mark: DecimalMark) -> Written:
     """The number that `text` spells, or NaN if it spells none."""
-    plain, is_percent = _undecorated(text)
+    currency = found[0].strip() if (found := _CURRENCY.search(text)) else ""
+    plain, places = _undecorated(_CURRENCY.sub("", text, count=1))
     if not (parts := _PLAIN.fullmatch(plain)):
-        return math.nan
+        return Written(math.nan)
     sign, digits, exponent = parts.groups("")
     point = _decimal_mark_in(digits, mark, has_exponent=bool(exponent))
     if point is None:
@@ -63,21 +104,24 @@ def _from_text(text: str, field: str, mark: DecimalMark) -> float:
     whole, _, decimals = digits.partition(point)
     separator = "." if point == "," else ","
     if separator in whole and not _is_grouped(whole, separator):
-        return math.nan
+        return Written(math.nan)
     try:
         # A percentage shifts the exponent, since dividing by 100 would round a second time.
-        power = int(exponent or 0) - (2 if is_percent else 0)
-        return float(f"{sign}{whole.replace(separator, '')}.{decimals}e{power}")
+        power = int(exponent or 0) - places
+        value = float(f"{sign}{whole.replace(separator, '')}.{decimals}e{power}")
     except ValueError:
-        return math.nan
+        value = math.nan
+    return Written(value, places > 0, currency)
 
 
-def _undecorated(text: str) -> tuple[str, bool]:
-    """`text` without what spreadsheets and accountants add, and whether it was a percentage."""
-    text = _CURRENCY.sub("", text).lstrip("'")  # a spreadsheet marks text with an apostrophe
+def _undecorated(text: str) -> tuple[str, int]:
+    """`text` without what spreadsheets and accountants add, and the decimal places by which its
+    unit shifts it: 2 for percent, and 4 for basis points."""
+    text = text.lstrip("'")  # a spreadsheet marks text with an apostrophe
     if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
         text = "-" + (negative[1] or negative[2] or "")
-    return _GAP_BETWEEN_THOUSANDS.sub("", text.removesuffix("%").strip()), text.endswith("%")
+    places = 0 if not (share := _SHARE.search(text)) else 2 if share[1] == "%" else 4
+    return _GAP_BETWEEN_THOUSANDS.sub("", _SHARE.sub("", text).strip()), places
 
 
 def _decimal_mark_in(digits: str, known: DecimalMark, has_exponent: bool) -> str | None:
@@ -100,10 +144,15 @@ def _is_grouped(digits: str, separator: str) -> bool:
     return bool(re.fullmatch(rf"[1-9]\d{{0,2}}({re.escape(separator)}\d{{3}})+", digits))
 
 
-def fraction(value: Any, field: str, largest_plain: float) -> float:
+def fraction(value: Any, field: str, largest_plain: float, what: str = "a rate") -> float:
     """A rate given as 0.2 or as 20%. A bare number above `largest_plain` could be either."""
-    parsed = number(value, field)
-    if abs(parsed) > largest_plain and not str(value).strip().endswith("%"):
+    parsed, is_share, currency = written(value, field)
+    if currency:
+        raise InputError(
+            f"{field}: {shown(value)} is an amount of money, but this key takes {what}; "
+            "write it as a percentage, such as 2%"
+        )
+    if abs(parsed) > largest_plain and not is_share:
         raise InputError(
             f"{field}: {parsed:g} is ambiguous; write {parsed:g}% or {parsed / 100:g}, "
             f"or {parsed * 100:g}% if you do mean that much"

@@ -1,21 +1,20 @@
-"""Reads YAML and CSV files however they were saved."""
+"""Reads text and YAML files however they were saved."""
 
 import codecs
-import csv
-import io
+import re
 import warnings
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from nnbsde.errors import InputError
-from nnbsde.finance.terms.fields import keyword, tidy
+from nnbsde.finance.terms.fields import tidy
 
 LARGEST_FILE = 4 * 2**20
+ZIP_MARK = b"PK\x03\x04"  # as an .xlsx file begins
+_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
 _DEEPEST_YAML = 20
-_LONGEST_PREAMBLE = 50
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,8 +24,7 @@ _BYTE_ORDER_MARKS = [
 ]
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with \\n line ends."""
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
@@ -35,8 +33,16 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {reason}; check the path") from None
     if len(data) > LARGEST_FILE:
         raise InputError(f"{path} is larger than the limit of {LARGEST_FILE // 2**20} MB")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a spreadsheet or an archive; save it as CSV or plain text")
+    return data
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """The text of the file at `path`, with \\n line ends."""
+    if data.startswith((ZIP_MARK, _OLD_OFFICE_MARK)):
+        raise InputError(
+            f"{path} is not text; save a contract as YAML, and a book as CSV or as .xlsx "
+            "without a password"
+        )
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -53,6 +59,10 @@ def read_text(path: Path) -> str:
 
 class _TextLoader(yaml.BaseLoader):
     """Leaves every value as text, so that NO stays a name and 010 is not octal."""
+
+    def check_plain(self) -> bool:
+        """YAML reserves a leading backtick and gives it no meaning. A formula can start so."""
+        return bool(self.peek() == "`" or super().check_plain())
 
     def construct_scalar(self, node: Any) -> Any:
         empty = node.style is None and node.value in ("", "~", "null")
@@ -76,7 +86,7 @@ class _TextLoader(yaml.BaseLoader):
 
 def read_yaml(path: Path) -> Any:
     """The file's mappings, lists and strings."""
-    text = read_text(path).expandtabs(4).replace("\xa0", " ")
+    text = decoded(read_bytes(path), path).expandtabs(4).replace("\xa0", " ")
     text = text.translate(str.maketrans("\u201c\u201d", '""'))
     if not text.strip():
         raise InputError(f"{path} is empty; see the README for a first contract")
@@ -89,27 +99,14 @@ def read_yaml(path: Path) -> Any:
                 raise InputError(f"{path} is nested more than {_DEEPEST_YAML} levels deep")
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: not valid YAML: {error.problem}") from None
+        raise InputError(_yaml_fault(error, [*text.splitlines(), ""], path)) from None
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {tidy(error)}") from None
 
 
-def read_table(path: Path, columns: Collection[str]) -> tuple[str, list[tuple[int, list[str]]]]:
-    """The delimiter, and the numbered rows from the header on, without the empty ones.
-
-    The header is the first line that names most of `columns`; lines above it are a title.
-    """
-    lines = read_text(path).split("\n")
-    try:
-        for first, line in enumerate(lines[:_LONGEST_PREAMBLE]):
-            for delimiter in ",;\t|":
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if len({keyword(cell) for cell in cells} & set(columns)) > len(columns) / 2:
-                    body = io.StringIO("\n".join(lines[first:]))
-                    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-                    rows = [(first + reader.line_num, list(map(tidy, row))) for row in reader]
-                    return delimiter, [row for row in rows if any(row[1])]
-    except csv.Error as error:
-        raise InputError(f"{path} is not valid CSV: {error}") from None
-    raise InputError(f"{path} has no header row; start it with: {','.join(columns)}")
+def _yaml_fault(error: yaml.MarkedYAMLError, lines: list[str], path: Path) -> str:
+    marks = [mark for mark in (error.problem_mark, error.context_mark) if mark]
+    place = f", line {marks[0].line + 1}" if marks else ""
+    in_formula = marks and re.match(r"(?i)\s*payoff\s*:", lines[marks[0].line])
+    fix = "; put the whole formula in single quotes, and any name with spaces in backticks"
+    return f"{path}{place}: not valid YAML: {error.problem}{fix if in_formula else ''}"

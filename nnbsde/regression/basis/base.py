@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.errors import InputError
+from nnbsde.problem.calls import Call
+from nnbsde.problem.independence import require_separate_rows
 
 
 class Basis(nn.Module):
@@ -36,3 +38,5 @@ def check_basis(basis: Basis, x: Tensor, a: Tensor) -> None:
         raise InputError(f"features returned {got}; expected shape ({len(x)}, p)")
     if height is not None and getattr(height, "shape", None) != (len(x),):
         raise InputError(f"amplitude must return None or a tensor of shape ({len(x)},)")
+    require_separate_rows("features", Call(basis.features, (x, a)))
+    require_separate_rows("amplitude", Call(basis.amplitude, (x,)))

@@ -5,9 +5,10 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from nnbsde.errors import InputError, unknown
+from nnbsde.errors import InputError
 from nnbsde.regression.basis.base import Basis
 from nnbsde.runtime.workers import Workers
+from nnbsde.spelling import unknown
 
 MOST_FEATURES = 500  # each of the scheme's millions of paths holds a row of them
 

@@ -1,5 +1,6 @@
 """Stores a basis: a bundled one by its name and scales, a user's by tapes of its functions."""
 
+import warnings
 from typing import Any
 
 from torch import Tensor
@@ -29,7 +30,14 @@ def record_basis(basis: Basis, x: Tensor, a: Tensor) -> dict[str, Any]:
         return {"name": basis.name, "height": basis.height, **basis.state_dict()}
     if isinstance(basis, _TapedBasis):
         return basis.tapes
-    return {"features": record(basis.features, [x, a]), "amplitude": record(basis.amplitude, [x])}
+    tapes = {"features": record(basis.features, [x, a]), "amplitude": record(basis.amplitude, [x])}
+    if None in tapes.values():
+        warnings.warn(
+            "the basis cannot be stored as tensor operations; "
+            "open this solution with nnbsde.load(path, basis=...)",
+            stacklevel=7,  # the line that called Solution.save
+        )
+    return tapes
 
 
 def restore_basis(stored: dict[str, Any]) -> Basis:

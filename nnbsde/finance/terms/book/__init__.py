@@ -1,0 +1,1 @@
+"""Reads a book of positions. `reader.py` is the way in."""

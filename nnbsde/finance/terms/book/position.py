@@ -1,0 +1,244 @@
+"""One row of a book as a position. Where a row gives a term twice, the two must agree."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.assets import asset_index
+from nnbsde.finance.terms.book.columns import IGNORE, Column, key_of
+from nnbsde.finance.terms.book.symbols import OptionSymbol, option_symbol
+from nnbsde.finance.terms.fields import folded, shown, tidy
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.spelling import unknown
+
+_Term = TypeVar("_Term")
+
+
+def _by_word(words: Mapping[_Term, str]) -> dict[str, _Term]:
+    return {word: meaning for meaning, listed in words.items() for word in listed.split()}
+
+
+TYPES = ("call", "put", "digital", "digital_put", "forward", "stock")
+TYPE_OF = _by_word(
+    {
+        "call": "call calls c calloption europeancall",
+        "put": "put puts p putoption europeanput",
+        "digital": "digital digitalcall",
+        "digital_put": "digitalput",
+        "forward": "forward fwd",
+        "stock": "stock stocks stk share shares commonstock underlying",
+        # These leave the type to the row's other cells.
+        "option": "option options opt equityoption indexoption stockoption equityandindexoptions",
+        "any": "equity equities eq etf index cash margin",
+    }
+)
+_SIGN_OF = _by_word(
+    {
+        1: "buy b bought bot long l buytoopen bto buytoclose btc",
+        -1: "sell s sold sld short sellshort shortsell ss selltoopen sto selltoclose stc",
+    }
+)
+_BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
+_DERIVATIVE = re.compile(r"\b(calls?|puts?|c|p|options?|fut|futures?|warrants?)\b", re.IGNORECASE)
+_LISTED_MULTIPLIER = 100.0  # of a standard contract with an OCC symbol
+_COUNTS_CONTRACTS = re.compile("contracts|lots")
+
+
+@dataclass(frozen=True)
+class Position:
+    """`quantity` counts units of the asset. Stock has a strike of 0, and is held to the end."""
+
+    asset: int
+    type: str
+    strike: float
+    maturity: float
+    quantity: float
+
+
+class Entry(NamedTuple):
+    """A row's cells, each with its column."""
+
+    where: str
+    cells: Sequence[tuple[Column, Any]]
+
+    def names(self, role: str) -> list[str]:
+        return [key_of(column.name) for column, _ in self.cells if column.role == role]
+
+    def values(self, role: str) -> list[Any]:
+        """What the columns of this role hold, with their units and without their blanks."""
+        found = []
+        for column, value in self.cells:
+            is_blank = (
+                value is None or value == "" or (role != "asset" and folded(value) in _BLANKS)
+            )
+            if column.role == role and not is_blank:
+                is_bare = column.unit and re.fullmatch(r"[\d.,]+", tidy(value))
+                found.append(f"{value}{column.unit}" if is_bare else value)
+        return found
+
+
+@dataclass(frozen=True)
+class PositionReader:
+    assets: dict[str, str]  # each name, by its folded form
+    spots: Sequence[float]
+    reading: Reading
+    multiplier: float | None  # of every option, if the contract file states one
+    has_signs: bool  # whether any quantity that stands beside a side is negative
+
+    def known_asset(self, text: object) -> str | None:
+        """The asset's folded name. Symbols drop punctuation, so BRKB is BRK.B."""
+        if folded(text) in self.assets:
+            return folded(text)
+        alike = [name for name in self.assets if _bare(name) == _bare(text)]
+        return alike[0] if len(alike) == 1 else None
+
+    def read(self, entry: Entry) -> Position:
+        """A stock's maturity is 0 until the contract's own is known."""
+        where, reading = entry.where, self.reading
+        asset, symbols = self._asset(entry)
+        strikes = [
+            reading.level(value, f"{where}: strike", self.spots[asset])
+            for value in [*entry.values("strike"), *(symbol.strike for symbol in symbols)]
+        ]
+        dates = [*entry.values("maturity"), *(symbol.maturity for symbol in symbols)]
+        kind = self._type(entry, symbols, has_terms=any(strikes) or bool(dates))
+        quantity = self._quantity(entry, kind) * self._multiplier(entry, kind, bool(symbols))
+        if kind == "stock":
+            return Position(asset, kind, 0.0, 0.0, quantity)
+        for style in entry.values("style"):
+            if key_of(style) not in ("european", "euro", "eu", "e"):
+                raise InputError(
+                    f"{where}: a book's options are European, not {shown(style)}; "
+                    "to price them so, ignore that column with book: {file: ..., columns: ...}"
+                )
+        strike = _agreed(strikes, "strike", where)
+        maturity = _agreed(
+            (reading.time(d, f"{where}: maturity") for d in dates), "maturity", where
+        )
+        if strike < 0:
+            raise InputError(f"{where}: strike must not be negative")
+        if maturity == 0:
+            raise InputError(f"{where}: maturity must lie after the valuation date")
+        return Position(asset, kind, strike, maturity, quantity)
+
+    def _asset(self, entry: Entry) -> tuple[int, list[OptionSymbol]]:
+        """One cell must name the asset. Others may hold symbols built on its name, as SPXW is."""
+        where, texts = entry.where, entry.values("asset")
+        symbols = [None if self.known_asset(text) else option_symbol(text) for text in texts]
+        roots = [symbol.root if symbol else t for symbol, t in zip(symbols, texts, strict=True)]
+        named = [name for name in map(self.known_asset, roots) if name]
+        name = _agreed(named or roots[:1], "asset", where)
+        index = asset_index(name, self.assets, where)
+        _agreed([name, *(root for root in roots if _bare(name) not in _bare(root))], "asset", where)
+        for symbol in filter(None, symbols):
+            if symbol.root[-1].isdigit() and not self.known_asset(symbol.root):
+                raise InputError(
+                    f"{where}: the digit in {symbol.root!r} marks an adjusted contract, "
+                    "which may deliver something else; state its terms without the symbol"
+                )
+        return index, list(filter(None, symbols))
+
+    def _type(self, entry: Entry, symbols: list[OptionSymbol], has_terms: bool) -> str:
+        where, words = entry.where, [*entry.values("type"), *(symbol.type for symbol in symbols)]
+        for word in words:
+            if key_of(word) not in TYPE_OF:
+                raise InputError(f"{where}: {unknown('type', word, TYPES)}")
+        said = [TYPE_OF[key_of(word)] for word in words]
+        kinds = [kind for kind in said if kind in TYPES]
+        if not kinds and not has_terms and "option" not in said:
+            self._require_plain_holding(entry)
+            return "stock"
+        kind = _agreed(kinds, "type", where)
+        if kind == "stock" and (has_terms or "option" in said):
+            raise InputError(
+                f"{where}: stock has no strike or maturity; empty them, or change the type"
+            )
+        return kind
+
+    def _require_plain_holding(self, entry: Entry) -> None:
+        """A row with no terms is stock, unless the terms hide in its symbol or description."""
+        hints = [text for text in entry.values("asset") if not self.known_asset(text)]
+        for text in map(tidy, entry.values(IGNORE)):
+            if option_symbol(text) or (_DERIVATIVE.search(text) and re.search(r"\d", text)):
+                hints.append(text)
+        if hints:
+            raise InputError(
+                f"{entry.where}: type is missing, and {shown(hints[0])} may not be stock; "
+                "give the type, and an option's strike and maturity"
+            )
+
+    def _quantity(self, entry: Entry, kind: str) -> float:
+        where, texts = entry.where, entry.values("quantity")
+        # A digital pays 1, so its quantity is a sum of money.
+        read = numbers.amount if kind.startswith("digital") else numbers.number
+        counts = (read(text, f"{where}: quantity", self.reading.mark) for text in texts)
+        quantity, sides = _agreed(counts, "quantity", where), entry.values("side")
+        for side in sides:
+            if key_of(side) not in _SIGN_OF:
+                raise InputError(f"{where}: side must be buy, sell, long or short, not {side!r}")
+        if not entry.names("side") or (not sides and (self.has_signs or quantity <= 0)):
+            return quantity
+        sign = _agreed((_SIGN_OF[key_of(side)] for side in sides), "side", where)
+        # In a book that writes its short positions as negative, a positive one is long.
+        is_signed = self.has_signs or tidy(texts[0]).startswith("+")
+        if is_signed and sign * quantity < 0:
+            raise InputError(
+                f"{where}: the side {sides[0]!r} contradicts the quantity {tidy(texts[0])}, as "
+                "this book's quantities have signs; correct one, or write all without a sign"
+            )
+        return sign * abs(quantity)
+
+    def _multiplier(self, entry: Entry, kind: str, has_symbol: bool) -> float:
+        where, mark = entry.where, self.reading.mark
+        given = [
+            numbers.amount(v, f"{where}: multiplier", mark) for v in entry.values("multiplier")
+        ]
+        if kind == "stock":
+            if set(given) - {0, 1}:
+                raise InputError(
+                    f"{where}: stock with a multiplier of {given[0]:g} is ambiguous; "
+                    "give the number of shares, and a multiplier of 1"
+                )
+            return 1.0
+        if self.multiplier is not None:
+            given.append(self.multiplier)
+        if not given and not entry.names("multiplier"):
+            return self._assumed_multiplier(entry, has_symbol)
+        if (multiplier := _agreed(given, "multiplier", where)) <= 0:
+            raise InputError(f"{where}: multiplier must be positive")
+        if multiplier != 1 and "shares" in entry.names("quantity"):
+            raise InputError(
+                f"{where}: Shares with a multiplier is ambiguous; call the column Contracts, "
+                "or leave the multiplier out"
+            )
+        return multiplier
+
+    def _assumed_multiplier(self, entry: Entry, has_symbol: bool) -> float:
+        multiplier = _LISTED_MULTIPLIER if has_symbol else 1.0
+        if has_symbol or any(map(_COUNTS_CONTRACTS.search, entry.names("quantity"))):
+            what = "option with a symbol" if has_symbol else "contract"
+            self.reading.doubt(
+                "multiplier",
+                f"book: there is no multiplier, so each {what} is taken to be on {multiplier:g} "
+                "of its asset. State it with book: {file: ..., multiplier: N}.",
+            )
+        return multiplier
+
+
+def _agreed(values: Iterable[_Term], term: str, where: str) -> _Term:
+    distinct = list(dict.fromkeys(values))
+    if not distinct:
+        raise InputError(f"{where}: {term} is missing; add it")
+    if len(distinct) > 1:
+        raise InputError(
+            f"{where}: the row gives the {term} as both {distinct[0]!r} and {distinct[1]!r}; "
+            "correct one, or ignore a column with book: {file: ..., columns: {NAME: ignore}}"
+        )
+    return distinct[0]
+
+
+def _bare(name: object) -> str:
+    return re.sub(r"[ ./`-]", "", folded(name))

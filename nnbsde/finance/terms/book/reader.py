@@ -1,0 +1,175 @@
+"""Reads a book's positions, from a CSV file, a workbook or a list of mappings."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.book.columns import (
+    IGNORE,
+    ROLES,
+    Column,
+    column_named,
+    is_header,
+    key_of,
+    require_understood,
+)
+from nnbsde.finance.terms.book.position import Entry, Position, PositionReader
+from nnbsde.finance.terms.book.rows import RowSorter
+from nnbsde.finance.terms.book.tables import Table, read_table
+from nnbsde.finance.terms.dates import DateOrder, evident_order
+from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.spelling import unknown
+
+MOST_ROWS = 10_000
+_ROOM_FOR_OTHER_ROWS = 1000  # totals and headings
+_NEGATIVE = re.compile(r"^\W*[-(].*[1-9]|[1-9].*-$")
+# Position holds a number in one export, and Long or Short in the next. The cells decide.
+_OTHER_MEANINGS = {
+    "position": ("side", ("long", "short", "buy", "sell")),
+    "instrument": ("type", ("option", "stock", "call", "put")),
+}
+
+
+class _Source(NamedTuple):
+    """The keys of `book:` in its long form."""
+
+    file: Path
+    columns: dict[str, str]
+    multiplier: float | None
+    dates: DateOrder | None
+    sheet: str | None
+
+
+def read_positions(
+    book: Any, names: Sequence[str], spots: Sequence[float], reading: Reading
+) -> list[Position]:
+    assets = {fields.folded(name): name for name in names}
+    reader = PositionReader(assets, spots, reading, multiplier=None, has_signs=False)
+    if isinstance(book, list | tuple):
+        entries, place = [_listed(row, number) for number, row in enumerate(book, 1)], "book"
+    elif isinstance(book, str | Mapping):
+        source = _source(book)
+        entries, reader = _entries_of_file(source, replace(reader, multiplier=source.multiplier))
+        place = f"book {source.file}"
+    else:
+        raise InputError("book must be the path of a CSV or .xlsx file, or a list of positions")
+    if not entries:
+        raise InputError(f"{place} has no positions; add a row")
+    if len(entries) > MOST_ROWS:
+        raise InputError(f"{place} has {len(entries)} rows, over the limit of {MOST_ROWS}")
+    sided = (entry for entry in entries if entry.values("side"))
+    quantities = (fields.tidy(value) for entry in sided for value in entry.values("quantity"))
+    reader = replace(reader, has_signs=any(map(_NEGATIVE.search, quantities)))
+    positions = [reader.read(entry) for entry in entries]
+    _require_one_currency(entries)
+    return positions
+
+
+def located(book: Any, folder: Path) -> Any:
+    """`book` with its file's path counted from `folder`."""
+    if isinstance(book, Mapping):
+        return {k: located(v, folder) if key_of(k) == "file" else v for k, v in book.items()}
+    return folder / Path(book.replace("\\", "/")).expanduser() if isinstance(book, str) else book
+
+
+def _listed(row: Any, number: int) -> Entry:
+    where = f"book, position {number}"
+    if not isinstance(row, Mapping):
+        raise InputError(
+            f"{where} must be a mapping of {', '.join(ROLES[:5])}, not {fields.shown(row)}"
+        )
+    cells = [(column_named(str(key), {}), value) for key, value in row.items()]
+    if strange := [column.name for column, _ in cells if column.role is None]:
+        fields.mapping({strange[0]: None}, where, ROLES)  # refuses it as any unknown key
+    return Entry(where, cells)
+
+
+def _source(book: str | Mapping[str, Any]) -> _Source:
+    stated = {"file": book} if isinstance(book, str) else book
+    stated = fields.mapping(stated, "book", _Source._fields, ("file",))
+    columns: Any = stated.get("columns", {})
+    if not isinstance(columns, Mapping):
+        raise InputError("book.columns must map names to meanings, as in {Nominal: quantity}")
+    roles = {key_of(name): fields.keyword(role) for name, role in columns.items()}
+    for role in roles.values():
+        if role not in (*ROLES, IGNORE):
+            raise InputError(f"book.columns: {unknown('meaning', role, (*ROLES, IGNORE))}")
+    orders = {order.value: order for order in DateOrder}
+    if "dates" in stated and fields.folded(stated["dates"]) not in orders:
+        raise InputError(f"book.dates must be one of {', '.join(orders)}")
+    return _Source(
+        Path(str(stated["file"])),
+        roles,
+        numbers.amount(stated["multiplier"], "book.multiplier") if "multiplier" in stated else None,
+        orders.get(fields.folded(stated.get("dates"))),
+        str(stated["sheet"]) if "sheet" in stated else None,
+    )
+
+
+def _entries_of_file(source: _Source, reader: PositionReader) -> tuple[list[Entry], PositionReader]:
+    """The file's positions, and a reader that knows how the file writes numbers and dates."""
+    table = read_table(source.file, lambda cells: is_header(cells, source.columns), source.sheet)
+    if table is None:
+        raise InputError(
+            f"{source.file} has no header row that nnbsde knows; start it with "
+            f"{','.join(ROLES[:5])}, or name its columns with "
+            "book: {file: ..., columns: {NAME: asset, ...}}"
+        )
+    if len(table.body) > MOST_ROWS + _ROOM_FOR_OTHER_ROWS:
+        raise InputError(f"{source.file} has {len(table.body)} rows, over the limit of {MOST_ROWS}")
+    columns = _columns(table, source.columns)
+    if ignored := [column.name for column in columns if column.role == IGNORE]:
+        reader.reading.notes.append(f"ignored columns: {', '.join(ignored)}")
+    entries = list(RowSorter(table, columns, reader).positions())
+    texts = (cell for row in [*table.title, *table.body] for cell in row.cells)
+    order = source.dates or evident_order(texts)
+    reading = replace(reader.reading, mark=_decimal_mark(entries, table.delimiter), order=order)
+    return entries, replace(reader, reading=reading)
+
+
+def _columns(table: Table, given: dict[str, str]) -> list[Column]:
+    where = table.place(table.header)
+    if absent := given.keys() - set(map(key_of, table.header.cells)):
+        raise InputError(f"book.columns names {min(absent)!r}, but {where} has no such column")
+    columns = []
+    for i, name in enumerate(table.header.cells):
+        column, key = column_named(name, given), key_of(name)
+        if key in _OTHER_MEANINGS and key not in given:
+            role, words = _OTHER_MEANINGS[key]
+            cells = (key_of(row.cells[i]) for row in table.body if i < len(row.cells))
+            column = Column(name, role) if any(cell in words for cell in cells) else column
+        columns.append(column)
+    require_understood(columns, where)
+    return columns
+
+
+def _decimal_mark(entries: list[Entry], delimiter: str | None) -> DecimalMark:
+    """The mark on which the terms agree or, if they show none, the prices beside them."""
+    roles = ("strike", "maturity", "quantity", "multiplier")
+    cells = [pair for entry in entries for pair in entry.cells]
+    marks = _marks(text for column, text in cells if column.role in roles)
+    marks = marks or _marks(text for column, text in cells if column.is_figure)
+    if len(marks) == 1:
+        return DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
+    # Where decimals take a comma, spreadsheets separate the columns with something else.
+    return DecimalMark.LIKELY_POINT if delimiter == "," and not marks else DecimalMark.UNKNOWN
+
+
+def _marks(texts: Iterable[str]) -> set[str | None]:
+    return {numbers.evident_mark(text) for text in set(texts) if numbers.is_number(text)} - {None}
+
+
+def _require_one_currency(entries: list[Entry]) -> None:
+    first = None
+    for entry in entries:
+        for currency in entry.values("currency"):
+            if fields.folded(currency) != fields.folded(first := first or currency):
+                raise InputError(
+                    f"{entry.where} is in {currency}, but earlier rows are in {first}. "
+                    "No currency is converted, so price each currency's positions apart"
+                )

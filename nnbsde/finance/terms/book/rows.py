@@ -1,0 +1,139 @@
+"""Tells a file's positions from its other rows. A row in doubt counts as a position, so that it is
+priced or refused, and never lost."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.book.columns import Column, is_header, key_of
+from nnbsde.finance.terms.book.position import TYPE_OF, Entry, PositionReader
+from nnbsde.finance.terms.book.symbols import option_symbol
+from nnbsde.finance.terms.book.tables import Row, Table
+from nnbsde.finance.terms.fields import folded
+
+_ONLY_TOTAL = re.compile(r"(grand |sub ?-?|net )?totals?:?")
+_SOME_TOTAL = re.compile(r"(grand |sub ?-?)?totals?\b.*|.*\b(sub-?)?totals?:?")
+_CASH = re.compile(r"(\w{3} )?cash\b.*|.*\bmoney market")
+_SPREADSHEET_ERROR = re.compile(r"#(n/a|\w+[!?]|div/0!|#+)")
+_FEWEST_WORDS = 3  # of a remark; fewer could be what is left of a row
+_MOST_LISTED = 10
+
+
+@dataclass(frozen=True)
+class RowSorter:
+    table: Table
+    columns: Sequence[Column]
+    reader: PositionReader
+
+    def positions(self) -> Iterator[Entry]:
+        """The rows to price. The others are listed in the reading's notes."""
+        skipped = []
+        for row in self.table.title:
+            if self._resembles_position(row.cells):
+                raise InputError(
+                    f"{self.table.place(row)} is a position above the header; move it below"
+                )
+        for row in [self.table.header, *self.table.body]:
+            self._refuse_swallowed_rows(row)
+            if _filled(row.cells) == _filled(self.table.header.cells):
+                continue
+            if reason := self._why_no_position(row.cells):
+                skipped.append(f"{row.line} ({reason})")
+                continue
+            self._refuse_stray_cells(row)
+            yield self.entry(row.cells, self.table.place(row))
+        if skipped:
+            rest = len(skipped) - _MOST_LISTED
+            listed = ", ".join(skipped[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+            self.reader.reading.notes.append(f"rows that are no position: {listed}")
+
+    def entry(self, cells: Sequence[str], where: str = "") -> Entry:
+        padded = [*cells, *[""] * len(self.columns)]
+        return Entry(where, list(zip(self.columns, padded, strict=False)))
+
+    def _why_no_position(self, cells: list[str]) -> str | None:
+        if cells[0].startswith("#") and self._is_comment(cells):
+            return "a comment"
+        entry, label = self.entry(cells), _filled(cells)[0]
+        assets, types = ([folded(v) for v in entry.values(role)] for role in ("asset", "type"))
+        if entry.values("maturity") and label not in map(folded, entry.values("maturity")):
+            return None
+        others = [text for text in [*assets, *types] if text != label]
+        # TOTAL can be a ticker, and Total SE a name. So beside an asset the word must stand alone.
+        is_total = _ONLY_TOTAL.fullmatch(label) or (not others and _SOME_TOTAL.fullmatch(label))
+        if is_total and not self._is_instrument(label) and set(types) <= {label}:
+            return "a total"
+        if any(map(self._is_instrument, assets)):
+            return None
+        is_cash = any(map(_CASH.fullmatch, assets or types))
+        if is_cash and not entry.values("strike"):
+            return "cash, which is not priced"
+        return "text" if self._is_remark(cells) else None
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        """An id may start with #. An asset, a type or a quantity does not, unless it is known."""
+        if self._is_instrument(cells[0]):
+            return False
+        # The second test is for a row whose id has no column.
+        if not self._resembles_position(cells) and not self._resembles_position(cells[1:]):
+            return not _SPREADSHEET_ERROR.fullmatch(folded(cells[0]))
+        unmarked = [cells[0].lstrip("# "), *cells[1:]]
+        return self._n_fitting(unmarked) > self._n_fitting(cells)
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """A heading or a footnote: words, with no figure in a cell of its own, and no asset."""
+        filled = _filled(cells)
+        if len(filled) == 1 and key_of(filled[0]) in ("options", "stocks", "equities"):
+            return True
+        words = re.split(r"[\s,;|\"]+", " ".join(filled))
+        names_a_trade = any(self._is_instrument(w) or w in ("call", "put") for w in words)
+        return (
+            len(filled[0].split()) >= _FEWEST_WORDS
+            and not (names_a_trade and any(map(numbers.is_number, words)))
+            and not any(map(numbers.is_number, filled))
+            and not self._n_fitting(cells)
+            and not is_header(cells, {})
+        )
+
+    def _is_instrument(self, text: str) -> bool:
+        return bool(self.reader.known_asset(text) or option_symbol(text))
+
+    def _n_fitting(self, cells: Sequence[str]) -> int:
+        """How many of the four main terms stand in their own columns."""
+        entry = self.entry(cells)
+        return sum(
+            any(map(fits, entry.values(role)))
+            for role, fits in (
+                ("asset", self._is_instrument),
+                ("type", lambda text: key_of(text) in TYPE_OF),
+                ("strike", numbers.is_number),
+                ("quantity", numbers.is_number),
+            )
+        )
+
+    def _resembles_position(self, cells: Sequence[str]) -> bool:
+        """One cell can fit by chance, as a year does under Strike."""
+        return self._n_fitting(cells) >= 2
+
+    def _refuse_swallowed_rows(self, row: Row) -> None:
+        """A note may run over several lines. Two stray quotes do too, and hide the rows between."""
+        n_rows = sum(any(map(self._resembles_position, readings)) for readings in row.parts)
+        if n_rows > self._resembles_position(row.cells):
+            raise InputError(
+                f"{self.table.place(row)} opens a quote that takes in the rows after it; "
+                "close it on its own line, or remove it"
+            )
+
+    def _refuse_stray_cells(self, row: Row) -> None:
+        named = [bool(column.name) for column in self.columns]
+        if any(cell for i, cell in enumerate(row.cells) if i >= len(named) or not named[i]):
+            raise InputError(
+                f"{self.table.place(row)} has a value under no column; name the column, "
+                "quote numbers that hold a comma, or separate columns with semicolons"
+            )
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [folded(cell) for cell in cells if cell]

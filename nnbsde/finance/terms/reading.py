@@ -1,0 +1,115 @@
+"""Reads one contract's times, rates and levels, and collects those that look like mistakes."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.dates import DateOrder, calendar_date
+from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.times import years
+
+# Without a percent sign, a larger number was more likely meant as a percentage.
+_LARGEST_PLAIN_RATE = 0.5
+_LARGEST_PLAIN_VOLATILITY = 3.0
+
+# What lies beyond the following is priced as written, with a warning.
+_USUAL_YEARS = 10  # few options run longer, while 12, 30 and 90 are usual counts of months or days
+_USUAL_YEARS_TO_A_DATE = 30  # a later date is more likely a slip in the year
+_USUAL_RATES = (-0.05, 0.15)  # wider than the rates and yields of the main markets
+_USUAL_VOLATILITIES = (0.01, 1.5)  # outside lie 0.2% for 20%, and [0,2] for 0.2
+_USUAL_MONEYNESS = 5  # a level in the wrong unit is off by a factor of 10 or more
+_MOST_OF_A_KIND = 3  # a book can repeat one mistake in every row
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`mark` and `order` are what the source shows of its decimal mark and its dates.
+
+    A copy made for another source, such as a book's file, adds to the same doubts and notes.
+    """
+
+    today: date | None
+    mark: DecimalMark = DecimalMark.LIKELY_POINT
+    order: DateOrder | None = None
+    notes: list[str] = field(default_factory=list)  # what was left out on purpose
+    _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
+
+    def doubt(self, kind: str, message: str) -> None:
+        if message not in self._doubts[kind][:_MOST_OF_A_KIND]:
+            self._doubts[kind].append(message)
+
+    def doubts(self) -> list[str]:
+        found = []
+        for kind, messages in self._doubts.items():
+            found += messages[:_MOST_OF_A_KIND]
+            if (rest := len(messages) - _MOST_OF_A_KIND) > 0:
+                found[-1] += f" The same goes for {rest} more {kind}{'s' * (rest > 1)}."
+        if len(self._currencies) > 1:
+            places = ", and ".join(f"{at} is in {sign}" for sign, at in self._currencies.items())
+            found.append(f"{places}. No currency is converted, so give all in one.")
+        return found
+
+    def time(self, value: Any, where: str) -> float:
+        time = years(value, where, self.today, self.mark, self.order)
+        if calendar_date(value, where, self.order):
+            if time > _USUAL_YEARS_TO_A_DATE:
+                self.doubt("date", f"{where}: {tidy(value)} is {time:.0f} years away; check it.")
+        elif time > _USUAL_YEARS and numbers.is_number(str(value)):
+            self.doubt(
+                "time",
+                f"{where}: {time:g} is read as {time:g} years. Write {time:g}d for days, "
+                f"{time:g}M for months, or {time:g}Y if you do mean years.",
+            )
+        return time
+
+    def rate(self, value: Any, where: str, what: str) -> float:
+        rate = numbers.fraction(value, where, _LARGEST_PLAIN_RATE, what)
+        if not _USUAL_RATES[0] <= rate <= _USUAL_RATES[1]:
+            is_share = numbers.written(value, where).is_share
+            fix = "check it" if is_share else f"write {rate:g}% if you mean that"
+            self.doubt(
+                "rate",
+                f"{where}: {tidy(value)} is read as {what} of {100 * rate:g}% a year, "
+                f"which is unusual; {fix}.",
+            )
+        return rate
+
+    def volatility(self, value: Any, where: str) -> tuple[float, float]:
+        low, high = numbers.band(value, where, _LARGEST_PLAIN_VOLATILITY)
+        top = numbers.written(value[-1] if isinstance(value, list | tuple) else value, where)
+        least, most = _USUAL_VOLATILITIES
+        if (0 < high < least) if top.is_share else (high > most):
+            self.doubt(
+                "volatility band",
+                f"{where} is read as at most {100 * high:g}% a year, which is unusual; "
+                "a fifth is written 20% or 0.2.",
+            )
+        return low, high
+
+    def spot(self, value: Any, where: str) -> float:
+        self._note_currency(value, where)
+        return numbers.amount(value, where, self.mark)
+
+    def level(self, value: Any, where: str, spot: float) -> float:
+        """A strike or a barrier."""
+        self._note_currency(value, where)
+        level = numbers.level(value, where, spot, self.mark)
+        self.weigh_level(level, where, spot, "or write a share of the spot, such as 90%")
+        return level
+
+    def weigh_level(self, level: float, where: str, spot: float, other_fix: str) -> None:
+        """Zero is no mistake: it is the strike of a plain holding."""
+        if level > 0 and not spot / _USUAL_MONEYNESS <= level <= spot * _USUAL_MONEYNESS:
+            self.doubt(
+                "level",
+                f"{where}: {level:.10g} is {level / spot:.3g} times the spot of {spot:.10g}, "
+                f"which is unusual; check its unit, {other_fix}.",
+            )
+
+    def _note_currency(self, value: Any, where: str) -> None:
+        if sign := numbers.written(value, where, self.mark).currency:
+            self._currencies.setdefault(sign, where)

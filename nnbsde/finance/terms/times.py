@@ -1,0 +1,65 @@
+"""Times from today, in years: a bare number, a span such as 90d or 29/365, or a date."""
+
+import re
+from datetime import date
+from typing import Any
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.dates import DateOrder, calendar_date
+from nnbsde.finance.terms.fields import folded, shown
+from nnbsde.finance.terms.numbers import DecimalMark, number
+
+LONGEST_MATURITY = 100.0  # years; a larger number is more likely a date or a count of days
+DAYS_A_YEAR = 365
+
+_UNITS_A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
+_PART = r"(\d[\d.,]*|\.\d+) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?"
+_FRACTION = re.compile(r"(0|[1-9]\d{0,4}) ?/ ?([1-9]\d{0,2}(?:\.25)?)")
+_FORMS = "give years, a span such as 90d, 6M or 29/365, or a date as YYYY-MM-DD"
+
+
+def years(
+    value: Any,
+    field: str,
+    today: date | None,
+    mark: DecimalMark = DecimalMark.LIKELY_POINT,
+    order: DateOrder | None = None,
+) -> float:
+    """A date counts actual days / 365 from `today`."""
+    if (day := calendar_date(value, field, order)) is None:
+        time = duration(value, field, mark)
+    elif today is None:
+        raise InputError(f"{field} is a date, so the contract needs a valuation_date")
+    else:
+        time = (day - today).days / DAYS_A_YEAR
+    if time < 0:
+        raise InputError(f"{field}: {shown(value)} lies in the past; give a later one")
+    if time > LONGEST_MATURITY:
+        raise InputError(
+            f"{field}: {shown(value)} is over {LONGEST_MATURITY:g} years away; {_FORMS}"
+        )
+    return on_calendar(time)
+
+
+def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
+    """A bare number of years, or a span."""
+    text = folded(value)
+    if re.fullmatch(f"(?:{_PART})+", text):
+        parts = re.findall(_PART, text)
+        return sum(number(count, field, mark) / _UNITS_A_YEAR[unit[0]] for count, unit in parts)
+    if (ratio := _FRACTION.fullmatch(text)) and _divides_a_year(float(ratio[2])):
+        return int(ratio[1]) / float(ratio[2])
+    try:
+        return number(value, field, mark)
+    except InputError as error:
+        raise InputError(f"{error} ({_FORMS})") from None
+
+
+def _divides_a_year(parts: float) -> bool:
+    """Up to months, weeks, and days by any count. Others, as in 6/18 or 6/27, suggest a date."""
+    return parts <= 12 or parts == 52 or 240 <= parts <= 366
+
+
+def on_calendar(time: float) -> float:
+    """Rounded, so that one date reached by two sums is one point of the time grid."""
+    return round(time, 12)

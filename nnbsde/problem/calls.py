@@ -1,0 +1,62 @@
+"""Each of a problem's functions as a function of tensors alone, for checks and records."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.coefficients import diffusion, drift
+
+FUNCTIONS = (
+    *("drift", "diffusion", "transition", "running_reward", "discount_rate", "driver"),
+    *("survival", "stop_reward", "event", "terminal_reward"),
+)
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Tensor, ...]  # each with a row for each path
+
+    def result(self) -> Any:
+        return self.function(*self.arguments)
+
+
+def calls(
+    problem: ControlProblem, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+) -> dict[str, Call]:
+    """The functions that the problem defines and that act on the step from `t` to `end`.
+
+    `x` is (n, d), `a` is (n, k) and `dw` is (n, q). The other arguments are made from these by
+    shuffling rows, since any varied numbers will do.
+    """
+    dt, y, z = end - t, x[:, 0].roll(1), (x[:, :1] * dw).flip(0) / (end - t) ** 0.5
+    every = {
+        "drift": Call(partial(drift, problem, t), (x, a)),
+        "diffusion": Call(partial(diffusion, problem, t), (x, a)),
+        "transition": Call(lambda x, a, dw: problem.transition(t, x, a, dt, dw), (x, a, dw)),
+        "running_reward": Call(lambda x, a: problem.running_reward(t, x, a), (x, a)),
+        "discount_rate": Call(partial(discount_rate, problem, t), (x, a)),
+        "driver": Call(lambda *rows: problem.driver(t, *rows), (x, a, y, z)),
+        "survival": Call(lambda x, a, to: problem.survival(t, x, a, dt, to), (x, a, x.flip(0))),
+        "stop_reward": Call(lambda x: problem.stop_reward(t, x), (x,)),
+    }
+    found = {name: call for name, call in every.items() if defines(problem, name)}
+    if end in problem.event_times:
+        found["event"] = Call(lambda x: problem.event(end, x), (x,))
+    if end == problem.horizon:
+        found["terminal_reward"] = Call(problem.terminal_reward, (x,))
+    return found
+
+
+def is_users(problem: ControlProblem, name: str) -> bool:
+    """Whether the member is the user's own, and not written in nnbsde."""
+    member = getattr(problem, name)
+    is_method = getattr(member, "__self__", None) is problem
+    return not (is_method and str(member.__module__).startswith("nnbsde."))
+
+
+def parts_of(result: Any) -> list[Any]:
+    """A function's results: three for an event, and none where stopping is not allowed."""
+    return [] if result is None else list(result) if isinstance(result, tuple | list) else [result]

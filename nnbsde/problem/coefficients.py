@@ -1,0 +1,43 @@
+"""A problem's drift and diffusion with a row for each path, however they were written.
+
+Either may be a method or a plain attribute, and either may give one constant for all paths.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from nnbsde.problem.base import ControlProblem
+
+
+def drift(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor:
+    """(n, d), also from a number or a vector (d,). Another shape is left for the check to name."""
+    found = _evaluated(problem.drift, t, x, a)
+    return found.to(x).expand_as(x) if _is_constant_vector(found, x) else found
+
+
+def diffusion(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor:
+    """(n, d, q) or a diagonal (n, d), also from a number, a diagonal (d,) or a matrix (d, q)."""
+    found, (n, d) = _evaluated(problem.diffusion, t, x, a), x.shape
+    if _is_constant_vector(found, x):
+        return found.to(x).expand_as(x)
+    is_matrix = found.shape[:-1] in ((d,), (1, d))
+    if found.shape == (n, d) == (d, d):
+        # With as many paths as coordinates, only another number of paths tells the two apart.
+        is_matrix = _evaluated(problem.diffusion, t, x[:1], a[:1]).shape == (d, d)
+    return found.to(x).expand(n, d, -1) if is_matrix else found
+
+
+def _evaluated(member: Any, t: float, x: Tensor, a: Tensor) -> Tensor:
+    found = member(t, x, a) if callable(member) else member
+    if isinstance(found, Tensor):
+        return found
+    return torch.as_tensor(found, dtype=x.dtype, device=x.device)
+
+
+def _is_constant_vector(found: Tensor, x: Tensor) -> bool:
+    return found.shape in ((), x.shape[1:], (1, x.shape[1]))

@@ -1,0 +1,31 @@
+"""What a checkpoint of format 1 knows of its problem: a few figures from three of its dates."""
+
+import math
+
+import torch
+
+from nnbsde.problem.base import defines
+from nnbsde.problem.move import advance, stop_reward, terminal_reward
+from nnbsde.simulation.randomization import TrainingPaths
+
+
+def has_signature(paths: TrainingPaths, stored: list[float]) -> bool:
+    found = _signature(paths)
+    pairs = zip(stored, found, strict=False)
+    return len(stored) == len(found) and all(math.isclose(*pair, rel_tol=1e-6) for pair in pairs)
+
+
+def _signature(paths: TrainingPaths) -> list[float]:
+    problem, times, last = paths.problem, paths.times, len(paths.times) - 1
+    parts = [terminal_reward(problem, paths.at(last)[0]), paths.workers.tensor(times)]
+    events = [i for i in range(last) if times[i + 1] in problem.event_times]
+    for index in sorted({0, last // 2, last - 1, *events}):
+        (x, a), t, dw = paths.at(index), times[index], paths.increments(index)
+        move = advance(problem, t, times[index + 1], x, a, dw)
+        parts += [move.state, torch.as_tensor(move.reward), torch.as_tensor(move.weight)]
+        if (reward := stop_reward(problem, t, x)) is not None:
+            parts.append(reward.nan_to_num(neginf=0))
+        if defines(problem, "driver"):
+            parts.append(problem.driver(t, x, a, x[:, 0], dw * x[:, :1] * 100))
+    moments = [float(m.mean()) for part in parts for m in (part.double().abs(), (part + 1).abs())]
+    return list(paths.workers.mean(paths.workers.tensor(moments)).tolist())
