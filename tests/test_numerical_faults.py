@@ -61,6 +61,7 @@ def test_zero_volatility():
     assert result.value == pytest.approx(100 - 90 * math.exp(-0.05), abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:maturity. 30 is read")
 @pytest.mark.parametrize(("maturity", "sigma"), [(1 / 365, 0.2), (30, 0.3), (1, 1.5)])
 def test_extreme_maturities_and_volatilities(maturity, sigma):
     contract = one_asset("max(S - 100, 0)", [sigma / 2, sigma], maturity=maturity, rate=0.02)

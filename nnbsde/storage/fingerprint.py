@@ -26,7 +26,7 @@ Fingerprint = dict[str, Tensor | None]
 TYPICAL_ROWS = 2 * TAPE_PATHS  # a tape is recorded on one block of them, and tested on the other
 EARLIER_EVENTS = "event before the horizon"
 _MOST_COLUMNS = 8  # each is summed alone, so that a large coordinate cannot hide a small one
-_TOLERANCE = 1e-6  # of a figure's size; rounding in 32 bits averages out to a tenth of this
+_TOLERANCE = 1e-5  # of a figure's size; a hundred times the rounding of 32-bit numbers
 
 
 @dataclass(frozen=True)

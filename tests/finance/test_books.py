@@ -1,5 +1,6 @@
 """Every row of a book is priced, or recognisably no position, or refused by its line."""
 
+import csv
 import random
 import zipfile
 from dataclasses import astuple
@@ -97,6 +98,9 @@ def test_no_position_is_lost_and_nothing_else_is_priced(read, lines):
         ((HEADER, LONG, SHORT.replace(",", ";")), "line 3: unknown asset"),
         ((HEADER, LONG, f'"{SHORT}"'), "line 3: unknown asset"),
         ((HEADER, LONG, "sold 200 ACME calls at 100"), "line 3: unknown asset"),
+        ((HEADER, LONG, "BRK B\tC\t400\t0.5\t1"), "line 3: unknown asset"),
+        ((HEADER, LONG, "Total Energies,,,,100"), "line 3: unknown asset"),
+        ((HEADER, LONG, "ACME,call,90,46556,1"), "line 3: .* a spreadsheet's number for a date"),
         ((HEADER, LONG, "ACME"), "line 3: quantity is missing"),
         ((HEADER, LONG, "Total,call,100,0.5,-1"), "line 3: unknown asset 'Total'"),
         ((HEADER, LONG, "ACME,,100,0.5,-1"), "line 3: type is missing"),
@@ -124,6 +128,20 @@ def test_stray_characters_never_lose_a_row_in_silence(terms):
             assert [leg.quantity for leg in found.positions] == [1, 2, 3, 4]
             n_read += 1
     assert n_read > 50
+
+
+def test_the_order_of_the_columns_does_not_matter(read):
+    rows, draw = list(csv.reader(EXPORT.splitlines()[2:])), random.Random(1)
+    for _ in range(20):
+        order = draw.sample(range(10), 10)
+        assert read(*(";".join(row[i] for i in order) for row in rows)) == HEDGED
+
+
+def test_a_company_may_be_called_total(read):
+    assert read(f"name,{HEADER}", f",{LONG}", f",{SHORT}", "TOTAL,ACME,stock,,,-50") == HEDGED
+    with pytest.raises(InputError, match="line 3: type is missing"):
+        read(f"name,{HEADER}", f",{LONG}", "TOTAL,ACME,,,,-50")
+    assert read("desk,Symbol,Qty", "Total,ACME270618C00090000,2", multiplier=100) == SPREAD[:1]
 
 
 def test_an_asset_may_be_called_total(tmp_path):
@@ -167,8 +185,11 @@ def test_exports_are_read_as_they_are(read, export):
 def test_what_was_left_out_is_said(terms):
     assert terms(EXPORT).notes == [
         "ignored columns: Account, Avg Price, Market Value",
-        "rows that are no position: 7 (a total)",
+        "left out as no position: line 7 (a total)",
     ]
+    assert (
+        terms(EXPORT.replace("Stock", "")).notes[2].endswith("no type, strike or maturity: line 6")
+    )
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ def test_a_level_in_percent_is_of_its_own_assets_spot():
         ({"maturity": "27-06-28"}, "ambiguous; write 2027-06-28 or 2028-06-27"),
         ({"maturity": "2027-06-17T22:00:00Z"}, "maturity"),
         ({"maturity": 20270230}, "not in the calendar"),
+        ({"book": [option(strike="+25%")]}, "ambiguous; write 125% for a rise"),
         ({"exercise": "6M"}, r"list of dates such as \[3M"),
         ({"payoff": "max(S - 100%, 0)"}, "ambiguous; write 200 for that share.*or 1 for"),
         ({"payoff": "100 * (min(S, B) < 70%)"}, "70% next to a price"),
@@ -126,6 +127,7 @@ def test_queries_take_the_same_times_and_levels(spread):
         ({"payoff": "max(S - 1.05, 0)"}, "payoff: 1.05 is"),
         ({"payoff": "max(5000 - min(S, B), 0)"}, "payoff: 5000 is"),
         ({"payoff": "10 * (running_max(S) > 1.2)", "fixings": 2}, "payoff: 1.2 is"),
+        ({"knock_out": {"asset": "S", "above": "25%", "watch": 4}}, "already past 50"),
         ({"payoff": "S - 20000"}, "payoff: 20000 is"),
     ],
 )
@@ -214,7 +216,12 @@ def test_a_subclass_cannot_change_the_dynamics_in_silence():
             return super().diffusion(t, x, a) * (100 / x[..., None]).sqrt()
 
     local = Local(assets={"S": {"spot": 100, "volatility": 0.2}}, payoff="S", maturity=1)
-    for contract in (local, one_asset("S")):
-        contract.drift = 0.1 if type(contract) is nnbsde.Contract else contract.drift
+    drifting = one_asset("S")
+    drifting.drift = 0.1
+    for contract in (local, drifting):
         with pytest.raises(InputError, match="always stepped as log-normal"):
             nnbsde.solve(contract)
+    contract = one_asset("S")
+    contract.controls = nnbsde.Box(0.1, 0.5)
+    with pytest.raises(InputError, match="its bands"):
+        nnbsde.solve(contract)

@@ -30,7 +30,7 @@ class Capped(nnbsde.Contract):
         return super().terminal_reward(x).clamp_max(5)
 
 
-class Callable(nnbsde.Contract):
+class Puttable(nnbsde.Contract):
     def stop_reward(self, t, x):
         return torch.full_like(x[:, 0], 3.0) if t > 0.5 else None
 
@@ -158,15 +158,18 @@ def test_a_branch_that_no_training_state_takes(tmp_path):
     assert_never_silently_different(solution, problem, tmp_path / "s.pt", "drift cannot be stored")
 
 
+@pytest.mark.filterwarnings("ignore:the backtest is built")
 def test_a_loaded_subclass_of_contract_is_backtested_or_asks_for_its_code(spread, tmp_path):
     def mean_profit(solution):
         return nnbsde.backtest(solution, n_paths=32, mid=spread["upper"]).summary()[0]["mean"]
 
-    for kind in (Capped, Callable):
+    for kind in (Capped, Puttable):
         contract = kind(payoff="max(S - 100, 0)", **TERMS)
-        solution, given = tiny(contract), contract if kind is Callable else None
+        solution, given = tiny(contract), contract if kind is Puttable else None
         solution.save(tmp_path / "s.pt")
         assert mean_profit(nnbsde.load(tmp_path / "s.pt", problem=given)) == mean_profit(solution)
+    with pytest.warns(UserWarning, match="own stop_reward"):
+        mean_profit(solution)
     for path in (tmp_path / "s.pt", FIXTURES / "format_1" / "dropped_units" / "subclass.pt"):
         with pytest.raises(InputError, match="problem="):
             mean_profit(nnbsde.load(path))

@@ -1,6 +1,7 @@
 """Trades a contract at its price, delta-hedges it, and records the profit and loss."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -13,6 +14,8 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
 from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
+from nnbsde.problem.base import defines
+from nnbsde.problem.calls import FUNCTIONS, is_users
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import terminal_reward
 from nnbsde.runtime.settings import count
@@ -106,6 +109,13 @@ def backtest(
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
     record.require_simulation()
     doubt_greeks(solution, 0.0)
+    own = [name for name in FUNCTIONS if defines(contract, name) and is_users(contract, name)]
+    if own := [name for name in own if name != "terminal_reward"]:
+        warnings.warn(
+            "the backtest is built for a contract's terms and payoff, so its profits may leave "
+            f"out this subclass's own {', '.join(own)}",
+            stacklevel=3,
+        )
     workers = record.workers(seed)
     mid = mid or mid_solution(contract, workers)
     policies = record.policy, record_of(mid).policy

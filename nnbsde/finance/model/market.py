@@ -51,7 +51,8 @@ class Market(ControlProblem):
     def controls_at(self, t: float) -> MarketControls:
         if self._band_changes:
             return self._periods[bisect_right(self._band_changes, t)]
-        assert isinstance(self.controls, MarketControls)
+        if not isinstance(self.controls, MarketControls):
+            raise InputError("a contract's controls are its bands; make a new one to change them")
         return self.controls
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Terms:
     exercise_dates: list[float] | None  # before maturity; None means at any time
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
     doubts: list[str]  # of terms that were read as written, but look like mistakes
-    notes: list[str]  # on the parts of a book's file that were left out
+    notes: list[str]  # on what a book's file held besides positions, and on what it left unsaid
 
     @property
     def has_payoff(self) -> bool:

@@ -68,6 +68,11 @@ def level(
 ) -> float:
     """A price of an asset, given as an amount or in percent of its `spot`."""
     parsed = written(value, field, mark)
+    if parsed.is_share and tidy(value).startswith("+"):
+        raise InputError(
+            f"{field}: {shown(value)} is ambiguous; write {100 + 100 * parsed.value:g}% for a "
+            f"rise from the spot, or {100 * parsed.value:g}% for that share of it"
+        )
     # 15 digits undo the product's rounding, so that 110% of 100 is 110.
     return float(f"{parsed.value * spot:.15g}") if parsed.is_share else parsed.value
 

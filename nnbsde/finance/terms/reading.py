@@ -22,6 +22,7 @@ _USUAL_RATES = (-0.05, 0.15)  # wider than the rates and yields of the main mark
 _USUAL_VOLATILITIES = (0.01, 1.5)  # outside lie 0.2% for 20%, and [0,2] for 0.2
 _USUAL_MONEYNESS = 5  # a level in the wrong unit is off by a factor of 10 or more
 _MOST_OF_A_KIND = 3  # a book can repeat one mistake in every row
+_MOST_NOTED = 50  # more than the columns of any export
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,15 @@ class Reading:
     today: date | None
     mark: DecimalMark = DecimalMark.LIKELY_POINT
     order: DateOrder | None = None
-    notes: list[str] = field(default_factory=list)  # what was left out on purpose
+    notes: list[str] = field(default_factory=list)  # how a book's file was taken
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
+
+    def note(self, heading: str, items: list[str]) -> None:
+        rest = len(items) - _MOST_NOTED
+        if items:
+            listed = ", ".join(items[:_MOST_NOTED]) + (f" and {rest} more" if rest > 0 else "")
+            self.notes.append(f"{heading}: {listed}")
 
     def doubt(self, kind: str, message: str) -> None:
         if message not in self._doubts[kind][:_MOST_OF_A_KIND]:

@@ -87,5 +87,11 @@ def read_barriers(
                     f"knock_out.{key}: the spot {spot:g} is already past {level:g}, "
                     "so the contract is dead; check the level and its direction"
                 )
+            if past:
+                reading.doubt(
+                    "barrier",
+                    f"knock_out.{key}: the spot {spot:g} is already past {level:g}, so the "
+                    "contract dies unless it comes back; check the level and its direction.",
+                )
             barriers.append(Barrier(index, level, key == "above", dates))
     return barriers

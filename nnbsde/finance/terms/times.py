@@ -15,6 +15,7 @@ DAYS_A_YEAR = 365
 _UNITS_A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
 _PART = r"(\d[\d.,]*|\.\d+) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?"
 _FRACTION = re.compile(r"(0|[1-9]\d{0,4}) ?/ ?([1-9]\d{0,2}(?:\.25)?)")
+_SPREADSHEET_DAYS = (36526, 73051)  # as spreadsheets count the years 2000 to 2099
 _FORMS = "give years, a span such as 90d, 6M or 29/365, or a date as YYYY-MM-DD"
 
 
@@ -34,6 +35,11 @@ def years(
         time = (day - today).days / DAYS_A_YEAR
     if time < 0:
         raise InputError(f"{field}: {shown(value)} lies in the past; give a later one")
+    if _SPREADSHEET_DAYS[0] <= time < _SPREADSHEET_DAYS[1]:
+        raise InputError(
+            f"{field}: {shown(value)} looks like a spreadsheet's number for a date; "
+            "format it as a date, or write YYYY-MM-DD"
+        )
     if time > LONGEST_MATURITY:
         raise InputError(
             f"{field}: {shown(value)} is over {LONGEST_MATURITY:g} years away; {_FORMS}"

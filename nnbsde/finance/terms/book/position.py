@@ -159,15 +159,16 @@ class PositionReader:
         return kind
 
     def _require_plain_holding(self, entry: Entry) -> None:
-        """A row with no terms is stock, unless the terms hide in its symbol or description."""
+        """A row with no terms is stock, unless its symbol or description says otherwise."""
         hints = [text for text in entry.values("asset") if not self.known_asset(text)]
         for text in map(tidy, entry.values(IGNORE)):
-            if option_symbol(text) or (_DERIVATIVE.search(text) and re.search(r"\d", text)):
+            is_derivative = _DERIVATIVE.search(text) and re.search(r"\d", text)
+            if is_derivative or option_symbol(text) or re.search(r"(?i)\b(sub)?totals?\b", text):
                 hints.append(text)
         if hints:
             raise InputError(
                 f"{entry.where}: type is missing, and {shown(hints[0])} may not be stock; "
-                "give the type, and an option's strike and maturity"
+                "give the type, with an option's strike and maturity, or remove the row"
             )
 
     def _quantity(self, entry: Entry, kind: str) -> float:

@@ -67,6 +67,9 @@ def read_positions(
     reader = replace(reader, has_signs=any(map(_NEGATIVE.search, quantities)))
     positions = [reader.read(entry) for entry in entries]
     _require_one_currency(entries)
+    stock = (entry for entry, leg in zip(entries, positions, strict=True) if leg.type == "stock")
+    untyped = [entry.where.rpartition(", ")[2] for entry in stock if not entry.values("type")]
+    reading.note("taken as stock, having no type, strike or maturity", untyped)
     return positions
 
 
@@ -123,8 +126,7 @@ def _entries_of_file(source: _Source, reader: PositionReader) -> tuple[list[Entr
     if len(table.body) > MOST_ROWS + _ROOM_FOR_OTHER_ROWS:
         raise InputError(f"{source.file} has {len(table.body)} rows, over the limit of {MOST_ROWS}")
     columns = _columns(table, source.columns)
-    if ignored := [column.name for column in columns if column.role == IGNORE]:
-        reader.reading.notes.append(f"ignored columns: {', '.join(ignored)}")
+    reader.reading.note("ignored columns", [c.name for c in columns if c.role == IGNORE])
     entries = list(RowSorter(table, columns, reader).positions())
     texts = (cell for row in [*table.title, *table.body] for cell in row.cells)
     order = source.dates or evident_order(texts)

@@ -4,6 +4,7 @@ priced or refused, and never lost."""
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import numbers
@@ -13,12 +14,12 @@ from nnbsde.finance.terms.book.symbols import option_symbol
 from nnbsde.finance.terms.book.tables import Row, Table
 from nnbsde.finance.terms.fields import folded
 
-_ONLY_TOTAL = re.compile(r"(grand |sub ?-?|net )?totals?:?")
-_SOME_TOTAL = re.compile(r"(grand |sub ?-?)?totals?\b.*|.*\b(sub-?)?totals?:?")
+_TOTAL = re.compile(r"\b(?:grand |sub ?-?|net )?totals?\b:?(?: for| of)?")
+_TOTALLED = ("", "account", "portfolio", "book", "positions", "options", "stocks", "equities")
 _CASH = re.compile(r"(\w{3} )?cash\b.*|.*\bmoney market")
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|\w+[!?]|div/0!|#+)")
 _FEWEST_WORDS = 3  # of a remark; fewer could be what is left of a row
-_MOST_LISTED = 10
+_NUMBERS_OF_AN_OPTION = 3  # its strike, maturity and quantity
 
 
 @dataclass(frozen=True)
@@ -40,14 +41,11 @@ class RowSorter:
             if _filled(row.cells) == _filled(self.table.header.cells):
                 continue
             if reason := self._why_no_position(row.cells):
-                skipped.append(f"{row.line} ({reason})")
+                skipped.append(f"{self.table.unit} {row.line} ({reason})")
                 continue
             self._refuse_stray_cells(row)
             yield self.entry(row.cells, self.table.place(row))
-        if skipped:
-            rest = len(skipped) - _MOST_LISTED
-            listed = ", ".join(skipped[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
-            self.reader.reading.notes.append(f"rows that are no position: {listed}")
+        self.reader.reading.note("left out as no position", skipped)
 
     def entry(self, cells: Sequence[str], where: str = "") -> Entry:
         padded = [*cells, *[""] * len(self.columns)]
@@ -56,21 +54,39 @@ class RowSorter:
     def _why_no_position(self, cells: list[str]) -> str | None:
         if cells[0].startswith("#") and self._is_comment(cells):
             return "a comment"
-        entry, label = self.entry(cells), _filled(cells)[0]
-        assets, types = ([folded(v) for v in entry.values(role)] for role in ("asset", "type"))
-        if entry.values("maturity") and label not in map(folded, entry.values("maturity")):
-            return None
-        others = [text for text in [*assets, *types] if text != label]
-        # TOTAL can be a ticker, and Total SE a name. So beside an asset the word must stand alone.
-        is_total = _ONLY_TOTAL.fullmatch(label) or (not others and _SOME_TOTAL.fullmatch(label))
-        if is_total and not self._is_instrument(label) and set(types) <= {label}:
+        entry = self.entry(cells)
+        if self._is_total(entry):
             return "a total"
-        if any(map(self._is_instrument, assets)):
+        assets, types = ([folded(v) for v in entry.values(role)] for role in ("asset", "type"))
+        if entry.values("maturity") or any(map(self._is_instrument, assets)):
             return None
-        is_cash = any(map(_CASH.fullmatch, assets or types))
-        if is_cash and not entry.values("strike"):
+        if any(map(_CASH.fullmatch, assets or types)) and not entry.values("strike"):
             return "cash, which is not priced"
         return "text" if self._is_remark(cells) else None
+
+    def _is_total(self, entry: Entry) -> bool:
+        """A cell says so, and the row has no terms. But Total can be a ticker or a company."""
+        labels = (pair for pair in entry.cells if _TOTAL.search(folded(pair[1])))
+        column, label = next(labels, (None, ""))
+        if column is None or self._is_instrument(label):
+            return False
+        if any(text != label for role in ("type", "maturity") for text in entry.values(role)):
+            return False
+        if any(map(option_symbol, entry.values("asset"))):
+            return False
+        if not entry.values("quantity"):
+            return True
+        # As a name or an id beside an asset, the word could as well belong to stock.
+        is_free_text = re.search("desc|name|note|comment|remark|memo|id", key_of(column.name))
+        if is_free_text and entry.values("asset"):
+            return False
+        of_what = _TOTAL.sub("", folded(label)).strip(" :-()")
+        return of_what in _TOTALLED or of_what in self._all_cells
+
+    @cached_property
+    def _all_cells(self) -> set[str]:
+        """Among them are the accounts and assets that a subtotal can name."""
+        return {cell for row in self.table.body for cell in _filled(row.cells)}
 
     def _is_comment(self, cells: list[str]) -> bool:
         """An id may start with #. An asset, a type or a quantity does not, unless it is known."""
@@ -83,15 +99,16 @@ class RowSorter:
         return self._n_fitting(unmarked) > self._n_fitting(cells)
 
     def _is_remark(self, cells: list[str]) -> bool:
-        """A heading or a footnote: words, with no figure in a cell of its own, and no asset."""
+        """A heading or a footnote: mostly words, no figure in a cell of its own, and no trade."""
         filled = _filled(cells)
         if len(filled) == 1 and key_of(filled[0]) in ("options", "stocks", "equities"):
             return True
         words = re.split(r"[\s,;|\"]+", " ".join(filled))
+        n_numbers = sum(map(numbers.is_number, words))
         names_a_trade = any(self._is_instrument(w) or w in ("call", "put") for w in words)
         return (
             len(filled[0].split()) >= _FEWEST_WORDS
-            and not (names_a_trade and any(map(numbers.is_number, words)))
+            and n_numbers < (1 if names_a_trade else max(_NUMBERS_OF_AN_OPTION, len(words) / 4))
             and not any(map(numbers.is_number, filled))
             and not self._n_fitting(cells)
             and not is_header(cells, {})

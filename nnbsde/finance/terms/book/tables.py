@@ -25,14 +25,18 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    source: str  # for messages, to be followed by a row's number
+    source: str  # the file, and its sheet
     title: list[Row]  # what stands above the header
     header: Row
     body: list[Row]
     delimiter: str | None  # None for a workbook
 
+    @property
+    def unit(self) -> str:
+        return "line" if self.delimiter else "row"
+
     def place(self, row: Row) -> str:
-        return f"{self.source} {row.line}"
+        return f"{self.source}, {self.unit} {row.line}"
 
 
 def read_table(path: Path, is_header: IsHeader, sheet: str | None) -> Table | None:
@@ -55,8 +59,7 @@ def _workbook_table(
         rows = [Row(line, cells) for line, cells in enumerate(sheets[name], 1) if any(cells)]
         for i, row in enumerate(rows[:_LONGEST_TITLE]):
             if is_header(row.cells):
-                source = f"{path}, sheet {name}, row"
-                tables[name] = Table(source, rows[:i], row, rows[i + 1 :], None)
+                tables[name] = Table(f"{path}, sheet {name}", rows[:i], row, rows[i + 1 :], None)
                 break
     if len(tables) > 1:
         raise InputError(
@@ -73,7 +76,7 @@ def _csv_table(lines: list[str], path: Path, is_header: IsHeader) -> Table | Non
                 title = [Row(i + 1, _split(lines[i], delimiter)) for i in range(first)]
                 header, *body = _records(lines, first, delimiter, path)
                 title, body = ([row for row in rows if any(row.cells)] for rows in (title, body))
-                return Table(f"{path}, line", title, header, body, delimiter)
+                return Table(str(path), title, header, body, delimiter)
     return None
 
 
