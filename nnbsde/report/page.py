@@ -85,6 +85,7 @@ def render_report(
         ],
         hedges=hedges,
         sections=dict(zip(labels, sections, strict=True)),
+        has_choice=quoted or not problem.controls.low.equal(problem.controls.high),
         has_backtest=mid is not None,
         pictures=pictures,
     )

@@ -2,6 +2,7 @@
 
 import csv
 import random
+import re
 import zipfile
 from dataclasses import astuple
 from datetime import datetime
@@ -168,6 +169,11 @@ def test_an_asset_may_be_called_total(tmp_path):
         ACME 06/18/2027 100.00 C,CALL ACME INC,-2,100,Margin,$1.00,1%
         ACME,ACME INC,-50,--,Margin,$1.00,1%
         Account Total,,,,,$3.00,""",
+        """Symbol,Qty (Quantity),Mkt Val (Market Value),Mult,PV,Security Type,
+        ACME 18JUN27 90 C,2,$1.00,100,1,Option,
+        ACME 18JUN27 100 C,-2,$1.00,100,1,Option,
+        ACME,-50,$1.00,1,1,Equity,
+        ,,$3.00,,3,,""",
         """Underlying|Instrument|P/C|Strike %|Expiry (days)|Position|Units|Style
         acme|Option|c|100|182|Long|200|European
         acme|Option|c|111.11111111111111|182|Short|200|European
@@ -232,11 +238,20 @@ def test_an_export_that_could_mean_something_else_is_refused(read, old, new, mes
 
 @pytest.mark.parametrize(
     "name",
-    ["Barrier", "Barrier Price", "KO Level", "Notional", "Start Date", "Status", "Cap", "FX Rate"],
+    [
+        "Barrier",
+        "Barrier Price",
+        "KO Level",
+        "Notional",
+        "Start Date",
+        "Status",
+        "Cap",
+        "Qty (000s)",
+    ],
 )
 def test_an_unknown_column_is_refused_until_it_is_ignored(read, name):
     export = EXPORT.replace("Avg Price", name)
-    with pytest.raises(InputError, match=f"unknown column '{name}'.*columns: .'{name}': ignore"):
+    with pytest.raises(InputError, match=re.escape(f"columns: {{'{name}': ignore}}")):
         read(export)
     assert read(export, columns={name: "ignore"}) == HEDGED
 

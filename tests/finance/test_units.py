@@ -113,7 +113,7 @@ def test_queries_take_the_same_times_and_levels(spread):
         ({"maturity": "2072-06-18"}, "46 years away"),
         ({"payoff": None, "maturity": None, "book": [option(maturity=30)]}, "position 1.*30d"),
         ({"asset": {"volatility": [{"until": 30, "volatility": 0.1}]}}, "until: 30 is read"),
-        ({"rate": 0.25}, "rate of 25% a year.*write 0.25%"),
+        ({"rate": 0.25}, "rate of 25% a year.*for 0.25%, write"),
         ({"rate": "500%"}, "rate of 500% a year"),
         ({"rate": -0.1}, "rate of -10% a year"),
         ({"asset": {"dividend": 0.26}}, "yield of 26% a year"),

@@ -176,3 +176,23 @@ class TestFormatOne:
         finally:
             torch.set_num_threads(before)
         assert f"threads: {expected}\n" in config.read_text()
+
+
+class TestFormatTwo:
+    """Never regenerate these either."""
+
+    folder = FIXTURES / "format_2"
+    answers = json.loads((folder / "answers.json").read_text())
+
+    @pytest.mark.parametrize("name", ["own_problem.pt", "barrier.pt", "book.pt"])
+    def test_solutions_give_their_recorded_answers(self, name):
+        expected, solution = self.answers[name], nnbsde.load(self.folder / name)
+        for query in ("value", "control", "gradient"):
+            answer = getattr(solution, query)(0.2, expected["x"])
+            torch.testing.assert_close(answer, torch.tensor(expected[query]), rtol=1e-3, atol=1e-3)
+
+    def test_a_stored_fingerprint_still_knows_its_problem(self, tmp_path):
+        nnbsde.load(self.folder / "own_problem.pt", problem=Steering()).evaluate(16)
+        folder = shutil.copytree(self.folder / "checkpoint", tmp_path / "checkpoint")
+        resumed = tiny(Steering(), checkpoint=folder, pilot_rounds=0, width=6).result
+        assert resumed.regression_value == pytest.approx(self.answers["unbroken"], abs=0.02)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import date, datetime
 from enum import Enum
+from functools import lru_cache
 from typing import Any
 
 from nnbsde.errors import InputError
@@ -61,6 +62,7 @@ def evident_order(texts: Iterable[str]) -> DateOrder | None:
     return orders.pop() if len(orders) == 1 else None
 
 
+@lru_cache(maxsize=4096)  # a book repeats a few dates
 def _readings(text: str) -> dict[DateOrder, date] | None:
     """Each date that `text` can mean; None if it is not shaped like a date."""
     text = _TIME_OF_DAY.sub("", _WEEKDAY.sub("", text.casefold().lstrip("'")))

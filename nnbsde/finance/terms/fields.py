@@ -18,7 +18,9 @@ _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011", "---", "\u200b\u200e\u200f\ufe
 
 def tidy(text: object) -> str:
     """`text` with one spelling for accents, minus signs and spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_TYPOGRAPHY).split())
+    if not (plain := str(text)).isascii():
+        plain = unicodedata.normalize("NFC", plain).translate(_TYPOGRAPHY)
+    return " ".join(plain.split())
 
 
 def folded(text: object) -> str:

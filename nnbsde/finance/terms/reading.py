@@ -77,7 +77,7 @@ class Reading:
         rate = numbers.fraction(value, where, _LARGEST_PLAIN_RATE, what)
         if not _USUAL_RATES[0] <= rate <= _USUAL_RATES[1]:
             is_share = numbers.written(value, where).is_share
-            fix = "check it" if is_share else f"write {rate:g}% if you mean that"
+            fix = "check it" if is_share else f"for {rate:g}%, write the percent sign"
             self.doubt(
                 "rate",
                 f"{where}: {tidy(value)} is read as {what} of {100 * rate:g}% a year, "

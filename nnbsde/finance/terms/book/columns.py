@@ -34,7 +34,8 @@ _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split
 # Barrier Price is not.
 _FIGURES = """price px cost basis value val mv premium proceeds bid ask mid mark last close pnl pl
     gain loss profit return change chg commission comm fees fee delta gamma vega theta rho iv
-    impliedvol impliedvolatility openinterest""".split()  # noqa: SIM905
+    impliedvol impliedvolatility openinterest chng pv npv mtm netliq ivrank daysopen daysheld
+    """.split()  # noqa: SIM905
 _QUALIFIERS = """avg average market mkt current net total open closing entry trade purchase
     position unrealized unrealised realized realised daily day today s fifo money per share unit
     underlying und prior prev previous settle settlement dollar percent pct usd eur gbp
@@ -82,6 +83,9 @@ def column_named(name: str, given: Mapping[str, str]) -> Column:
     """`given` holds the roles that the contract file assigns, by `key_of` the name."""
     key = key_of(name)
     role = given.get(key) or _known_role(key)
+    if role is None and (parts := re.fullmatch(r"(.+)\((.+)\)", name)):  # as in Qty (Quantity)
+        short, spelled_out = (_known_role(key_of(part)) for part in parts.groups())
+        role = short if short == spelled_out else None
     if role == "maturity" and _DAYS_LEFT.fullmatch(key):
         return Column(name, role, "d")
     units = _UNITS.get(role or "", {}).items()

@@ -1,8 +1,10 @@
 """One row of a book as a position. Where a row gives a term twice, the two must agree."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from nnbsde.errors import InputError
@@ -71,10 +73,9 @@ class Entry(NamedTuple):
         """What the columns of this role hold, with their units and without their blanks."""
         found = []
         for column, value in self.cells:
-            is_blank = (
-                value is None or value == "" or (role != "asset" and folded(value) in _BLANKS)
-            )
-            if column.role == role and not is_blank:
+            if column.role != role or value is None or value == "":
+                continue
+            if role == "asset" or folded(value) not in _BLANKS:  # NA can be a ticker
                 is_bare = column.unit and re.fullmatch(r"[\d.,]+", tidy(value))
                 found.append(f"{value}{column.unit}" if is_bare else value)
         return found
@@ -90,10 +91,13 @@ class PositionReader:
 
     def known_asset(self, text: object) -> str | None:
         """The asset's folded name. Symbols drop punctuation, so BRKB is BRK.B."""
-        if folded(text) in self.assets:
-            return folded(text)
-        alike = [name for name in self.assets if _bare(name) == _bare(text)]
-        return alike[0] if len(alike) == 1 else None
+        name = folded(text)
+        return name if name in self.assets else self._by_bare_name.get(_bare(name))
+
+    @cached_property
+    def _by_bare_name(self) -> dict[str, str]:
+        counts = Counter(map(_bare, self.assets))
+        return {_bare(name): name for name in self.assets if counts[_bare(name)] == 1}
 
     def read(self, entry: Entry) -> Position:
         """A stock's maturity is 0 until the contract's own is known."""
@@ -115,9 +119,8 @@ class PositionReader:
                     "to price them so, ignore that column with book: {file: ..., columns: ...}"
                 )
         strike = _agreed(strikes, "strike", where)
-        maturity = _agreed(
-            (reading.time(d, f"{where}: maturity") for d in dates), "maturity", where
-        )
+        times = [reading.time(date, f"{where}: maturity") for date in dates]
+        maturity = _agreed(times, "maturity", where)
         if strike < 0:
             raise InputError(f"{where}: strike must not be negative")
         if maturity == 0:
@@ -132,7 +135,8 @@ class PositionReader:
         named = [name for name in map(self.known_asset, roots) if name]
         name = _agreed(named or roots[:1], "asset", where)
         index = asset_index(name, self.assets, where)
-        _agreed([name, *(root for root in roots if _bare(name) not in _bare(root))], "asset", where)
+        unrelated = (root for root in roots if not key_of(root).startswith(key_of(name)))
+        _agreed([name, *unrelated], "asset", where)
         for symbol in filter(None, symbols):
             if symbol.root[-1].isdigit() and not self.known_asset(symbol.root):
                 raise InputError(

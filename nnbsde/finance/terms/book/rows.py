@@ -66,6 +66,8 @@ class RowSorter:
 
     def _is_total(self, entry: Entry) -> bool:
         """A cell says so, and the row has no terms. But Total can be a ticker or a company."""
+        if all(c.is_figure or c.role == "currency" for c, text in entry.cells if text):
+            return any(numbers.is_number(text) for _, text in entry.cells)  # a sum with no label
         labels = (pair for pair in entry.cells if _TOTAL.search(folded(pair[1])))
         column, label = next(labels, (None, ""))
         if column is None or self._is_instrument(label):
