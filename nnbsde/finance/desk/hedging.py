@@ -38,10 +38,10 @@ def contract_of(solution: Solution) -> Contract:
 
 
 def hedge(solution: Solution, t: Any = 0.0, spots: Mapping[str, Any] | None = None) -> Hedge:
-    """The hedge at time `t` (years, a span such as 90d, or a date) and `spots`; assets left out stay at their spot.
+    """The hedge at time `t` (years, a span such as 90d, or a date) and `spots`.
 
-    After a contract's first fixing, `spots` must also give its running statistics, by the
-    names in `solution.problem.state_names`.
+    Assets left out stay at their spot. After a contract's first fixing, `spots` must also give
+    its running statistics, by the names in `solution.problem.state_names`.
     """
     contract = contract_of(solution)
     time = years(t, "time", contract.valuation_date)
