@@ -31,7 +31,9 @@ def calls(
     `x` is (n, d), `a` is (n, k) and `dw` is (n, q). The other arguments are made from these by
     shuffling rows, since any varied numbers will do.
     """
-    dt, y, z = end - t, x[:, 0].roll(1), (x[:, :1] * dw).flip(0) / (end - t) ** 0.5
+    dt = end - t
+    z = (1 + x[:, :1].abs()) * dw.flip(0) / dt**0.5  # of both signs, even where the state is zero
+    y = z[:, 0].roll(1)
     every = {
         "drift": Call(partial(drift, problem, t), (x, a)),
         "diffusion": Call(partial(diffusion, problem, t), (x, a)),

@@ -28,7 +28,8 @@ def diffusion(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor
     is_matrix = found.shape[:-1] in ((d,), (1, d))
     if found.shape == (n, d) == (d, d):
         # With as many paths as coordinates, only another number of paths tells the two apart.
-        is_matrix = _evaluated(problem.diffusion, t, x[:1], a[:1]).shape == (d, d)
+        more = torch.cat([x, x[:1]]), torch.cat([a, a[:1]])
+        is_matrix = _evaluated(problem.diffusion, t, *more).shape == (d, d)
     return found.to(x).expand(n, d, -1) if is_matrix else found
 
 

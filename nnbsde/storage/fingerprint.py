@@ -115,7 +115,7 @@ def differences(ours: Fingerprint, theirs: Fingerprint, skipped: Collection[str]
 
 def _alike(one: Tensor | float | None, other: Tensor | float | None) -> bool:
     if one is None or other is None:
-        return True
+        return not isinstance(one, float) and not isinstance(other, float)
     if not isinstance(one, Tensor) or not isinstance(other, Tensor):
         return not torch.as_tensor(one + other).any()
     one, other = one.cpu(), other.cpu()
@@ -141,7 +141,9 @@ def _answers(
         if name == "diffusion":  # its product with a noise is far cheaper for many assets
             x, a = call.arguments
             return [structure_of(problem).shock(probes.times[index], x, a, probes.noise)]
-        return parts_of(call.result())
+        parts = parts_of(call.result())
+        # The right to stop for nothing is not the same as no right to stop.
+        return [*parts, parts[0].isfinite()] if name == "stop_reward" and parts else parts
     except Exception:
         return None
 

@@ -42,12 +42,11 @@ def record_problem(
     recipe = recipe_of(problem) if needs_recipe else None
     own = [n for n in FUNCTIONS if defines(problem, n) and (not recipe or is_users(problem, n))]
     control_sets = [problem.controls, *(problem.controls_at(t) for t in probes.times[:-1])]
+    # Any other member of the user's depends on time, and is only stored at the training dates.
+    is_timeless = own in ([], ["terminal_reward"]) and not is_users(problem, "controls_at")
     stored: dict[str, Any] = {
         "description": recipe,
-        # So it can be simulated again. Any other function of the user's depends on time.
-        "complete": bool(recipe)
-        and own in ([], ["terminal_reward"])
-        and not is_users(problem, "controls_at"),
+        "complete": bool(recipe) and is_timeless,  # so it can be simulated again
         "tapes": _tapes(problem, own, probes),
         "controls": None if recipe else [_record_controls(each) for each in control_sets],
         "attributes": _attributes(problem),
@@ -72,13 +71,15 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
     members.update(stored["attributes"])
     if stored["controls"]:
         whole, *by_date = map(_restore_controls, stored["controls"])
-        members.update(controls=whole, controls_at=lambda t: by_date[date_index[t]])
+        members.update(
+            controls=whole, controls_at=partial(_at_date, "controls", by_date, date_index)
+        )
     for name in FUNCTIONS:
         if name in stored["tapes"]:
             members[name] = partial(_play, name, stored["tapes"][name], date_index)
     if changed := stored["changed"]:
         # Every control comes through controls_at, so none is answered from the wrong members.
-        for name in {*changed} & {*FUNCTIONS} | {"controls_at"}:
+        for name in ["controls_at", *(name for name in changed if name in FUNCTIONS)]:
             members[name] = partial(_refuse, ", ".join(changed))
     return problem
 
@@ -135,9 +136,15 @@ def _refuse(members: str, *_: Any) -> NoReturn:
     )
 
 
+def _at_date(name: str, by_date: list[Any], date_index: dict[float, int], t: float) -> Any:
+    if date_index.get(t, len(by_date)) >= len(by_date):
+        _refuse(f"{name} between the training dates")
+    return by_date[date_index[t]]
+
+
 def _play(name: str, tapes: Tapes, date_index: dict[float, int], *arguments: Any) -> Any:
     """Stands in for the function `name`. The time picks the tape, and the tensors feed it."""
-    tape = tapes[date_index[arguments[0]]] if len(tapes) > 1 else tapes[0]
+    tape = _at_date(name, tapes, date_index, arguments[0]) if len(tapes) > 1 else tapes[0]
     if tape is None:
         _refuse(name)
     return replay(tape, *(argument for argument in arguments if isinstance(argument, Tensor)))

@@ -99,6 +99,7 @@ def test_helpers_and_parameters_do_not_warn():
             return self.sigma
 
     assert check(Tidy()).state == 1
+    assert check(variant(**dict.fromkeys(["payoff", "terminal_reward"], Steering.terminal_reward)))
 
 
 @pytest.mark.parametrize(

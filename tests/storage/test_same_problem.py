@@ -54,6 +54,8 @@ def steering(tmp_path_factory):
         ({"discount_rate": 0.001}, "discount_rate"),
         ({"transition": lambda s, t, x, a, dt, dw: x + a * dt + dw}, "transition"),
         ({"stop_reward": lambda s, t, x: x[:, 0]}, "stop_reward"),
+        ({"stop_reward": lambda s, t, x: 0 * x[:, 0]}, "stop_reward"),
+        ({"driver": lambda s, t, x, a, y, z: y.clamp_max(0) * z[:, 0].relu()}, "driver"),
         ({"initial_state": (1.001,)}, "initial_state"),
         ({"controls": nnbsde.Box(-3, 2)}, "controls"),
         ({"controls_at": lambda s, t: nnbsde.Box(-3, 3 - (t > 0.5))}, "controls"),
@@ -93,6 +95,15 @@ def test_a_problem_that_draws_its_own_jumps_is_accepted(tmp_path):
 
     tiny(variant(transition=jumps), pilot_rounds=0).save(tmp_path / "s.pt")
     assert nnbsde.load(tmp_path / "s.pt", problem=variant(transition=jumps)).result.value > 0
+    with pytest.raises(InputError, match="in transition"):
+        nnbsde.load(tmp_path / "s.pt", problem=Steering())
+
+
+def test_a_restored_problem_names_what_it_lacks(steering):
+    restored = nnbsde.load(steering[0] / "s.pt").problem
+    for use in (tiny, lambda problem: nnbsde.evaluate(problem, lambda t, x: -x)):
+        with pytest.raises(InputError, match="between the training dates"):
+            use(restored)
 
 
 def test_another_contract_is_refused(spread, tmp_path):

@@ -21,6 +21,7 @@ from nnbsde.finance.terms.formula_levels import check_levels
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import Barrier, read_barriers, read_dates, read_exercise
 from nnbsde.finance.terms.text_files import read_yaml
+from nnbsde.finance.terms.times import LONGEST_MATURITY
 
 CONTRACT_FORMAT = 1
 _LONGEST_NAME = 200  # characters; the name is a page's title
@@ -160,8 +161,8 @@ def _valuation_date(value: Any) -> date | None:
     today = None if value is None else calendar_date(value, "valuation_date")
     if value is not None and today is None:
         raise InputError(f"valuation_date must be a date, YYYY-MM-DD, not {fields.shown(value)}")
-    if today and not 1900 <= today.year < 2200:
-        raise InputError(f"valuation_date: the year {today.year} is a slip; write YYYY-MM-DD")
+    if today and today.year + LONGEST_MATURITY >= date.max.year:
+        raise InputError(f"valuation_date: the year {today.year} is too late; write YYYY-MM-DD")
     return today
 
 

@@ -1,6 +1,7 @@
 """What each column of a book means, from the names that brokers and risk systems give them."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -111,8 +112,8 @@ def is_header(cells: Sequence[str], given: Mapping[str, str]) -> bool:
 
 def require_understood(columns: Sequence[Column], where: str) -> None:
     named = [column for column in columns if column.name]
-    keys = [folded(column.name) for column in named if column.role != IGNORE]
-    if twice := [key for key in keys if keys.count(key) > 1]:
+    counts = Counter(folded(column.name) for column in named if column.role != IGNORE)
+    if twice := [key for key, count in counts.items() if count > 1]:
         raise InputError(f"{where}: the column {twice[0]} is given twice; keep one")
     if strange := [column.name for column in named if column.role is None]:
         meant = [role for role in ROLES if is_misspelling(strange[0], role)]
