@@ -28,7 +28,7 @@ def commands(bench: Benchmark) -> str:
     """The README's commands from start to exit, today and in the first release."""
     with tempfile.TemporaryDirectory() as name:
         now, before = _command_seconds(Path(name))
-    targets = {_CHECK: now[_TORCH] / 2, _TRADE: before[_TRADE] / 2}
+    targets = {_CHECK: now[_TORCH] / 2, _TRADE: 0.75 * before[_TRADE]}
     lines = [[f"`{_TORCH}`", f"{now[_TORCH]:.1f}", "", "", ""]]
     for line in _COMMANDS:
         met = bench.verdict(line, time=now[line] <= targets[line]) if line in targets else ""

@@ -92,7 +92,9 @@ def _write_report(
     from nnbsde.report.page import render_report  # matplotlib, which report=false does not need
 
     print("drawing the report", file=sys.stderr, flush=True)
-    given = {"problem": request.problem, "basis": request.basis, "device": request.config["device"]}
+    # A contract file is stored whole, and giving it again would only cost the time to compare it.
+    problem = None if request.config["contract"] else request.problem
+    given = {"problem": problem, "basis": request.basis, "device": request.config["device"]}
     solutions = [load(folder.path, side=side, **given) for side in request.sides]
     try:
         report = render_report(contents, solutions, mid, at_once=at_once)

@@ -1,7 +1,8 @@
 """Finds the members of a user's class that look meant for the solver, which never calls them."""
 
 import dis
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import lru_cache
 from inspect import unwrap
 from types import CodeType
 from typing import Any
@@ -103,7 +104,7 @@ def _names_read(spaces: list[Mapping[str, Any]]) -> set[str]:
     while pending:
         name = pending.pop()
         for member in (space[name] for space in spaces if name in space):
-            new = set(_attributes_in(_code_of(member))) - read
+            new = _attributes_in(_code_of(member)) - read
             read |= new
             pending += new
     return read
@@ -115,9 +116,12 @@ def _code_of(member: Any) -> CodeType | None:
     return getattr(unwrap(member), "__code__", None) if callable(member) else None
 
 
-def _attributes_in(code: CodeType | None) -> Iterator[str]:
+@lru_cache(maxsize=1024)  # a problem is checked several times in a run
+def _attributes_in(code: CodeType | None) -> frozenset[str]:
+    found: set[str] = set()
     for step in dis.get_instructions(code) if code else ():
         if isinstance(step.argval, CodeType):
-            yield from _attributes_in(step.argval)
+            found |= _attributes_in(step.argval)
         elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"):
-            yield step.argval
+            found.add(step.argval)
+    return frozenset(found)
