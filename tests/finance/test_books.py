@@ -95,6 +95,7 @@ def test_no_position_is_lost_and_nothing_else_is_priced(read, lines):
         ((HEADER, LONG, "#N/A,call,100,0.5,-1"), "line 3: unknown asset '#N/A'"),
         ((HEADER, LONG, "#REF!,#REF!,#REF!,#REF!,#REF!"), "line 3: unknown asset"),
         ((f"id,{HEADER}", f"1,{LONG}", "#2,ACME,call,100,0.5,"), "line 3: quantity is missing"),
+        ((f"id,{HEADER}", f"1,{LONG}", "#2,BOLT,swap,,1,1"), "line 3: unknown asset"),
         ((HEADER, LONG, f"#2,{SHORT}"), "line 3 has a value under no column"),
         ((HEADER, LONG, SHORT.replace(",", ";")), "line 3: unknown asset"),
         ((HEADER, LONG, f'"{SHORT}"'), "line 3: unknown asset"),

@@ -18,7 +18,7 @@ _TIME_OF_DAY = re.compile(r",?[ t](\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?|00:00(:0
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
-        r"((?:19|20|21)\d\d)(\d\d)(\d\d)",  # 20270618
+        r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0)?",  # 20270618, also as a data frame writes it
         r"(\d\d?)([a-z]{3})(\d\d|\d{4})",  # 18JUN27
         r"(?![\d ]+[,.]?\d*$)(\w+)[-/., ]+(\w+)[-/., ]+'?(\d+)",  # but not the number 1 234,5
     )

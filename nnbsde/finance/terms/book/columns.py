@@ -48,7 +48,7 @@ _LABELS = (
     "(trade|position|deal|order|security|instrument|con|leg|row|line|ticket)?"
     "(id|no|number|ref|reference)",
     "(security|instrument|company|symbol)?(description|desc|name)",
-    "(trade|report|asof|purchase|entry)date",
+    "(trade|report|asof|purchase|entry|open)date",
     "(listing|primary)?exchange",
     "(pct|percent)of(account|acct|portfolio|nav)",
     "notes?|comments?|remarks?|memo|label|tags?|leg|row|line|cusip|isin|sedol|figi|asof|sector",

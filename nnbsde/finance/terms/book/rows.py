@@ -94,8 +94,9 @@ class RowSorter:
         """An id may start with #. An asset, a type or a quantity does not, unless it is known."""
         if self._is_instrument(cells[0]):
             return False
-        # The second test is for a row whose id has no column.
-        if not self._resembles_position(cells) and not self._resembles_position(cells[1:]):
+        has_quantity = any(map(numbers.is_number, self.entry(cells).values("quantity")))
+        # The row may also be one place to the right, if its id has no column.
+        if not has_quantity and not any(map(self._resembles_position, (cells, cells[1:]))):
             return not _SPREADSHEET_ERROR.fullmatch(folded(cells[0]))
         unmarked = [cells[0].lstrip("# "), *cells[1:]]
         return self._n_fitting(unmarked) > self._n_fitting(cells)
