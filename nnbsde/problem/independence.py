@@ -26,11 +26,7 @@ def check_independence(problem: ControlProblem, x: Tensor, n_noises: int, stream
     """Try each of the user's functions along a few paths that start at `x` (n, d)."""
     for name, call in _calls_along_paths(problem, x, n_noises, stream):
         require_separate_rows(name, call)
-        if problem.controls is NO_CONTROL and name not in (
-            "terminal_reward",
-            "event",
-            "stop_reward",
-        ):
+        if problem.controls is NO_CONTROL and len(call.arguments) > 1:  # the second is a
             states, a, *others = call.arguments
             if _differ(call, Call(call.function, (states, a + 0.5, *others)), _SAME_PLACE):
                 raise InputError(

@@ -11,17 +11,17 @@ from nnbsde.problem.plan import Plan
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import Fingerprint, differences
-from nnbsde.storage.format_1 import has_signature
+from nnbsde.storage.path_signature import path_signature, same_signature
 
 
 class Checkpoint:
     """Every process reads the folder; only the first writes to it."""
 
     def __init__(
-        self, folder: Path, plan: Plan, paths: TrainingPaths, problem: Fingerprint
+        self, folder: Path, plan: Plan, paths: TrainingPaths, fingerprint: Fingerprint
     ) -> None:
-        self.folder, self.workers, self.paths = folder, plan.workers, paths
-        self.settings, self.problem = plan.identity(), problem
+        self.folder, self.workers, self.fingerprint = folder, plan.workers, fingerprint
+        self.identity = plan.identity() | {"problem": path_signature(paths)}
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration."""
@@ -36,9 +36,8 @@ class Checkpoint:
         # Also a barrier: nothing is written until every process has read.
         found = int(self.workers.reduce(self.workers.tensor(len(states)), "min"))
         if self.workers.rank == 0 and not manifest.exists():
-            write_record(
-                manifest, "checkpoint", {"identity": self.settings | {"problem": self.problem}}
-            )
+            contents = {"identity": self.identity, "fingerprint": self.fingerprint}
+            write_record(manifest, "checkpoint", contents)
         return states[:found]
 
     def add(self, index: int, state: dict[str, Any]) -> None:
@@ -47,12 +46,11 @@ class Checkpoint:
 
     def _require_same_run(self, manifest: dict[str, Any]) -> None:
         before, workers = manifest["identity"], self.workers
-        if manifest["format"] == 1:
-            differs = not has_signature(self.paths, before["problem"])
-        else:  # the stored fingerprint is from the first process's paths
-            differs = workers.rank == 0 and bool(differences(before["problem"], self.problem))
+        differs = not same_signature(before["problem"], self.identity["problem"])
+        if "fingerprint" in manifest and workers.rank == 0:  # it is from this process's paths
+            differs |= bool(differences(manifest["fingerprint"], self.fingerprint))
         differs = bool(workers.reduce(workers.tensor(differs), "max"))
-        require_same(before | {"problem": False}, self.settings | {"problem": differs}, self.folder)
+        require_same(before | {"problem": False}, self.identity | {"problem": differs}, self.folder)
 
     def _step(self, index: int) -> Path:
         return self.folder / f"step-{index:05}.pt"

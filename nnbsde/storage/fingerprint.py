@@ -6,7 +6,7 @@ how they are found needs a new format.
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ Fingerprint = dict[str, Tensor | None]
 
 TYPICAL_ROWS = 2 * TAPE_PATHS  # a tape is recorded on one block of them, and tested on the other
 EARLIER_EVENTS = "event before the horizon"
+_BLENDED_BATCHES = 32  # a payoff can jump, so a small move of its strike changes only a few states
 _MOST_COLUMNS = 8  # each is summed alone, so that a large coordinate cannot hide a small one
 _TOLERANCE = 1e-5  # of a figure's size; a hundred times the rounding of 32-bit numbers
 
@@ -49,6 +50,14 @@ class Probes:
         low, high = (ends[index : index + 2] for ends in self.region)
         spread = torch.lerp(low.amin(0), high.amax(0), self._shares)
         return self._calls(problem, index, torch.cat([self._typical[0][:TAPE_PATHS], spread]))
+
+    def between(self) -> Iterator[Tensor]:
+        """Many more batches of states, each of them a blend of two typical ones."""
+        x = self._typical[0]
+        shares = _scattered(TYPICAL_ROWS, _BLENDED_BATCHES).to(x)
+        return (
+            torch.lerp(x, x.roll(i + 1, 0), shares[:, i, None]) for i in range(_BLENDED_BATCHES)
+        )
 
     def _calls(self, problem: ControlProblem, index: int, x: Tensor) -> dict[str, Call]:
         t, end = self.times[index : index + 2]
@@ -131,6 +140,11 @@ def _of_functions(problem: ControlProblem, probes: Probes) -> Fingerprint:
                 parts = _answers(problem, probes, index, name, probes.typical(problem, index)[name])
             key = EARLIER_EVENTS if name == "event" and end < probes.times[-1] else name
             figures[key] += map(_summary, parts or [0.0])
+    for x in probes.between():
+        parts = _answers(
+            problem, probes, -1, "terminal_reward", Call(problem.terminal_reward, (x,))
+        )
+        figures["terminal_reward"] += map(_summary, parts or [0.0])
     return {name: torch.cat(each, 1) for name, each in figures.items()}
 
 

@@ -14,6 +14,7 @@ from helpers import (
     TINY_ARGUMENTS,
     Steering,
     call_spread,
+    one_asset,
     run_in_process,
     tiny,
     variant,
@@ -80,6 +81,15 @@ def test_a_change_on_any_one_date_is_found(steering, index):
         tiny(edited, checkpoint=folder, pilot_rounds=0)
     with pytest.raises(InputError, match="running_reward"):
         nnbsde.load(folder / "s.pt", problem=edited)
+
+
+def test_a_small_move_of_a_jump_in_the_payoff_is_found(tmp_path):
+    tiny(one_asset("S > 100"), checkpoint=tmp_path, n_paths=4096).save(tmp_path / "s.pt")
+    moved = one_asset("S > 100.05")
+    with pytest.raises(InputError, match="in terminal_reward"):
+        nnbsde.load(tmp_path / "s.pt", problem=moved)
+    with pytest.raises(InputError, match="the problem has changed"):
+        tiny(moved, checkpoint=tmp_path, n_paths=4096)
 
 
 def test_the_same_problem_in_other_words_is_accepted(steering):
@@ -249,9 +259,7 @@ class TestFormatOne:
             warnings.simplefilter("always", InputWarning)
             solution = nnbsde.load(self.folder / "dropped_units" / f"{name}.pt")
         was_misread = name not in ("unchanged", "subclass")
-        assert ["solve the contract again" in str(w.message) for w in caught] == [
-            True
-        ] * was_misread
+        assert ["solve it again" in str(w.message) for w in caught] == [True] * was_misread
         solution.save(tmp_path / "again.pt")
         for opened in (solution, nnbsde.load(tmp_path / "again.pt")):
             times = (share * opened.problem.horizon for share in (0.5, 1))

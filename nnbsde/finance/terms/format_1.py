@@ -32,7 +32,7 @@ def as_solved(stated: dict[str, Any]) -> dict[str, Any]:
     warnings.warn(
         "an earlier release made this solution, and read its contract without units or with a "
         "comma inside a number. It opens as it was solved, which may not be the trade that was "
-        "meant: see the terms in its report, and solve the contract again.",
+        "meant: run nnbsde check on the contract, and solve it again.",
         InputWarning,
         stacklevel=6,  # the line that called `load`
     )

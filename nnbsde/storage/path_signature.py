@@ -1,4 +1,7 @@
-"""What a checkpoint of format 1 knows of its problem: a few figures from three of its dates."""
+"""A problem's mean answers over all the training paths, at three dates and the events.
+
+It sees changes too narrow for the fingerprint's few states, and is all that format 1 stored.
+"""
 
 import math
 
@@ -9,13 +12,12 @@ from nnbsde.problem.move import advance, stop_reward, terminal_reward
 from nnbsde.simulation.randomization import TrainingPaths
 
 
-def has_signature(paths: TrainingPaths, stored: list[float]) -> bool:
-    found = _signature(paths)
+def same_signature(stored: list[float], found: list[float]) -> bool:
     pairs = zip(stored, found, strict=False)
     return len(stored) == len(found) and all(math.isclose(*pair, rel_tol=1e-6) for pair in pairs)
 
 
-def _signature(paths: TrainingPaths) -> list[float]:
+def path_signature(paths: TrainingPaths) -> list[float]:
     problem, times, last = paths.problem, paths.times, len(paths.times) - 1
     parts = [terminal_reward(problem, paths.at(last)[0]), paths.workers.tensor(times)]
     events = [i for i in range(last) if times[i + 1] in problem.event_times]
