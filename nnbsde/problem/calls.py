@@ -59,6 +59,10 @@ def is_users(problem: ControlProblem, name: str) -> bool:
     return not (is_method and str(member.__module__).startswith("nnbsde."))
 
 
+def users_functions(problem: ControlProblem) -> list[str]:
+    return [name for name in FUNCTIONS if is_users(problem, name)]
+
+
 def parts_of(result: Any) -> list[Any]:
     """A function's results: three for an event, and none where stopping is not allowed."""
     return [] if result is None else list(result) if isinstance(result, tuple | list) else [result]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.calls import Call, calls, is_users, parts_of
+from nnbsde.problem.calls import Call, calls, parts_of, users_functions
 from nnbsde.problem.controls import NO_CONTROL
 from nnbsde.runtime.streams import Stream
 
@@ -93,6 +93,8 @@ def _agree(ours: list[Tensor], theirs: list[Tensor], tolerance: float) -> bool:
 def _calls_along_paths(
     problem: ControlProblem, x: Tensor, n_noises: int, stream: Stream
 ) -> Iterator[tuple[str, Call]]:
+    if not (own := users_functions(problem)):
+        return
     events = list(problem.event_times)
     even = (problem.horizon * i / _STEPS for i in range(_STEPS))
     times = sorted({*even, *events[:: len(events) // _MOST_EVENTS + 1], problem.horizon})
@@ -101,7 +103,7 @@ def _calls_along_paths(
         dw = stream.normal(len(x), n_noises) * (end - t) ** 0.5
         nudge = _NUDGE * stream.uniform(*x.shape) * torch.where(x == 0, 1.0, x)
         for name, call in calls(problem, t, end, x + nudge, a, dw).items():
-            if is_users(problem, name):
+            if name in own:
                 yield name, call
         try:
             moved = problem.transition(t, x, a, end - t, dw)

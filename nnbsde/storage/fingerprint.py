@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.calls import FUNCTIONS, Call, calls, is_users, parts_of
+from nnbsde.problem.calls import Call, calls, parts_of, users_functions
 from nnbsde.problem.controls import FiniteSet, finite_tensor
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tape import TAPE_PATHS
@@ -93,7 +93,7 @@ _WEIGHTS = 2 * _scattered(TAPE_PATHS, 1)[:, 0] - 0.5  # some negative, so that o
 def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
     with torch.random.fork_rng(devices=[]):
         found = _of_functions(problem, probes)
-        if any(is_users(problem, name) for name in FUNCTIONS):
+        if users_functions(problem):
             random = differences(found, _of_functions(problem, probes))
             found |= dict.fromkeys(random)
     sets = [problem.controls, *map(problem.controls_at, probes.times[:-1])]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError, NnbsdeError, already_warned
 from nnbsde.problem.base import ControlProblem, defines
-from nnbsde.problem.calls import FUNCTIONS, is_users
+from nnbsde.problem.calls import FUNCTIONS, is_users, users_functions
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
 from nnbsde.problem.structure import is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.runtime.tape import record, replay
@@ -40,7 +40,7 @@ def record_problem(
     # A user's subclass of a contract needs the recipe too: tapes cannot hold its head.
     needs_recipe = is_bundled(problem) or structure_of(problem).own_head() is not None
     recipe = recipe_of(problem) if needs_recipe else None
-    own = [n for n in FUNCTIONS if defines(problem, n) and (not recipe or is_users(problem, n))]
+    own = users_functions(problem) if recipe else [n for n in FUNCTIONS if defines(problem, n)]
     control_sets = [problem.controls, *(problem.controls_at(t) for t in probes.times[:-1])]
     # Any other member of the user's depends on time, and is only stored at the training dates.
     is_timeless = own in ([], ["terminal_reward"]) and not is_users(problem, "controls_at")

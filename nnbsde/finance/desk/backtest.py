@@ -14,8 +14,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
 from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
-from nnbsde.problem.base import defines
-from nnbsde.problem.calls import FUNCTIONS, is_users
+from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import terminal_reward
 from nnbsde.runtime.settings import count
@@ -109,8 +108,7 @@ def backtest(
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
     record.require_simulation()
     doubt_greeks(solution, 0.0)
-    own = [name for name in FUNCTIONS if defines(contract, name) and is_users(contract, name)]
-    if own := [name for name in own if name != "terminal_reward"]:
+    if own := [name for name in users_functions(contract) if name != "terminal_reward"]:
         warnings.warn(
             "the backtest is built for a contract's terms and payoff, so its profits may leave "
             f"out this subclass's own {', '.join(own)}",

@@ -37,9 +37,8 @@ class Book:
         self._pieces: dict[float, list[tuple[int, Tensor, Tensor]]] = {}
         for (maturity, asset), legs in sorted(groups.items()):
             strikes = torch.tensor([leg.strike for leg in legs], dtype=torch.float64)
-            below, above = strikes.new_tensor([_lines(leg, assets[asset]) for leg in legs]).unbind(
-                1
-            )
+            payoffs = [_lines(leg, assets[asset]) for leg in legs]
+            below, above = strikes.new_tensor(payoffs).unbind(1)
             lines = torch.cat([below.sum(0, True), above - below]).cumsum(0)
             self._pieces.setdefault(maturity, []).append((asset, strikes, lines))
 

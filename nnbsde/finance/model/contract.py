@@ -16,6 +16,7 @@ from nnbsde.finance.model.fixings import Fixings
 from nnbsde.finance.model.formula import formula_values
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
+from nnbsde.problem.calls import is_users
 from nnbsde.problem.structure import recipe_of, structure_of
 
 
@@ -114,7 +115,7 @@ def terms_of(contract: Contract) -> Terms:
 
 def payoff_is_function(contract: Contract) -> bool:
     """Whether Python code, given as `payoff` or in a subclass, stands in for the formula."""
-    return getattr(contract.terminal_reward, "__func__", None) is not Contract.terminal_reward
+    return is_users(contract, "terminal_reward")
 
 
 @structure_of.register(Contract)

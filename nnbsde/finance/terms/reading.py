@@ -62,10 +62,12 @@ class Reading:
 
     def time(self, value: Any, where: str) -> float:
         time = years(value, where, self.today, self.mark, self.order)
+        if time <= _USUAL_YEARS:
+            return time
         if calendar_date(value, where, self.order):
             if time > _USUAL_YEARS_TO_A_DATE:
                 self.doubt("date", f"{where}: {tidy(value)} is {time:.0f} years away; check it.")
-        elif time > _USUAL_YEARS and numbers.is_number(str(value)):
+        elif numbers.is_number(str(value)):
             self.doubt(
                 "time",
                 f"{where}: {time:g} is read as {time:g} years. Write {time:g}d for days, "

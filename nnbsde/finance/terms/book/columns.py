@@ -3,11 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import folded
 from nnbsde.spelling import is_misspelling
+
+_Meaning = TypeVar("_Meaning")
+
+
+def by_word(words: Mapping[_Meaning, str]) -> dict[str, _Meaning]:
+    """Each word's meaning, from each meaning's words."""
+    return {word: meaning for meaning, listed in words.items() for word in listed.split()}
+
 
 IGNORE = "ignore"
 # Names are compared without their spaces and punctuation, so Put/Call is putcall.
@@ -29,7 +37,7 @@ _NAMES = {
     "style": "style exercise exercisestyle exercisetype optionstyle",
 }
 ROLES = tuple(_NAMES)
-_ROLE_OF = {name: role for role, names in _NAMES.items() for name in names.split()}
+_ROLE_OF = by_word(_NAMES)
 
 # A column is only informative if its whole name is made of these words. So Avg Price is, and
 # Barrier Price is not.

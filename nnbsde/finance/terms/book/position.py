@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.assets import asset_index
-from nnbsde.finance.terms.book.columns import IGNORE, Column, key_of
+from nnbsde.finance.terms.book.columns import IGNORE, Column, by_word, key_of
 from nnbsde.finance.terms.book.symbols import OptionSymbol, option_symbol
 from nnbsde.finance.terms.fields import folded, shown, tidy
 from nnbsde.finance.terms.reading import Reading
@@ -19,12 +19,8 @@ from nnbsde.spelling import unknown
 _Term = TypeVar("_Term")
 
 
-def _by_word(words: Mapping[_Term, str]) -> dict[str, _Term]:
-    return {word: meaning for meaning, listed in words.items() for word in listed.split()}
-
-
 TYPES = ("call", "put", "digital", "digital_put", "forward", "stock")
-TYPE_OF = _by_word(
+TYPE_OF = by_word(
     {
         "call": "call calls c calloption europeancall",
         "put": "put puts p putoption europeanput",
@@ -37,12 +33,13 @@ TYPE_OF = _by_word(
         "any": "equity equities eq etf index cash margin",
     }
 )
-_SIGN_OF = _by_word(
+_SIGN_OF = by_word(
     {
         1: "buy b bought bot long l buytoopen bto buytoclose btc",
         -1: "sell s sold sld short sellshort shortsell ss selltoopen sto selltoclose stc",
     }
 )
+TOTAL = re.compile(r"\b(?:grand |sub ?-?|net )?totals?\b:?(?: for| of)?")
 _BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
 _DERIVATIVE = re.compile(r"\b(calls?|puts?|c|p|options?|fut|futures?|warrants?)\b", re.IGNORECASE)
 _LISTED_MULTIPLIER = 100.0  # of a standard contract with an OCC symbol
@@ -167,7 +164,7 @@ class PositionReader:
         hints = [text for text in entry.values("asset") if not self.known_asset(text)]
         for text in map(tidy, entry.values(IGNORE)):
             is_derivative = _DERIVATIVE.search(text) and re.search(r"\d", text)
-            if is_derivative or option_symbol(text) or re.search(r"(?i)\b(sub)?totals?\b", text):
+            if is_derivative or option_symbol(text) or TOTAL.search(folded(text)):
                 hints.append(text)
         if hints:
             raise InputError(

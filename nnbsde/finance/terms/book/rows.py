@@ -9,12 +9,11 @@ from functools import cached_property
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.book.columns import Column, is_header, key_of
-from nnbsde.finance.terms.book.position import TYPE_OF, Entry, PositionReader
+from nnbsde.finance.terms.book.position import TOTAL, TYPE_OF, Entry, PositionReader
 from nnbsde.finance.terms.book.symbols import option_symbol
 from nnbsde.finance.terms.book.tables import Row, Table
 from nnbsde.finance.terms.fields import folded
 
-_TOTAL = re.compile(r"\b(?:grand |sub ?-?|net )?totals?\b:?(?: for| of)?")
 _TOTALLED = ("", "account", "portfolio", "book", "positions", "options", "stocks", "equities")
 _CASH = re.compile(r"(\w{3} )?cash\b.*|.*\bmoney market")
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|\w+[!?]|div/0!|#+)")
@@ -68,7 +67,7 @@ class RowSorter:
         """A cell says so, and the row has no terms. But Total can be a ticker or a company."""
         if all(c.is_figure or c.role == "currency" for c, text in entry.cells if text):
             return any(numbers.is_number(text) for _, text in entry.cells)  # a sum with no label
-        labels = (pair for pair in entry.cells if _TOTAL.search(folded(pair[1])))
+        labels = (pair for pair in entry.cells if TOTAL.search(folded(pair[1])))
         column, label = next(labels, (None, ""))
         if column is None or self._is_instrument(label):
             return False
@@ -82,7 +81,7 @@ class RowSorter:
         is_free_text = re.search("desc|name|note|comment|remark|memo|id", key_of(column.name))
         if is_free_text and entry.values("asset"):
             return False
-        of_what = _TOTAL.sub("", folded(label)).strip(" :-()")
+        of_what = TOTAL.sub("", folded(label)).strip(" :-()")
         return of_what in _TOTALLED or of_what in self._all_cells
 
     @cached_property
@@ -140,7 +139,7 @@ class RowSorter:
     def _refuse_swallowed_rows(self, row: Row) -> None:
         """A note may run over several lines. Two stray quotes do too, and hide the rows between."""
         n_rows = sum(any(map(self._resembles_position, readings)) for readings in row.parts)
-        if n_rows > self._resembles_position(row.cells):
+        if n_rows and n_rows > self._resembles_position(row.cells):
             raise InputError(
                 f"{self.table.place(row)} opens a quote that takes in the rows after it; "
                 "close it on its own line, or remove it"
