@@ -78,7 +78,11 @@ def run_stages(
     started = time.perf_counter()
 
     # 1. Simulate the state under a random control, steered by rough pilot solves if it needs it.
-    guide = explore(plan, lambda p: FeedbackPolicy(backward_pass(plan, regressor, p, Monitor())))
+    guide = explore(
+        plan,
+        lambda pilot: FeedbackPolicy(backward_pass(plan, regressor, pilot, Monitor())),
+        has_coefficients=regressor.reads_coefficients(plan.problem),
+    )
     paths = training_paths(plan, plan.settings.n_steps, guide)
     region, (visited, marks) = (paths.region.low, paths.region.high), paths.sample()
     # By this a resumed run, and a saved solution, know the problem again.

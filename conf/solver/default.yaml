@@ -12,15 +12,22 @@ mark_correlation: 0.5 # between the coordinates of a mark
 mark_range: 1.0 # below 1, marks keep to that share of the range, around its centre
 dispersion: 0.5 # how widely the paths start, as a share of how widely they end; 0 is not at all
 pilot_rounds: 2 # if the control moves the drift: rough solves that steer the paths
+stray_share: 0.0 # of the steered paths, the share that takes a random control at each date
 
 # Regression
+network: value # value learns V(x) and needs drift and diffusion; q learns Q(x, a) and does not
 basis: null # null trains the network; a name runs the paper's plain scheme on that basis
 sigmoid_height: null # the cap of a sigmoid basis
 width: 12 # of the network's two layers; each further input adds 2, up to 12 more
 n_pairs: 4 # draws of the noise, each used with both signs, that one target averages
 first_iterations: 100 # most Gauss-Newton iterations next to a payoff or an event
 iterations: 2 # most at the other dates
-head: auto # or enumeration, separable, quadratic, search
+head: auto # or enumeration, separable, quadratic, lattice, search
+
+# Training a network of your own: solver.network._target_=MODULE.CLASS
+optimizer: Adam # any class in torch.optim, such as AdamW, RMSprop or LBFGS
+learning_rate: null # null is 0.005, or 1 for LBFGS
+optimizer_steps: 150 # at each date; ten times as many next to a payoff or an event
 
 # The paper's truncations; null truncates nothing
 state_bound: null # the largest state (the paper's R_X)

@@ -9,7 +9,7 @@ from torch import Tensor
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
-from nnbsde.problem.base import defines
+from nnbsde.problem.base import decision_times, defines
 from nnbsde.problem.check import start_states
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Purpose
@@ -35,28 +35,28 @@ def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -
     problem, workers, times = plan.problem, plan.workers, policy.times
     forward = policy_pass(policy, plan.settings, plan.size.noise)
 
-    def holding(controls: Tensor, informed: bool) -> ForwardPass:
+    def holding(controls: Tensor) -> ForwardPass:
         def decide(t: float, x: Tensor) -> Decision:
             admissible = problem.controls_at(t).project(controls)
-            a = admissible.repeat_interleave(len(x) // len(controls), dim=0)
-            return policy.decide(t, x, a) if informed else Decision(a)
+            return policy.decide(t, x, admissible.repeat_interleave(len(x) // len(controls), dim=0))
 
         return replace(forward, times=times, decide=decide)
 
     candidates = _candidates(policy, visited, workers)
-    driven = defines(problem, "driver")
     winner = candidates[:1]
     if len(candidates) > 1:
         dates = sorted({*times[:: max(1, len(times) // _SEARCH_DATES)], *landmark_times(problem)})
-        race = replace(holding(candidates, driven), times=dates)
+        race = replace(holding(candidates), times=decision_times(problem) or dates)
+        if not defines(problem, "driver"):  # the fits are then not needed, and cost the most
+            race = replace(race, control_variate=None)
         each = min(8192, max(256, _SEARCH_NUMBERS // (len(candidates) * visited.shape[1])))
         x = start_states(problem, each * len(candidates), workers)
         rewards = race.rewards(x, workers.stream(Purpose.BASELINE_SEARCH), len(candidates))
         scores = policy.task.sign * workers.mean(rewards.view(-1, each).mean(1))
         winner = candidates[scores.argmax()][None]
-    final = holding(winner, driven or forward.control_variate)
     n_paths = min(plan.settings.n_eval_paths, _MOST_PATHS)
-    return Baseline(winner[0].tolist(), final.estimate(n_paths, workers, Purpose.BASELINE))
+    estimate = holding(winner).estimate(n_paths, workers, Purpose.BASELINE)
+    return Baseline(winner[0].tolist(), estimate)
 
 
 def _candidates(policy: FeedbackPolicy, visited: Tensor, workers: Workers) -> Tensor:

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError, NumericalError
+from nnbsde.evaluation.control_variate import ControlVariate, TakenStep
 from nnbsde.evaluation.policy import Decision
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
-from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import advance, terminal_reward
-from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 
@@ -44,7 +43,7 @@ class ForwardPass:
     n_noises: int
     decide: Callable[[float, Tensor], Decision]
     stops: Callable[[float, Tensor], Tensor | None] | None = None
-    control_variate: bool = True
+    control_variate: ControlVariate | None = None
     largest_chunk: int = 8192
 
     def estimate(
@@ -125,19 +124,10 @@ class ForwardPass:
                 raise InputError("a problem with a driver needs a solution to supply y and z")
             reward = require_finite(problem.driver(t, x, a, *driver_arguments), "driver", t)
             gain = gain + reward * (end - t)
-        if self.control_variate and jet is not None:
-            gain = gain - self._hedge_gain(t, end - t, x, a, dw, move.arrival, jet)
+        if self.control_variate:
+            gain = gain - self.control_variate(TakenStep(t, end, x, a, dw, move, jet))
         if isinstance(gain, Tensor):
             # A dead path may wander where the fit means nothing, or overflows.
             total.addcmul_(weight, torch.where(weight > 0, gain, 0.0))
         weight *= move.weight
         return move.state
-
-    def _hedge_gain(
-        self, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, arrival: Tensor, jet: Jet
-    ) -> Tensor:
-        """The delta and gamma terms of the value's change. Both have mean zero for any `jet`."""
-        structure = structure_of(self.problem)
-        delta = (jet.gradient * structure.surprise(t, x, a, dt, dw, arrival)).sum(1)
-        realised = jet.curvature.along(structure.shock(t, x, a, dw))
-        return delta + (realised - structure.curvature_rate(t, x, a, jet.curvature) * dt) / 2

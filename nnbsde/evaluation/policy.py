@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import defines
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import stop_reward
+from nnbsde.problem.move import stop_reward, terminal_reward, with_stopping
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.interface import StepFit
 
@@ -17,7 +17,7 @@ class Decision(NamedTuple):
     """Controls (n, k), and what the policy knows of the value at those states."""
 
     control: Tensor
-    jet: Jet | None = None  # feeds the control variate
+    jet: Jet | None = None  # if the control came from it; the control variate uses it again
     driver_arguments: tuple[Tensor, Tensor] | None = None  # y (n,) and z (n, q)
 
 
@@ -48,14 +48,18 @@ class FeedbackPolicy:
     def decide(self, t: float, x: Tensor, control: Tensor | None = None) -> Decision:
         """The decision at (t, x); given a `control`, what the fit knows under that one."""
         fit = self.fit_at(t)
-        jet: Jet | None
+        jet = None
         if control is None:
             control, jet = fit.decide(t, x)
-        else:
-            jet = fit.jet(x)
         if not defines(self.task.problem, "driver"):
             return Decision(control, jet)
         return Decision(control, jet, (jet.value if jet else fit.value(x), fit.z(t, x, control)))
+
+    def value(self, t: float, x: Tensor) -> Tensor:
+        """The nearest fit's value (n,) after any event at `t`, with the right to stop."""
+        if t == self.times[-1]:
+            return terminal_reward(self.task.problem, x)
+        return with_stopping(self.task.problem, t, x, self.fit_at(t).value(x))
 
     def stops(self, t: float, x: Tensor) -> Tensor | None:
         """Which paths (n,) stop now; None if none may."""

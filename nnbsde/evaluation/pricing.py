@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from nnbsde.errors import InputError
+from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
@@ -14,26 +15,21 @@ from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.grid import refine, time_grid
+from nnbsde.simulation.grid import refine, substeps, time_grid
 
 # A path's cost grows with its coordinates, so `max_eval_paths` is shared out in groups this large.
 _STATES_A_SHARE = 4
 
 
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
-    def decide(t: float, x: Tensor) -> Decision:
-        decision = policy.decide(t, x)
-        if settings.control_variate and decision.jet is None:
-            return decision._replace(jet=policy.fit_at(t).jet(x))
-        return decision
-
+    problem = policy.task.problem
     return ForwardPass(
-        policy.task.problem,
-        refine(policy.times, settings.n_substeps),
+        problem,
+        refine(policy.times, substeps(problem, settings.n_substeps)),
         n_noises,
-        decide,
+        policy.decide,
         policy.stops,
-        settings.control_variate,
+        control_variate_for(policy) if settings.control_variate else None,
         largest_chunk=policy.regressor.forward_chunk,
     )
 
@@ -41,12 +37,16 @@ def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> Fo
 def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estimate:
     """What `policy` earns on paths that training never saw."""
     settings = plan.settings
+    # Where steps are not cut, a path costs that much less.
+    most = (
+        settings.max_eval_paths * settings.n_substeps // substeps(plan.problem, settings.n_substeps)
+    )
     monitor.forward_paths(0, settings.n_eval_paths)
     return policy_pass(policy, settings, plan.size.noise).estimate(
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,
-        max_paths=settings.max_eval_paths // max(1, plan.size.state // _STATES_A_SHARE),
+        max_paths=most // max(1, plan.size.state // _STATES_A_SHARE),
         progress=monitor.forward_paths,
     )
 
@@ -63,8 +63,8 @@ def evaluate(
 ) -> Estimate:
     """The value of any `policy`, which maps a time and states (n, d) to controls (n, k).
 
-    Plain Monte Carlo on an even grid; the policy never stops early. Controls outside the
-    control set are projected onto it.
+    Plain Monte Carlo on an even grid, or on a simulator's `decision_times`. The policy never
+    stops early. Controls outside the control set are projected onto it.
     """
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision))
     size = check_problem(problem, workers)

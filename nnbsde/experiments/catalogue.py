@@ -9,6 +9,7 @@ from typing import Any
 from nnbsde.errors import InputError
 from nnbsde.experiments import markets
 from nnbsde.experiments.different_rates import DifferentRates
+from nnbsde.experiments.jumps import JumpCallSpread
 from nnbsde.experiments.linear_quadratic import LinearQuadratic
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
@@ -27,6 +28,7 @@ _KINDS: dict[str, Callable[..., ControlProblem]] = {
     "linear_quadratic": LinearQuadratic,
     "lqg": LinearQuadraticGaussian,
     "different_rates": DifferentRates,
+    "jump_call_spread": JumpCallSpread,
     "long_short_spread": markets.long_short_spread,
     "geo_call_spread": markets.geo_call_spread,
     "geo_outperformer": markets.geo_outperformer,

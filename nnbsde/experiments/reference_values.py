@@ -14,4 +14,5 @@ TRUE_VALUES: dict[str, dict[str, float]] = {
     "outperformer_spread": {"upper": 11.4103, "lower": 6.7233},
     "outperformer_spread_uncertain_rho": {"upper": 12.8569, "lower": 5.6129},
     "different_rates": {"upper": 2.9584},
+    "jump_call_spread": {"upper": 11.6746, "lower": 7.7115},  # with the control held on 32 dates
 }

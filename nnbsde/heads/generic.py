@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
+from nnbsde.heads.lattice import lattice_head
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
@@ -63,6 +64,7 @@ HEADS: dict[str, Head] = {
     "enumeration": enumeration_head,
     "separable": separable_head,
     "quadratic": quadratic_head,
+    "lattice": lattice_head,
     "search": search_head,
 }
 
@@ -105,5 +107,4 @@ def _best_of(objective: Objective, points: Tensor) -> Tensor:
     n = len(objective.x)
     if len(points) == 1:
         return points.repeat(n, 1)
-    scores = torch.stack([objective(point.expand(n, -1)) for point in points])
-    return points[scores.max(0).indices]
+    return points[objective.at_points(points).max(0).indices]

@@ -22,6 +22,10 @@ class Objective(ABC):
     def __call__(self, a: Tensor) -> Tensor:
         """Scores (n,) of the controls `a` (n, k)."""
 
+    def at_points(self, points: Tensor) -> Tensor:
+        """Scores (m, n) of the controls `points` (m, k), each taken at every state."""
+        return torch.stack([self(point.expand(len(self.x), -1)) for point in points])
+
     def with_slope(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (n,) and their derivatives (n, k) in the control."""
         with torch.enable_grad():

@@ -22,6 +22,9 @@ class ControlProblem:
     `diffusion` and `terminal_reward`. All else is optional. In every method `t` and `dt`
     are floats, `x` is (n, d), `a` is (n, k) and `dw` is (n, q). A row's answer must depend
     on that row alone.
+
+    A problem that is only a simulator writes `transition` and sets `n_noises`, in place of
+    `drift` and `diffusion`.
     """
 
     initial_state: Any
@@ -35,6 +38,10 @@ class ControlProblem:
     """Coordinates that always stay above zero; the network scales them logarithmically."""
     event_times: Sequence[float] = ()
     """Dates in (0, horizon] that lie exactly on the time grid and at which `event` is called."""
+    n_noises: int
+    """For a simulator: q, the number of normal draws that `transition` takes for one path."""
+    decision_times: Sequence[float]
+    """For a simulator in discrete time: the only dates, from 0, on which the control is chosen."""
     state_names: Sequence[str] = ()
     control_names: Sequence[str] = ()
 
@@ -67,7 +74,10 @@ class ControlProblem:
         return torch.zeros_like(y)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
-        """The state (n, d) at t + dt with `a` held: an Euler step unless overridden."""
+        """The state (n, d) at t + dt with `a` held: an Euler step unless overridden.
+
+        `dw` is normal with variance dt, and must be the step's only source of randomness.
+        """
         return x + drift(self, t, x, a) * dt + structure_of(self).shock(t, x, a, dw)
 
     def controls_at(self, t: float) -> ControlSet:
@@ -99,6 +109,24 @@ def defines(problem: ControlProblem, method: str) -> bool:
     """Whether `problem` overrides an optional method; the solver skips those it does not."""
     found = getattr(problem, method)
     return getattr(found, "__func__", found) is not getattr(ControlProblem, method)
+
+
+def is_simulator(problem: ControlProblem) -> bool:
+    """Whether the state's motion is known only by running `transition`."""
+    has_coefficients = defines(problem, "drift") and defines(problem, "diffusion")
+    return defines(problem, "transition") and not has_coefficients
+
+
+def decision_times(problem: ControlProblem) -> list[float] | None:
+    """A discrete-time simulator's dates, with the horizon; None if time is continuous.
+
+    To a problem with a drift and a diffusion the name means nothing, and is the user's own.
+    """
+    stated = getattr(problem, "decision_times", None) if is_simulator(problem) else None
+    if stated is None:
+        return None
+    dates = torch.as_tensor(stated, dtype=torch.float64, device="cpu").flatten().tolist()
+    return sorted({0.0, *dates, float(problem.horizon)})
 
 
 def discount_rate(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor | float:

@@ -4,14 +4,14 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError, InputWarning, NnbsdeError, NumericalError
-from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.base import ControlProblem, decision_times, defines, discount_rate, is_simulator
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.controls import NO_CONTROL, ControlSet, finite_tensor
 from nnbsde.problem.independence import check_independence
@@ -21,6 +21,10 @@ from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 
 _ROWS = 17  # of the paths on which rows are compared
+_ALTERNATIVES = {
+    "drift": ", or be a simulator, with transition and n_noises",
+    "n_noises": ", the columns of dw that its transition takes, or define drift and diffusion",
+}
 
 
 @dataclass(frozen=True)
@@ -101,12 +105,16 @@ def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> 
     def check(name: str, shape: tuple[int, ...], *arguments: Any) -> None:
         require_finite(expect(name, call(name, getattr(problem, name), *arguments), shape), name, 0)
 
-    require_finite(expect("drift", call("drift", drift, problem, 0.0, x, a), (n, d)), "drift", 0)
-    sigma = call("diffusion", diffusion, problem, 0.0, x, a)
-    q = sigma.shape[2] if sigma.dim() == 3 else d
-    require_finite(expect("diffusion", sigma, (n, d, q), (n, d)), "diffusion", 0)
+    q = _stated_noises(problem)
+    if not is_simulator(problem):
+        rate = expect("drift", call("drift", drift, problem, 0.0, x, a), (n, d))
+        require_finite(rate, "drift", 0)
+        sigma = call("diffusion", diffusion, problem, 0.0, x, a)
+        n_columns = sigma.shape[2] if sigma.dim() == 3 else d
+        require_finite(expect("diffusion", sigma, (n, d, n_columns), (n, d)), "diffusion", 0)
+        q = max(q, n_columns)
     structure_of(problem).check(0.0, x, a)
-    dt = problem.horizon / 100
+    dt = (decision_times(problem) or [0.0, problem.horizon / 100])[1]
     dw = stream.normal(n, q) * dt**0.5
     check("transition", (n, d), 0.0, x, a, dt, dw)
     check("running_reward", (n,), 0.0, x, a)
@@ -144,6 +152,33 @@ def _check_attributes(problem: ControlProblem) -> None:
         raise InputError("controls must be an nnbsde.Box or an nnbsde.FiniteSet")
     if not all(0 < t <= problem.horizon for t in problem.event_times):
         raise InputError("event_times must lie after 0 and not after the horizon")
+    if is_simulator(problem):
+        _check_simulator(problem)
+
+
+def _stated_noises(problem: ControlProblem) -> int:
+    """`n_noises`, if it is a count and there is a transition to take them; else 0."""
+    stated: Any = getattr(problem, "n_noises", None)
+    is_count = isinstance(stated, Integral) and not isinstance(stated, bool)
+    return int(stated) if is_count and defines(problem, "transition") else 0
+
+
+def _check_simulator(problem: ControlProblem) -> None:
+    if _stated_noises(problem) < 1:
+        raise InputError(
+            f"n_noises must be a whole number, at least 1, not {problem.n_noises!r}; "
+            "a transition with no randomness may ignore its one noise"
+        )
+    if getattr(problem, "decision_times", None) is None:
+        return
+    stated = finite_tensor(problem.decision_times, "decision_times")
+    if stated.dim() != 1 or stated.min() != 0 or stated.max() > problem.horizon:
+        raise InputError("decision_times must be a list of dates, from 0 up to the horizon")
+    if between := set(problem.event_times) - set(decision_times(problem) or ()):
+        raise InputError(
+            f"event_times holds {min(between)!r}, which is none of decision_times; "
+            "take both from one list, since a step cannot be cut in two"
+        )
 
 
 def _require_members(problem: ControlProblem) -> None:
@@ -151,8 +186,14 @@ def _require_members(problem: ControlProblem) -> None:
     missing = [name for name in ("initial_state", "horizon") if not hasattr(problem, name)]
     if "controls" in meant or defines(problem, "controls_at"):
         missing += ["controls"] * (getattr(problem, "controls", None) is None)
-    functions = ("drift", "diffusion", "terminal_reward")
+    functions = ["drift", "diffusion", "terminal_reward"]
+    if is_simulator(problem):
+        functions = functions[2:]
+        missing += ["n_noises"] * (not hasattr(problem, "n_noises"))
+    elif hasattr(problem, "n_noises") and not any(defines(problem, f) for f in functions[:2]):
+        functions[:2] = ["transition"]
     for name in missing + [name for name in functions if not defines(problem, name)]:
         verb = "define" if name in functions else "set the attribute"
-        hint = f"; if that is its {meant[name]}, rename it" if name in meant else ""
+        hint = _ALTERNATIVES.get(name, "")
+        hint = f"; if that is its {meant[name]}, rename it" if name in meant else hint
         raise InputError(f"{type(problem).__name__} must {verb} {name}{hint}")

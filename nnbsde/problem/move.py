@@ -1,6 +1,7 @@
 """One step of a problem's paths, with all that they earn and lose on the way."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -50,6 +51,24 @@ def settle(
         state, paid, alive = (require_finite(p, "event", end) for p in problem.event(end, arrival))
         reward, weight = reward + weight * paid, weight * alive
     return Move(arrival, state, reward, weight)
+
+
+def simulated_z(
+    problem: ControlProblem,
+    value: Callable[[Tensor], Tensor],
+    t: float,
+    dt: float,
+    x: Tensor,
+    a: Tensor,
+    n_noises: int,
+) -> Tensor:
+    """Z (n, q) with no diffusion: the slope of `value` along each noise, across one deviation."""
+
+    def after(dw: Tensor) -> Tensor:
+        return value(problem.transition(t, x, a, dt, dw.repeat(len(x), 1)))
+
+    axes = torch.eye(n_noises, dtype=x.dtype, device=x.device) * dt**0.5
+    return torch.stack([after(dw) - after(-dw) for dw in axes], 1) / (2 * dt**0.5)
 
 
 def terminal_reward(problem: ControlProblem, x: Tensor) -> Tensor:

@@ -26,8 +26,9 @@ class Structure:
         self.problem = problem
 
     def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-        """diffusion @ dw, (n, d)."""
+        """diffusion @ dw, (n, d). Further columns of `dw` are for a transition's own use."""
         sigma = diffusion(self.problem, t, x, a)
+        dw = dw[:, : sigma.shape[-1]]
         return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
 
     def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:

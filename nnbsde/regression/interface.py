@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,12 +11,14 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from nnbsde.heads.objective import Head
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, is_simulator
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import terminal_reward, with_stopping
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.grid import landmark_times
 from nnbsde.simulation.randomization import TrainingPaths
 
 
@@ -61,6 +64,10 @@ class StepFit(ABC):
         """The best controls (n, k), with the jet if they came from it."""
 
     @abstractmethod
+    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
+        """Q(x, a) less Q at the best control, (n,), for this fit's step from `t` to `t + dt`."""
+
+    @abstractmethod
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """Z (n, q) under the controls `a`."""
 
@@ -100,6 +107,18 @@ class Step:
         """I (n, k): the random controls that the paths hold over the step."""
         return self.paths.at(self.index)[1]
 
+    @property
+    def time_to_kink(self) -> float:
+        """The time from the step's end to the next event or the horizon; zero if it ends on one."""
+        landmarks = landmark_times(self.task.problem)
+        return landmarks[bisect_right(landmarks, self.start)] - self.end
+
+    def average_control(self) -> Tensor:
+        """The admissible control nearest to the marks' mean, for every path: (n, k)."""
+        average = self.paths.workers.mean(self.marks.mean(0, True))
+        admissible = self.task.problem.controls_at(self.start).project(average)
+        return admissible.repeat(len(self.states), 1)
+
     def next_value(self, x: Tensor) -> Tensor:
         """Y (n,) at the end of the step."""
         if self.later is None:
@@ -116,6 +135,14 @@ class Regressor(ABC):
 
     forward_chunk: ClassVar[int]
     """How many paths the forward pass takes at once, so that a fit's work stays in cache."""
+
+    def reads_coefficients(self, problem: ControlProblem) -> bool:
+        """Whether exploration and the control variate may use the drift and the diffusion."""
+        return not is_simulator(problem)
+
+    def check(self, problem: ControlProblem, size: Dimensions, workers: Workers) -> None:
+        """Refuse, before any work starts, what this regressor could not train."""
+        return
 
     @abstractmethod
     def footprint(self, size: Dimensions) -> Footprint:

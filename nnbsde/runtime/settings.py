@@ -8,6 +8,8 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+from torch import optim
+
 from nnbsde.errors import InputError
 from nnbsde.runtime.presets import read_bundled
 from nnbsde.spelling import unknown
@@ -20,6 +22,7 @@ _COUNTS = {
     "n_pairs": 1,
     "first_iterations": 1,
     "iterations": 1,
+    "optimizer_steps": 2,
     "n_substeps": 1,
     "n_eval_paths": 16,
     "max_eval_paths": 16,
@@ -31,14 +34,18 @@ _RANGES = {
     "mark_correlation": (0, 1),
     "mark_range": (1e-6, 1),
     "dispersion": (0, 3),
+    "stray_share": (0, 1),
+    "learning_rate": (1e-12, 1e6),
     "relative_stderr": (0, 1),
     "sigmoid_height": (1e-30, 1e30),
     "state_bound": (1e-30, 1e30),
     "noise_bound": (1e-3, 1e30),
     "lipschitz": (0, 1e6),
 }
-_OPTIONAL = ("sigmoid_height", "state_bound", "noise_bound", "lipschitz")
-_HEADS = ("auto", "enumeration", "separable", "quadratic", "search")
+_OPTIONAL = ("learning_rate", "sigmoid_height", "state_bound", "noise_bound", "lipschitz")
+_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "search")
+_NETWORKS = ("value", "q")
+CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Settings:
     mark_range: float
     dispersion: float
     pilot_rounds: int
+    stray_share: float
+    network: str
     basis: str | None
     sigmoid_height: float | None
     width: int
@@ -60,6 +69,9 @@ class Settings:
     first_iterations: int
     iterations: int
     head: str
+    optimizer: str
+    learning_rate: float | None
+    optimizer_steps: int
     state_bound: float | None
     noise_bound: float | None
     lipschitz: float | None
@@ -104,11 +116,29 @@ class Settings:
             raise InputError("solver.control_variate must be true or false")
         if not isinstance(values["basis"], str | None):
             raise InputError("solver.basis must be the name of a basis, or null for the network")
+        if values["network"] not in (*_NETWORKS, CUSTOM):
+            raise InputError(f"solver.network: {unknown('network', values['network'], _NETWORKS)}")
+        if values["basis"] is not None and values["network"] == CUSTOM:
+            raise InputError("a basis and a network of your own exclude each other; keep one")
+        values["optimizer"] = _optimizer_name(values["optimizer"])
         if values["lipschitz"] is not None and values["state_bound"] is None:
             raise InputError(
                 "solver.lipschitz needs solver.state_bound, which the bounds grow with"
             )
         return cls(**values)
+
+
+def _optimizer_name(given: Any) -> str:
+    """The name of a class in torch.optim, from the class itself or its name in any case."""
+    classes = {name: getattr(optim, name) for name in dir(optim) if name != "Optimizer"}
+    known = [name for name, cls in classes.items() if isinstance(cls, type)]
+    for name in known:
+        if (
+            given is classes[name]
+            or str(given).removeprefix("torch.optim.").lower() == name.lower()
+        ):
+            return name
+    raise InputError(f"solver.optimizer: {unknown('optimizer', given, known)}")
 
 
 def count(value: Any, field: str, least: int) -> int:

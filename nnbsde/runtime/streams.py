@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     BASELINE_SEARCH = 7
     BASELINE = 8
     DISPLAY = 9
+    BATCHES = 10
 
 
 @dataclass(frozen=True)

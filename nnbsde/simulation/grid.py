@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, decision_times
 
 
 def landmark_times(problem: ControlProblem) -> list[float]:
@@ -16,7 +16,10 @@ def time_grid(problem: ControlProblem, n_steps: int, grading: float) -> list[flo
 
     With no events they are t_i = T (1 - (1 - i / N) ** grading). Each stretch between events
     starts from a fresh kink, so short ones get more than their share of the steps.
+    A problem in discrete time has its own dates.
     """
+    if stated := decision_times(problem):
+        return stated
     times = [0.0]
     for start, end in pairwise(landmark_times(problem)):
         share = ((end - start) / problem.horizon) ** (1.0 if grading == 1 else 0.8)
@@ -24,6 +27,11 @@ def time_grid(problem: ControlProblem, n_steps: int, grading: float) -> list[flo
         inner = (end - (end - start) * (1 - i / count) ** grading for i in range(1, count))
         times += [*sorted({t for t in inner if start < t < end}), end]
     return times
+
+
+def substeps(problem: ControlProblem, n_substeps: int) -> int:
+    """How often the control may change in one step of the grid."""
+    return 1 if decision_times(problem) else n_substeps
 
 
 def refine(times: Sequence[float], n_substeps: int) -> list[float]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, decision_times, is_simulator
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import advance
 from nnbsde.problem.structure import structure_of
@@ -20,6 +20,7 @@ Feedback = Callable[[float, Tensor], Tensor]
 
 _STATISTICS_PATHS = 16384  # enough for a rough centre and spread
 _SAMPLE_PATHS = 2048  # enough to place the 2% tails that figures show
+_SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -32,6 +33,7 @@ class Randomization:
     mark_correlation: float
     mark_range: float
     dispersion: float
+    stray_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -130,18 +132,26 @@ class TrainingPaths:
         noise = stream.normal(*x.shape) * stream.uniform(len(x), 1) * 2 * self.law.dispersion
         scattered = structure_of(self.problem).scatter_start(noise)
         if scattered is None:
-            # Stay within the states that the dynamics reach: the user's functions accept those.
             law = replace(self.law, dispersion=0.0)
-            reached = TrainingPaths(
+            undispersed = TrainingPaths(
                 self.problem, self.times, 1024, self.n_noises, law, self.workers, 0, self.guide
-            ).region
-            low, high = reached.low.amin(0), reached.high.amax(0)
-            scale = torch.where(reached.positive, reached.spread.clamp_max(2), reached.spread)
-            scattered = torch.where(reached.positive, x * (noise * scale).exp(), x + noise * scale)
-            scattered = scattered.clamp(low, high)
+            )
+            if is_simulator(self.problem):
+                scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
+            else:
+                scattered = _within(undispersed.region, x, noise)
         held = self.problem.controls_at(0.0).sample(len(x), stream, 0.0, 0.0)
         alive = self.problem.survival(0.0, scattered, held, self.times[1], scattered) > 0
         return _respawn(scattered, alive, stream)
+
+    def _early_states(self, n: int, dispersion: float, stream: Stream) -> Tensor:
+        """States (n, d) that these paths reach. A simulator may know no others, if it counts."""
+        reached = torch.stack([self.at(index)[0] for index in range(len(self.times))])
+        # A diffusion's spread grows as the root of time, hence the square.
+        moments = (stream.uniform(n) * 2 * dispersion).square() * self.times[-1]
+        dates = torch.bucketize(moments, moments.new_tensor(self.times[1:-1]), right=True)
+        has_left = stream.uniform(n) > _SHARE_AT_START
+        return reached[(dates + 1) * has_left, stream.integers(self.n_paths, n)]
 
     def _next(self, index: int, x: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
         start, end = self.times[index], self.times[index + 1]
@@ -151,7 +161,8 @@ class TrainingPaths:
             return x, self._marks(index + 1, x, marks)
         stream = self.workers.stream(Purpose.START, index + 1)
         _, x, _, weight = advance(self.problem, start, end, x, marks, dw * self._liveliness)
-        if end in self.problem.event_times and end < self.times[-1]:
+        is_event = end in self.problem.event_times and end < self.times[-1]
+        if is_event and not decision_times(self.problem):
             # An event can tie coordinates together (a fixing copies the spot). Unless they are
             # parted again, no fit can tell their derivatives apart.
             dt = (self._landmarks[bisect_right(self._landmarks, end)] - end) / 8
@@ -187,8 +198,20 @@ class TrainingPaths:
         if guided is not None:
             # Interleaved, so that any leading or trailing block of paths is a fair sample.
             follows = torch.arange(len(x), device=x.device) % 4 < 4 * _GUIDED_SHARE
+            if law.stray_share > 0:
+                # A fit is asked what one step under any control leads to, so it must have seen that.
+                strays = stream.uniform(len(x), 1) < law.stray_share
+                random = controls.sample(len(x), stream, law.corner_share, law.mark_correlation)
+                guided = torch.where(strays, random, guided)
             marks = torch.where(follows[:, None], guided, marks)
         return marks
+
+
+def _within(reached: Region, x: Tensor, noise: Tensor) -> Tensor:
+    """`x` scattered, but not beyond where the dynamics go: the user's functions accept that."""
+    scale = torch.where(reached.positive, reached.spread.clamp_max(2), reached.spread)
+    scattered = torch.where(reached.positive, x * (noise * scale).exp(), x + noise * scale)
+    return scattered.clamp(reached.low.amin(0), reached.high.amax(0))
 
 
 def _respawn(x: Tensor, alive: Tensor, stream: Stream) -> Tensor:

@@ -43,6 +43,7 @@ class CorrelationBounds:
 
     def correlate(self, a: Tensor, dw: Tensor) -> Tensor:
         """Independent increments `dw` (n, d), mixed to have the correlations that `a` chooses."""
+        dw = dw[:, : self.size]  # a subclass's transition may take further noises
         if self.independent:
             return dw
         if not self.uncertain:

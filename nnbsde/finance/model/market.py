@@ -92,6 +92,8 @@ class MarketStructure(Structure):
     def surprise(
         self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor
     ) -> Tensor:
+        if is_users(self.problem, "transition"):  # whose mean is not known
+            return self.shock(t, x, a, dw)
         d = self.problem.n_assets
         # expm1 keeps the growth that 1 + r dt would round away in float32.
         growth = torch.expm1(self.problem._growth * dt).to(x)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.selection import select_head
-from nnbsde.problem.base import defines
+from nnbsde.problem.base import defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.derivatives import Jet, autograd_jet
-from nnbsde.problem.move import Move, advance, settle
+from nnbsde.problem.move import Move, advance, settle, simulated_z
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.basis.base import Basis, check_basis
 from nnbsde.regression.basis.index import BasisIndex, probe_indices
@@ -60,10 +60,16 @@ class BasisFit(StepFit):
         index = BasisIndex(self.basis, self.coefficients, self.task.sign, x)
         return self.task.head(index, self.task.problem.controls_at(t)), None
 
+    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
+        return self._q(x, a) - self._q(x, self.decide(t, x)[0])
+
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        if self.z_coefficients is None:
-            return structure_of(self.task.problem).exposure(t, x, a, self.gradient(x))
-        return self.task.truncation.z(self.basis.features(x, a) @ self.z_coefficients, self.dt)
+        problem, truncation = self.task.problem, self.task.truncation
+        if self.z_coefficients is not None:
+            return truncation.z(self.basis.features(x, a) @ self.z_coefficients, self.dt)
+        if is_simulator(problem):
+            return simulated_z(problem, self.value, t, self.dt, x, a, problem.n_noises)
+        return structure_of(problem).exposure(t, x, a, self.gradient(x))
 
     def state(self) -> dict[str, Any]:
         fields = ("coefficients", "z_coefficients", "start", "dt")

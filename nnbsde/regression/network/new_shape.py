@@ -7,11 +7,10 @@ from nnbsde.problem.move import advance
 from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network import sizes
-from nnbsde.regression.network.fit import NetworkFit, trained_from
 from nnbsde.regression.network.projection import aim_projection
 from nnbsde.regression.network.scaling import rescale, tilt_of
 from nnbsde.regression.network.targets import Targets
-from nnbsde.regression.network.training import Effort
+from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
@@ -31,8 +30,8 @@ _WIDER_MUST_GAIN = 2  # for the same reason, a larger network is kept only if it
 
 
 def fit_new_shape(
-    step: Step, later: NetworkFit | None, targets: Targets, settings: Settings
-) -> NetworkFit:
+    step: Step, later: Trained | None, targets: Targets, settings: Settings
+) -> Trained:
     """Start from the `later` date's weights if there are any, and try again if that goes badly."""
     n_states = step.states.shape[1]
     if later is None or not later.network.is_trained:
@@ -60,12 +59,12 @@ def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:
     return bool(tilt_of(step.states, targets.values, step.paths.workers).any())
 
 
-def _unscaled_loss(fit: NetworkFit) -> float:
+def _unscaled_loss(fit: Trained) -> float:
     """The training loss in the value's own units, in which fits of different scales compare."""
     return fit.losses.curve[-1] * float(fit.network.scale) ** 2
 
 
-def _from_random(step: Step, rank: int | None, targets: Targets, settings: Settings) -> NetworkFit:
+def _from_random(step: Step, rank: int | None, targets: Targets, settings: Settings) -> Trained:
     x, workers = step.states, step.paths.workers
     stream = workers.stream(Purpose.WEIGHTS, step.index, shared=True)
     width = sizes.layer_width(settings, rank or x.shape[1])
@@ -75,7 +74,7 @@ def _from_random(step: Step, rank: int | None, targets: Targets, settings: Setti
     rescale(network, x, targets.values, workers)
     if rank is not None:
         aim_projection(network, x, targets.values, _noiseless_gradient(step), workers)
-    untrained = NetworkFit(step.task, network, Losses([], 0.0, COLD_DAMPING))
+    untrained = Trained(network, Losses([], 0.0, COLD_DAMPING))
     effort = Effort(settings.first_iterations, _PATIENCE_FROM_RANDOM)
     return trained_from(untrained, step, targets, effort)
 
@@ -89,5 +88,5 @@ def _noiseless_gradient(step: Step) -> Tensor:
             move = advance(step.task.problem, step.start, step.end, x, step.marks, no_noise)
             outcome = move.reward + move.weight * step.next_value(move.state)
             return torch.autograd.grad(outcome.sum(), x)[0]
-        except RuntimeError:  # a digital payoff, or a function that leaves torch
+        except (RuntimeError, TypeError):  # a digital payoff, or a function that leaves torch
             return torch.zeros_like(x)

@@ -19,6 +19,16 @@ def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
     """
     if q > MOST_STRATIFIED_NOISES:
         return stream.normal(n_pairs, n, q)
+    return normal_at(lattice_levels(n_pairs, n, q, stream))
+
+
+def normal_at(levels: Tensor) -> Tensor:
+    """The standard normal draws that uniform `levels` between -1 and 1 stand for, in place."""
+    return levels.clamp_(-1 + _EDGE, 1 - _EDGE).erfinv_().mul_(2**0.5)
+
+
+def lattice_levels(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
+    """Evenly spread levels (n_pairs, n, q) that, with their negatives, are uniform on (-1, 1)."""
     shift = stream.uniform(n, q)
     multiplier = round(_GOLDEN_SECTION * n_pairs) or 1
     while math.gcd(multiplier, n_pairs) > 1:
@@ -27,4 +37,4 @@ def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
     counter = torch.arange(n_pairs, dtype=shift.dtype, device=shift.device)[:, None, None]
     levels = (counter * steps + shift).frac_()
     levels[..., 1:].mul_(2).sub_(1)  # the first coordinate needs only its positive half
-    return levels.clamp_(-1 + _EDGE, 1 - _EDGE).erfinv_().mul_(2**0.5)
+    return levels

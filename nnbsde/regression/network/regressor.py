@@ -5,12 +5,9 @@ effect is never estimated against the O(sqrt dt) noise.
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-
-from torch import Tensor
 
 from nnbsde.heads.selection import probe_hamiltonians, select_head
 from nnbsde.problem.base import defines
@@ -18,16 +15,15 @@ from nnbsde.problem.check import Dimensions
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.network import sizes
-from nnbsde.regression.network.fit import NetworkFit, trained_from
+from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
-from nnbsde.regression.network.targets import Targets, expected_value, improved_targets
-from nnbsde.regression.network.training import Effort
+from nnbsde.regression.network.targets import expected_value, improved_targets
+from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
-from nnbsde.simulation.grid import landmark_times
 from nnbsde.simulation.randomization import TrainingPaths
 
 # Within this many steps of a payoff or an event, the value's curvature changes so much in one
@@ -49,28 +45,29 @@ class NetworkRegressor(Regressor):
     def fit(self, step: Step) -> NetworkFit:
         later, x, n_noises = step.later, step.states, step.paths.n_noises
         assert later is None or isinstance(later, NetworkFit)
-        time_to_kink = _time_to_kink(step)
-        near_kink = time_to_kink < _STEPS_NEAR_KINK * step.dt
+        near_kink = step.time_to_kink < _STEPS_NEAR_KINK * step.dt
         rough = near_kink or defines(step.task.problem, "survival")
         stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
         n_pairs = sizes.pair_count(self.settings, n_noises, rough)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
-        def improved(guide: NetworkFit, effort: Effort) -> NetworkFit:
+        def improved(start: Trained, effort: Effort) -> NetworkFit:
+            guide = NetworkFit(step.task, *start)
             targets = improved_targets(step, guide, x, step.marks, noise, stream)
-            return trained_from(guide, step, targets, effort)
+            return NetworkFit(step.task, *trained_from(start, step, targets, effort))
 
-        if later is not None and not near_kink:
-            return improved(later, Effort(self.settings.iterations, patience=1))
+        start = Trained(later.network, later.losses) if later else None
+        if start is not None and not near_kink:
+            return improved(start, Effort(self.settings.iterations, patience=1))
 
         # No Hessian is fit to guide this date. Learn it under one control for all paths first,
         # and then again under the controls which that draft prefers.
         effort = Effort(_ITERATIONS_NEAR_KINK * self.settings.iterations, patience=2)
-        draft_targets = _under_average_control(step, noise)
-        if later is None or time_to_kink == 0:
-            draft = fit_new_shape(step, later, draft_targets, self.settings)
+        draft_targets = expected_value(step, x, step.average_control(), noise, None)
+        if start is None or step.time_to_kink == 0:
+            draft = fit_new_shape(step, start, draft_targets, self.settings)
         else:
-            draft = trained_from(later, step, draft_targets, effort)
+            draft = trained_from(start, step, draft_targets, effort)
         fit = improved(draft, effort)
         fit.losses.curve[:0] = draft.losses.curve
         return fit
@@ -84,27 +81,19 @@ class NetworkRegressor(Regressor):
         return select_head(probe_hamiltonians(paths), paths.problem.controls, paths.workers)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
-        error = math.sqrt(max(fit.losses.held_out for fit in fits))
-        if error <= _UNTRUSTED_FIT:
-            return []
-        return [
-            f"The network misses its targets by up to {error:.0%} of their range, so the policy "
-            "may be far from the best even if the regression estimate agrees with its value. A sum "
-            "of unrelated parts, such as a book on many assets, is better solved part by part."
-        ]
+        return value_doubts(fits)
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         return NetworkFit(task, ValueNetwork(state["network"]), Losses(**state["losses"]))
 
 
-def _time_to_kink(step: Step) -> float:
-    """The time from the step's end to the next event or the horizon; zero if it ends on one."""
-    landmarks = landmark_times(step.task.problem)
-    return landmarks[bisect_right(landmarks, step.start)] - step.end
-
-
-def _under_average_control(step: Step, noise: Tensor) -> Targets:
-    average = step.paths.workers.mean(step.marks.mean(0, True))
-    admissible = step.task.problem.controls_at(step.start).project(average)
-    return expected_value(step, step.states, admissible.repeat(len(step.states), 1), noise, None)
+def value_doubts(fits: Sequence[StepFit]) -> list[str]:
+    """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
+    error = math.sqrt(max(fit.losses.held_out for fit in fits))
+    if error <= _UNTRUSTED_FIT:
+        return []
+    return [
+        f"The network misses its targets by up to {error:.0%} of their range, so the policy "
+        "may be far from the best even if the regression estimate agrees with its value. A sum "
+        "of unrelated parts, such as a book on many assets, is better solved part by part."
+    ]

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
-from nnbsde.regression.interface import Losses
+from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network.projection import projection_step
+from nnbsde.regression.network.scaling import rescale
 from nnbsde.regression.network.targets import Targets
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.workers import Workers
@@ -33,6 +34,24 @@ class Effort(NamedTuple):
     patience: int
 
 
+# A jump in scale distorts the function, and any error that is left passes to all earlier dates.
+_AFTER_RESCALING = Effort(max_iterations=16, patience=2)
+
+
+class Trained(NamedTuple):
+    network: ValueNetwork
+    losses: Losses
+
+
+def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -> Trained:
+    """A copy of `start`, trained on `targets` at the step's states."""
+    network, workers = start.network.copy(), step.paths.workers
+    if rescale(network, step.states, targets.values, workers):
+        effort = Effort(*map(max, effort, _AFTER_RESCALING))
+    losses = train(network, step.states, targets, workers, effort, start.losses.damping)
+    return Trained(network, losses)
+
+
 def train(
     network: ValueNetwork,
     x: Tensor,
@@ -49,14 +68,14 @@ def train(
     squares = _LeastSquares(network, x[:size], wanted, decay, workers)
 
     curve = [squares.loss()]
-    while not _finished(curve, effort):
+    while not is_finished(curve, effort):
         loss, damping = squares.improve_layers(curve[-1], damping)
         curve.append(squares.improve_projection(loss))
     squares.remove_mean_residual()
     return Losses(curve, _loss(network, network.inputs(x[size:]), held_out, workers), damping)
 
 
-def _finished(curve: list[float], effort: Effort) -> bool:
+def is_finished(curve: list[float], effort: Effort) -> bool:
     """Whether to stop, given the loss before training and after each iteration so far."""
     n_done, loss = len(curve) - 1, curve[-1]
     if n_done == 0:

@@ -1,0 +1,56 @@
+"""A head for a few controls that needs no derivative and finds the highest of several peaks."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError
+from nnbsde.heads.box_quadratic import best_in_box
+from nnbsde.heads.objective import Objective
+from nnbsde.problem.controls import ControlSet
+
+# Points along each control, by how many controls can move. All are odd, so that the lattice holds
+# the centre, and none has more than 27 points in all, since each point costs an evaluation.
+POINTS_ALONG = {1: 17, 2: 5, 3: 3}
+
+
+def lattice_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """The best point of a lattice, or the peak of the quadratic through it and its neighbours."""
+    low, high = controls.low.to(objective.x), controls.high.to(objective.x)
+    free = (high > low).nonzero()[:, 0]
+    if (k := len(free)) == 0:
+        return low.repeat(len(objective.x), 1)
+    if k not in POINTS_ALONG:
+        raise InputError(f"solver.head=lattice takes up to 3 controls, not {k}; use another head")
+    size = POINTS_ALONG[k]
+    places, window = lattice(size, k).to(low.device), lattice(3, k).to(low.device) - 1
+
+    def controls_at(places: Tensor) -> Tensor:
+        a = low.repeat(len(places), 1)
+        a[:, free] = torch.lerp(low[free], high[free], places.to(low) / (size - 1))
+        return controls.project(a)
+
+    points = controls_at(places)
+    scores = objective.at_points(points)
+    top, best = scores.max(0)
+    centre = places[best].clamp(1, size - 2)
+    strides = size ** torch.arange(k - 1, -1, -1, device=low.device)
+    around = (window * strides).sum(1, True) + (centre * strides).sum(1)
+    terms = (scores.gather(0, around) - top).T @ _quadratic_fit(k).to(low)
+    ones = low.new_ones(k)
+    peak = controls_at(centre + best_in_box(terms[:, :k], terms[:, k:].view(-1, k, k), -ones, ones))
+    return torch.where((objective(peak) > top)[:, None], peak, points[best])
+
+
+def lattice(size: int, k: int) -> Tensor:
+    """Whole-number coordinates (size^k, k); the last changes fastest."""
+    return torch.cartesian_prod(*[torch.arange(size, device="cpu")] * k).view(-1, k)
+
+
+@cache
+def _quadratic_fit(k: int) -> Tensor:
+    """Maps scores on {-1, 0, 1}^k to the slope and Hessian (3^k, k + k^2) that fit them best."""
+    u = lattice(3, k).double() - 1
+    squares = (u[:, :, None] * u[:, None]).flatten(1) / 2
+    return torch.linalg.pinv(torch.cat([torch.ones_like(u[:, :1]), u, squares], 1))[1:].T

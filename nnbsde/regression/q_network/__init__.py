@@ -1,0 +1,1 @@
+"""A network on (x, a), which learns what a control does by running the transition."""

@@ -1,0 +1,126 @@
+"""The network that `solver=q_network` trains unless it is given another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.check import Dimensions
+from nnbsde.problem.derivatives import Jet
+from nnbsde.regression.gauss_newton import COLD_DAMPING, training_size
+from nnbsde.regression.interface import Losses, Task
+from nnbsde.regression.network import sizes
+from nnbsde.regression.network.new_shape import fit_new_shape
+from nnbsde.regression.network.targets import Targets
+from nnbsde.regression.network.training import Effort, Trained, trained_from
+from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.regression.q_network.advantage import AdvantageNetwork, Combination, trained_advantage
+from nnbsde.regression.q_network.control_features import ControlFeatures, features_for
+from nnbsde.regression.q_network.fit import QNetwork
+from nnbsde.regression.q_network.regressor import Lesson, QRegressor
+from nnbsde.runtime.memory import Footprint
+from nnbsde.simulation.randomization import TrainingPaths
+
+_PATIENCE_AT_NEW_SHAPE = 4  # iterations without gain that are sat out, as for the value
+
+
+class SplitNetwork(QNetwork):
+    """V(x) + c(x) . features(a), with a small network for each of V and c."""
+
+    def __init__(
+        self,
+        level: ValueNetwork,
+        advantage: AdvantageNetwork,
+        features: ControlFeatures,
+        damping: float,
+    ) -> None:
+        super().__init__()
+        self.level, self.advantage, self.features = level, advantage, features
+        self.damping = damping  # where the advantage's training left off
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.level(x)
+
+    def advantages(self, x: Tensor, sign: float) -> Combination:
+        return Combination(x, sign * self.advantage(x), self.features)
+
+    def jet(self, x: Tensor) -> Jet:
+        return self.level.jet(x)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "value": dict(self.level.state_dict()),
+            "layers": dict(self.advantage.layers.state_dict()),
+            "readout": self.advantage.readout,
+            "damping": self.damping,
+        }
+
+
+@dataclass(frozen=True)
+class BundledQRegressor(QRegressor):
+    def footprint(self, size: Dimensions) -> Footprint:
+        value = sizes.footprint(self.settings, size)
+        return Footprint(value.numbers_a_path, 2 * value.numbers_a_fit, value.fixed_bytes)
+
+    def best_head(self, paths: TrainingPaths) -> str:
+        return features_for(paths.problem.controls, paths.region.low).head
+
+    def learn(self, lesson: Lesson) -> tuple[SplitNetwork, Losses]:
+        step, settings, later = lesson.step, self.settings, lesson.later and lesson.later.network
+        assert later is None or isinstance(later, SplitNetwork)
+        x, size = step.states, training_size(len(step.states))
+        features = features_for(step.task.problem.controls_at(step.start), x)
+        typical, wanted = _coefficients(lesson, features)
+
+        start = Trained(later.level, lesson.later.losses) if later and lesson.later else None
+        effort, drafting = Effort(settings.iterations, patience=1), []
+        if start is None or lesson.is_new_shape:
+            # A draft of the value shows the advantage where the kinks are, and which coordinates count.
+            start = fit_new_shape(step, start, _targets(typical), settings)
+            effort = Effort(settings.first_iterations, _PATIENCE_AT_NEW_SHAPE)
+            drafting = start.losses.curve
+        starts = [start.network]
+        if later and later.advantage.layers.rank == start.network.rank:
+            starts.append(later.advantage.layers)
+        # As for the value, far states must not rule the fit.
+        weights = start.network.scaled(x, typical).cosh().reciprocal()
+        weights /= step.paths.workers.mean(weights.mean())
+        advantage, damping = trained_advantage(
+            starts,
+            *(x[:size], wanted[:, :size], weights[:size], step.paths.workers, effort),
+            later.damping if later else COLD_DAMPING,
+        )
+
+        chooser = SplitNetwork(start.network, advantage, features, damping)
+        level, losses = trained_from(start, step, _targets(lesson.values_under(chooser)), effort)
+        losses.curve[:0] = drafting
+        return SplitNetwork(level, advantage, features, damping), losses
+
+    def restore_network(self, task: Task, start: float, state: dict[str, Any]) -> SplitNetwork:
+        advantage = AdvantageNetwork(ValueNetwork(state["layers"]), state["readout"])
+        features = features_for(task.problem.controls_at(start), state["readout"])
+        return SplitNetwork(ValueNetwork(state["value"]), advantage, features, state["damping"])
+
+
+def _coefficients(lesson: Lesson, features: ControlFeatures) -> tuple[Tensor, Tensor]:
+    """Each state's typical outcome (n,), and the coefficients (features, n) of its advantage.
+
+    They are its least-squares fit to the outcomes of the trial controls and of its own mark.
+    """
+    marks = lesson.step.marks
+    tried = torch.stack([lesson.outcomes(a.repeat(len(marks), 1)) for a in features.trials])
+    typical = tried.median(0).values
+    inverse = torch.linalg.pinv(features(features.trials).double(), rtol=1e-5).to(tried)
+    coefficients = inverse @ (tried - tried.mean(0))
+    # The mark is one more row of each state's own problem, which is an update of rank one.
+    own = features(marks).T
+    reach = inverse @ (inverse.T @ own)
+    missed = lesson.outcomes(marks) - tried.mean(0) - (coefficients * own).sum(0)
+    return typical, coefficients + reach * (missed / (1 + (reach * own).sum(0)))
+
+
+def _targets(values: Tensor) -> Targets:
+    return Targets(values, torch.zeros_like(values), ripple=1.0)

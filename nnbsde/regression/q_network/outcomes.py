@@ -1,0 +1,55 @@
+"""What one step under a control is worth, found only by running the problem's transition."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import defines
+from nnbsde.problem.check import require_finite
+from nnbsde.problem.move import advance, simulated_z
+from nnbsde.regression.interface import Step
+from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
+from nnbsde.runtime.streams import Stream
+
+_CHUNK = 2**14  # rows whose work stays in cache
+
+
+def surveyed_noise(step: Step, stream: Stream) -> NoiseSurvey:
+    """Which stretches of the noise matter, tried on the paths' own pairs (X, I)."""
+
+    def effect(noise: Tensor) -> Tensor:
+        rows = stream.integers(len(step.states), len(noise))
+        return _effects(step, step.states[rows], step.marks[rows], noise[None])[1][0]
+
+    return NoiseSurvey.of(effect, step.paths.n_noises, step.paths.workers, stream)
+
+
+def mean_outcome(step: Step, x: Tensor, a: Tensor, draws: Draws) -> Tensor:
+    """An unbiased estimate (n,) of Q at states `x` (n, d) and controls `a` (n, k).
+
+    The noise moves an outcome by the root of dt, and the control only by dt. Taking each draw
+    with both signs cancels the first. Giving every control the same `draws` cancels most of the
+    noise that is left in their differences.
+    """
+    noiseless, effects = _effects(step, x, a, draws.noise)
+    values = noiseless + (effects * draws.weights).sum(0)
+    problem, truncation = step.task.problem, step.task.truncation
+    if defines(problem, "driver"):
+        q = step.paths.n_noises
+        z = truncation.z(
+            simulated_z(problem, step.next_value, step.start, step.dt, x, a, q), step.dt
+        )
+        reward = problem.driver(step.start, truncation.state(x), a, values, z)
+        values = values + require_finite(reward, "driver", step.start) * step.dt
+    return truncation.value(values)
+
+
+def _effects(step: Step, x: Tensor, a: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The outcome (n,) with no noise, and what each pair of draws adds to it, (pairs, n)."""
+    dw = torch.cat([torch.zeros_like(noise[:1]), noise, -noise]) * step.dt**0.5
+    outcomes = []
+    for block in dw.split(max(1, _CHUNK // len(x))):
+        pairs = x.repeat(len(block), 1), a.repeat(len(block), 1)
+        move = advance(step.task.problem, step.start, step.end, *pairs, block.flatten(0, 1))
+        outcomes.append(move.reward + move.weight * step.next_value(move.state))
+    noiseless, up, down = torch.cat(outcomes).view(-1, len(x)).split([1, len(noise), len(noise)])
+    return noiseless[0], (up + down) / 2 - noiseless

@@ -1,0 +1,141 @@
+"""One backward step of a network on (x, a), whichever network it is."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem, decision_times, defines
+from nnbsde.problem.move import advance
+from nnbsde.regression.gauss_newton import training_size
+from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
+from nnbsde.regression.network.regressor import value_doubts
+from nnbsde.regression.q_network.draws import NoiseSurvey
+from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
+from nnbsde.regression.q_network.outcomes import mean_outcome, surveyed_noise
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.simulation.grid import substeps
+
+# Averaging over a kink, a barrier or a rare event converges slowly, so it gets more draws.
+ROUGH_FACTOR = 8
+# The value's errors pass to every earlier date, and it needs only one control, so it gets more too.
+VALUE_FACTOR = 4
+# Beyond this share of the advantage's size, its error may well change which control is best.
+_UNTRUSTED_ADVANTAGE = 0.3
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What a network can learn from at one date."""
+
+    step: Step
+    later: QFit | None
+    is_new_shape: bool  # the later date's weights may be far from this date's
+    stream: Stream
+    # Maps controls (n, k) to estimates of Q (n,) at the step's states. All calls share their noise.
+    outcomes: Callable[[Tensor], Tensor]
+    # Maps a network to the value (n,) of following its advantage for one step, on fresh noise.
+    values_under: Callable[[QNetwork], Tensor]
+
+
+@dataclass(frozen=True)
+class QRegressor(Regressor):
+    """Learns the advantage from trial controls, and then the value of the control that wins."""
+
+    settings: Settings
+    forward_chunk = 8192
+
+    @abstractmethod
+    def learn(self, lesson: Lesson) -> tuple[QNetwork, Losses]:
+        """This date's network, started from the later date's weights."""
+
+    @abstractmethod
+    def restore_network(self, task: Task, start: float, state: dict[str, Any]) -> QNetwork:
+        """The network whose `state()` this is."""
+
+    def reads_coefficients(self, problem: ControlProblem) -> bool:
+        return False
+
+    def fit(self, step: Step) -> QFit:
+        later, x, problem = step.later, step.states, step.task.problem
+        assert later is None or isinstance(later, QFit)
+        stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
+        survey = surveyed_noise(step, stream)
+        is_new_shape = step.time_to_kink == 0 or decision_times(problem) is not None
+        rough = is_new_shape or survey.has_rare_events or defines(problem, "survival")
+        n_pairs = self.settings.n_pairs * (ROUGH_FACTOR if rough else 1)
+        shared = survey.draws(n_pairs, len(x), stream)
+
+        def values_under(network: QNetwork) -> Tensor:
+            a = best_controls(step.task, network, step.start, x)
+            values = mean_outcome(step, x, a, survey.draws(VALUE_FACTOR * n_pairs, len(x), stream))
+            return values + self._holding_regret(step, network, a, stream)
+
+        def outcomes(a: Tensor) -> Tensor:
+            return mean_outcome(step, x, a, shared)
+
+        network, losses = self.learn(
+            Lesson(step, later, is_new_shape, stream, outcomes, values_under)
+        )
+        squares = _advantage_squares(step, network, survey, n_pairs, stream)
+        return QFit(step.task, network, step.start, step.dt, step.paths.n_noises, losses, squares)
+
+    def doubts(self, fits: Sequence[StepFit]) -> list[str]:
+        rows = [fit.advantage_squares for fit in fits if isinstance(fit, QFit)]
+        missed, whole = (math.fsum(column) for column in zip(*rows, strict=True))
+        if not missed > _UNTRUSTED_ADVANTAGE**2 * whole > 0:
+            return value_doubts(fits)
+        return [
+            *value_doubts(fits),
+            f"The network misses {math.sqrt(missed / whole):.0%} of the control's effect on "
+            "held-out paths, so the policy may be far from the best even if the regression "
+            "estimate agrees with its value. Try a wider network or a narrower set of controls.",
+        ]
+
+    def restore(self, task: Task, state: dict[str, Any]) -> QFit:
+        network = self.restore_network(task, state["start"], state["network"])
+        parts: dict[str, Any] = state | {"network": network, "losses": Losses(**state["losses"])}
+        return QFit(task, **parts)
+
+    def _holding_regret(self, step: Step, network: QNetwork, a: Tensor, stream: Stream) -> Tensor:
+        """What holding `a` for the whole step gives up, (n,), against the forward pass's policy.
+
+        It is measured halfway. Adding it back removes the first-order time-step bias.
+        """
+        task, x, t, half = step.task, step.states, step.start, step.dt / 2
+        total = x.new_zeros(len(x))
+        if share := 1 - 1 / substeps(task.problem, self.settings.n_substeps):
+            draw = stream.normal(len(x), step.paths.n_noises) * half**0.5
+            for dw in (draw, -draw):
+                _, midway, _, weight = advance(task.problem, t, t + half, x, a, dw)
+                score = network.advantages(midway, task.sign)
+                best = task.head(score, task.problem.controls_at(t))
+                total += (score(best) - score(a)).clamp_min(0) * weight
+        return task.sign * share * total / 2
+
+
+def _advantage_squares(
+    step: Step, network: QNetwork, survey: NoiseSurvey, n_pairs: int, stream: Stream
+) -> list[float]:
+    """The mean squares of the advantage's error and of the advantage, at held-out states.
+
+    Each is the product of two independent estimates, so the noise of the draws drops out.
+    """
+    x = step.states[training_size(len(step.states)) :]
+    best = best_controls(step.task, network, step.start, x)
+    other = step.task.problem.controls_at(step.start).sample(len(x), stream, 0.5, 0.5)
+    score = network.advantages(x, 1.0)
+    seen = []
+    for _ in range(2):
+        draws = survey.draws(n_pairs, len(x), stream)
+        seen.append(mean_outcome(step, x, other, draws) - mean_outcome(step, x, best, draws))
+    gaps = torch.stack(seen).double()
+    missed = gaps - (score(other) - score(best))
+    return step.paths.workers.mean(torch.stack([missed.prod(0), gaps.prod(0)]).mean(1)).tolist()
