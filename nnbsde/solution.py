@@ -74,6 +74,27 @@ class Solution:
         """The best admissible controls (n, k), as at the nearest training date."""
         return self._query(t, x, lambda t, x: self._policy(self._date(t), x))
 
+    @plain_tensors
+    def q_value(self, t: float, x: Any, a: Any) -> Tensor:
+        """The learned value (n,) of holding controls `a` (n, k) for one step, then the best ones.
+
+        The step is that of the nearest training date. One state (d,) may go with many controls,
+        and one control (k,) with many states. At the best control this is `value`, unless
+        stopping is worth more. At the horizon no step is left, and it is the final reward.
+        """
+        states, controls = self._states(t, x)[1], self._rows(a, "a", self.problem.controls.dim)
+        x_rows, a_rows = (
+            states.reshape(-1, states.shape[-1]),
+            controls.reshape(-1, controls.shape[-1]),
+        )
+        n = max(len(x_rows), len(a_rows))
+        if {len(x_rows), len(a_rows)} - {1, n}:
+            raise InputError(
+                f"x has {len(x_rows)} rows and a has {len(a_rows)}; give as many, or one"
+            )
+        values = self._query(t, x_rows.expand(n, -1), self._q, beside=a_rows.expand(n, -1))
+        return values if 2 in (states.dim(), controls.dim()) else values[0]
+
     def z(self, t: float, x: Any) -> Tensor:
         """The backward equation's Z (n, q) at the best control."""
 
@@ -111,28 +132,65 @@ class Solution:
     def _date(self, t: float) -> float:
         return self._policy.times[self._policy.nearest(t)]
 
-    @plain_tensors
-    def _query(
-        self, t: Any, x: Any, answer: Callable[[float, Tensor], Tensor], is_derivative: bool = False
-    ) -> Tensor:
-        low, horizon = self._record.low, self.problem.horizon
-        d = low.shape[1]
+    def _q(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        index = self._policy.nearest(t)
+        start, end = self._policy.times[index : index + 2]
+        allowed = self.problem.controls_at(start)
+        admissible = allowed.project(a)
+        rounding = 1e-5 * torch.maximum(allowed.low.abs(), allowed.high.abs()).to(a)
+        if not (inside := ((admissible - a).abs() <= rounding).all(1)).all():
+            raise InputError(
+                f"a = {a[~inside][0].tolist()} is not among the controls allowed at t = {start:g}; "
+                f"the nearest is {admissible[~inside][0].tolist()}"
+            )
+        going_on = self._jet(t, x, may_stop=False).value
+        if t == self.problem.horizon:
+            return going_on
+        advantage = self._policy.fits[index].advantage(start, end - start, x, admissible)
+        return going_on + advantage * self._is_alive(index, x)
+
+    def _rows(self, given: Any, name: str, width: int) -> Tensor:
+        """`given` as a tensor (n, width) or (width,)."""
+        like, wanted = self._record.low, f"(n, {width}) or ({width},)"
+        try:
+            rows = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach().clone()
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name} must be numbers of shape {wanted}") from None
+        if rows.dim() > 2 or (rows.shape[-1] if rows.dim() else 1) != width:
+            raise InputError(f"{name} must have shape {wanted}, not {tuple(rows.shape)}")
+        if not rows.numel():
+            raise InputError(f"{name} is empty; give at least one row")
+        return torch.atleast_1d(rows)
+
+    def _states(self, t: Any, x: Any) -> tuple[float, Tensor]:
+        horizon = self.problem.horizon
         try:
             time = float(t)
-            states = torch.as_tensor(x, dtype=low.dtype, device=low.device).detach().clone()
         except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"t must be one number and x numbers of shape (n, {d})") from None
+            raise InputError(f"t must be one number, not {t!r}") from None
         if not 0 <= time <= horizon * (1 + 1e-6):
             raise InputError(f"t must lie between 0 and the horizon {horizon:g}, not {time:g}")
-        if states.dim() > 2 or (states.shape[-1] if states.dim() else 1) != d:
-            raise InputError(f"x must have shape (n, {d}) or ({d},), not {tuple(states.shape)}")
-        time, batch = min(time, horizon), states.reshape(-1, d)
-        if not len(batch):
-            raise InputError("x is empty; give at least one state")
+        return min(time, horizon), self._rows(x, "x", self._record.low.shape[1])
+
+    @plain_tensors
+    def _query(
+        self,
+        t: Any,
+        x: Any,
+        answer: Callable[..., Tensor],
+        is_derivative: bool = False,
+        beside: Tensor | None = None,
+    ) -> Tensor:
+        """`answer` takes the time, some of the states, and the same rows of `beside` if given."""
+        time, states = self._states(t, x)
+        d = states.shape[-1]
+        batch = states.reshape(-1, d)
         self._check_region(time, batch)
         if is_derivative and not self._record.has_derivatives_at(time):
             warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=4)
-        parts = [answer(time, part) for part in batch.split(max(64, _QUERY_NUMBERS // d**2 // 16))]
+        size = max(64, _QUERY_NUMBERS // d**2 // 16)
+        chunks = (rows.split(size) for rows in (batch, beside) if rows is not None)
+        parts = [answer(time, *rows) for rows in zip(*chunks, strict=True)]
         answers = require_finite(torch.cat(parts), "the query", time)
         return answers if states.dim() == 2 else answers[0]
 
@@ -154,22 +212,25 @@ class Solution:
                 stacklevel=5,
             )
 
-    def _jet(self, t: float, x: Tensor) -> Jet:
+    def _jet(self, t: float, x: Tensor, may_stop: bool = True) -> Jet:
         problem = self.problem
         if t == problem.horizon:
             return autograd_jet(self._final_value, x)
         parts = []
         for index, weight in self._policy.blend(t):
             date, jet = self._policy.times[index], self._policy.fits[index].jet(x)
-            if t == date or date not in problem.event_times:
+            if may_stop and (t == date or date not in problem.event_times):
                 jet = self._after_stopping(date, x, jet)
-            share = x.new_full((len(x),), weight)
-            if defines(problem, "survival"):
-                dt = self._policy.times[index + 1] - date
-                held = problem.controls.landmarks()[:1].to(x).repeat(len(x), 1)
-                share = share * (problem.survival(date, x, held, dt, x) > 0)
-            parts.append((share, jet))
+            parts.append((weight * self._is_alive(index, x), jet))
         return _weighted_sum(parts)
+
+    def _is_alive(self, index: int, x: Tensor) -> Tensor:
+        """1 where a path can be on this date, and 0 beyond a barrier, (n,)."""
+        problem, (date, end) = self.problem, self._policy.times[index : index + 2]
+        if not defines(problem, "survival"):
+            return x.new_ones(len(x))
+        held = problem.controls.landmarks()[:1].to(x).repeat(len(x), 1)
+        return (problem.survival(date, x, held, end - date, x) > 0).to(x)
 
     def _after_stopping(self, date: float, x: Tensor, going_on: Jet) -> Jet:
         if (reward := stop_reward(self.problem, date, x)) is None:

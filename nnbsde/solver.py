@@ -16,11 +16,11 @@ from nnbsde.problem.check import check_problem
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.basis.base import Basis
-from nnbsde.regression.choice import regressor_for
+from nnbsde.regression.choice import OwnModels, Wish, announce, choose
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.monitor import Monitor
-from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.exploration import explore, training_paths
@@ -31,6 +31,7 @@ from nnbsde.storage.solution_file import SolutionRecord
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
+    from torch import nn
 
 
 @plain_tensors
@@ -41,6 +42,7 @@ def solve(
     solver: str = "default",
     seed: int = 0,
     basis: Basis | str | None = None,
+    network: nn.Module | str | None = None,
     device: str = "cpu",
     precision: int = 32,
     fabric: Fabric | None = None,
@@ -51,23 +53,29 @@ def solve(
 
     Args:
         side: "upper" (supremum) or "lower" (infimum); by default `problem.side`.
-        solver: the preset: "default", "fast", "accurate" or "paper".
+        solver: the preset: "default", "fast", "accurate", "q_network" or "paper". A problem
+            that is only a simulator gets the network of "q_network" under any of the first three.
         seed: the same seed gives the same result, given the same thread and process counts.
         basis: regress plain targets on this basis, or on the one so named, not on the network.
+        network: train this module, whose forward maps scaled states (n, d) and controls (n, k) to
+            (n,) or (n, 1). Training starts from its weights, and leaves the object as it is.
         device, precision: where to compute ("cpu", "cuda"), and in 32 or 64 bits.
         fabric: a launched Lightning Fabric whose processes share the paths; it sets the device.
         checkpoint: a folder in which each backward step is saved, and from which it resumes.
         settings: changes to the preset, such as `n_paths=10_000`; see docs/reference.md.
     """
-    if basis is not None:
-        settings["basis"] = basis if isinstance(basis, str) else "custom"
-    chosen = Settings.from_preset(solver, **settings)
-    regressor = regressor_for(chosen, None if isinstance(basis, str) else basis)
+    given = {"basis": basis, "network": network}
+    names = {key: model for key, model in given.items() if isinstance(model, str)}
+    own: dict[str, Any] = {key: model for key, model in given.items() if key not in names}
+    wish = Wish(solver, settings | names, OwnModels(**own))
     where = fabric.device if fabric else checked_device(device)
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision), where, fabric)
     size = check_problem(problem, workers)
+    chosen, regressor, remarks = choose(wish, problem, size, workers)
     memory = memory_budget(chosen, regressor.footprint(size), size.path_width, workers)
-    plan = Plan(problem, problem.side if side is None else side, size, chosen, workers, memory)
+    side = problem.side if side is None else side
+    plan = Plan(problem, side, size, chosen, workers, memory, remarks)
+    announce(remarks)
     return run_stages(plan, regressor, Monitor(), None if checkpoint is None else Path(checkpoint))
 
 

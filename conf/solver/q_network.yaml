@@ -3,6 +3,7 @@ defaults: [default, _self_]
 name: q_network
 network: q
 n_paths: 2560
+n_steps: 96
 stray_share: 0.15
 n_pairs: 2
 n_substeps: 4

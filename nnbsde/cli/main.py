@@ -20,7 +20,7 @@ training:
   nnbsde contract=trade.yaml               price and hedge a contract file, both sides
   nnbsde experiment=outperformer_spread    run a bundled experiment
 
-  solver=default|fast|accurate|paper       side=upper|lower|both     seed=0
+  solver=default|fast|accurate|q_network|paper   side=upper|lower|both   seed=0
   solver.n_paths=1e4   problem.n_assets=50   (--cfg job lists every key)
   hydra.run.dir=DIR    where to write; by default a new folder under outputs/
   resume=DIR           added to the same command, continues an interrupted run
@@ -59,11 +59,12 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         added = actions.add_parser(name, help=text, description=text)
         if on_run:
             added.add_argument("run", help="a run's folder")
-            added.add_argument(
-                "--problem",
-                metavar="MODULE.CLASS",
-                help="for a problem of your own; it is built with the run's arguments",
-            )
+            for own in ("problem", "network"):
+                added.add_argument(
+                    f"--{own}",
+                    metavar="MODULE.CLASS",
+                    help=f"for a {own} of your own; it is built with the run's arguments",
+                )
         if on_run and name != "report":
             added.add_argument(
                 "--side", choices=("upper", "lower"), help="default: all that it has"

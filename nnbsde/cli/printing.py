@@ -19,13 +19,15 @@ def print_summary(folder: RunFolder) -> None:
     """A finished run's closing table and warnings."""
     contents = folder.read("result.json")
     results = [
-        Result(**{field.name: contents[side][field.name] for field in fields(Result)})
+        Result(
+            **{f.name: contents[side][f.name] for f in fields(Result) if f.name in contents[side]}
+        )
         for side in ("upper", "lower")
         if side in contents
     ]
     table = price_table(results, leg_prices(contents), contents["is_contract"])
     print(f"\n{contents['title']}\n{table}\n")
-    for note in contents.get("book_notes", []):
+    for note in [*results[0].notes, *contents.get("book_notes", [])]:
         print(note)
     for side, warning in labelled_warnings(results):
         print(f"warning{f' ({side})' if side else ''}: {warning}")

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
@@ -14,10 +15,13 @@ from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
-from nnbsde.regression.basis.base import Basis
+from nnbsde.problem.plan import Remarks
+from nnbsde.regression.choice import OwnModels, Wish, choose
+from nnbsde.regression.interface import Regressor
+from nnbsde.runtime.presets import read_bundled
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.startup import import_from_current_folder
-from nnbsde.runtime.tensors import checked_device, precision_dtype
+from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.spelling import unknown
 
@@ -30,10 +34,13 @@ class Request:
     size: Dimensions
     sides: tuple[str, ...]
     settings: Settings
-    basis: Basis | None
+    regressor: Regressor
+    remarks: Remarks
+    own: OwnModels
     workers: Workers  # this process alone, until others are launched
 
 
+@plain_tensors
 def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     if "experiment" in config:
         raise InputError("start your experiment's file with the line: # @package _global_")
@@ -51,7 +58,8 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
             raise InputError(f"{key} must be at most 4096, not {config[key]}")
     device = checked_device(config["device"], config["processes"])
     seed, dtype = count(config["seed"], "seed", 0), precision_dtype(config["precision"])
-    settings, basis = _settings(config, {o.lstrip("+").partition("=")[0] for o in overrides})
+    wish = _wish(config, {o.lstrip("+").partition("=")[0] for o in overrides}, seed)
+    wish.settings()  # a slip in them is named before the problem is read
     problem, title = _problem(config)
     alone = Workers(seed, dtype, device)
     size = check_problem(problem, alone)
@@ -60,9 +68,12 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     if side not in ("upper", "lower", "both"):
         raise InputError(unknown("side", side, ("upper", "lower", "both")))
     sides = ("upper", "lower") if side == "both" else (side,)
-    solver = asdict(settings) | ({"basis": config["solver"]["basis"]} if basis else {})
-    resolved = config | {"side": side, "seed": seed, "solver": solver}
-    return Request(resolved, title, problem, size, sides, settings, basis, alone)
+    settings, regressor, remarks = choose(wish, problem, size, alone)
+    nodes = {key: config["solver"][key] for key in _own_models(config["solver"])}
+    resolved = config | {"side": side, "seed": seed, "solver": asdict(settings) | nodes}
+    return Request(
+        resolved, title, problem, size, sides, settings, regressor, remarks, wish.own, alone
+    )
 
 
 def _own_object(node: dict[str, Any], field: str) -> Any:
@@ -79,13 +90,26 @@ def _own_object(node: dict[str, Any], field: str) -> Any:
         ) from None
 
 
-def _settings(config: dict[str, Any], typed: set[str]) -> tuple[Settings, Basis | None]:
-    values, basis = dict(config["solver"]), None
+def _wish(config: dict[str, Any], typed: set[str], seed: int) -> Wish:
+    """Hydra has merged the presets, so a change is whatever was typed or is not the default."""
+    values, usual = dict(config["solver"]), read_bundled("solver", "default")
     if values.get("name") == "paper":
         values |= {k: v for k, v in config["paper"].items() if f"solver.{k}" not in typed}
-    if isinstance(own := config["solver"].get("basis"), dict) and "_target_" in own:
-        basis, values["basis"] = _own_object(own, "solver.basis"), "custom"
-    return Settings.from_preset("default", **values), basis
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)  # for a network's first weights
+        own = {key: _own_object(values.pop(key), f"solver.{key}") for key in _own_models(values)}
+    changes = {
+        key: value
+        for key, value in values.items()
+        if f"solver.{key}" in typed or key not in usual or repr(value) != repr(usual[key])
+    }
+    return Wish("default", changes, OwnModels(**own))
+
+
+def _own_models(solver: dict[str, Any]) -> list[str]:
+    """The settings that name a class of the user's."""
+    nodes = {key: solver.get(key) for key in OwnModels._fields}
+    return [key for key, node in nodes.items() if isinstance(node, dict) and "_target_" in node]
 
 
 def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:

@@ -132,17 +132,16 @@ class RunFolder:
             raise StorageError(f"{path} has the newer format {version}; upgrade nnbsde")
         return dict(contents)
 
-    def solutions(
-        self, side: str | None = None, problem: ControlProblem | None = None
-    ) -> list[Solution]:
+    def solutions(self, side: str | None = None, **own: Any) -> list[Solution]:
+        """`own` holds the user's problem and network, as `load` takes them."""
         if self.path.is_file():
-            return [load(self.path, side=side, problem=problem)]
+            return [load(self.path, side=side, **own)]
         paths = [
             solution_path(self.path, name) for name in ([side] if side else ["upper", "lower"])
         ]
         if not any(path.exists() for path in paths):
             raise InputError(f"{self.path} holds no {paths[0].name}; give a finished run's folder")
-        return [load(path, problem=problem) for path in paths if path.exists()]
+        return [load(path, **own) for path in paths if path.exists()]
 
     def mid_solution(
         self, problem: ControlProblem, settings: Settings, workers: Workers

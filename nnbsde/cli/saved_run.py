@@ -1,4 +1,4 @@
-"""Opens a saved run for an action, with the user's own problem if `--problem` names its class."""
+"""Opens a saved run for an action, with the user's own problem or network if a flag names it."""
 
 import pkgutil
 from argparse import Namespace
@@ -15,23 +15,31 @@ _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_recursive_", "_partial_")
 
 def saved_solutions(options: Namespace) -> list[Solution]:
     path = Path(options.run)
-    problem = options.problem and _own_problem(options.problem, path)
-    return RunFolder(path).solutions(getattr(options, "side", None), problem or None)
+    config = RunFolder(path.parent if path.is_file() else path).recorded_config()
+    nodes = {
+        "problem": config.get("problem"),
+        "network": (config.get("solver") or {}).get("network"),
+    }
+    own = {
+        key: _own_object(key, target, node)
+        for key, node in nodes.items()
+        if (target := getattr(options, key))
+    }
+    return RunFolder(path).solutions(getattr(options, "side", None), **own)
 
 
-def _own_problem(target: str, run: Path) -> Any:
-    """The named class, with the arguments that the run gave to its own.
+def _own_object(key: str, target: str, node: Any) -> Any:
+    """The class `target`, with the arguments that the run's `node` gave to its own.
 
     Only the name that the user typed is imported. A class that the run's files name never is.
     """
-    node = RunFolder(run.parent if run.is_file() else run).recorded_config().get("problem")
     node = node if isinstance(node, dict) and "_target_" in node else {}
     positional = node.get("_args_", [])
     named = {key: value for key, value in node.items() if key not in _HYDRA_KEYS}
     if _names_a_class([positional, named]):
         raise InputError(
-            "--problem: the run's arguments name further classes, which are never imported from "
-            "a file; build the problem in Python, and use nnbsde.load(path, problem=...)"
+            f"--{key}: the run's arguments name further classes, which are never imported from "
+            f"a file; build the {key} in Python, and use nnbsde.load(path, {key}=...)"
         )
     import_from_current_folder()
     try:
@@ -41,7 +49,7 @@ def _own_problem(target: str, run: Path) -> Any:
     except Exception as error:
         given = f" with the run's arguments {named}" if named else ""
         raise InputError(
-            f"--problem: cannot make {target}{given}: {type(error).__name__}: {error}"
+            f"--{key}: cannot make {target}{given}: {type(error).__name__}: {error}"
         ) from None
 
 

@@ -29,9 +29,7 @@ from nnbsde.solution import Solution
 from nnbsde.solver import run_stages
 
 
-def solve_and_write(
-    request: Request, plans: list[Plan], regressor: Regressor, folder: RunFolder
-) -> None:
+def solve_and_write(request: Request, plans: list[Plan], folder: RunFolder) -> None:
     print(f"writing to {folder}", file=sys.stderr, flush=True)
     config = request.config | {"threads": torch.get_num_threads()}  # the digits depend on it
     text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
@@ -41,7 +39,7 @@ def solve_and_write(
     if at_once:
         plans = [replace(plan, memory=plan.memory.divided_among(len(plans))) for plan in plans]
     tasks = [
-        partial(_solve_side, plan, regressor, folder, line if at_once else 0)
+        partial(_solve_side, plan, request.regressor, folder, line if at_once else 0)
         for line, plan in enumerate(plans)
     ]
     try:
@@ -94,7 +92,7 @@ def _write_report(
     print("drawing the report", file=sys.stderr, flush=True)
     # A contract file is stored whole, and giving it again would only cost the time to compare it.
     problem = None if request.config["contract"] else request.problem
-    given = {"problem": problem, "basis": request.basis, "device": request.config["device"]}
+    given = {"problem": problem, "device": request.config["device"], **request.own._asdict()}
     solutions = [load(folder.path, side=side, **given) for side in request.sides]
     try:
         report = render_report(contents, solutions, mid, at_once=at_once)

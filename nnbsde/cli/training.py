@@ -18,8 +18,6 @@ from nnbsde.cli.solving import solve_and_write
 from nnbsde.errors import InputError, NnbsdeError, NumericalError
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import recipe_of
-from nnbsde.regression.choice import regressor_for
-from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.launch import launched
 from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.monitor import Monitor
@@ -31,18 +29,19 @@ from nnbsde.solver import run_stages
 def train(request: Request, path: Path) -> None:
     reuse_freed_memory()
     config, size, settings = request.config, request.size, request.settings
-    regressor = regressor_for(settings, request.basis)
+    regressor = request.regressor
     with launched(config["device"], config["processes"], config["nodes"]) as fabric:
         workers = request.workers
         if fabric is not None:
             workers = replace(workers, device=fabric.device, fabric=fabric)
         memory = memory_budget(settings, regressor.footprint(size), size.path_width, workers)
         plans = [
-            Plan(request.problem, side, size, settings, workers, memory) for side in request.sides
+            Plan(request.problem, side, size, settings, workers, memory, request.remarks)
+            for side in request.sides
         ]
         with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
             if workers.rank == 0:
-                _lead(request, plans, regressor, RunFolder(path))
+                _lead(request, plans, RunFolder(path))
             elif shared := workers.told_by_first(None):
                 for plan in plans:
                     checkpoint = RunFolder(Path(shared)).checkpoint(plan.side)
@@ -74,7 +73,7 @@ def _threads(n_threads: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _lead(request: Request, plans: list[Plan], regressor: Regressor, folder: RunFolder) -> None:
+def _lead(request: Request, plans: list[Plan], folder: RunFolder) -> None:
     """The one writer's part. It tells the others which folder to use, or None to stand down."""
     config, workers = request.config, plans[0].workers
     with contextlib.ExitStack() as stack:
@@ -90,7 +89,7 @@ def _lead(request: Request, plans: list[Plan], regressor: Regressor, folder: Run
         workers.told_by_first(None if folder.finished else str(folder.path))
         if not folder.finished:
             try:
-                solve_and_write(request, plans, regressor, folder)
+                solve_and_write(request, plans, folder)
             except (InputError, NumericalError):
                 raise  # resuming would only meet them again
             except (KeyboardInterrupt, NnbsdeError, RuntimeError) as stop:
@@ -107,4 +106,5 @@ def _identity(request: Request, plan: Plan) -> dict[str, Any]:
     config = request.config
     stated = recipe_of(request.problem) if config["contract"] else config["problem"]
     digest = hashlib.sha256(repr((stated, config["solver"]["basis"])).encode()).hexdigest()
-    return plan.identity() | {"side": config["side"], "problem": digest}
+    network = {"solver.network": config["solver"]["network"]}  # with its class and arguments
+    return plan.identity() | network | {"side": config["side"], "problem": digest}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nnbsde.evaluation.forward import Estimate
 
@@ -16,6 +16,8 @@ class Result:
 
     If `policy_is_bound`, the policy value is that of an admissible policy: up to its standard
     error it lies below the supremum, or above the infimum.
+
+    `warnings` are reasons to doubt the figures. `notes` only tell what the solver decided.
     """
 
     side: str
@@ -30,6 +32,7 @@ class Result:
     constant_control_stderr: float
     warnings: list[str]
     seconds: dict[str, float]
+    notes: list[str] = field(default_factory=list)
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -38,6 +38,7 @@ def judge(
     spread = _value_spread(plan, policy, visited)
     _refuse_divergence(regressed, earned, max(abs(earned.value), abs(constant.value), spread))
     warnings = structure_of(problem).doubts() + near_miss_warnings(problem)
+    warnings += plan.remarks.warnings
     warnings += doubts(plan.sign, regressed, earned, constant, spread)
     # A driver takes y and z from the fit. On the lower side, stopping works against the control.
     may_stop = any(problem.stop_reward(t, start) is not None for t in policy.times[:-1])
@@ -55,6 +56,7 @@ def judge(
         constant_control_stderr=constant.stderr,
         warnings=warnings + policy.regressor.doubts(policy.fits),
         seconds=seconds,
+        notes=list(plan.remarks.notes),
     )
 
 

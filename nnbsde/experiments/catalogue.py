@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from nnbsde.errors import InputError
 from nnbsde.experiments import markets
 from nnbsde.experiments.different_rates import DifferentRates
@@ -17,6 +19,7 @@ from nnbsde.finance.terms.format_1 import as_solved
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
 from nnbsde.regression.basis.base import Basis
+from nnbsde.regression.choice import OwnModels
 from nnbsde.runtime.presets import read_bundled
 from nnbsde.runtime.tensors import checked_device, plain_tensors
 from nnbsde.solution import Solution
@@ -74,6 +77,7 @@ def load(
     side: str | None = None,
     problem: ControlProblem | None = None,
     basis: Basis | None = None,
+    network: nn.Module | None = None,
     device: str = "cpu",
 ) -> Solution:
     """Open a solution file, or a run's folder. No code from the file is run.
@@ -84,6 +88,8 @@ def load(
             if saving warned that it could not be stored. One that differs from the problem that
             was solved is refused.
         basis: your own basis, on the same condition.
+        network: a module like the one that was trained, if that was your own. Copies of it get
+            the stored weights.
     """
     path = Path(path)
     checked_device(device)
@@ -102,7 +108,9 @@ def load(
         is_contract = recipe["kind"] == "contract"
         return recipe | {"arguments": as_solved(recipe["arguments"])} if is_contract else recipe
 
-    solution = Solution(read_solution(path, rebuild, upgrade, problem, basis, device))
+    solution = Solution(
+        read_solution(path, rebuild, upgrade, problem, OwnModels(basis, network), device)
+    )
     if side not in (None, solution.result.side):
         raise InputError(f"{path} holds the {solution.result.side} side, not the {side}")
     return solution

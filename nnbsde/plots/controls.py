@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from nnbsde.finance.model.market import Market
-from nnbsde.heads.objective import Hamiltonian
 from nnbsde.plots.canvas import drawing, panels, state_name, states_around_start, typical_range
 from nnbsde.solution import Solution, record_of
 
@@ -20,8 +19,8 @@ _MOST_CONTROLS = 3
 def control_surface(solution: Solution) -> Figure:
     """Up to three controls over time and one coordinate and, below, over two coordinates.
 
-    The other coordinates stay at their start. For a market, colours fade where gamma is so
-    small that the choice hardly matters.
+    The other coordinates stay at their start. For a market, colours fade where the choice
+    hardly changes the value.
     """
     problem = solution.problem
     low, high = problem.controls.low, problem.controls.high
@@ -67,13 +66,16 @@ def _start(solution: Solution, n: int) -> Tensor:
 def _choice(solution: Solution, t: float, x: Tensor, control: int) -> tuple[Tensor, Tensor]:
     """One control's values (n,), and how much the choice matters, from 0 to 1."""
     policy, problem = record_of(solution).policy, solution.problem
-    t = policy.times[policy.nearest(t)]
-    a, jet = policy.fit_at(t).decide(t, x)
-    if jet is None or not isinstance(problem, Market):  # the control did not come from a gamma
+    index = policy.nearest(t)
+    fit, (t, end) = policy.fits[index], policy.times[index : index + 2]
+    a = fit.decide(t, x)[0]
+    if not isinstance(problem, Market):
         return a[:, control], torch.ones_like(a[:, 0])
-    score = Hamiltonian(problem, policy.task.sign, t, x, jet)
-    rivals = [score(b.expand_as(a)) for b in problem.controls_at(t).landmarks().to(a)]
-    stake = score(a) - torch.stack(rivals).amin(0)
+    rivals = problem.controls_at(t).landmarks().to(a)
+    losses = fit.advantage(
+        t, end - t, x.repeat(len(rivals), 1), rivals.repeat_interleave(len(x), 0)
+    )
+    stake = (-policy.task.sign * losses).view(len(rivals), -1).amax(0)
     return a[:, control], (stake / (0.05 * stake.max())).nan_to_num(1.0).clamp(0.05, 1)
 
 

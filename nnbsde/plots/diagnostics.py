@@ -21,7 +21,7 @@ def training_losses(*solutions: Solution) -> Figure:
         by_date.plot(dates, held_out, ".", color=colour, markersize=3, label=f"{side}, held out")
         first_fit.plot(fits[-1].losses.curve, color=colour)
     by_date.set(xlabel="date (0 is today)", ylabel="mean squared residual", title="each date's fit")
-    first_fit.set(xlabel="Gauss-Newton iteration", title="the fit next to the horizon")
+    first_fit.set(xlabel="round of training", title="the fit next to the horizon")
     for axis in axes[0]:
         if any(max(line.get_ydata()) > 0 for line in axis.lines):
             axis.set_yscale("log")

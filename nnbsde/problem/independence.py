@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.calls import Call, calls, parts_of, users_functions
 from nnbsde.problem.controls import NO_CONTROL
 from nnbsde.runtime.streams import Stream
@@ -95,16 +95,35 @@ def _calls_along_paths(
 ) -> Iterator[tuple[str, Call]]:
     if not (own := users_functions(problem)):
         return
+    for t, end, x_now, a, dw in probe_steps(problem, x, n_noises, stream):
+        nudge = _NUDGE * stream.uniform(*x.shape) * torch.where(x_now == 0, 1.0, x_now)
+        for name, call in calls(problem, t, end, x_now + nudge, a, dw).items():
+            if name in own:
+                yield name, call
+
+
+class ProbeStep(NamedTuple):
+    t: float
+    end: float
+    x: Tensor  # (n, d)
+    a: Tensor  # (n, k)
+    dw: Tensor  # (n, q)
+
+
+def probe_steps(
+    problem: ControlProblem, x: Tensor, n_noises: int, stream: Stream
+) -> Iterator[ProbeStep]:
+    """Long steps under random controls, from `x` (n, d) to the horizon."""
     events = list(problem.event_times)
     even = (problem.horizon * i / _STEPS for i in range(_STEPS))
     times = sorted({*even, *events[:: len(events) // _MOST_EVENTS + 1], problem.horizon})
-    for t, end in pairwise(times):
+    steps = list(pairwise(times))
+    if periods := decision_times(problem):
+        steps = list(pairwise(periods))[:: len(periods) // _MOST_EVENTS + 1]
+    for t, end in steps:
         a = problem.controls_at(t).sample(len(x), stream, 0.5, 0.0)
         dw = stream.normal(len(x), n_noises) * (end - t) ** 0.5
-        nudge = _NUDGE * stream.uniform(*x.shape) * torch.where(x == 0, 1.0, x)
-        for name, call in calls(problem, t, end, x + nudge, a, dw).items():
-            if name in own:
-                yield name, call
+        yield ProbeStep(t, end, x, a, dw)
         try:
             moved = problem.transition(t, x, a, end - t, dw)
         except Exception:  # these steps are far longer than training's

@@ -7,7 +7,7 @@ from inspect import unwrap
 from types import CodeType
 from typing import Any
 
-from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.controls import ControlSet
 from nnbsde.spelling import is_misspelling
 
@@ -28,6 +28,8 @@ _SYNONYMS = {
     "discount_rate": "discount discounting discount_factor interest_rate risk_free_rate rate",
     "driver": "generator bsde_driver bsde_generator nonlinearity",
     "transition": "step next_state dynamics exact_step",
+    "n_noises": "n_noise num_noises noise_dim dim_noise n_shocks",
+    "decision_times": "decision_dates control_times control_dates",
     "positive_states": "positive is_positive nonnegative_states log_states",
     "event_times": "event_dates jump_times payment_times payment_dates",
     "event": "on_event at_event jump",
@@ -40,6 +42,7 @@ _SYNONYMS = {
 }
 _FUNCTIONS = {name for name in _SYNONYMS if callable(getattr(ControlProblem, name, None))}
 _MAY_BE_NUMBERS = (_SYNONYMS.keys() - _FUNCTIONS) | {"drift", "diffusion", "discount_rate"}
+_OF_SIMULATORS = ("n_noises", "decision_times")
 _HINTS = {
     "side": ' as "upper" or "lower"',
     "running_reward": '; to minimise a cost, also set side = "lower"',
@@ -55,7 +58,9 @@ def near_misses(problem: ControlProblem) -> dict[str, str]:
     found = _near_misses_in(instance, stated, _names_read([instance, *map(vars, classes)]))
     for names in own:
         found |= _near_misses_in(names, set(names), _names_read([instance, *own]))
-    return found
+    if is_simulator(problem):
+        return found
+    return {name: member for name, member in found.items() if member not in _OF_SIMULATORS}
 
 
 def _near_misses_in(names: Mapping[str, Any], beside: set[str], read: set[str]) -> dict[str, str]:
@@ -72,11 +77,20 @@ def _near_misses_in(names: Mapping[str, Any], beside: set[str], read: set[str]) 
 
 
 def near_miss_warnings(problem: ControlProblem) -> list[str]:
-    return [
-        f"{type(problem).__name__}.{name} is never used, so it does not count in this problem. "
+    owner = type(problem).__name__
+    found = [
+        f"{owner}.{name} is never used, so it does not count in this problem. "
         f"If you mean {member}, call it that{_HINTS.get(member, '')}."
         for name, member in near_misses(problem).items()
     ]
+    if getattr(problem, "decision_times", None) is not None and not is_simulator(problem):
+        spaces = [vars(problem), *map(vars, filter(_is_users, type(problem).__mro__))]
+        if "decision_times" not in _names_read(spaces):
+            found.append(
+                f"{owner}.decision_times is never used, since a problem with a drift and a "
+                "diffusion is controlled at all times. State it by transition and n_noises alone."
+            )
+    return found
 
 
 def _member_meant(name: str, value: Any) -> str | None:

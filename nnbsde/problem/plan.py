@@ -1,13 +1,21 @@
 """Everything that decides the result of one solve, checked before any work starts."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions
 from nnbsde.runtime.memory import MemoryBudget
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
+
+
+class Remarks(NamedTuple):
+    """What was found before solving, for the result to keep."""
+
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,7 @@ class Plan:
     settings: Settings
     workers: Workers
     memory: MemoryBudget
+    remarks: Remarks
 
     def __post_init__(self) -> None:
         sign_of(self.side)  # refuses an unknown side

@@ -79,6 +79,7 @@ def render_report(
         quoted=quoted,
         terms=terms,
         prices=price_table(results, leg_prices(contents), quoted),
+        notes=results[0].notes,
         book_notes=contents.get("book_notes", []),
         warnings=[
             (side and side_label(side, quoted), text) for side, text in labelled_warnings(results)

@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import cache
 from typing import TYPE_CHECKING
 
 import torch
@@ -43,6 +44,15 @@ def launched(device: str, processes: int, nodes: int) -> Iterator[Fabric | None]
     finally:
         with contextlib.suppress(Exception):
             torch.distributed.destroy_process_group()
+
+
+@cache
+def lone_fabric(device: str) -> Fabric:
+    """A Fabric of this process alone, whatever job it is part of."""
+    with collector_paused():
+        from lightning.fabric import Fabric
+        from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+    return Fabric(accelerator=device, devices=1, plugins=LightningEnvironment())
 
 
 def _torchrun_layout(processes: int, nodes: int) -> tuple[int, int]:

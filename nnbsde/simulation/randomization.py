@@ -199,7 +199,7 @@ class TrainingPaths:
             # Interleaved, so that any leading or trailing block of paths is a fair sample.
             follows = torch.arange(len(x), device=x.device) % 4 < 4 * _GUIDED_SHARE
             if law.stray_share > 0:
-                # A fit is asked what one step under any control leads to, so it must have seen that.
+                # A fit is asked where one step under any control leads, so it must have seen that.
                 strays = stream.uniform(len(x), 1) < law.stray_share
                 random = controls.sample(len(x), stream, law.corner_share, law.mark_correlation)
                 guided = torch.where(strays, random, guided)

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.calls import Call, calls, parts_of, users_functions
 from nnbsde.problem.controls import FiniteSet, finite_tensor
 from nnbsde.problem.structure import structure_of
@@ -104,6 +104,8 @@ def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
         "event_times": sorted(problem.event_times),
         "controls": torch.cat([part.flatten().cpu() for part in _without_repeats(ends)]),
     }
+    if periods := decision_times(problem):
+        attributes["decision_times"] = periods
     for name, values in attributes.items():
         figures = torch.as_tensor(values, dtype=torch.float64, device="cpu")
         found[name] = torch.stack([figures, figures.abs()])

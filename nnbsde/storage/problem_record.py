@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from nnbsde.errors import InputError, NnbsdeError, already_warned
-from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.base import ControlProblem, decision_times, defines, is_simulator
 from nnbsde.problem.calls import FUNCTIONS, is_users, users_functions
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
 from nnbsde.problem.structure import is_bundled, rebuilt, recipe_of, structure_of
@@ -29,7 +29,7 @@ Tapes = list[dict[str, Any] | None]
 """One function's tapes: a single one, or one for each date. None marks a failed recording."""
 
 _AT_HORIZON = ("terminal_reward", "event")
-_NEVER_TAPED = ("transition", EARLIER_EVENTS)  # queries need neither
+_NEVER_TAPED = ("transition", EARLIER_EVENTS)  # no control or value needs either
 _PASS_THE_PROBLEM = "nnbsde.load(path, problem=...), or with --problem on the command line"
 
 
@@ -50,6 +50,7 @@ def record_problem(
         "tapes": _tapes(problem, own, probes),
         "controls": None if recipe else [_record_controls(each) for each in control_sets],
         "attributes": _attributes(problem),
+        "is_simulator": is_simulator(problem),
         "fingerprint": solved or fingerprint(problem, probes),
         "changed": [],  # the members that would be restored as something else
     }
@@ -77,6 +78,8 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
     for name in FUNCTIONS:
         if name in stored["tapes"]:
             members[name] = partial(_play, name, stored["tapes"][name], date_index)
+    if stored.get("is_simulator") and not stored["complete"]:
+        members["transition"] = partial(_refuse, "transition")
     if changed := stored["changed"]:
         # Every control comes through controls_at, so none is answered from the wrong members.
         for name in ["controls_at", *(name for name in changed if name in FUNCTIONS)]:
@@ -151,7 +154,10 @@ def _play(name: str, tapes: Tapes, date_index: dict[float, int], *arguments: Any
 
 
 def _attributes(problem: ControlProblem) -> dict[str, Any]:
-    return {
+    of_simulator = {}
+    if is_simulator(problem):
+        of_simulator = {"n_noises": problem.n_noises, "decision_times": decision_times(problem)}
+    return of_simulator | {
         "initial_state": finite_tensor(problem.initial_state, "initial_state").flatten().tolist(),
         "horizon": problem.horizon,
         "side": problem.side,

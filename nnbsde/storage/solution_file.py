@@ -16,11 +16,10 @@ from nnbsde.heads.generic import named_head
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.backward import Learned
-from nnbsde.regression.basis.base import Basis
-from nnbsde.regression.choice import regressor_for
+from nnbsde.regression.choice import OwnModels, regressor_for
 from nnbsde.regression.interface import Task
 from nnbsde.regression.truncation import Truncation
-from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes
@@ -92,10 +91,10 @@ def read_solution(
     rebuild: Rebuild,
     upgrade: Upgrade,
     problem: ControlProblem | None,
-    basis: Basis | None,
+    own: OwnModels,
     device: str,
 ) -> SolutionRecord:
-    """`problem` and `basis`, if given, stand in for the stored ones."""
+    """`problem` and the user's `own` models, if given, stand in for the stored ones."""
     stored = read_record(path, "solution", device)
     try:
         if stored["format"] == 1:
@@ -109,7 +108,9 @@ def read_solution(
             problem = restore_problem(stored["problem"], stored["times"], rebuild)
         else:
             _require_match(problem, stored, rebuild)
-        regressor = regressor_for(settings, basis).reopened(stored["basis"])
+        if own.network is not None and settings.network != CUSTOM:
+            raise InputError(f"{path} was not trained with a network of your own; drop network")
+        regressor = regressor_for(settings, own).reopened(stored["basis"])
         head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
         task = Task(problem, sign_of(result.side), stored["head"], head, truncation)
         fits = [regressor.restore(task, state) for state in stored["fits"]]

@@ -33,7 +33,7 @@ def rescale(network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers) 
         height, slope, _ = _best_plane(x, values - network(x), workers)
         network.level += height
         network.tilt += slope
-    level, scale = _level_and_scale(values - x @ network.tilt, values, workers)
+    level, scale = level_and_scale(values - x @ network.tilt, values, workers)
     ratio = network.scale / scale
     scale_jumped = not 1 / _TOLERATED_DRIFT < ratio < _TOLERATED_DRIFT
     level_holds = (level - network.level).abs() < scale / _TOLERATED_DRIFT
@@ -49,7 +49,7 @@ def rescale(network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers) 
     return scale_jumped
 
 
-def _level_and_scale(untilted: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:
+def level_and_scale(untilted: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:
     """The median of `untilted` (n,) and the width of its bulk."""
     sample = untilted[:_QUANTILE_PATHS]
     low, level, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]))

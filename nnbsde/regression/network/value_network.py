@@ -6,6 +6,8 @@ module tensors are (features, paths), so that every operation runs along the lon
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +16,16 @@ from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
 
 _SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
+
+Activation = Callable[[Tensor], Tensor]
+
+
+def quick_tanh(values: Tensor) -> Tensor:
+    """tanh in place, through the sigmoid, which some CPUs compute several times faster.
+
+    It loses the last digits of a small result, so it is for values and not for derivatives.
+    """
+    return values.mul_(2).sigmoid_().mul_(2).sub_(1)
 
 
 class ValueNetwork(nn.Module):
@@ -89,9 +101,9 @@ class ValueNetwork(nn.Module):
         """How many combinations of the state the MLP sees; None if it sees the state itself."""
         return None if self.projection is None else len(self.projection)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, tanh: Activation = torch.tanh_) -> Tensor:
         """Values (n,) at states (n, d)."""
-        output = self._bounded(self.mlp(self.inputs(x))[0])
+        output = self._bounded(self.mlp(self.inputs(x), tanh)[0])
         return torch.addmv(self.level + self.scale * torch.sinh(output), x, self.tilt)
 
     def scaled(self, x: Tensor, values: Tensor) -> Tensor:
@@ -115,10 +127,10 @@ class ValueNetwork(nn.Module):
         """What the MLP sees, (inputs, n)."""
         return self._project(self.standardise(x))
 
-    def mlp(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def mlp(self, inputs: Tensor, tanh: Activation = torch.tanh_) -> tuple[Tensor, Tensor, Tensor]:
         """The output (n,) and both hidden layers (width, n)."""
-        one = torch.addmm(self.first[:, -1:], self.first[:, :-1], inputs).tanh_()
-        two = torch.addmm(self.second[:, -1:], self.second[:, :-1], one).tanh_()
+        one = tanh(torch.addmm(self.first[:, -1:], self.first[:, :-1], inputs))
+        two = tanh(torch.addmm(self.second[:, -1:], self.second[:, :-1], one))
         output = torch.addmm(self.bypass[-1:], self.bypass[None, :-1], inputs)
         return output.addmm_(self.readout[None], two)[0], one, two
 

@@ -16,9 +16,13 @@ from nnbsde.regression.network import sizes
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.targets import Targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
-from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
 from nnbsde.regression.q_network.advantage import AdvantageNetwork, Combination, trained_advantage
-from nnbsde.regression.q_network.control_features import ControlFeatures, features_for
+from nnbsde.regression.q_network.control_features import (
+    ControlFeatures,
+    features_for,
+    most_features,
+)
 from nnbsde.regression.q_network.fit import QNetwork
 from nnbsde.regression.q_network.regressor import Lesson, QRegressor
 from nnbsde.runtime.memory import Footprint
@@ -42,7 +46,7 @@ class SplitNetwork(QNetwork):
         self.damping = damping  # where the advantage's training left off
 
     def value(self, x: Tensor) -> Tensor:
-        return self.level(x)
+        return self.level(x, quick_tanh)
 
     def advantages(self, x: Tensor, sign: float) -> Combination:
         return Combination(x, sign * self.advantage(x), self.features)
@@ -63,7 +67,11 @@ class SplitNetwork(QNetwork):
 class BundledQRegressor(QRegressor):
     def footprint(self, size: Dimensions) -> Footprint:
         value = sizes.footprint(self.settings, size)
-        return Footprint(value.numbers_a_path, 2 * value.numbers_a_fit, value.fixed_bytes)
+        n_features = most_features(size.control)
+        # The advantage's Jacobian is held whole, and its targets in several forms.
+        a_path = self.draws_a_path(size) + 2 * value.numbers_a_fit + 12 * n_features
+        a_fit = 2 * value.numbers_a_fit + n_features * (size.state + 2 * self.settings.width)
+        return Footprint(value.numbers_a_path + a_path, a_fit, 2 * value.fixed_bytes)
 
     def best_head(self, paths: TrainingPaths) -> str:
         return features_for(paths.problem.controls, paths.region.low).head
@@ -78,7 +86,7 @@ class BundledQRegressor(QRegressor):
         start = Trained(later.level, lesson.later.losses) if later and lesson.later else None
         effort, drafting = Effort(settings.iterations, patience=1), []
         if start is None or lesson.is_new_shape:
-            # A draft of the value shows the advantage where the kinks are, and which coordinates count.
+            # A draft of the value shows the advantage the kinks, and the coordinates that count.
             start = fit_new_shape(step, start, _targets(typical), settings)
             effort = Effort(settings.first_iterations, _PATIENCE_AT_NEW_SHAPE)
             drafting = start.losses.curve

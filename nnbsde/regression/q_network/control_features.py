@@ -31,11 +31,11 @@ def features_for(controls: ControlSet, like: Tensor) -> ControlFeatures:
     n_free = int((controls.high > controls.low).sum())
     if n_free == 0 or (isinstance(controls, FiniteSet) and len(controls.points) <= _MOST_LISTED):
         return _Listed(controls, like)
-    return (_Patches if n_free in POINTS_ALONG else Quadratics)(controls, like)
+    return (_Patches if n_free in POINTS_ALONG else _Quadratics)(controls, like)
 
 
-def trial_count(controls: ControlSet) -> int:
-    return len(features_for(controls, controls.low).trials)
+def most_features(n_controls: int) -> int:
+    return max(_MOST_LISTED, 2 * n_controls + 1)
 
 
 class _Listed(ControlFeatures):
@@ -109,7 +109,7 @@ class _Patches(_OfRange):
         return product.T
 
 
-class Quadratics(_OfRange):
+class _Quadratics(_OfRange):
     """For more controls: a quadratic, which leaves out the pairs if there are too many."""
 
     def __init__(self, controls: ControlSet, like: Tensor) -> None:

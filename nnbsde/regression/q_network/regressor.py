@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, decision_times, defines
+from nnbsde.problem.check import Dimensions
 from nnbsde.problem.move import advance
+from nnbsde.problem.transition_checks import require_noise_from_dw
 from nnbsde.regression.gauss_newton import training_size
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.network.regressor import value_doubts
@@ -21,12 +23,13 @@ from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
 from nnbsde.regression.q_network.outcomes import mean_outcome, surveyed_noise
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import substeps
 
 # Averaging over a kink, a barrier or a rare event converges slowly, so it gets more draws.
-ROUGH_FACTOR = 8
+_ROUGH_FACTOR = 8
 # The value's errors pass to every earlier date, and it needs only one control, so it gets more too.
-VALUE_FACTOR = 4
+_VALUE_FACTOR = 4
 # Beyond this share of the advantage's size, its error may well change which control is best.
 _UNTRUSTED_ADVANTAGE = 0.3
 
@@ -63,6 +66,13 @@ class QRegressor(Regressor):
     def reads_coefficients(self, problem: ControlProblem) -> bool:
         return False
 
+    def check(self, problem: ControlProblem, size: Dimensions, workers: Workers) -> None:
+        require_noise_from_dw(problem, size.noise, workers)
+
+    def draws_a_path(self, size: Dimensions) -> int:
+        """The numbers that the draws of the roughest date hold for one path, with temporaries."""
+        return self.settings.n_pairs * _ROUGH_FACTOR * _VALUE_FACTOR * (14 * size.noise + 8)
+
     def fit(self, step: Step) -> QFit:
         later, x, problem = step.later, step.states, step.task.problem
         assert later is None or isinstance(later, QFit)
@@ -70,12 +80,12 @@ class QRegressor(Regressor):
         survey = surveyed_noise(step, stream)
         is_new_shape = step.time_to_kink == 0 or decision_times(problem) is not None
         rough = is_new_shape or survey.has_rare_events or defines(problem, "survival")
-        n_pairs = self.settings.n_pairs * (ROUGH_FACTOR if rough else 1)
+        n_pairs = self.settings.n_pairs * (_ROUGH_FACTOR if rough else 1)
         shared = survey.draws(n_pairs, len(x), stream)
 
         def values_under(network: QNetwork) -> Tensor:
             a = best_controls(step.task, network, step.start, x)
-            values = mean_outcome(step, x, a, survey.draws(VALUE_FACTOR * n_pairs, len(x), stream))
+            values = mean_outcome(step, x, a, survey.draws(_VALUE_FACTOR * n_pairs, len(x), stream))
             return values + self._holding_regret(step, network, a, stream)
 
         def outcomes(a: Tensor) -> Tensor:
