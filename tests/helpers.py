@@ -117,3 +117,36 @@ class Steering(nnbsde.ControlProblem):
 def variant(**members):
     """Steering with some members replaced."""
     return type("Variant", (Steering,), members)()
+
+
+class SimulatedSteering(nnbsde.ControlProblem):
+    """Steering, as a bare simulator."""
+
+    initial_state, horizon, controls, side = (1.0,), 1.0, Steering.controls, "lower"
+    n_noises = 1
+    running_reward, terminal_reward = Steering.running_reward, Steering.terminal_reward
+
+    def transition(self, t, x, a, dt, dw):
+        return x + a * dt + 0.5 * dw
+
+
+def simulator(**members):
+    return type("Simulator", (SimulatedSteering,), members)()
+
+
+def tiny_q(problem, **options):
+    """Too small to be accurate, and quick enough to test everything else."""
+    sizes = TINY | {"relative_stderr": 0, "first_iterations": 8, "n_pairs": 1, "pilot_rounds": 0}
+    return nnbsde.solve(problem, **{"solver": "q_network"} | sizes | options)
+
+
+class Perceptron(torch.nn.Module):
+    def __init__(self, n_inputs=2, width=16, activation="Tanh"):
+        super().__init__()
+        layer, squash = torch.nn.Linear, getattr(torch.nn, activation)()
+        self.layers = torch.nn.Sequential(
+            layer(n_inputs, width), squash, layer(width, width), squash, layer(width, 1)
+        )
+
+    def forward(self, x, a):
+        return self.layers(torch.cat([x, a], 1))

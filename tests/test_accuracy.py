@@ -22,6 +22,31 @@ def test_the_default_solver_beats_the_paper_on_the_main_job():
     assert not result.warnings
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "side", "allowed"),
+    [("outperformer_spread", "upper", 0.003), ("jump_call_spread", "lower", 0.005)],
+)
+def test_the_network_on_x_and_a_meets_its_allowance(name, side, allowed):
+    result = nnbsde.solve(nnbsde.experiment(name), side=side, solver="q_network").result
+    for figure in (result.value, result.policy_value):
+        assert figure == pytest.approx(TRUE_VALUES[name][side], rel=allowed)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("n_dates", [1, 16])
+def test_the_jump_experiment_with_no_uncertainty_is_mertons_formula(n_dates):
+    terms = {"volatility": [0.15, 0.15], "intensity": [3, 3], "n_dates": n_dates}
+    problem, growth = nnbsde.experiment("jump_call_spread", **terms), math.exp(-0.095)
+    true = 0
+    for n in range(25):
+        spot, sigma = 100 * growth**n * math.exp(3 - 3 * growth), math.sqrt(0.0225 + 0.01 * n)
+        spread = black_scholes(spot, 90, sigma, 1) - black_scholes(spot, 110, sigma, 1)
+        true += spread * math.exp(-3) * 3**n / math.factorial(n)
+    price = nnbsde.evaluate(problem, lambda t, x: x.repeat(1, 2), n_paths=400_000)
+    assert abs(price.value - true) < 3.5 * price.stderr
+
+
 def test_the_fast_solver_reaches_the_papers_price_and_the_lower_one():
     problem = nnbsde.experiment("outperformer_spread")
     assert fast(problem).policy_value >= 11.31

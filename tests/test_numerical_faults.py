@@ -8,7 +8,7 @@ from helpers import Steering, agrees, black_scholes, call_spread, fast, one_asse
 import nnbsde
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.verdict import doubts, mid_estimate
-from nnbsde.regression.network import fit as network_fit
+from nnbsde.regression.network import training
 
 
 @pytest.mark.parametrize(
@@ -44,12 +44,12 @@ def test_a_formula_cannot_hide_nan(payoff):
 
 @pytest.mark.parametrize("damage", [math.nan, 1e6])
 def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
-    train = network_fit.train
+    train = training.train
 
     def damaged(network, x, targets, *rest):
         return train(network, x, targets._replace(values=targets.values + damage), *rest)
 
-    monkeypatch.setattr(network_fit, "train", damaged)
+    monkeypatch.setattr(training, "train", damaged)
     with pytest.raises(
         nnbsde.NumericalError, match=r"backward step.*diverged|diverged.*backward step"
     ):

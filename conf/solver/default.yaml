@@ -26,8 +26,8 @@ head: auto # or enumeration, separable, quadratic, lattice, search
 
 # Training a network of your own: solver.network._target_=MODULE.CLASS
 optimizer: Adam # any class in torch.optim, such as AdamW, RMSprop or LBFGS
-learning_rate: null # null is 0.005, or 1 for LBFGS
-optimizer_steps: 150 # at each date; ten times as many next to a payoff or an event
+learning_rate: null # null is 0.01, or 1 for LBFGS
+optimizer_steps: 200 # at each date; a payoff or an event adds more
 
 # The paper's truncations; null truncates nothing
 state_bound: null # the largest state (the paper's R_X)

@@ -18,7 +18,7 @@ from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.problem.plan import Remarks
 from nnbsde.regression.choice import OwnModels, Wish, choose
 from nnbsde.regression.interface import Regressor
-from nnbsde.runtime.presets import read_bundled
+from nnbsde.runtime.presets import bundled, read_preset
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.startup import import_from_current_folder
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
@@ -91,8 +91,10 @@ def _own_object(node: dict[str, Any], field: str) -> Any:
 
 
 def _wish(config: dict[str, Any], typed: set[str], seed: int) -> Wish:
-    """Hydra has merged the presets, so a change is whatever was typed or is not the default."""
-    values, usual = dict(config["solver"]), read_bundled("solver", "default")
+    """Hydra has merged the presets, so a change is whatever was typed or is not the preset's."""
+    values = dict(config["solver"])
+    preset = values["name"] if values.get("name") in bundled("solver") else "default"
+    usual = read_preset(preset)
     if values.get("name") == "paper":
         values |= {k: v for k, v in config["paper"].items() if f"solver.{k}" not in typed}
     with torch.random.fork_rng(devices=[]):
@@ -103,7 +105,7 @@ def _wish(config: dict[str, Any], typed: set[str], seed: int) -> Wish:
         for key, value in values.items()
         if f"solver.{key}" in typed or key not in usual or repr(value) != repr(usual[key])
     }
-    return Wish("default", changes, OwnModels(**own))
+    return Wish(preset, changes, OwnModels(**own))
 
 
 def _own_models(solver: dict[str, Any]) -> list[str]:

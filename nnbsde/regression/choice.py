@@ -63,8 +63,10 @@ class Wish:
         asked = Settings.from_preset(self.preset, **changes)
         if asked.basis is not None or (asked.network == "value" and not on_q_network):
             return asked
-        preset = {} if self.preset == "default" else read_bundled("solver", self.preset)
-        return Settings.from_preset("q_network", **preset | changes)
+        base = "own_network" if asked.network == CUSTOM else "q_network"
+        if self.preset not in ("default", "q_network"):
+            changes = read_bundled("solver", self.preset) | changes
+        return Settings.from_preset(base, **changes)
 
 
 class Choice(NamedTuple):

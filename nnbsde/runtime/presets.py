@@ -20,7 +20,17 @@ def bundled(group: str) -> list[str]:
 
 
 def read_bundled(group: str, name: str) -> dict[str, Any]:
+    """The file's own entries, without those of the files that it builds on."""
+    return {key: value for key, value in _entries(group, name).items() if key != "defaults"}
+
+
+def read_preset(name: str) -> dict[str, Any]:
+    """All of a solver's settings, merged as Hydra would merge them."""
+    bases = [base for base in _entries("solver", name).get("defaults", []) if base != "_self_"]
+    return (read_preset(*bases) if bases else {}) | read_bundled("solver", name)
+
+
+def _entries(group: str, name: str) -> dict[str, Any]:
     if name not in bundled(group):
         raise InputError(unknown(group, name, bundled(group)))
-    entries = yaml.safe_load((conf_folder() / group / f"{name}.yaml").read_text(encoding="utf-8"))
-    return {key: value for key, value in entries.items() if key != "defaults"}
+    return yaml.safe_load((conf_folder() / group / f"{name}.yaml").read_text(encoding="utf-8"))

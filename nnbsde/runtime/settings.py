@@ -11,7 +11,7 @@ from typing import Any
 from torch import optim
 
 from nnbsde.errors import InputError
-from nnbsde.runtime.presets import read_bundled
+from nnbsde.runtime.presets import read_preset
 from nnbsde.spelling import unknown
 
 _COUNTS = {
@@ -92,7 +92,7 @@ class Settings:
         for key in changes:
             if key not in known:
                 raise InputError(unknown("solver setting", key, known))
-        values = read_bundled("solver", "default") | read_bundled("solver", preset) | changes
+        values = read_preset(preset) | changes
         if values["n_eval_paths"] is None:
             values["n_eval_paths"] = values["n_paths"]
         for key, least in _COUNTS.items():
@@ -116,6 +116,8 @@ class Settings:
             raise InputError("solver.control_variate must be true or false")
         if not isinstance(values["basis"], str | None):
             raise InputError("solver.basis must be the name of a basis, or null for the network")
+        if isinstance(values["network"], dict):
+            raise InputError("solver.network needs its class: add solver.network._target_=...")
         if values["network"] not in (*_NETWORKS, CUSTOM):
             raise InputError(f"solver.network: {unknown('network', values['network'], _NETWORKS)}")
         if values["basis"] is not None and values["network"] == CUSTOM:

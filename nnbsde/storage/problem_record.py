@@ -29,14 +29,17 @@ Tapes = list[dict[str, Any] | None]
 """One function's tapes: a single one, or one for each date. None marks a failed recording."""
 
 _AT_HORIZON = ("terminal_reward", "event")
-_NEVER_TAPED = ("transition", EARLIER_EVENTS)  # no control or value needs either
+_FOR_SIMULATION = ("transition", EARLIER_EVENTS)  # no control or value needs either
 _PASS_THE_PROBLEM = "nnbsde.load(path, problem=...), or with --problem on the command line"
 
 
 def record_problem(
-    problem: ControlProblem, probes: Probes, solved: Fingerprint | None
+    problem: ControlProblem, probes: Probes, solved: Fingerprint | None, *, with_transition: bool
 ) -> dict[str, Any]:
-    """`solved` is the fingerprint that the problem had when it was solved, if that is known."""
+    """`solved` is the fingerprint that the problem had when it was solved, if that is known.
+
+    The transition is worth a tape only if Z is found by running it.
+    """
     # A user's subclass of a contract needs the recipe too: tapes cannot hold its head.
     needs_recipe = is_bundled(problem) or structure_of(problem).own_head() is not None
     recipe = recipe_of(problem) if needs_recipe else None
@@ -47,10 +50,9 @@ def record_problem(
     stored: dict[str, Any] = {
         "description": recipe,
         "complete": bool(recipe) and is_timeless,  # so it can be simulated again
-        "tapes": _tapes(problem, own, probes),
+        "tapes": _tapes(problem, [n for n in own if n != "transition" or with_transition], probes),
         "controls": None if recipe else [_record_controls(each) for each in control_sets],
         "attributes": _attributes(problem),
-        "is_simulator": is_simulator(problem),
         "fingerprint": solved or fingerprint(problem, probes),
         "changed": [],  # the members that would be restored as something else
     }
@@ -78,8 +80,6 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
     for name in FUNCTIONS:
         if name in stored["tapes"]:
             members[name] = partial(_play, name, stored["tapes"][name], date_index)
-    if stored.get("is_simulator") and not stored["complete"]:
-        members["transition"] = partial(_refuse, "transition")
     if changed := stored["changed"]:
         # Every control comes through controls_at, so none is answered from the wrong members.
         for name in ["controls_at", *(name for name in changed if name in FUNCTIONS)]:
@@ -107,11 +107,12 @@ def _changed(stored: dict[str, Any], problem: ControlProblem, probes: Probes) ->
 
 
 def _untaped(stored: dict[str, Any]) -> list[str]:
-    return [name for name, tapes in stored["tapes"].items() if None in tapes]
+    failed = (name for name, tapes in stored["tapes"].items() if None in tapes)
+    return [name for name in failed if name not in _FOR_SIMULATION]
 
 
 def _not_restored(stored: dict[str, Any]) -> list[str]:
-    return _untaped(stored) + ([] if stored["complete"] else list(_NEVER_TAPED))
+    return _untaped(stored) + ([] if stored["complete"] else list(_FOR_SIMULATION))
 
 
 def _warn(fault: str) -> None:
@@ -127,7 +128,7 @@ def _tapes(problem: ControlProblem, names: list[str], probes: Probes) -> dict[st
         far = probes.far(problem, index)
         for name, call in probes.typical(problem, index).items():
             is_needed = index == last or name not in _AT_HORIZON
-            if name in names and name not in _NEVER_TAPED and is_needed:
+            if name in names and is_needed:
                 tapes.setdefault(name, []).append(record(*call, far[name].arguments))
     return tapes
 

@@ -69,9 +69,11 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
     """The solution as tensors and plain values."""
     policy, (x, a) = solution.policy, (part[:TYPICAL_ROWS].clone() for part in solution.samples)
     probes = Probes(policy.times, x, a, solution.n_noises, (solution.low, solution.high))
+    problem = policy.task.problem
+    only_simulates = not policy.regressor.reads_coefficients(problem)
     return {
         "problem": solution.stored_problem
-        or record_problem(policy.task.problem, probes, solution.fingerprint),
+        or record_problem(problem, probes, solution.fingerprint, with_transition=only_simulates),
         "basis": policy.regressor.record(x, a),  # format 1's name for any regressor's own part
         "times": list(policy.times),
         "fits": [fit.state() for fit in policy.fits],

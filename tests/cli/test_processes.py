@@ -9,6 +9,7 @@ import psutil
 import pytest
 import torch
 from helpers import (
+    ROOT,
     TINY_ARGUMENTS,
     Steering,
     command,
@@ -48,6 +49,27 @@ def test_two_processes_agree_with_one(two_processes):
     assert 0.8 < two_processes["policy_stderr"] / one.policy_stderr < 1.25  # not off by a root of 2
     noise = math.hypot(two_processes["policy_stderr"], one.policy_stderr)
     assert abs(two_processes["policy_value"] - one.policy_value) < 3 * noise + 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver",
+    [
+        ["solver=q_network"],
+        ["solver.network._target_=helpers.Perceptron", "solver.network.n_inputs=3"],
+    ],
+)
+def test_two_processes_train_one_network_on_x_and_a(solver, tmp_path):
+    job = ["experiment=jump_call_spread", "problem.n_dates=4", "report=false", "threads=1", *solver]
+    job += ["solver.n_paths=1024", "solver.first_iterations=20", "solver.max_eval_paths=16384"]
+    here = ROOT / "tests"
+    finish(command(*job, "processes=2", f"hydra.run.dir={tmp_path / 'two'}"), cwd=here)
+    assert run_in_process(*job, f"hydra.run.dir={tmp_path / 'one'}") == 0
+    one, two = figures(tmp_path / "one"), figures(tmp_path / "two")
+    noise = math.hypot(two["policy_stderr"], one["policy_stderr"])
+    assert abs(two["policy_value"] - one["policy_value"]) < 3 * noise + 0.03
+    assert two["regression_value"] == pytest.approx(one["regression_value"], rel=0.01)
+    assert two["policy_value"] > two["constant_control_value"] + 0.5
 
 
 def slurm(n_tasks, n_nodes=1, **more):

@@ -10,7 +10,7 @@ DOCUMENTED = {
     *("initial_state", "horizon", "controls", "side", "state_names", "control_names"),
     *("drift", "diffusion", "terminal_reward", "running_reward", "discount_rate", "driver"),
     *("transition", "positive_states", "event_times", "event", "survival", "stop_reward"),
-    "controls_at",
+    *("controls_at", "n_noises", "decision_times"),
 }
 # What the solver calls its own shortcuts, which are also natural names for a model's parameters.
 LIKELY_NAMES = """

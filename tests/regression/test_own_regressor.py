@@ -5,9 +5,9 @@ import torch
 from helpers import TINY, Steering, agrees
 
 import nnbsde
-from nnbsde import solver
 from nnbsde.problem.derivatives import autograd_jet
 from nnbsde.problem.move import advance
+from nnbsde.regression import choice
 from nnbsde.regression.interface import Losses, Regressor, StepFit
 from nnbsde.runtime.memory import Footprint
 
@@ -29,6 +29,9 @@ class ParabolaFit(StepFit):
     def decide(self, t, x):
         jet = self.jet(x)
         return -jet.gradient / 2, jet  # where Steering's Hamiltonian is least
+
+    def advantage(self, t, dt, x, a):
+        return (a - self.decide(t, x)[0])[:, 0] ** 2 * dt
 
     def z(self, t, x, a):
         return 0.5 * self.gradient(x)
@@ -67,7 +70,7 @@ class Parabolas(Regressor):
 
 
 def solve_with(regressor, monkeypatch, **options):
-    monkeypatch.setattr(solver, "regressor_for", lambda *_: regressor)
+    monkeypatch.setattr(choice, "regressor_for", lambda *_: regressor)
     return nnbsde.solve(Steering(), **TINY | {"n_steps": 32, "relative_stderr": 0} | options)
 
 

@@ -81,19 +81,15 @@ class NetworkRegressor(Regressor):
         return select_head(probe_hamiltonians(paths), paths.problem.controls, paths.workers)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        return value_doubts(fits)
+        """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
+        error = math.sqrt(max(fit.losses.held_out for fit in fits))
+        if error <= _UNTRUSTED_FIT:
+            return []
+        return [
+            f"The network misses its targets by up to {error:.0%} of their range, so the policy "
+            "may be far from the best even if the regression estimate agrees with its value. A sum "
+            "of unrelated parts, such as a book on many assets, is better solved part by part."
+        ]
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         return NetworkFit(task, ValueNetwork(state["network"]), Losses(**state["losses"]))
-
-
-def value_doubts(fits: Sequence[StepFit]) -> list[str]:
-    """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
-    error = math.sqrt(max(fit.losses.held_out for fit in fits))
-    if error <= _UNTRUSTED_FIT:
-        return []
-    return [
-        f"The network misses its targets by up to {error:.0%} of their range, so the policy "
-        "may be far from the best even if the regression estimate agrees with its value. A sum "
-        "of unrelated parts, such as a book on many assets, is better solved part by part."
-    ]

@@ -12,7 +12,7 @@ from torch import Tensor
 from nnbsde.heads.lattice import POINTS_ALONG, lattice
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet
 
-_MOST_LISTED = 64  # each point of a list is simulated at every state
+_MOST_LISTED = 128  # each point of a list is simulated at every state
 _MOST_COUPLED = 8  # controls; the features of their pairs grow as the square
 
 

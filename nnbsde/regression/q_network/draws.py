@@ -25,9 +25,12 @@ _MOST_TRIALS = 2**15  # with very many noises, a rougher survey must do
 # A stretch gains draws only if its effect is this many times the usual one. Chance alone then
 # seldom makes the weights uneven, which with many noises would multiply up.
 _NOTABLE = 1.5
-# A diffusion's effect grows as the noise squared, which takes a fifth more draws to its tails.
-# Twice that share marks a rare event.
-_RARE_EVENT_SHARE = 0.4
+# While one noise is tried, the others stay this near zero, so that their rare events are not put
+# down to it.
+_BACKGROUND = 2
+# The effects' mean square over their squared mean. It is at most 3 for a diffusion, whose effect
+# grows as the noise squared.
+_RARE_EVENT_RATIO = 4.5
 
 
 class Draws(NamedTuple):
@@ -42,6 +45,7 @@ class NoiseSurvey:
     """How often to draw from each stretch of each noise."""
 
     chances: Tensor  # (q, stretches), in float64; each row sums to 1
+    has_rare_events: bool
 
     @classmethod
     def of(
@@ -51,7 +55,7 @@ class NoiseSurvey:
         n_cells = q * _N_STRETCHES
         repeats = max(1, workers.share(min(_TRIALS_A_STRETCH, _MOST_TRIALS // n_cells)))
         edges = _edges(workers.device)
-        noise = stream.normal(repeats, q, _N_STRETCHES, q)
+        noise = stream.normal(repeats, q, _N_STRETCHES, q).clamp_(-_BACKGROUND, _BACKGROUND)
         within = stream.uniform(repeats, _N_STRETCHES, q).double()
         levels = torch.lerp(edges[:-1, None], edges[1:, None], within)
         noise.diagonal(dim1=1, dim2=3).copy_(normal_at(levels))
@@ -59,12 +63,8 @@ class NoiseSurvey:
         sizes, natural = workers.mean(squares).sqrt(), edges.diff()
         usual = (sizes * natural).sum(1, True)
         wanted = natural * (sizes / (_NOTABLE * usual)).nan_to_num(1.0).clamp_min(1)
-        return cls(wanted / wanted.sum(1, True))
-
-    @property
-    def has_rare_events(self) -> bool:
-        moved = (self.chances - _edges(self.chances.device).diff()).clamp_min(0).sum(1)
-        return bool(moved.max() > _RARE_EVENT_SHARE / 2)
+        is_rare = sizes.square() @ natural > _RARE_EVENT_RATIO * usual[:, 0] ** 2
+        return cls(wanted / wanted.sum(1, True), bool(is_rare.any()))
 
     def draws(self, n_pairs: int, n: int, stream: Stream) -> Draws:
         q, edges = len(self.chances), _edges(self.chances.device)

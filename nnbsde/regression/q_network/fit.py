@@ -47,8 +47,7 @@ class QFit(StepFit):
     dt: float
     n_noises: int
     losses: Losses
-    # On held-out pairs (X, I): the mean squares of the advantage's error, and of the advantage.
-    advantage_squares: list[float]
+    misfit: list[float]  # the fields of a `Misfit`
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.network.value(x))
@@ -66,9 +65,7 @@ class QFit(StepFit):
         return simulated_z(self.task.problem, self.value, t, self.dt, x, a, self.n_noises)
 
     def state(self) -> dict[str, Any]:
-        plain = {
-            name: getattr(self, name) for name in ("start", "dt", "n_noises", "advantage_squares")
-        }
+        plain = {name: getattr(self, name) for name in ("start", "dt", "n_noises", "misfit")}
         return plain | {"network": self.network.state(), "losses": asdict(self.losses)}
 
 

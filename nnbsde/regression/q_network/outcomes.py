@@ -5,12 +5,20 @@ from torch import Tensor
 
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.move import advance, simulated_z
 from nnbsde.regression.interface import Step
 from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
 from nnbsde.runtime.streams import Stream
 
 _CHUNK = 2**14  # rows whose work stays in cache
+_NEAREST = 0.03  # the least share of the way from a control to a random one that a neighbour lies
+
+
+def neighbours(controls: ControlSet, a: Tensor, stream: Stream) -> Tensor:
+    """Admissible controls (n, k) near `a` (n, k), at distances of every order."""
+    far = controls.sample(len(a), stream, 0.5, 0.0)
+    return controls.project(torch.lerp(a, far, _NEAREST ** stream.uniform(len(a), 1)))
 
 
 def surveyed_noise(step: Step, stream: Stream) -> NoiseSurvey:

@@ -16,6 +16,7 @@ from nnbsde.problem.controls import Box
 from nnbsde.regression.interface import Losses, Step, Task
 from nnbsde.regression.network.scaling import level_and_scale
 from nnbsde.regression.q_network.fit import best_controls
+from nnbsde.regression.q_network.outcomes import neighbours
 from nnbsde.regression.q_network.own_check import checked_copy
 from nnbsde.regression.q_network.own_network import OwnNetwork, working_copy
 from nnbsde.regression.q_network.own_training import Examples, check_optimiser, train
@@ -25,16 +26,16 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 
-_STEPS_AT_NEW_SHAPE = 10  # times the usual number; most of them go to the draft
+# A draft's steps, as multiples of the usual number: from the user's weights, and from trained ones.
+_FIRST_DRAFT, _LATER_DRAFT = 10, 2
 # Trial controls for each state, beside its mark: some anywhere, and some near the likely best.
 _N_RANDOM, _N_NEARBY = 2, 2
-_NEAREST = 0.03  # of the way from the likely best to a random control
 # A gap's error counts as a slope's, down to this distance between two controls on [-1, 1]. An
 # optimum inside the range is otherwise lost in the far larger gaps to the ends.
 _SHORTEST_DISTANCE = 0.1
-# The advantage's size in the module's units. A larger one would take the fit from the value,
-# whose errors pass to every earlier date.
-_ADVANTAGE_SIZE = 0.05
+# The advantage keeps its true size against the value's scale, within these limits. A smaller one
+# would not be learned, and a larger would take the fit from the value, whose errors add up.
+_ADVANTAGE_SIZES = 0.03, 0.3
 _TOLERATED_DRIFT = 2  # a new scale changes what the module must learn, so it waits for this factor
 
 
@@ -94,8 +95,8 @@ class OwnQRegressor(QRegressor):
         if later is not None and not lesson.is_new_shape:
             return network, trained_on(lesson.values_under(later), n_steps)
         # The later date's control may be far from this one's, so a draft must choose it.
-        draft = trained_on(outcomes[0], n_steps * _STEPS_AT_NEW_SHAPE * 2 // 3)
-        losses = trained_on(lesson.values_under(network), n_steps * _STEPS_AT_NEW_SHAPE // 3)
+        draft = trained_on(outcomes[0], n_steps * (_LATER_DRAFT if later else _FIRST_DRAFT))
+        losses = trained_on(lesson.values_under(network), n_steps)
         losses.curve[:0] = draft.curve
         return network, losses
 
@@ -124,12 +125,9 @@ def _n_free(problem: ControlProblem) -> int:
 
 def _rivals(lesson: Lesson, likely: Tensor) -> list[Tensor]:
     controls, stream = lesson.step.task.problem.controls_at(lesson.step.start), lesson.stream
-    drawn = [controls.sample(len(likely), stream, 0.5, 0.0) for _ in range(_N_RANDOM + _N_NEARBY)]
-    nearby = [
-        controls.project(torch.lerp(likely, far, _NEAREST ** stream.uniform(len(likely), 1)))
-        for far in drawn[_N_RANDOM:]
-    ]
-    return [lesson.step.marks, *drawn[:_N_RANDOM], *nearby]
+    anywhere = [controls.sample(len(likely), stream, 0.5, 0.0) for _ in range(_N_RANDOM)]
+    nearby = [neighbours(controls, likely, stream) for _ in range(_N_NEARBY)]
+    return [lesson.step.marks, *anywhere, *nearby]
 
 
 def _rescaled(
@@ -146,12 +144,12 @@ def _rescaled(
     gaps = outcomes[1:] - outcomes[0]
     level, scale = level_and_scale(values, values, workers)
     slope = workers.mean((gaps * weights).double().square().mean()).sqrt().to(x)
-    scaling["effect"] = slope.clamp_min(1e-20) / _ADVANTAGE_SIZE
+    scaling["effect"] = slope.clamp_min(1e-20) / (slope / scale).clamp(*_ADVANTAGE_SIZES)
     if (
         "scale" not in scaling
         or not 1 / _TOLERATED_DRIFT < scaling["scale"] / scale < _TOLERATED_DRIFT
     ):
         scaling |= {"level": level, "scale": scale}
-    scaling["level"] = scaling["level"] + workers.mean((values - network.value(x)).mean())
+    scaling["level"] = scaling["level"] + workers.mean((values - network.value(x)).median())
     scaled = (values - scaling["level"]) / scaling["scale"]
     return Examples(network.standardise(x), units, gaps / scaling["effect"], weights, scaled)

@@ -42,13 +42,13 @@ def _output(module: nn.Module, name: str, x: Tensor, a: Tensor) -> Tensor:
         output = module(x, a)
     except Exception as error:
         raise InputError(
-            f"{name} raised {type(error).__name__}: {error} (forward(x, a) was called with {called})"
+            f"{name} raised {type(error).__name__}: {error} (it was called with {called})"
         ) from error
     if not isinstance(output, Tensor) or output.shape not in ((n,), (n, 1)):
         got = (
             f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
         )
-        raise InputError(f"{name} returned {got}; expected shape {(n,)} or {(n, 1)} for {called}")
+        raise InputError(f"{name} returned {got}; expected {(n,)} or {(n, 1)} for {called}")
     if output.dtype != x.dtype and output.is_floating_point():
         raise InputError(f"{name} returned {output.dtype}; convert it with .to(x.dtype)")
     if not output.isfinite().all():

@@ -17,8 +17,8 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Stream
 from nnbsde.runtime.workers import Workers
 
-_BATCH = 192  # states, each with all its trial controls; smaller batches are no quicker on a CPU
-_LEARNING_RATE = 0.005
+_BATCH = 128  # states, each with all its trial controls; smaller batches are no quicker on a CPU
+_LEARNING_RATE = 0.01
 # A new optimiser's first steps are all of full size, and would undo the warm start.
 _WARM_UP = 0.1
 _CURVE_POINTS = 10
@@ -32,6 +32,11 @@ class Examples(NamedTuple):
     gaps: Tensor  # (trials - 1, n): their advantages over it
     weights: Tensor  # (trials - 1, n), of those gaps' errors
     values: Tensor  # (n,)
+
+    @property
+    def importance(self) -> Tensor:
+        """(n,): far states, whose values and errors are large, must not rule the fit."""
+        return (1 + self.values.square()).rsqrt()
 
     def rows(self, rows: Tensor | slice) -> "Examples":
         by_trial = (part[:, rows] for part in (self.controls, self.gaps, self.weights))
@@ -55,7 +60,8 @@ def train(
     seen, held_out = examples.rows(slice(size)), examples.rows(slice(size, None))
 
     def value_errors(among: Examples) -> Tensor:
-        return network.output(among.u, torch.zeros_like(among.controls[0])) - among.values
+        values = network.output(among.u, torch.zeros_like(among.controls[0]))
+        return (values - among.values) * among.importance
 
     def value_loss(among: Examples) -> float:
         return float(workers.mean(value_errors(among).square().mean()))
@@ -69,8 +75,8 @@ def train(
         if (optimise.n_calls - 1 - index) % math.ceil(optimise.n_calls / _CURVE_POINTS) == 0:
             curve.append(value_loss(seen))
     # An error of the mean would add up over the dates.
-    offset, scaling = workers.mean(value_errors(seen).mean()), network.scaling
-    scaling["level"] = scaling["level"] - scaling["scale"] * offset
+    pull, total = workers.mean(torch.stack([value_errors(seen), seen.importance]) @ seen.importance)
+    network.scaling["level"] = network.scaling["level"] - network.scaling["scale"] * pull / total
     return Losses(curve, value_loss(held_out), 0.0)
 
 
@@ -79,7 +85,8 @@ def _loss(network: OwnNetwork, batch: Examples) -> Tensor:
     outputs = network.output(batch.u.repeat(len(controls), 1), controls.flatten(0, 1))
     value, first, others = outputs.view(len(controls), -1).split([1, 1, len(batch.gaps)])
     missed = (others - first - batch.gaps) * batch.weights
-    return (value - batch.values).square().mean() + missed.square().mean()
+    squares = (value[0] - batch.values).square() + missed.square().mean(0)
+    return (squares * batch.importance.square()).mean()
 
 
 class Optimiser:

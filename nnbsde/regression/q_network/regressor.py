@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, decision_times, defines
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.move import advance
 from nnbsde.problem.transition_checks import require_noise_from_dw
-from nnbsde.regression.gauss_newton import training_size
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
-from nnbsde.regression.network.regressor import value_doubts
-from nnbsde.regression.q_network.draws import NoiseSurvey
 from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
+from nnbsde.regression.q_network.misfit import Misfit, held_out_misfit, misfit_doubts
 from nnbsde.regression.q_network.outcomes import mean_outcome, surveyed_noise
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose, Stream
@@ -30,8 +26,6 @@ from nnbsde.simulation.grid import substeps
 _ROUGH_FACTOR = 8
 # The value's errors pass to every earlier date, and it needs only one control, so it gets more too.
 _VALUE_FACTOR = 4
-# Beyond this share of the advantage's size, its error may well change which control is best.
-_UNTRUSTED_ADVANTAGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -94,20 +88,11 @@ class QRegressor(Regressor):
         network, losses = self.learn(
             Lesson(step, later, is_new_shape, stream, outcomes, values_under)
         )
-        squares = _advantage_squares(step, network, survey, n_pairs, stream)
-        return QFit(step.task, network, step.start, step.dt, step.paths.n_noises, losses, squares)
+        misfit = list(held_out_misfit(step, network, survey, n_pairs, stream))
+        return QFit(step.task, network, step.start, step.dt, step.paths.n_noises, losses, misfit)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        rows = [fit.advantage_squares for fit in fits if isinstance(fit, QFit)]
-        missed, whole = (math.fsum(column) for column in zip(*rows, strict=True))
-        if not missed > _UNTRUSTED_ADVANTAGE**2 * whole > 0:
-            return value_doubts(fits)
-        return [
-            *value_doubts(fits),
-            f"The network misses {math.sqrt(missed / whole):.0%} of the control's effect on "
-            "held-out paths, so the policy may be far from the best even if the regression "
-            "estimate agrees with its value. Try a wider network or a narrower set of controls.",
-        ]
+        return misfit_doubts([Misfit(*fit.misfit) for fit in fits if isinstance(fit, QFit)])
 
     def restore(self, task: Task, state: dict[str, Any]) -> QFit:
         network = self.restore_network(task, state["start"], state["network"])
@@ -129,23 +114,3 @@ class QRegressor(Regressor):
                 best = task.head(score, task.problem.controls_at(t))
                 total += (score(best) - score(a)).clamp_min(0) * weight
         return task.sign * share * total / 2
-
-
-def _advantage_squares(
-    step: Step, network: QNetwork, survey: NoiseSurvey, n_pairs: int, stream: Stream
-) -> list[float]:
-    """The mean squares of the advantage's error and of the advantage, at held-out states.
-
-    Each is the product of two independent estimates, so the noise of the draws drops out.
-    """
-    x = step.states[training_size(len(step.states)) :]
-    best = best_controls(step.task, network, step.start, x)
-    other = step.task.problem.controls_at(step.start).sample(len(x), stream, 0.5, 0.5)
-    score = network.advantages(x, 1.0)
-    seen = []
-    for _ in range(2):
-        draws = survey.draws(n_pairs, len(x), stream)
-        seen.append(mean_outcome(step, x, other, draws) - mean_outcome(step, x, best, draws))
-    gaps = torch.stack(seen).double()
-    missed = gaps - (score(other) - score(best))
-    return step.paths.workers.mean(torch.stack([missed.prod(0), gaps.prod(0)]).mean(1)).tolist()

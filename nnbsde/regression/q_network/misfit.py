@@ -1,0 +1,89 @@
+"""How far a network on (x, a) is from what the simulator shows, at states it was not trained on.
+
+Too small a network misleads the regression estimate and the policy alike, so their gap cannot
+tell. Each figure here is made from two independent estimates, so that their noise drops out.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.regression.gauss_newton import training_size
+from nnbsde.regression.interface import Step
+from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
+from nnbsde.regression.q_network.fit import QNetwork, best_controls
+from nnbsde.regression.q_network.outcomes import mean_outcome, neighbours
+from nnbsde.runtime.streams import Stream
+
+_N_NEIGHBOURS = 6  # rivals near the chosen control; one more lies anywhere
+_UNTRUSTED_GAIN = 0.005  # of the value; several times what a sound policy gives up
+# A policy loses about half the square of this share of its gain over a constant control: 5%.
+_UNTRUSTED_ADVANTAGE = 0.3
+# Of the value's standard deviation. An error this large is about a control's whole effect.
+_UNTRUSTED_VALUE = 0.15
+_NOISE = 3  # standard errors
+
+
+class Misfit(NamedTuple):
+    """Means at one date, in the problem's units."""
+
+    gain: float  # from taking the best rival in place of the chosen control
+    advantage_error: float  # squared, like the rest
+    advantage: float  # of a random control over the chosen one
+    value_error: float
+    value_spread: float
+    value: float
+    gain_noise: float  # the variances of the first two
+    advantage_error_noise: float
+
+
+def held_out_misfit(
+    step: Step, network: QNetwork, survey: NoiseSurvey, n_pairs: int, stream: Stream
+) -> Misfit:
+    x, workers = step.states[training_size(len(step.states)) :], step.paths.workers
+    controls = step.task.problem.controls_at(step.start)
+    chosen = best_controls(step.task, network, step.start, x)
+    tried = [chosen, controls.sample(len(x), stream, 0.5, 0.5)]
+    tried += [neighbours(controls, chosen, stream) for _ in range(_N_NEIGHBOURS)]
+
+    def outcomes() -> Tensor:
+        noise, weights = survey.draws(n_pairs, len(x), stream)
+        shared = Draws(noise.repeat(1, len(tried), 1), weights.repeat(1, len(tried)))
+        found = mean_outcome(step, x.repeat(len(tried), 1), torch.cat(tried), shared)
+        return found.view(len(tried), -1).double()
+
+    seen = torch.stack([outcomes(), outcomes()])
+    values, gaps = seen[:, 0], seen - seen[:, :1]
+    # Each estimate picks a winner, and the other says what that is worth.
+    signed, score = step.task.sign * gaps, network.advantages(x, 1.0)
+    gains = signed.flip(0).gather(1, signed.argmax(1, True)).mean((0, 1))
+    errors = (gaps[:, 1] - (score(tried[1]) - score(chosen))).prod(0)
+    squares = (gaps[:, 1], values - network.value(x), values - values.mean(), values)
+    noises = [(each - each.mean()).square() / (len(x) * workers.size) for each in (gains, errors)]
+    rows = torch.stack([gains, errors, *(pair.prod(0) for pair in squares), *noises])
+    return Misfit(*workers.mean(rows.mean(1)).tolist())
+
+
+def misfit_doubts(by_date: Sequence[Misfit]) -> list[str]:
+    columns = list(zip(*by_date, strict=True))
+    total, most = Misfit(*map(math.fsum, columns)), Misfit(*map(max, columns))
+    size = max(by_date[0].value, most.value_spread, 0) ** 0.5
+    surely_missed = total.advantage_error - _NOISE * total.advantage_error_noise**0.5
+    if total.gain - _NOISE * total.gain_noise**0.5 > _UNTRUSTED_GAIN * size > 0:
+        fault = f"other controls than the network's gain at least {total.gain:.2g} in all"
+    elif surely_missed > _UNTRUSTED_ADVANTAGE**2 * total.advantage > 0:
+        share = (total.advantage_error / total.advantage) ** 0.5
+        fault = f"the network misses {share:.0%} of the control's effect"
+    elif most.value_error > _UNTRUSTED_VALUE**2 * most.value_spread > 0:
+        share = (most.value_error / most.value_spread) ** 0.5
+        fault = f"the network misses the value by up to {share:.0%} of its spread"
+    else:
+        return []
+    return [
+        f"On held-out paths {fault}, so the policy may be far from the best even if the "
+        "regression estimate agrees with its value. Try more paths or a wider network. If the "
+        "control's effect has jumps or sharp peaks, list the controls in a FiniteSet."
+    ]
