@@ -9,6 +9,7 @@ from cases import (
     LOWER_HEADLINE,
     MANY_ASSET_ROWS,
     PRINTED,
+    Q_NETWORK_ROWS,
     SMALL_ROWS,
     Row,
 )
@@ -34,8 +35,9 @@ def _accuracy(bench: Benchmark, solver: str, rows: list[Row], share: float) -> s
         time, peak = median(map(solving, runs)), max(run["cost"].peak_gb for run in runs)
         checks = {"policy_value": shortfall(row, worst) <= allowed, "value": error <= allowed}
         checks["standard_error"] = stderr <= allowed / 4
-        if solver == "default":
-            checks["time"] = max(map(solving, runs)) <= paper * (0.5 if row is HEADLINE else 3)
+        if solver != "accurate":
+            is_headline = row.label == HEADLINE.label
+            checks["time"] = max(map(solving, runs)) <= paper * (0.5 if is_headline else 3)
             checks["memory"] = peak < (3 if row.changes.get("n_assets") == 100 else 1.5)
         values = (estimate(worst[row.side], name) for name in ("policy", "constant_control"))
         percents = (f"{x:z.2%}" for x in (shortfall(row, worst), error, allowed))
@@ -58,13 +60,35 @@ def many_assets(bench: Benchmark) -> str:
     return _accuracy(bench, "default", MANY_ASSET_ROWS, 1)
 
 
+def q_network(bench: Benchmark) -> str:
+    return _accuracy(bench, "q_network", Q_NETWORK_ROWS, 1)
+
+
+def own_network(bench: Benchmark) -> str:
+    """The plain module of examples/, for which no error is promised."""
+    lines, module = [], "solver.network._target_=examples.perceptron.Perceptron"
+    for row in Q_NETWORK_ROWS[:2] + Q_NETWORK_ROWS[3:4]:
+        run = bench.row(row, "default", 0, module)
+        side, time = run[row.side], f"{solving(run) / bench.paper_seconds():.2f}"
+        figures = f"{side['regression_value']:.4f}", estimate(side), f"{shortfall(row, run):z.2%}"
+        lines.append([row.label, row.true, *figures, time, "yes" if side["warnings"] else "no"])
+    return table(
+        "experiment | true | regression estimate | policy value | shortfall | relative time | "
+        "warns",
+        lines,
+    )
+
+
 def accurate(bench: Benchmark) -> str:
     return _accuracy(bench, "accurate", SMALL_ROWS, 0.5)
 
 
 def _preset_runs(bench: Benchmark) -> dict[str, list[Run]]:
     """With their reports, so that the whole command's time is the one that a user waits."""
-    seeds = {"paper": [0], **dict.fromkeys(("fast", "default", "accurate"), bench.seeds)}
+    seeds = {
+        "paper": [0],
+        **dict.fromkeys(("fast", "default", "accurate", "q_network"), bench.seeds),
+    }
     return {
         name: [bench.row(HEADLINE, name, seed, "report=true") for seed in seeds[name]]
         for name in seeds

@@ -8,7 +8,7 @@ from nnbsde.experiments.reference_values import TRUE_VALUES
 
 @dataclass(frozen=True)
 class Row:
-    """An experiment, and the shortfall from its true value that the default solver is allowed."""
+    """An experiment, and the shortfall from its true value that a solver is allowed."""
 
     experiment: str
     allowed: float
@@ -51,6 +51,15 @@ MANY_ASSET_ROWS = [
     *_many("geo_call_spread", {5: 9.6965, 40: 9.5137}),
     *_many("geo_outperformer", {3: 12.916, 5: 12.495}),
     Row("lqg", 0.003, "lower", true_value=4.4929),
+]
+Q_NETWORK_ROWS = [
+    Row("call_spread", 0.003),
+    Row("outperformer_spread", 0.003),
+    Row("outperformer_spread_uncertain_rho", 0.008),
+    Row("linear_quadratic", 0.01),
+    Row("long_short_spread", 0.01, "upper", {"n_assets": 10}, 12.135),
+    Row("jump_call_spread", 0.005),
+    Row("jump_call_spread", 0.005, "lower"),
 ]
 
 # The paper's regression estimate and policy value, where it prints them.

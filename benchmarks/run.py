@@ -20,6 +20,7 @@ SUITES = {
     for suite in (
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.contracts, accuracy.accurate, accuracy.paper),
+        *(accuracy.q_network, accuracy.own_network),
         *(speed.commands, speed.processes, speed.scaling),
     )
 }
@@ -53,7 +54,7 @@ def main() -> int:
     bench, page = Benchmark(range(options.seeds)), DOCS / "results.md"
     for name in options.suites or SUITES:
         table = SUITES[name](bench)
-        if name in ("presets", "default", "many_assets", "contracts", "accurate", "processes"):
+        if name not in ("correlation", "paper", "own_network", "commands", "scaling"):
             table += f"\n\nSeeds: {', '.join(map(str, bench.seeds))}."
         print(f"\n{name}\n{table}\n", flush=True)
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)

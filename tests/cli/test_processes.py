@@ -51,13 +51,12 @@ def test_two_processes_agree_with_one(two_processes):
     assert abs(two_processes["policy_value"] - one.policy_value) < 3 * noise + 0.01
 
 
+OWN_NETWORK = ["solver.network._target_=helpers.Perceptron", "solver.network.n_inputs=3"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "solver",
-    [
-        ["solver=q_network"],
-        ["solver.network._target_=helpers.Perceptron", "solver.network.n_inputs=3"],
-    ],
+    "solver", [["solver=q_network"], [*OWN_NETWORK, "solver.optimizer_steps=80"]]
 )
 def test_two_processes_train_one_network_on_x_and_a(solver, tmp_path):
     job = ["experiment=jump_call_spread", "problem.n_dates=4", "report=false", "threads=1", *solver]

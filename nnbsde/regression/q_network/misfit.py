@@ -31,11 +31,11 @@ class Misfit(NamedTuple):
     """Means at one date, in the problem's units."""
 
     gain: float  # from taking the best rival in place of the chosen control
-    advantage_error: float  # squared, like the rest
+    advantage_error: float  # squared, like the next three
     advantage: float  # of a random control over the chosen one
     value_error: float
     value_spread: float
-    value: float
+    typical_value: float  # the median size
     gain_noise: float  # the variances of the first two
     advantage_error_noise: float
 
@@ -61,16 +61,17 @@ def held_out_misfit(
     signed, score = step.task.sign * gaps, network.advantages(x, 1.0)
     gains = signed.flip(0).gather(1, signed.argmax(1, True)).mean((0, 1))
     errors = (gaps[:, 1] - (score(tried[1]) - score(chosen))).prod(0)
-    squares = (gaps[:, 1], values - network.value(x), values - values.mean(), values)
+    squares = (gaps[:, 1], values - network.value(x), values - values.mean())
     noises = [(each - each.mean()).square() / (len(x) * workers.size) for each in (gains, errors)]
-    rows = torch.stack([gains, errors, *(pair.prod(0) for pair in squares), *noises])
+    typical = values.abs().median().expand_as(gains)
+    rows = torch.stack([gains, errors, *(pair.prod(0) for pair in squares), typical, *noises])
     return Misfit(*workers.mean(rows.mean(1)).tolist())
 
 
 def misfit_doubts(by_date: Sequence[Misfit]) -> list[str]:
     columns = list(zip(*by_date, strict=True))
     total, most = Misfit(*map(math.fsum, columns)), Misfit(*map(max, columns))
-    size = max(by_date[0].value, most.value_spread, 0) ** 0.5
+    size = by_date[0].typical_value
     surely_missed = total.advantage_error - _NOISE * total.advantage_error_noise**0.5
     if total.gain - _NOISE * total.gain_noise**0.5 > _UNTRUSTED_GAIN * size > 0:
         fault = f"other controls than the network's gain at least {total.gain:.2g} in all"
