@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
-from nnbsde.heads.lattice import lattice_head
+from nnbsde.heads.lattice import lattice_head, swept
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.structure import structure_of
 
+LARGEST_QUADRATIC = 8  # controls; that head tries all 2^k corners
+_SWEPT_POINTS = 9
 _SEARCH_STARTS = 16
 _SEARCH_STEPS = 24
 
@@ -35,6 +37,16 @@ def quadratic_head(objective: Objective, controls: ControlSet) -> Tensor:
     _, slope, bend = quadratic_model(objective, low, high)
     ones = torch.ones_like(low)
     return torch.lerp(low, high, (best_in_box(slope, bend, -ones, ones) + 1) / 2).clamp(low, high)
+
+
+def sweep_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """For many controls with kinks or several peaks: the best along each control in turn."""
+    size = objective.points_along or _SWEPT_POINTS
+    if controls.dim > LARGEST_QUADRATIC:
+        centre = ((controls.low + controls.high) / 2).to(objective.x)
+        return swept(objective, controls, centre.repeat(len(objective.x), 1), size)
+    start = quadratic_head(objective, controls)
+    return start if size == 3 else swept(objective, controls, start, size)  # 3 show a parabola
 
 
 def search_head(objective: Objective, controls: ControlSet) -> Tensor:
@@ -65,6 +77,7 @@ HEADS: dict[str, Head] = {
     "separable": separable_head,
     "quadratic": quadratic_head,
     "lattice": lattice_head,
+    "sweep": sweep_head,
     "search": search_head,
 }
 

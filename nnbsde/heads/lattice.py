@@ -1,4 +1,4 @@
-"""A head for a few controls that needs no derivative and finds the highest of several peaks."""
+"""Searches over even points, which need no derivative and find the highest of several peaks."""
 
 from functools import cache
 
@@ -6,24 +6,25 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.heads.box_quadratic import best_in_box
+from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
 from nnbsde.heads.objective import Objective
 from nnbsde.problem.controls import ControlSet
 
-# Points along each control, by how many controls can move. All are odd, so that the lattice holds
-# the centre, and none has more than 27 points in all, since each point costs an evaluation.
+# Points along each control, by how many can move, unless the objective asks for more. None of these
+# lattices has more than 27 points, since each costs an evaluation.
 POINTS_ALONG = {1: 17, 2: 5, 3: 3}
+_SWEEPS = 2  # one settles controls that do not interact, and another nearly settles those that do
 
 
 def lattice_head(objective: Objective, controls: ControlSet) -> Tensor:
     """The best point of a lattice, or the peak of the quadratic through it and its neighbours."""
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
-    free = (high > low).nonzero()[:, 0]
+    free = controls.free.to(low.device)
     if (k := len(free)) == 0:
         return low.repeat(len(objective.x), 1)
     if k not in POINTS_ALONG:
         raise InputError(f"solver.head=lattice takes up to 3 controls, not {k}; use another head")
-    size = POINTS_ALONG[k]
+    size = max(POINTS_ALONG[k], objective.points_along or 0)
     places, window = lattice(size, k).to(low.device), lattice(3, k).to(low.device) - 1
 
     def controls_at(places: Tensor) -> Tensor:
@@ -41,6 +42,20 @@ def lattice_head(objective: Objective, controls: ControlSet) -> Tensor:
     ones = low.new_ones(k)
     peak = controls_at(centre + best_in_box(terms[:, :k], terms[:, k:].view(-1, k, k), -ones, ones))
     return torch.where((objective(peak) > top)[:, None], peak, points[best])
+
+
+def swept(objective: Objective, controls: ControlSet, start: Tensor, size: int) -> Tensor:
+    """`start` (n, k), with each control in turn moved to its best over `size` even points."""
+    a, one = start.clone(), start.new_ones(())
+    for index in controls.free.tolist() * _SWEEPS:
+        low, high = float(controls.low[index]), float(controls.high[index])
+        levels = torch.linspace(low, high, size, dtype=a.dtype, device=a.device)
+        scores = objective.along(a, index, levels)
+        centre = scores.max(0, keepdim=True).indices.clamp(1, size - 2)
+        below, level, above = scores.gather(0, torch.cat([centre - 1, centre, centre + 1]))
+        offset = best_on_interval((above - below) / 2, above + below - 2 * level, -one, one)
+        a[:, index] = low + (centre[0] + offset) * ((high - low) / (size - 1))
+    return a
 
 
 def lattice(size: int, k: int) -> Tensor:

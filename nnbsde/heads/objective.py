@@ -17,6 +17,8 @@ class Objective(ABC):
     """The control's effect at states `x` (n, d), signed so that larger is better."""
 
     x: Tensor
+    points_along: int | None = None
+    """How many even points along each control show all its detail, if that is known; odd."""
 
     @abstractmethod
     def __call__(self, a: Tensor) -> Tensor:
@@ -25,6 +27,11 @@ class Objective(ABC):
     def at_points(self, points: Tensor) -> Tensor:
         """Scores (m, n) of the controls `points` (m, k), each taken at every state."""
         return torch.stack([self(point.expand(len(self.x), -1)) for point in points])
+
+    def along(self, a: Tensor, index: int, levels: Tensor) -> Tensor:
+        """Scores (m, n) with control `index` of `a` at each of `levels` (m,), up to a constant."""
+        column = torch.arange(a.shape[1], device=a.device) == index
+        return torch.stack([self(torch.where(column, level, a)) for level in levels])
 
     def with_slope(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (n,) and their derivatives (n, k) in the control."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nnbsde.heads.generic import quadratic_model
+from nnbsde.heads.generic import LARGEST_QUADRATIC, quadratic_model
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.derivatives import Curvature, Jet
@@ -13,7 +13,6 @@ from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 
-_LARGEST_QUADRATIC = 8  # controls; that head tries all 2^k corners
 _PROBE_PATHS = 128
 
 
@@ -46,7 +45,7 @@ def select_head(probes: Sequence[Objective], controls: ControlSet, workers: Work
     stream = workers.stream(Purpose.PROBE, 2)
     # One control is quicker without autograd; many are quicker with it.
     names = ["quadratic"] if controls.dim == 1 else ["separable", "quadratic"]
-    for name in names[: 2 if controls.dim <= _LARGEST_QUADRATIC else 1]:
+    for name in names[: 2 if controls.dim <= LARGEST_QUADRATIC else 1]:
         holds = all(_explains(name, probe, controls, stream) for probe in probes)
         if workers.reduce(workers.tensor(float(holds)), "min"):
             return name

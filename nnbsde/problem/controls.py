@@ -32,6 +32,11 @@ class ControlSet(ABC):
     def dim(self) -> int:
         return len(self.low)
 
+    @property
+    def free(self) -> Tensor:
+        """The indices of the controls that can move."""
+        return (self.high > self.low).nonzero()[:, 0]
+
     @abstractmethod
     def project(self, a: Tensor) -> Tensor:
         """Admissible controls (n, k) near `a` (n, k); admissible ones are left alone."""
@@ -72,13 +77,13 @@ class Box(ControlSet):
 
     def corners(self) -> Tensor:
         """All distinct corners (m, k) of the box."""
-        if int((self.high > self.low).sum()) > 12:
+        if len(self.free) > 12:
             raise InputError("this box has too many corners to try them all; use another head")
         ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
         return self.low.new_tensor(list(product(*(sorted(set(end)) for end in ends))))
 
     def landmarks(self) -> Tensor:
-        few = int((self.high > self.low).sum()) <= 3
+        few = len(self.free) <= 3
         extremes = self.corners() if few else torch.stack([self.low, self.high])
         return self.project(torch.cat([extremes, (self.low + self.high)[None] / 2])).unique(dim=0)
 

@@ -43,7 +43,7 @@ _RANGES = {
     "lipschitz": (0, 1e6),
 }
 _OPTIONAL = ("learning_rate", "sigmoid_height", "state_bound", "noise_bound", "lipschitz")
-_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "search")
+_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search")
 _NETWORKS = ("value", "q")
 CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
 

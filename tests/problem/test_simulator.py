@@ -52,7 +52,7 @@ def test_a_simulator_that_counts_sees_only_states_that_it_can_reach():
     assert len(paths.at(0)[0].unique()) > 3
 
 
-def test_a_jump_in_the_control_is_found_roughly_with_a_warning_whose_advice_works():
+def test_a_transition_may_leave_torch_and_jump_in_the_control():
     def transition(self, t, x, a, dt, dw):
         pushed = a.numpy() > 0.5
         return torch.from_numpy(x.numpy() + pushed * dt + 0.1 * dw.numpy()).to(x)
@@ -62,9 +62,7 @@ def test_a_jump_in_the_control_is_found_roughly_with_a_warning_whose_advice_work
         "running_reward": lambda s, t, x, a: -a[:, 0],
         "terminal_reward": lambda s, x: x[:, 0],
     }
-    rough = tiny_q(simulator(**members)).result
-    assert 1.4 < rough.policy_value <= 1.5  # the best control is just above one half
-    assert "FiniteSet" in rough.warnings[0]
+    assert 1.485 < tiny_q(simulator(**members)).result.policy_value <= 1.5  # at a just above 0.5
     members["controls"] = nnbsde.FiniteSet(torch.linspace(0, 1, 101))
     listed = tiny_q(simulator(**members)).result
     assert listed.policy_value == pytest.approx(1.49, abs=1e-3)

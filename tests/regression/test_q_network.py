@@ -59,6 +59,21 @@ def test_any_number_of_controls_finds_an_inner_optimum(k):
     )
 
 
+@pytest.mark.parametrize("k", [1, 2, 4, 9])
+def test_a_kink_in_the_control_is_resolved_more_finely(k):
+    def running_reward(self, t, x, a):
+        return (a - 0.36).abs().sum(1) * 10
+
+    members = {"controls": nnbsde.Box([-3] * k, 3), "running_reward": running_reward}
+    members |= {"transition": lambda s, t, x, a, dt, dw: x + dw, "decision_times": [0]}
+    assert (tiny_q(simulator(**members)).control(0, [1.0]) - 0.36).abs().max() < 0.05
+
+
+def test_a_value_that_is_the_same_at_every_state_raises_no_doubt():
+    members = {"transition": lambda s, t, x, a, dt, dw: dw, "decision_times": [0, 0.5]}
+    assert not tiny_q(simulator(**members), n_paths=2048, n_pairs=16).result.warnings
+
+
 def test_a_long_list_of_controls_is_searched_whole():
     points = torch.linspace(-2, 2, 161)
     solution = tiny_q(simulator(controls=nnbsde.FiniteSet(points), decision_times=[0]))
@@ -66,7 +81,7 @@ def test_a_long_list_of_controls_is_searched_whole():
 
 
 def test_a_control_whose_effect_the_network_cannot_follow_is_a_warning():
-    rough = simulator(running_reward=lambda self, t, x, a: torch.sin(40 * a[:, 0]))
+    rough = simulator(running_reward=lambda self, t, x, a: torch.sin(4000 * a[:, 0]))
     assert any("On held-out paths" in text for text in tiny_q(rough).result.warnings)
 
 
@@ -87,15 +102,24 @@ def test_weighted_draws_are_unbiased_and_find_a_rare_event(q):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 5, 12])
-def test_the_features_hold_every_sum_of_parabolas(k):
+@pytest.mark.parametrize("detail", [0, 1])
+def test_the_features_hold_every_sum_of_parabolas(k, detail):
     stream = Workers(dtype=torch.float64).stream(Purpose.PROBE)
     box = nnbsde.Box([*(-stream.uniform(k)).tolist(), 3], [*stream.uniform(k).tolist(), 3])
     slope, bend = stream.normal(2, k + 1)
-    features, a = features_for(box, slope), box.sample(50, stream, 0.3, 0)
-    weights = torch.linalg.solve(
-        features(features.trials), features.trials @ slope + features.trials**2 @ bend
-    )
+    features, a = features_for(box, slope, detail), box.sample(50, stream, 0.3, 0)
+    weights = features.interpolator() @ (features.trials @ slope + features.trials**2 @ bend)
     torch.testing.assert_close(features(a) @ weights, a @ slope + a**2 @ bend)
+
+
+def test_a_sweep_sees_the_same_scores_through_the_shortcut_as_without():
+    stream = Workers(dtype=torch.float64).stream(Purpose.PROBE)
+    box = nnbsde.Box([0, 1, -1, 2, 0, 0], [1, 1, 3, 5, 2, 1])
+    a = box.sample(20, stream, 0.3, 0)
+    features, levels = features_for(box, a, 1), torch.linspace(2, 5, 7).double()
+    score = features.combined(a, stream.normal(features(a).shape[1], len(a)))
+    quick, plain = score.along(a, 3, levels), Objective.along(score, a, 3, levels)
+    torch.testing.assert_close(quick - quick[0], plain - plain[0])
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])

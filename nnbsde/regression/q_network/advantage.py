@@ -5,11 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from nnbsde.heads.objective import Objective
 from nnbsde.regression.gauss_newton import damped_step, normal_equations
 from nnbsde.regression.network.training import Effort, is_finished
 from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
-from nnbsde.regression.q_network.control_features import ControlFeatures
 from nnbsde.runtime.workers import Workers
 
 _RIDGE = 1e-6  # keeps the readout from cancelling large weights against each other
@@ -30,17 +28,6 @@ class AdvantageNetwork(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Coefficients (features, n) at states (n, d)."""
         return self.readout.T @ _units(self.layers, self.layers.inputs(x), _bypass(self.layers, x))
-
-
-class Combination(Objective):
-    def __init__(self, x: Tensor, coefficients: Tensor, features: ControlFeatures) -> None:
-        self.x, self.coefficients, self.features = x, coefficients, features
-
-    def __call__(self, a: Tensor) -> Tensor:
-        return (self.coefficients * self.features(a).T).sum(0)
-
-    def at_points(self, points: Tensor) -> Tensor:
-        return self.features(points) @ self.coefficients
 
 
 def trained_advantage(

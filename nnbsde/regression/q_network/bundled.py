@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.heads.objective import Objective
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.derivatives import Jet
 from nnbsde.regression.gauss_newton import COLD_DAMPING, training_size
@@ -17,12 +18,13 @@ from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.targets import Targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
-from nnbsde.regression.q_network.advantage import AdvantageNetwork, Combination, trained_advantage
+from nnbsde.regression.q_network.advantage import AdvantageNetwork, trained_advantage
 from nnbsde.regression.q_network.control_features import (
     ControlFeatures,
     features_for,
     most_features,
 )
+from nnbsde.regression.q_network.detail import needed_detail
 from nnbsde.regression.q_network.fit import QNetwork
 from nnbsde.regression.q_network.regressor import Lesson, QRegressor
 from nnbsde.runtime.memory import Footprint
@@ -36,29 +38,31 @@ class SplitNetwork(QNetwork):
 
     def __init__(
         self,
-        level: ValueNetwork,
+        value_network: ValueNetwork,
         advantage: AdvantageNetwork,
         features: ControlFeatures,
+        detail: int,
         damping: float,
     ) -> None:
         super().__init__()
-        self.level, self.advantage, self.features = level, advantage, features
-        self.damping = damping  # where the advantage's training left off
+        self.value_network, self.advantage, self.features = value_network, advantage, features
+        self.detail, self.damping = detail, damping  # from which the earlier date goes on
 
     def value(self, x: Tensor) -> Tensor:
-        return self.level(x, quick_tanh)
+        return self.value_network(x, quick_tanh)
 
-    def advantages(self, x: Tensor, sign: float) -> Combination:
-        return Combination(x, sign * self.advantage(x), self.features)
+    def advantages(self, x: Tensor, sign: float) -> Objective:
+        return self.features.combined(x, sign * self.advantage(x))
 
     def jet(self, x: Tensor) -> Jet:
-        return self.level.jet(x)
+        return self.value_network.jet(x)
 
     def state(self) -> dict[str, Any]:
         return {
-            "value": dict(self.level.state_dict()),
+            "value": dict(self.value_network.state_dict()),
             "layers": dict(self.advantage.layers.state_dict()),
             "readout": self.advantage.readout,
+            "detail": self.detail,
             "damping": self.damping,
         }
 
@@ -69,7 +73,9 @@ class BundledQRegressor(QRegressor):
         value = sizes.footprint(self.settings, size)
         n_features = most_features(size.control)
         # The advantage's Jacobian is held whole, and its targets in several forms.
-        a_path = self.draws_a_path(size) + 2 * value.numbers_a_fit + 12 * n_features
+        a_path = (
+            self.draws_a_path(size) + 2 * value.numbers_a_fit + (12 + size.control) * n_features
+        )
         a_fit = 2 * value.numbers_a_fit + n_features * (size.state + 2 * self.settings.width)
         return Footprint(value.numbers_a_path + a_path, a_fit, 2 * value.fixed_bytes)
 
@@ -80,10 +86,13 @@ class BundledQRegressor(QRegressor):
         step, settings, later = lesson.step, self.settings, lesson.later and lesson.later.network
         assert later is None or isinstance(later, SplitNetwork)
         x, size = step.states, training_size(len(step.states))
-        features = features_for(step.task.problem.controls_at(step.start), x)
+        detail = needed_detail(lesson, later.detail if later else 0)
+        features = features_for(step.task.problem.controls_at(step.start), x, detail)
         typical, wanted = _coefficients(lesson, features)
 
-        start = Trained(later.level, lesson.later.losses) if later and lesson.later else None
+        start = (
+            Trained(later.value_network, lesson.later.losses) if later and lesson.later else None
+        )
         effort, drafting = Effort(settings.iterations, patience=1), []
         if start is None or lesson.is_new_shape:
             # A draft of the value shows the advantage the kinks, and the coordinates that count.
@@ -102,15 +111,19 @@ class BundledQRegressor(QRegressor):
             later.damping if later else COLD_DAMPING,
         )
 
-        chooser = SplitNetwork(start.network, advantage, features, damping)
-        level, losses = trained_from(start, step, _targets(lesson.values_under(chooser)), effort)
+        chooser = SplitNetwork(start.network, advantage, features, detail, damping)
+        value_network, losses = trained_from(
+            start, step, _targets(lesson.values_under(chooser)), effort
+        )
         losses.curve[:0] = drafting
-        return SplitNetwork(level, advantage, features, damping), losses
+        return SplitNetwork(value_network, advantage, features, detail, damping), losses
 
     def restore_network(self, task: Task, start: float, state: dict[str, Any]) -> SplitNetwork:
         advantage = AdvantageNetwork(ValueNetwork(state["layers"]), state["readout"])
-        features = features_for(task.problem.controls_at(start), state["readout"])
-        return SplitNetwork(ValueNetwork(state["value"]), advantage, features, state["damping"])
+        features = features_for(task.problem.controls_at(start), state["readout"], state["detail"])
+        return SplitNetwork(
+            ValueNetwork(state["value"]), advantage, features, state["detail"], state["damping"]
+        )
 
 
 def _coefficients(lesson: Lesson, features: ControlFeatures) -> tuple[Tensor, Tensor]:
@@ -118,15 +131,15 @@ def _coefficients(lesson: Lesson, features: ControlFeatures) -> tuple[Tensor, Te
 
     They are its least-squares fit to the outcomes of the trial controls and of its own mark.
     """
-    marks = lesson.step.marks
-    tried = torch.stack([lesson.outcomes(a.repeat(len(marks), 1)) for a in features.trials])
-    typical = tried.median(0).values
-    inverse = torch.linalg.pinv(features(features.trials).double(), rtol=1e-5).to(tried)
+    x, marks = lesson.step.states, lesson.step.marks
+    controls = torch.cat([features.trials[:, None].expand(-1, len(x), -1), marks[None]])
+    tried, of_marks = lesson.outcomes(x, controls).split([len(features.trials), 1])
+    typical, inverse = tried.median(0).values, features.interpolator()
     coefficients = inverse @ (tried - tried.mean(0))
     # The mark is one more row of each state's own problem, which is an update of rank one.
     own = features(marks).T
     reach = inverse @ (inverse.T @ own)
-    missed = lesson.outcomes(marks) - tried.mean(0) - (coefficients * own).sum(0)
+    missed = of_marks[0] - tried.mean(0) - (coefficients * own).sum(0)
     return typical, coefficients + reach * (missed / (1 + (reach * own).sum(0)))
 
 

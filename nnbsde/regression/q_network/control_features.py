@@ -1,6 +1,7 @@
 """The functions of the control that the bundled network combines.
 
-Each kind is as rich as its number of controls allows, and has a head that suits it.
+Each kind is as rich as its number of controls allows, and has a head that suits it. Those of a
+range come in several levels of detail.
 """
 
 from abc import ABC, abstractmethod
@@ -9,11 +10,16 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from nnbsde.heads.lattice import POINTS_ALONG, lattice
+from nnbsde.heads.lattice import lattice
+from nnbsde.heads.objective import Objective
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet
 
 _MOST_LISTED = 128  # each point of a list is simulated at every state
 _MOST_COUPLED = 8  # controls; the features of their pairs grow as the square
+# Points along each control at each level of detail, by how many controls can move. Each point of
+# the lattice is simulated at every state, so the finest have no more than a few hundred.
+_LATTICES = {1: (17, 33, 65, 129), 2: (5, 9, 17), 3: (3, 5, 7)}
+_AXES = (3, 9, 17)  # for more controls, whose points lie only on the axes
 
 
 class ControlFeatures(ABC):
@@ -21,21 +27,47 @@ class ControlFeatures(ABC):
 
     head: str
     trials: Tensor  # (trials, k), admissible
+    points_along: int | None = None
+    has_finer = False
 
     @abstractmethod
     def __call__(self, a: Tensor) -> Tensor: ...
 
+    def combined(self, x: Tensor, coefficients: Tensor) -> Objective:
+        """The sum of the features with `coefficients` (m, n), one column for each state."""
+        return _Combination(x, coefficients, self)
 
-def features_for(controls: ControlSet, like: Tensor) -> ControlFeatures:
-    """`like` gives the device and the precision."""
-    n_free = int((controls.high > controls.low).sum())
+    def interpolator(self) -> Tensor:
+        """(m, trials): maps the outcomes of the trial controls to the best coefficients."""
+        return torch.linalg.pinv(self(self.trials).double(), rtol=1e-5).to(self.trials)
+
+
+def features_for(controls: ControlSet, like: Tensor, detail: int = 0) -> ControlFeatures:
+    """`like` gives the device and the precision. A `detail` above the finest is the finest."""
+    n_free = len(controls.free)
     if n_free == 0 or (isinstance(controls, FiniteSet) and len(controls.points) <= _MOST_LISTED):
         return _Listed(controls, like)
-    return (_Patches if n_free in POINTS_ALONG else _Quadratics)(controls, like)
+    sizes = _LATTICES.get(n_free, _AXES)
+    kind = _OnLattice if n_free in _LATTICES else _OnAxes
+    features = kind(controls, like, sizes[min(detail, len(sizes) - 1)])
+    features.has_finer = detail < len(sizes) - 1
+    return features
 
 
 def most_features(n_controls: int) -> int:
-    return max(_MOST_LISTED, 2 * n_controls + 1)
+    return max(_LATTICES[3][-1] ** 3, _AXES[-1] * n_controls)
+
+
+class _Combination(Objective):
+    def __init__(self, x: Tensor, coefficients: Tensor, features: ControlFeatures) -> None:
+        self.x, self.coefficients, self.features = x, coefficients, features
+        self.points_along = features.points_along
+
+    def __call__(self, a: Tensor) -> Tensor:
+        return (self.coefficients * self.features(a).T).sum(0)
+
+    def at_points(self, points: Tensor) -> Tensor:
+        return self.features(points) @ self.coefficients
 
 
 class _Listed(ControlFeatures):
@@ -52,15 +84,18 @@ class _Listed(ControlFeatures):
 
 
 class _OfRange(ControlFeatures):
-    """Features of the controls that can move, each mapped onto [-1, 1]."""
+    """Along each control that can move, a parabola through every three of `size` even points.
 
-    def __init__(self, controls: ControlSet, like: Tensor) -> None:
+    That is exact for a quadratic, and follows a kink or several peaks as closely as the points lie.
+    """
+
+    def __init__(self, controls: ControlSet, like: Tensor, size: int) -> None:
         low, high = controls.low.to(like), controls.high.to(like)
-        self.free = (high > low).nonzero()[:, 0]
+        self.free, self.size, self.points_along = controls.free.to(like.device), size, size
         self.centre, self.reach = (low + high) / 2, (high - low)[self.free] / 2
-        nodes = self._nodes().to(like)
-        self.trials = controls.project(self._controls(nodes))
-        if not self.trials.allclose(self._controls(nodes)):
+        nodes = self._controls(self._nodes().to(like))
+        self.trials = controls.project(nodes)
+        if not self.trials.allclose(nodes):
             # Some nodes are not admissible, and those that stand in for them may coincide.
             with torch.device("cpu"):
                 spread = torch.quasirandom.SobolEngine(len(self.free)).draw(len(nodes))
@@ -74,7 +109,20 @@ class _OfRange(ControlFeatures):
         """Points (m, free) of [-1, 1] at which the features are independent."""
 
     def unit(self, a: Tensor) -> Tensor:
-        return (a - self.centre)[:, self.free] / self.reach
+        """The controls that can move, each mapped onto [-1, 1], (free, n)."""
+        return ((a - self.centre)[:, self.free] / self.reach).T
+
+    def shares(self, unit: Tensor) -> Tensor:
+        """Each point's weight (free, size, n) in the parabola's value at `unit` (free, n)."""
+        n_parabolas = self.size // 2
+        place = (unit + 1) * n_parabolas
+        first = 2 * (place / 2).floor().clamp(0, n_parabolas - 1)
+        s = (place - first - 1)[:, None]  # from -1 to 1 across the three points
+        weights = torch.cat([s * (s - 1) / 2, 1 - s * s, s * (s + 1) / 2], 1)
+        if n_parabolas == 1:
+            return weights
+        points = first.long()[:, None] + torch.arange(3, device=unit.device)[:, None]
+        return unit.new_zeros(len(unit), self.size, unit.shape[1]).scatter(1, points, weights)
 
     def _controls(self, unit: Tensor) -> Tensor:
         a = self.centre.repeat(len(unit), 1)
@@ -82,48 +130,56 @@ class _OfRange(ControlFeatures):
         return a
 
 
-class _Patches(_OfRange):
-    """For up to three controls: a parabola through every three points of a lattice, along each.
-
-    That is exact for a quadratic, and for a product such as two volatilities and a correlation.
-    It also follows a kink or several peaks, as closely as the lattice allows.
-    """
+class _OnLattice(_OfRange):
+    """For up to three controls, all products: two volatilities times a correlation is one."""
 
     head = "lattice"
 
     def _nodes(self) -> Tensor:
-        size = POINTS_ALONG[len(self.free)]
-        return lattice(size, len(self.free)).double() * 2 / (size - 1) - 1
+        return lattice(self.size, len(self.free)).double() * 2 / (self.size - 1) - 1
 
     def __call__(self, a: Tensor) -> Tensor:
-        n_patches = POINTS_ALONG[len(self.free)] // 2
-        place = (self.unit(a).T + 1) * n_patches
-        first = 2 * (place / 2).floor().clamp(0, n_patches - 1)
-        s = (place - first - 1)[:, None]  # from -1 to 1 across the patch
-        shares = torch.cat([s * (s - 1) / 2, 1 - s * s, s * (s + 1) / 2], 1)
-        nodes = first.long()[:, None] + torch.arange(3, device=a.device)[:, None]
-        along = a.new_zeros(len(place), 2 * n_patches + 1, len(a)).scatter(1, nodes, shares)
-        product = along[0]
-        for factor in along[1:]:
+        product, *others = self.shares(self.unit(a))
+        for factor in others:
             product = (product[:, None] * factor).flatten(0, 1)
         return product.T
 
 
-class _Quadratics(_OfRange):
-    """For more controls: a quadratic, which leaves out the pairs if there are too many."""
+class _OnAxes(_OfRange):
+    """For more controls, a sum over them, and each pair's product unless there are too many."""
 
-    def __init__(self, controls: ControlSet, like: Tensor) -> None:
-        k = int((controls.high > controls.low).sum())
-        self.pairs = list(combinations(range(k), 2)) if k <= _MOST_COUPLED else []
-        self.head = "quadratic" if self.pairs else "separable"
-        super().__init__(controls, like)
+    head = "sweep"
+
+    def __init__(self, controls: ControlSet, like: Tensor, size: int) -> None:
+        k = len(controls.free)
+        pairs = list(combinations(range(k), 2)) if k <= _MOST_COUPLED else []
+        self.pairs = torch.tensor(pairs, dtype=torch.long, device=like.device).view(-1, 2).T
+        super().__init__(controls, like, size)
 
     def _nodes(self) -> Tensor:
         axes = torch.eye(len(self.free), dtype=torch.float64, device="cpu")
-        both = [(axes[i] + axes[j])[None] for i, j in self.pairs]
-        return torch.cat([0 * axes[:1], axes, -axes, *both])
+        steps = torch.linspace(-1, 1, self.size, dtype=torch.float64, device="cpu")
+        along = (steps[:, None, None] * axes).flatten(0, 1).unique(dim=0)
+        return torch.cat([along, axes[self.pairs.cpu()].sum(0)])
 
     def __call__(self, a: Tensor) -> Tensor:
-        u = self.unit(a)
-        first, second = ([pair[i] for pair in self.pairs] for i in (0, 1))
-        return torch.cat([torch.ones_like(u[:, :1]), u, u * u, u[:, first] * u[:, second]], 1)
+        unit = self.unit(a)
+        return torch.cat([self.shares(unit).flatten(0, 1), unit[self.pairs].prod(0)]).T
+
+    def combined(self, x: Tensor, coefficients: Tensor) -> Objective:
+        return _SumOverAxes(x, coefficients, self)
+
+
+class _SumOverAxes(_Combination):
+    features: _OnAxes
+
+    def along(self, a: Tensor, index: int, levels: Tensor) -> Tensor:
+        """Only the terms that hold this control, since the others do not change."""
+        features = self.features
+        k, size, pairs = len(features.free), features.size, features.pairs
+        i = int((features.free == index).nonzero())
+        unit = (levels - features.centre[index]) / features.reach[i]
+        own = features.shares(unit[None])[0].T @ self.coefficients[i * size : (i + 1) * size]
+        holds = (pairs == i).any(0)
+        partners = features.unit(a)[pairs.sum(0)[holds] - i]
+        return own + unit[:, None] * (self.coefficients[k * size :][holds] * partners).sum(0)

@@ -5,7 +5,7 @@ tell. Each figure here is made from two independent estimates, so that their noi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,13 +13,12 @@ from torch import Tensor
 
 from nnbsde.regression.gauss_newton import training_size
 from nnbsde.regression.interface import Step
-from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
 from nnbsde.regression.q_network.fit import QNetwork, best_controls
-from nnbsde.regression.q_network.outcomes import mean_outcome, neighbours
+from nnbsde.regression.q_network.outcomes import neighbours
 from nnbsde.runtime.streams import Stream
 
 _N_NEIGHBOURS = 6  # rivals near the chosen control; one more lies anywhere
-_UNTRUSTED_GAIN = 0.005  # of the value; several times what a sound policy gives up
+_MATERIAL = 0.005  # of the value; several times what a sound policy gives up
 # A policy loses about half the square of this share of its gain over a constant control: 5%.
 _UNTRUSTED_ADVANTAGE = 0.3
 # Of the value's standard deviation. An error this large is about a control's whole effect.
@@ -41,21 +40,15 @@ class Misfit(NamedTuple):
 
 
 def held_out_misfit(
-    step: Step, network: QNetwork, survey: NoiseSurvey, n_pairs: int, stream: Stream
+    step: Step, network: QNetwork, outcomes: Callable[[Tensor, Tensor], Tensor], stream: Stream
 ) -> Misfit:
+    """`outcomes` maps states (n, d) and controls (m, n, k) to fresh estimates (m, n) of Q."""
     x, workers = step.states[training_size(len(step.states)) :], step.paths.workers
     controls = step.task.problem.controls_at(step.start)
     chosen = best_controls(step.task, network, step.start, x)
     tried = [chosen, controls.sample(len(x), stream, 0.5, 0.5)]
     tried += [neighbours(controls, chosen, stream) for _ in range(_N_NEIGHBOURS)]
-
-    def outcomes() -> Tensor:
-        noise, weights = survey.draws(n_pairs, len(x), stream)
-        shared = Draws(noise.repeat(1, len(tried), 1), weights.repeat(1, len(tried)))
-        found = mean_outcome(step, x.repeat(len(tried), 1), torch.cat(tried), shared)
-        return found.view(len(tried), -1).double()
-
-    seen = torch.stack([outcomes(), outcomes()])
+    seen = torch.stack([outcomes(x, torch.stack(tried)) for _ in range(2)]).double()
     values, gaps = seen[:, 0], seen - seen[:, :1]
     # Each estimate picks a winner, and the other says what that is worth.
     signed, score = step.task.sign * gaps, network.advantages(x, 1.0)
@@ -71,16 +64,15 @@ def held_out_misfit(
 def misfit_doubts(by_date: Sequence[Misfit]) -> list[str]:
     columns = list(zip(*by_date, strict=True))
     total, most = Misfit(*map(math.fsum, columns)), Misfit(*map(max, columns))
-    size = by_date[0].typical_value
+    least = _MATERIAL * by_date[0].typical_value
     surely_missed = total.advantage_error - _NOISE * total.advantage_error_noise**0.5
-    if total.gain - _NOISE * total.gain_noise**0.5 > _UNTRUSTED_GAIN * size > 0:
+    if total.gain - _NOISE * total.gain_noise**0.5 > least > 0:
         fault = f"other controls than the network's gain at least {total.gain:.2g} in all"
     elif surely_missed > _UNTRUSTED_ADVANTAGE**2 * total.advantage > 0:
         share = (total.advantage_error / total.advantage) ** 0.5
         fault = f"the network misses {share:.0%} of the control's effect"
-    elif most.value_error > _UNTRUSTED_VALUE**2 * most.value_spread > 0:
-        share = (most.value_error / most.value_spread) ** 0.5
-        fault = f"the network misses the value by up to {share:.0%} of its spread"
+    elif most.value_error > max(_UNTRUSTED_VALUE**2 * most.value_spread, least**2) > 0:
+        fault = f"the network misses the value by up to {most.value_error**0.5:.2g}"
     else:
         return []
     return [

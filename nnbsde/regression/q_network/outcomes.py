@@ -51,6 +51,15 @@ def mean_outcome(step: Step, x: Tensor, a: Tensor, draws: Draws) -> Tensor:
     return truncation.value(values)
 
 
+def outcomes_of(step: Step, x: Tensor, tried: Tensor, draws: Draws) -> Tensor:
+    """`mean_outcome` (m, n) of each of the controls `tried` (m, n, k), all on the same draws."""
+    parts = []
+    for block in tried.split(max(1, _CHUNK // 4 // len(x))):  # a few states would waste each call
+        shared = Draws(draws.noise.repeat(1, len(block), 1), draws.weights.repeat(1, len(block)))
+        parts.append(mean_outcome(step, x.repeat(len(block), 1), block.flatten(0, 1), shared))
+    return torch.cat(parts).view(len(tried), -1)
+
+
 def _effects(step: Step, x: Tensor, a: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The outcome (n,) with no noise, and what each pair of draws adds to it, (pairs, n)."""
     dw = torch.cat([torch.zeros_like(noise[:1]), noise, -noise]) * step.dt**0.5

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.heads.lattice import POINTS_ALONG
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.controls import Box
 from nnbsde.regression.interface import Losses, Step, Task
@@ -55,7 +55,7 @@ class OwnQRegressor(QRegressor):
     def check(self, problem: ControlProblem, size: Dimensions, workers: Workers) -> None:
         super().check(problem, size, workers)
         alone = replace(workers, fabric=None)
-        module = checked_copy(self.module, size, _n_free(problem) > 0, alone)
+        module = checked_copy(self.module, size, len(problem.controls.free) > 0, alone)
         check_optimiser(module, (size.state, size.control), self.settings, alone)
 
     def footprint(self, size: Dimensions) -> Footprint:
@@ -66,10 +66,12 @@ class OwnQRegressor(QRegressor):
         return Footprint(a_path, n_weights, fixed_bytes=50 * 8 * n_weights)
 
     def best_head(self, paths: TrainingPaths) -> str:
-        n_free = _n_free(paths.problem)
+        n_free = len(paths.problem.controls.free)
         if n_free == 0 or not isinstance(paths.problem.controls, Box):
             return "enumeration"
-        return "lattice" if n_free in POINTS_ALONG else "search"
+        # Over a long step Q is too far from a quadratic for the coarse lattice of several controls.
+        is_enough = n_free == 1 or (n_free in POINTS_ALONG and not decision_times(paths.problem))
+        return "lattice" if is_enough else "search"
 
     def learn(self, lesson: Lesson) -> tuple[OwnNetwork, Losses]:
         step, later = lesson.step, lesson.later and lesson.later.network
@@ -77,7 +79,7 @@ class OwnQRegressor(QRegressor):
         x, workers, n_steps = step.states, step.paths.workers, self.settings.optimizer_steps
         likely = best_controls(step.task, later, step.start, x) if later else step.average_control()
         trials = torch.stack([likely, *_rivals(lesson, likely)])
-        outcomes = torch.stack([lesson.outcomes(a) for a in trials])
+        outcomes = lesson.outcomes(x, trials)
 
         if later is None:
             network = self._first(step)
@@ -117,10 +119,6 @@ class OwnQRegressor(QRegressor):
         return OwnNetwork(
             module, scaling | {"control_centre": (low + high) / 2, "control_reach": reach}
         )
-
-
-def _n_free(problem: ControlProblem) -> int:
-    return int((problem.controls.high > problem.controls.low).sum())
 
 
 def _rivals(lesson: Lesson, likely: Tensor) -> list[Tensor]:

@@ -14,9 +14,10 @@ from nnbsde.problem.check import Dimensions
 from nnbsde.problem.move import advance
 from nnbsde.problem.transition_checks import require_noise_from_dw
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
+from nnbsde.regression.q_network.draws import NoiseSurvey
 from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
 from nnbsde.regression.q_network.misfit import Misfit, held_out_misfit, misfit_doubts
-from nnbsde.regression.q_network.outcomes import mean_outcome, surveyed_noise
+from nnbsde.regression.q_network.outcomes import mean_outcome, outcomes_of, surveyed_noise
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
@@ -36,10 +37,16 @@ class Lesson:
     later: QFit | None
     is_new_shape: bool  # the later date's weights may be far from this date's
     stream: Stream
-    # Maps controls (n, k) to estimates of Q (n,) at the step's states. All calls share their noise.
-    outcomes: Callable[[Tensor], Tensor]
+    survey: NoiseSurvey
+    n_pairs: int
     # Maps a network to the value (n,) of following its advantage for one step, on fresh noise.
     values_under: Callable[[QNetwork], Tensor]
+
+    def outcomes(self, x: Tensor, tried: Tensor) -> Tensor:
+        """Estimates (m, n) of Q at `x` (n, d) under controls (m, n, k), which share fresh draws."""
+        return outcomes_of(
+            self.step, x, tried, self.survey.draws(self.n_pairs, len(x), self.stream)
+        )
 
 
 @dataclass(frozen=True)
@@ -75,20 +82,15 @@ class QRegressor(Regressor):
         is_new_shape = step.time_to_kink == 0 or decision_times(problem) is not None
         rough = is_new_shape or survey.has_rare_events or defines(problem, "survival")
         n_pairs = self.settings.n_pairs * (_ROUGH_FACTOR if rough else 1)
-        shared = survey.draws(n_pairs, len(x), stream)
 
         def values_under(network: QNetwork) -> Tensor:
             a = best_controls(step.task, network, step.start, x)
             values = mean_outcome(step, x, a, survey.draws(_VALUE_FACTOR * n_pairs, len(x), stream))
             return values + self._holding_regret(step, network, a, stream)
 
-        def outcomes(a: Tensor) -> Tensor:
-            return mean_outcome(step, x, a, shared)
-
-        network, losses = self.learn(
-            Lesson(step, later, is_new_shape, stream, outcomes, values_under)
-        )
-        misfit = list(held_out_misfit(step, network, survey, n_pairs, stream))
+        lesson = Lesson(step, later, is_new_shape, stream, survey, n_pairs, values_under)
+        network, losses = self.learn(lesson)
+        misfit = list(held_out_misfit(step, network, lesson.outcomes, stream))
         return QFit(step.task, network, step.start, step.dt, step.paths.n_noises, losses, misfit)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
