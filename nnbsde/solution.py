@@ -20,7 +20,6 @@ from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
-from nnbsde.problem.move import stop_reward
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
@@ -60,7 +59,9 @@ class Solution:
 
     def value(self, t: float, x: Any) -> Tensor:
         """The learned value (n,). It comes from the regression, so it has no error bar."""
-        return self._query(t, x, lambda t, x: self._jet(t, x).value)
+        if self._states(t, x)[0] == self.problem.horizon:  # the reward itself, of whatever sign
+            return self._query(t, x, lambda t, x: self._final_value(x))
+        return self._query(t, x, lambda t, x: self._limited(self._jet(t, x).value))
 
     def gradient(self, t: float, x: Any) -> Tensor:
         """The value's derivatives (n, d) in the state."""
@@ -99,8 +100,8 @@ class Solution:
         """The backward equation's Z (n, q) at the best control."""
 
         def at_best_control(t: float, x: Tensor) -> Tensor:
-            fit, date = self._policy.fit_at(t), self._date(t)
-            return fit.z(date, x, fit.decide(date, x)[0])
+            date = self._date(t)
+            return self._policy.fit_at(t).z(date, x, self._policy(date, x))
 
         return self._query(t, x, at_best_control)
 
@@ -123,8 +124,9 @@ class Solution:
 
     def __repr__(self) -> str:
         result = self.result
+        bracket = result.bracket and "[{:.6g}, {:.6g}]".format(*result.bracket)
         return (
-            f"Solution({result.side}: value={result.value:.6g}, "
+            f"Solution({result.side}: value={result.value:.6g}, bracket={bracket}, "
             f"regression_value={result.regression_value:.6g}, "
             f"policy_value={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
         )
@@ -147,7 +149,11 @@ class Solution:
         if t == self.problem.horizon:
             return going_on
         advantage = self._policy.fits[index].advantage(start, end - start, x, admissible)
-        return going_on + advantage * self._is_alive(index, x)
+        return self._limited(going_on + advantage * self._is_alive(index, x))
+
+    def _limited(self, values: Tensor) -> Tensor:
+        """A fit strays a little to both sides of zero, even if no reward is ever negative."""
+        return values.clamp(*self._record.limits)
 
     def _rows(self, given: Any, name: str, width: int) -> Tensor:
         """`given` as a tensor (n, width) or (width,)."""
@@ -233,15 +239,16 @@ class Solution:
         return (problem.survival(date, x, held, end - date, x) > 0).to(x)
 
     def _after_stopping(self, date: float, x: Tensor, going_on: Jet) -> Jet:
-        if (reward := stop_reward(self.problem, date, x)) is None:
+        stopping = self._policy.task.stopping
+        if (reward := stopping.reward(date, x)) is None:
             return going_on
 
         def finite_reward(states: Tensor) -> Tensor:
-            amounts = self.problem.stop_reward(date, states)
+            amounts = stopping.reward(date, states)
             assert amounts is not None
             return amounts.masked_fill(amounts.isinf(), 0)
 
-        stops = (reward >= going_on.value).to(x)
+        stops = (stopping.sign * reward >= stopping.sign * going_on.value).to(x)
         return _weighted_sum([(stops, autograd_jet(finite_reward, x)), (1 - stops, going_on)])
 
     def _final_value(self, x: Tensor) -> Tensor:

@@ -3,35 +3,41 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from nnbsde.errors import InputError
 from nnbsde.evaluation.baseline import best_constant_control
+from nnbsde.evaluation.bracket import Evidence, find_bracket, missing_bracket
+from nnbsde.evaluation.limits import confirmed, value_limits
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import price_policy
-from nnbsde.evaluation.verdict import judge
+from nnbsde.evaluation.time_step import steps_are_exact
+from nnbsde.evaluation.verdict import judge, refuse_divergence
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.plan import Plan
+from nnbsde.refinement import refined
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.choice import OwnModels, Wish, announce, choose
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.memory import memory_budget
-from nnbsde.runtime.monitor import Monitor
-from nnbsde.runtime.settings import count
+from nnbsde.runtime.monitor import LoggingMonitor, Monitor
+from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.exploration import explore, training_paths
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import Checkpoint
-from nnbsde.storage.fingerprint import Probes, fingerprint
+from nnbsde.storage.fingerprint import Fingerprint, Probes, fingerprint
 from nnbsde.storage.solution_file import SolutionRecord
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
-    from torch import nn
+    from torch import Tensor, nn
 
 
 @plain_tensors
@@ -49,7 +55,7 @@ def solve(
     checkpoint: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> Solution:
-    """Learn a policy backward in time, then price it on fresh paths.
+    """Learn a policy backward in time, price it on fresh paths, and bracket the true value.
 
     Args:
         side: "upper" (supremum) or "lower" (infimum); by default `problem.side`.
@@ -76,13 +82,57 @@ def solve(
     side = problem.side if side is None else side
     plan = Plan(problem, side, size, chosen, workers, memory, remarks)
     announce(remarks)
-    return run_stages(plan, regressor, Monitor(), None if checkpoint is None else Path(checkpoint))
+    folder = None if checkpoint is None else Path(checkpoint)
+    return run_stages(plan, regressor, LoggingMonitor(), folder)
 
 
 @plain_tensors
 def run_stages(
     plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
 ) -> Solution:
+    """Solve once or, given a tolerance, in as many rounds as it takes."""
+
+    def one_round(
+        number: int, settings: Settings, monitor: Monitor, kept: SolutionRecord | None
+    ) -> SolutionRecord:
+        if kept is not None:
+            policy, coverage = kept.policy, (kept.low, kept.high)
+            trained = _Trained(policy, coverage, kept.samples, kept.fingerprint, kept.limits, 0.0)
+            return _appraise(replace(plan, settings=settings), trained, monitor)
+        this, learner, folder = plan, regressor, checkpoint_folder
+        if number > 1:
+            learner, folder = (
+                regressor.with_settings(settings),
+                folder and folder / f"round-{number}",
+            )
+            footprint = learner.footprint(plan.size)
+            needed = memory_budget(settings, footprint, plan.size.path_width, plan.workers).needed
+            this = replace(plan, settings=settings, memory=replace(plan.memory, needed=needed))
+        return _appraise(this, _train(this, learner, monitor, folder), monitor)
+
+    if plan.settings.tolerance is None:
+        return Solution(one_round(1, plan.settings, monitor, None))
+    if missing := missing_bracket(plan):
+        raise InputError(
+            f"solver.tolerance needs a bracket, but {missing.reason}; drop one of them"
+        )
+    return Solution(refined(plan, one_round, monitor))
+
+
+class _Trained(NamedTuple):
+    """The policy, and what a solution keeps of the training paths."""
+
+    policy: FeedbackPolicy
+    region: tuple[Tensor, Tensor]
+    samples: tuple[Tensor, ...]
+    known_as: Fingerprint | None
+    limits: tuple[float, float]
+    seconds: float
+
+
+def _train(
+    plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
+) -> _Trained:
     started = time.perf_counter()
 
     # 1. Simulate the state under a random control, steered by rough pilot solves if it needs it.
@@ -101,15 +151,31 @@ def run_stages(
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
     checkpoint = Checkpoint(checkpoint_folder, plan, paths, known_as) if checkpoint_folder else None
     policy = FeedbackPolicy(backward_pass(plan, regressor, paths, monitor, checkpoint))
-    del paths, checkpoint  # frees the memory for the forward pass
-    trained = time.perf_counter()
+    limits, seconds = value_limits(paths), time.perf_counter() - started
+    return _Trained(policy, region, (visited, marks), known_as, limits, seconds)
+
+
+def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord:
+    policy, (visited, marks), started = trained.policy, trained.samples, time.perf_counter()
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
     earned = price_policy(plan, policy, monitor)
-    baseline = best_constant_control(plan, policy, visited)
-    seconds = {"backward": trained - started, "forward": time.perf_counter() - trained}
+    control, constant = best_constant_control(plan, policy, visited)
+    is_exact = not policy.task.stopping.has_peaks and steps_are_exact(
+        plan, policy.times, visited, marks
+    )
+    evidence = Evidence(earned, constant, is_exact, confirmed(trained.limits, earned))
+    refuse_divergence(plan, policy, evidence, visited)
+    priced = time.perf_counter()
 
-    # 4. Set the figures against each other: one value with its warnings, or a refusal.
-    result = judge(plan, policy, earned, baseline, visited, seconds)
-    coverage = *region, plan.size.noise, (visited, marks)
-    return Solution(SolutionRecord(policy, plan.settings, result, *coverage, known_as))
+    # 4. Bound the true value from the other side, by a controller who sees the future.
+    bracket = find_bracket(plan, policy, evidence, visited, monitor)
+    seconds = {"backward": trained.seconds, "forward": priced - started}
+    seconds["bracket"] = time.perf_counter() - priced
+
+    # 5. Set the figures against each other: one value, with its warnings.
+    result = judge(plan, policy, evidence, control, bracket, seconds)
+    coverage = *trained.region, plan.size.noise, trained.samples
+    return SolutionRecord(
+        policy, plan.settings, result, *coverage, trained.known_as, evidence.limits
+    )

@@ -15,6 +15,6 @@ def book_run(tmp_path_factory):
     """The folder of a finished run with its report."""
     folder = tmp_path_factory.mktemp("book") / "run"
     contract = f"contract={EXAMPLES / 'calendar_book.yaml'}"
-    sizes = [a for a in TINY_ARGUMENTS if a != "report=false"]
+    sizes = [a for a in TINY_ARGUMENTS if a not in ("report=false", "solver.bracket=False")]
     assert run_in_process(contract, *sizes, f"hydra.run.dir={folder}") == 0
     return folder

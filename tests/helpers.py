@@ -17,6 +17,7 @@ EXAMPLES = ROOT / "examples"
 FIXTURES = ROOT / "tests" / "fixtures"
 
 TINY = {"n_paths": 512, "n_steps": 6, "n_substeps": 2, "n_eval_paths": 512, "first_iterations": 25}
+TINY["bracket"] = False  # it would take longer than such a solve
 TINY_ARGUMENTS = ["solver=fast", "solver.relative_stderr=0", "report=false"]
 TINY_ARGUMENTS += [f"solver.{key}={value}" for key, value in TINY.items()]
 SPREAD = "max(S - 90, 0) - max(S - 110, 0)"
@@ -36,7 +37,7 @@ def tiny(problem, **options):
 
 
 def fast(problem, **options):
-    return nnbsde.solve(problem, solver="fast", **options).result
+    return nnbsde.solve(problem, solver="fast", **{"bracket": False} | options).result
 
 
 def black_scholes(spot, strike, sigma, maturity, rate=0.0, dividend=0.0):

@@ -11,7 +11,7 @@ import nnbsde
 from nnbsde.experiments.reference_values import TRUE_VALUES
 from nnbsde.experiments.studies import feedback_coefficients
 
-FEW_PATHS = {"n_eval_paths": 2048, "relative_stderr": 0}
+FEW_PATHS = {"n_eval_paths": 2048, "relative_stderr": 0, "bracket": False}
 
 
 def test_the_default_solver_beats_the_paper_on_the_main_job():
@@ -19,6 +19,8 @@ def test_the_default_solver_beats_the_paper_on_the_main_job():
     assert 11.4103 * 0.998 <= result.policy_value <= 11.4103 + 3 * result.policy_stderr
     assert result.policy_stderr <= 0.005
     assert result.value == pytest.approx(11.4103, rel=0.002)
+    low, high = result.bracket
+    assert low < 11.4103 < high < low + 0.005 * 11.4103
     assert not result.warnings
 
 
@@ -31,6 +33,7 @@ def test_the_network_on_x_and_a_meets_its_allowance(name, side, allowed):
     result = nnbsde.solve(nnbsde.experiment(name), side=side, solver="q_network").result
     for figure in (result.value, result.policy_value):
         assert figure == pytest.approx(TRUE_VALUES[name][side], rel=allowed)
+    assert result.bracket[0] < TRUE_VALUES[name][side] < result.bracket[1]
     assert not result.warnings
 
 
@@ -127,6 +130,7 @@ def test_the_grid_and_the_network_meet_the_reference_contracts(name, upper, lowe
         solution = nnbsde.solve(contract, side=side, solver="fast")
         assert agrees(solution.result, true, slack=allowed * (upper - lower))
         assert solution.gradient(0, [spot]).item() == pytest.approx(grid.delta(spot), abs=0.02)
+        assert solution.result.bracket[0] < true < solution.result.bracket[1]
         assert solution.result.policy_is_bound == ((name, side) != ("american_put", "lower"))
 
 
@@ -219,3 +223,5 @@ def test_the_linear_quadratic_control_follows_the_riccati_solution():
     allowed = 0.03 * max(abs(row["A_exact"]) for row in rows)
     assert max(abs(row[k] - row[f"{k}_exact"]) for row in rows for k in "AB") < allowed
     assert solution.result.policy_value == pytest.approx(-5.6990, rel=0.002)
+    low, high = solution.result.bracket
+    assert low < -5.6990 < high < low + 0.057

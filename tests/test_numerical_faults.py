@@ -7,7 +7,8 @@ from helpers import Steering, agrees, black_scholes, call_spread, fast, one_asse
 
 import nnbsde
 from nnbsde.evaluation.forward import Estimate
-from nnbsde.evaluation.verdict import doubts, mid_estimate
+from nnbsde.evaluation.verdict import headline, mid_estimate
+from nnbsde.evaluation.verdict import unbracketed_doubts as doubts
 from nnbsde.regression.network import training
 
 
@@ -74,7 +75,9 @@ def test_extreme_maturities_and_volatilities(maturity, sigma):
 @pytest.mark.parametrize(("payoff", "amount"), [("0", 0), ("7", 7), ("max(S - 1e6, 0)", 0)])
 @pytest.mark.filterwarnings("ignore:payoff.*times the spot")
 def test_a_constant_payoff(payoff, amount, solver):
-    result = nnbsde.solve(one_asset(payoff, rate=0.1), solver=solver, n_paths=512, n_steps=8).result
+    # The paper's basis has seen too few states for a dual.
+    sizes = {"n_paths": 512, "n_steps": 8, "bracket": solver != "paper"}
+    result = nnbsde.solve(one_asset(payoff, rate=0.1), solver=solver, **sizes).result
     assert result.value == pytest.approx(amount * math.exp(-0.1), abs=1e-3)
     assert [text for text in result.warnings if not text.startswith("payoff: ")] == []
 
@@ -131,10 +134,18 @@ def test_the_mid_estimate_and_the_warnings():
     assert [mid_estimate(1, 12, 10), mid_estimate(1, 8, 10)] == [11, 10]
     assert [mid_estimate(-1, 8, 10), mid_estimate(-1, 12, 10)] == [9, 10]
     policy, worse, better = (Estimate(value, 0.01, 100) for value in (10, 9, 11))
-    assert doubts(1, 10.05, policy, worse, 1) == []
+    assert doubts(1, 10.05, policy, worse, 10) == []
     assert "disagree" in doubts(1, 11, policy, worse, 1)[0]
     assert "loses" in doubts(1, 10, policy, better, 1)[0]
     assert "loses" in doubts(-1, 10, policy, worse, 1)[0]
+
+
+def test_a_wild_regression_estimate_hardly_moves_the_value():
+    policy, better = Estimate(10, 0.0, 100), Estimate(11, 0.0, 100)
+    assert headline(1, 10.02, policy, policy, 10) == pytest.approx(10.01)
+    assert headline(1, 18, policy, policy, 10) == pytest.approx(10.02)
+    assert headline(-1, 2, policy, policy, 10) == pytest.approx(9.98)
+    assert headline(1, 9, policy, better, 10) == 11
 
 
 def test_a_payoff_too_rich_for_the_network_is_flagged():

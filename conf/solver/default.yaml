@@ -35,8 +35,14 @@ noise_bound: null # the largest draw of the noise, in standard deviations (R_w)
 lipschitz: null # the driver's Lipschitz constant (L_f); with state_bound, it also bounds Y and Z
 
 # Forward pass
-n_substeps: 8 # times the control is adjusted in each step
+n_substeps: 8 # times the control is adjusted in each step; fewer if events make the dates 3 n_steps and over 256
 n_eval_paths: 4096
 relative_stderr: 0.0002 # more paths are added to reach it...
 max_eval_paths: 32768 # ...up to this many, divided by d / 4 for more than 4 states
 control_variate: true # subtract the gains of the network's hedge, which cuts the noise
+
+# The bracket around the true value
+bracket: true # false saves its time
+n_dual_paths: 224 # fewer are taken where each costs more, and more where the forward pass needed more
+tolerance: null # solve again, more finely, until the bracket is this narrow: 0.001 is 0.1% of the value
+time_budget: 1200 # seconds for each side, after which that refinement stops

@@ -6,3 +6,4 @@ width: 10
 first_iterations: 40
 n_substeps: 6
 max_eval_paths: 4096
+n_dual_paths: 128

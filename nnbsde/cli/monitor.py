@@ -14,7 +14,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from nnbsde.errors import StorageError
-from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.monitor import Monitor, round_line
 
 _ERASE_FROM_THIS_LINE_DOWN = "\r\x1b[J"
 
@@ -36,6 +36,7 @@ class CommandMonitor(Monitor):
         self._bar: Any = None
         self._stage = ""
         self._started = False
+        self._prefix = ""  # keeps each later round's curves apart
 
     def backward_step(
         self, index: int, n_steps: int, curve: Sequence[float], held_out: float
@@ -46,11 +47,21 @@ class CommandMonitor(Monitor):
             ("regression/held_out_loss", done, held_out),
             *((f"training_curve/date_{index:04}", *point) for point in enumerate(curve)),
         ]
-        self._write(points)
+        self._write([(self._prefix + tag, step, value) for tag, step, value in points])
         self._show("backward", done, n_steps, "step")
 
     def forward_paths(self, done: int, planned: int) -> None:
         self._show("forward", done, planned, "path")
+
+    def dual_passes(self, done: int, planned: int) -> None:
+        self._show("dual", done, planned, "pass")
+
+    def round_ended(self, number: int, width: float, sequel: str) -> None:
+        self._write([("bracket/relative_width", number, width)])
+        self._prefix, self._stage = f"round_{number + 1}/", ""
+        self.close()
+        with contextlib.suppress(OSError):
+            tqdm.write(f"{self.side}: {round_line(number, width, sequel)}", file=sys.stderr)
 
     def close(self) -> None:
         if self._bar is not None:

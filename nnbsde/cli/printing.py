@@ -7,7 +7,7 @@ from typing import Any
 
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.evaluation.result import Result
-from nnbsde.report.tables import labelled_warnings, leg_prices, price_table
+from nnbsde.report.tables import detail_table, headline_table, labelled, leg_prices
 
 
 def show(options: Namespace, data: Any, table: object) -> None:
@@ -25,11 +25,14 @@ def print_summary(folder: RunFolder) -> None:
         for side in ("upper", "lower")
         if side in contents
     ]
-    table = price_table(results, leg_prices(contents), contents["is_contract"])
-    print(f"\n{contents['title']}\n{table}\n")
-    for note in [*results[0].notes, *contents.get("book_notes", [])]:
+    quoted = contents["is_contract"]
+    print(f"\n{contents['title']}\n{headline_table(results, quoted)}\n")
+    print(f"{detail_table(results, leg_prices(contents), quoted)}\n")
+    for side, note in labelled(results, "notes"):
+        print(f"{side}: {note}" if side else note)
+    for note in contents.get("book_notes", []):
         print(note)
-    for side, warning in labelled_warnings(results):
+    for side, warning in labelled(results, "warnings"):
         print(f"warning{f' ({side})' if side else ''}: {warning}")
     page = folder.path / "report.html"
     print(f"report: {page}" if page.exists() else f"results: {folder.path}")

@@ -113,7 +113,7 @@ def _result_file(request: Request, results: list[Result]) -> dict[str, Any]:
             contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
     if isinstance(request.problem, Contract):
         contents["book_notes"] = terms_of(request.problem).notes
-    passes = ("backward", "forward")
+    passes = ("backward", "forward", "bracket")
     return contents | {
         "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},
         "title": request.title,

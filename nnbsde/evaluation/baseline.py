@@ -34,6 +34,8 @@ def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -
     """
     problem, workers, times = plan.problem, plan.workers, policy.times
     forward = policy_pass(policy, plan.settings, plan.size.noise)
+    if policy.task.stopping.rests:  # to rest is to change the control
+        forward = replace(forward, exit=None, peak=None)
 
     def holding(controls: Tensor) -> ForwardPass:
         def decide(t: float, x: Tensor) -> Decision:

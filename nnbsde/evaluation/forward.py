@@ -14,6 +14,8 @@ from nnbsde.evaluation.policy import Decision
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
 from nnbsde.problem.move import advance, terminal_reward
+from nnbsde.problem.peaks import Peak
+from nnbsde.problem.stopping import Exit
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 
@@ -42,7 +44,8 @@ class ForwardPass:
     times: Sequence[float]
     n_noises: int
     decide: Callable[[float, Tensor], Decision]
-    stops: Callable[[float, Tensor], Tensor | None] | None = None
+    exit: Callable[[float, Tensor, Peak | None], Exit | None] | None = None
+    peak: Callable[[float, float, Tensor, Tensor], Peak | None] | None = None
     control_variate: ControlVariate | None = None
     largest_chunk: int = 8192
 
@@ -111,13 +114,14 @@ class ForwardPass:
     ) -> Tensor:
         """Advance `x`, updating each path's `total` and its `weight` in place."""
         problem = self.problem
-        if self.stops and (stopping := self.stops(t, x)) is not None:
-            reward = problem.stop_reward(t, x)
-            assert reward is not None
-            total.addcmul_(weight, torch.where(stopping, reward, 0.0))
-            weight *= ~stopping
         a, jet, driver_arguments = self.decide(t, x)
+        peak = self.peak and self.peak(t, end, x, a)
+        if self.exit and (leaving := self.exit(t, x, peak)):
+            total.addcmul_(weight, leaving.reward)
+            weight *= ~leaving.stops
         move = advance(problem, t, end, x, require_finite(a, "the policy", t), dw)
+        step = TakenStep(t, end, x, a, dw, move, jet)
+        move = peak.taken(move, dw / (end - t) ** 0.5) if peak else move
         gain = move.reward
         if defines(problem, "driver"):
             if driver_arguments is None:
@@ -125,7 +129,7 @@ class ForwardPass:
             reward = require_finite(problem.driver(t, x, a, *driver_arguments), "driver", t)
             gain = gain + reward * (end - t)
         if self.control_variate:
-            gain = gain - self.control_variate(TakenStep(t, end, x, a, dw, move, jet))
+            gain = gain - self.control_variate(step)
         if isinstance(gain, Tensor):
             # A dead path may wander where the fit means nothing, or overflows.
             total.addcmul_(weight, torch.where(weight > 0, gain, 0.0))

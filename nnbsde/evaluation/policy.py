@@ -8,7 +8,10 @@ from torch import Tensor
 
 from nnbsde.problem.base import defines
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import stop_reward, terminal_reward, with_stopping
+from nnbsde.problem.move import terminal_reward
+from nnbsde.problem.peaks import Peak
+from nnbsde.problem.stopping import Exit
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.interface import StepFit
 
@@ -43,7 +46,13 @@ class FeedbackPolicy:
         return self.fits[self.nearest(t)]
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
-        return self.fit_at(t).decide(t, x)[0]
+        """The controls (n, k). `decide` gives those of paths that do not rest."""
+        a = self.fit_at(t).decide(t, x)[0]
+        if self.task.stopping.rests and (resting := self.exit(t, x)):
+            rest = structure_of(self.task.problem).rest()
+            assert rest is not None
+            return torch.where(resting.stops[:, None], rest.control.to(a), a)
+        return a
 
     def decide(self, t: float, x: Tensor, control: Tensor | None = None) -> Decision:
         """The decision at (t, x); given a `control`, what the fit knows under that one."""
@@ -59,10 +68,19 @@ class FeedbackPolicy:
         """The nearest fit's value (n,) after any event at `t`, with the right to stop."""
         if t == self.times[-1]:
             return terminal_reward(self.task.problem, x)
-        return with_stopping(self.task.problem, t, x, self.fit_at(t).value(x))
+        return self.task.stopping.best(t, x, self.fit_at(t).value(x))
 
-    def stops(self, t: float, x: Tensor) -> Tensor | None:
-        """Which paths (n,) stop now; None if none may."""
-        if (reward := stop_reward(self.task.problem, t, x)) is None:
-            return None
-        return torch.ge(reward, self.fit_at(t).value(x))
+    def blended_value(self, t: float, x: Tensor) -> Tensor:
+        """Like `value`, but between two dates it moves evenly from one fit to the other."""
+        if t == self.times[-1]:
+            return terminal_reward(self.task.problem, x)
+        first, *others = (share * self.fits[index].quick_value(x) for index, share in self.blend(t))
+        return self.task.stopping.best(t, x, sum(others, first))
+
+    def exit(self, t: float, x: Tensor, peak: Peak | None = None) -> Exit | None:
+        """Which paths stop or rest now; None if none may."""
+        return self.task.stopping.exit(t, x, self.fit_at(t), peak)
+
+    def peak(self, t: float, end: float, x: Tensor, a: Tensor) -> Peak | None:
+        """Where paths would do so on their way from `t` to `end`."""
+        return self.task.stopping.peak((t, end), x, a, self.fit_at(t))

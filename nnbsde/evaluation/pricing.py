@@ -1,6 +1,7 @@
 """The forward pass of a learned policy, and of a policy that the user writes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -9,26 +10,47 @@ from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.check import check_problem
+from nnbsde.problem.check import check_problem, start_states
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine, substeps, time_grid
 
 # A path's cost grows with its coordinates, so `max_eval_paths` is shared out in groups this large.
 _STATES_A_SHARE = 4
+# Monthly events over five years stay within these, and daily events over a year do not.
+_USUAL_GROWTH, _MANY_DATES = 3, 256
+_PEAK_COST = 3  # a path that looks out for peaks takes about this many times as long
+_GROSS_PATHS = 512  # enough for a yardstick
+
+
+def forward_times(policy: FeedbackPolicy, settings: Settings) -> list[float]:
+    """The dates on which the forward pass may change the control."""
+    cuts = substeps(policy.task.problem, settings.n_substeps)
+    return refine(policy.times, max(1, round(cuts / crowding(policy, settings))))
+
+
+def crowding(policy: FeedbackPolicy, settings: Settings) -> float:
+    """How many times `n_steps` the dates are, if events have made them that many; otherwise 1.
+
+    Their steps are short already, so later stages thin out their own work by this factor.
+    """
+    growth = len(policy.fits) / settings.n_steps
+    return growth if growth > _USUAL_GROWTH and len(policy.fits) > _MANY_DATES else 1.0
 
 
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
     problem = policy.task.problem
     return ForwardPass(
         problem,
-        refine(policy.times, substeps(problem, settings.n_substeps)),
+        forward_times(policy, settings),
         n_noises,
         policy.decide,
-        policy.stops,
+        policy.exit,
+        policy.peak,
         control_variate_for(policy) if settings.control_variate else None,
         largest_chunk=policy.regressor.forward_chunk,
     )
@@ -41,6 +63,8 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estima
     most = (
         settings.max_eval_paths * settings.n_substeps // substeps(plan.problem, settings.n_substeps)
     )
+    most = round(most / crowding(policy, settings))
+    most //= _PEAK_COST if policy.task.stopping.has_peaks else 1
     monitor.forward_paths(0, settings.n_eval_paths)
     return policy_pass(policy, settings, plan.size.noise).estimate(
         settings.n_eval_paths,
@@ -49,6 +73,15 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estima
         max_paths=most // max(1, plan.size.state // _STATES_A_SHARE),
         progress=monitor.forward_paths,
     )
+
+
+def gross_reward(plan: Plan, policy: FeedbackPolicy) -> float:
+    """The mean size of a path's whole reward, roughly. If all have one sign, the value's."""
+    forward = policy_pass(policy, plan.settings, plan.size.noise)
+    forward = replace(forward, times=policy.times, control_variate=None)
+    x = start_states(plan.problem, plan.workers.share(_GROSS_PATHS), plan.workers)
+    rewards = forward.rewards(x, plan.workers.stream(Purpose.PROBE, 6))
+    return float(plan.workers.mean(rewards.abs().mean()))
 
 
 @plain_tensors

@@ -11,11 +11,14 @@ from nnbsde.evaluation.forward import Estimate
 class Result:
     """One side's figures.
 
-    `regression_value` is the backward pass's own estimate (the paper's P1). `policy_value` is
-    what the learned policy earns on fresh paths (P2). `value` combines the two.
+    `value` is the figure to quote, and `bracket` is [low, high] around the true value.
+    `bracket_parts` splits its width into "sampling", "time_step" and "fit". `bracket_note` says
+    which end is proved and which is estimated or, if `bracket` is None, why there is none.
 
-    If `policy_is_bound`, the policy value is that of an admissible policy: up to its standard
-    error it lies below the supremum, or above the infimum.
+    `regression_value` is the backward pass's own estimate (the paper's P1). `policy_value` is
+    what the learned policy earns on fresh paths (P2). If `policy_is_bound`, that policy was
+    simulated with no error from the time step: up to its standard error, its value lies below
+    the supremum, or above the infimum.
 
     `warnings` are reasons to doubt the figures. `notes` only tell what the solver decided.
     """
@@ -33,6 +36,9 @@ class Result:
     warnings: list[str]
     seconds: dict[str, float]
     notes: list[str] = field(default_factory=list)
+    bracket: list[float] | None = None
+    bracket_parts: dict[str, float] | None = None
+    bracket_note: str = "it was solved by a release that had none"
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -68,7 +68,7 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> tuple[Tens
     policy, problem = record_of(solution).policy, solution.problem
     index = policy.nearest(t)
     fit, (t, end) = policy.fits[index], policy.times[index : index + 2]
-    a = fit.decide(t, x)[0]
+    a = policy(t, x)
     if not isinstance(problem, Market):
         return a[:, control], torch.ones_like(a[:, 0])
     rivals = problem.controls_at(t).landmarks().to(a)

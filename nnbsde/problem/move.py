@@ -80,9 +80,3 @@ def stop_reward(problem: ControlProblem, t: float, x: Tensor) -> Tensor | None:
     if reward is not None and not (reward < math.inf).all():
         raise NumericalError(f"stop_reward gave NaN or infinity at t = {t:.6g}")
     return reward
-
-
-def with_stopping(problem: ControlProblem, t: float, x: Tensor, continuation: Tensor) -> Tensor:
-    """The value (n,) of the better of stopping at `t` and going on."""
-    reward = stop_reward(problem, t, x)
-    return continuation if reward is None else torch.maximum(continuation, reward)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -17,6 +17,14 @@ from nnbsde.problem.derivatives import Curvature
 
 if TYPE_CHECKING:
     from nnbsde.problem.base import ControlProblem
+
+
+class Rest(NamedTuple):
+    """A control under which no noise moves the state, allowed from `start` to the horizon."""
+
+    start: float
+    control: Tensor  # (k,)
+    woken: Callable[[Tensor], Tensor]  # controls (n, k), with any that rest made lively
 
 
 class Structure:
@@ -55,6 +63,10 @@ class Structure:
 
     def own_head(self) -> Callable[..., Tensor] | None:
         """A control head made for this kind of problem, if there is one."""
+        return None
+
+    def rest(self) -> Rest | None:
+        """The way to rest, if there is one and one step to the horizon simulates it exactly."""
         return None
 
     def check(self, t: float, x: Tensor, a: Tensor) -> None:

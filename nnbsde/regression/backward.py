@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Protocol
 from nnbsde.errors import NumericalError
 from nnbsde.heads.generic import named_head
 from nnbsde.problem.plan import Plan
+from nnbsde.regression.early_ends import stopping_for
 from nnbsde.regression.interface import Regressor, Step, StepFit, Task
+from nnbsde.regression.price_size import largest_scale
 from nnbsde.regression.truncation import truncation_for
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.simulation.randomization import TrainingPaths
@@ -58,7 +60,8 @@ def backward_pass(
 def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:
     name = regressor.best_head(paths) if plan.settings.head == "auto" else plan.settings.head
     head, truncation = named_head(name, plan.problem), truncation_for(plan.settings, paths)
-    return Task(plan.problem, plan.sign, name, head, truncation)
+    stopping = stopping_for(plan, regressor, paths)
+    return Task(plan.problem, plan.sign, name, head, truncation, stopping, largest_scale(plan))
 
 
 def _finite_fit(regressor: Regressor, step: Step) -> StepFit:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from nnbsde.heads.objective import Head
-from nnbsde.problem.base import ControlProblem, is_simulator
+from nnbsde.heads.objective import Head, Objective
+from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import terminal_reward, with_stopping
+from nnbsde.problem.move import Move, advance, terminal_reward
+from nnbsde.problem.peaks import Peak
+from nnbsde.problem.stopping import Stopping
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
+from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import landmark_times
 from nnbsde.simulation.randomization import TrainingPaths
@@ -31,6 +35,17 @@ class Task:
     head_name: str
     head: Head
     truncation: Truncation
+    stopping: Stopping
+    largest_scale: float = math.inf  # of a network's output; only training needs it
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether paths can end within any step, which puts a kink into each step's outcome."""
+        return defines(self.problem, "survival") or self.stopping.has_peaks
+
+    def best_controls(self, objective: Objective, t: float) -> Tensor:
+        """The admissible controls (n, k) that maximise `objective`, for paths that go on."""
+        return self.stopping.in_motion(t, self.head(objective, self.problem.controls_at(t)))
 
 
 @dataclass
@@ -50,6 +65,10 @@ class StepFit(ABC):
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
         """(n,) at states (n, d)."""
+
+    def quick_value(self, x: Tensor) -> Tensor:
+        """`value`, but for the last digit or two."""
+        return self.value(x)
 
     @abstractmethod
     def jet(self, x: Tensor) -> Jet:
@@ -84,6 +103,7 @@ class Step:
     paths: TrainingPaths
     index: int
     later: StepFit | None
+    rows: tuple[int | None, int | None] = (None, None)  # the range of the paths that is fitted
 
     @property
     def start(self) -> float:
@@ -100,18 +120,25 @@ class Step:
     @property
     def states(self) -> Tensor:
         """X (n, d) at the start of the step."""
-        return self.paths.at(self.index)[0]
+        return self.paths.at(self.index)[0][slice(*self.rows)]
 
     @property
     def marks(self) -> Tensor:
         """I (n, k): the random controls that the paths hold over the step."""
-        return self.paths.at(self.index)[1]
+        return self.paths.at(self.index)[1][slice(*self.rows)]
 
     @property
     def time_to_kink(self) -> float:
         """The time from the step's end to the next event or the horizon; zero if it ends on one."""
         landmarks = landmark_times(self.task.problem)
         return landmarks[bisect_right(landmarks, self.start)] - self.end
+
+    @property
+    def steps_in_stretch(self) -> int:
+        """How many steps lie between the events, or the ends, on either side of this one."""
+        landmarks, times = landmark_times(self.task.problem), self.paths.times
+        after = bisect_right(landmarks, self.start)
+        return bisect_right(times, landmarks[after]) - bisect_right(times, landmarks[after - 1])
 
     def average_control(self) -> Tensor:
         """The admissible control nearest to the marks' mean, for every path: (n, k)."""
@@ -123,9 +150,21 @@ class Step:
         """Y (n,) at the end of the step."""
         if self.later is None:
             return terminal_reward(self.task.problem, self.task.truncation.state(x))
-        return with_stopping(self.task.problem, self.end, x, self.later.value(x))
+        return self.task.stopping.best(self.end, x, self.later.value(x))
+
+    def peak(self, x: Tensor, a: Tensor) -> Peak | None:
+        """Where paths from `x` (n, d) under `a` (n, k) would stop within the step."""
+        if self.later is None:
+            return None
+        return self.task.stopping.peak((self.start, self.end), x, a, self.later)
+
+    def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
+        """The step under increments `dw` (m, q). The rows are copies of the `peak`'s paths."""
+        move = advance(self.task.problem, self.start, self.end, x, a, dw)
+        return peak.taken(move, dw / self.dt**0.5) if peak else move
 
 
+@dataclass(frozen=True)
 class Regressor(ABC):
     """One way to turn a date's (X, I) -> target pairs into a fit.
 
@@ -133,8 +172,13 @@ class Regressor(ABC):
     members. A new one subclasses this and is named in `choice.py`.
     """
 
+    settings: Settings
+
     forward_chunk: ClassVar[int]
     """How many paths the forward pass takes at once, so that a fit's work stays in cache."""
+
+    refines_stopping: ClassVar[bool] = True
+    """Whether its targets allow for resting, and for stopping between dates."""
 
     def reads_coefficients(self, problem: ControlProblem) -> bool:
         """Whether exploration and the control variate may use the drift and the diffusion."""
@@ -161,8 +205,15 @@ class Regressor(ABC):
         """The fit at one date, started from the later date's weights."""
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        """Warnings that only the regressor can read from its fits."""
+        """Warnings that only the regressor can read from its fits, for a solve with no bracket."""
         return []
+
+    def closer_fit(self) -> dict[str, int]:
+        """The changes to its settings that would shrink the fit's error most."""
+        return {"n_paths": 2 * self.settings.n_paths, "width": self.settings.width + 4}
+
+    def with_settings(self, settings: Settings) -> Regressor:
+        return replace(self, settings=settings)
 
     @abstractmethod
     def restore(self, task: Task, state: dict[str, Any]) -> StepFit:

@@ -16,10 +16,11 @@ from nnbsde.plots.canvas import png
 from nnbsde.report.tables import (
     Table,
     backtest_table,
+    detail_table,
+    headline_table,
     hedge_table,
-    labelled_warnings,
+    labelled,
     leg_prices,
-    price_table,
     side_label,
 )
 from nnbsde.runtime.side_by_side import run_tasks
@@ -78,12 +79,16 @@ def render_report(
         settings=settings,
         quoted=quoted,
         terms=terms,
-        prices=price_table(results, leg_prices(contents), quoted),
-        notes=results[0].notes,
+        headline=headline_table(results, quoted),
+        detail=detail_table(results, leg_prices(contents), quoted),
+        has_bracket=any(result.bracket for result in results),
         book_notes=contents.get("book_notes", []),
-        warnings=[
-            (side and side_label(side, quoted), text) for side, text in labelled_warnings(results)
-        ],
+        **{
+            field: [
+                (side and side_label(side, quoted), text) for side, text in labelled(results, field)
+            ]
+            for field in ("notes", "warnings")
+        },
         hedges=hedges,
         sections=dict(zip(labels, sections, strict=True)),
         has_choice=quoted or not problem.controls.low.equal(problem.controls.high),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
 from nnbsde.finance.desk.hedging import Hedge
@@ -39,44 +40,69 @@ def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
     return {side: s["leg_by_leg_value"] for side, s in sides.items() if "leg_by_leg_value" in s}
 
 
-def price_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:
-    """`legs` holds each side's leg-by-leg price, if there is one; `quoted` says ask and bid."""
-    places = decimals_for(*(size for r in results for size in (r.value, r.policy_stderr)))
+def headline_table(results: Sequence[Result], quoted: bool) -> Table:
+    """Each side's value and bracket, the bid first. `quoted` says ask and bid."""
+    places, rows = _places(results), []
+    for result in sorted(results, key=lambda result: result.side):
+        bracket = f"none: {result.bracket_note}"
+        if result.bracket is not None:
+            # Rounded outwards, so that what is shown holds all that the bracket does.
+            low, high = (end * 10**places for end in result.bracket)
+            ends = math.floor(low) / 10**places, math.ceil(high) / 10**places
+            bracket = f"[{ends[0]:z.{places}f}, {ends[1]:z.{places}f}]"
+        rows.append([side_label(result.side, quoted), f"{result.value:z.{places}f}", bracket])
+    return Table(["", "value", "bracket"], rows)
+
+
+def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:
+    """What lies behind the headline. `legs` holds each side's leg-by-leg price, if there is one."""
+    places = _places(results)
+
+    def shown(*figures: float) -> str:
+        return " +- ".join(f"{figure:z.{places}f}" for figure in figures)
 
     def column(result: Result) -> dict[str, str]:
-        def shown(value: float) -> str:
-            return f"{value:z.{places}f}"
-
-        upper, (low, high) = result.side == "upper", result.interval
-        baseline = result.constant_control_value, result.constant_control_stderr
-        cells = {
-            "value": shown(result.value),
+        cells, upper = {}, result.side == "upper"
+        if parts := result.bracket_parts:
+            cells["width of the bracket"] = shown(sum(parts.values()))
+            cells |= {f"  from {PART_NAMES[name]}": shown(part) for name, part in parts.items()}
+            proved = f"{'low' if upper else 'high'} end" if result.policy_is_bound else "neither"
+            cells["  proved, not estimated"] = proved
+        cells |= {
+            "policy value (P2)": shown(result.policy_value, result.policy_stderr),
+            "  its 95% interval": "[{}, {}]".format(*map(shown, result.interval)),
             "regression estimate (P1)": shown(result.regression_value),
-            "policy value (P2)": f"{shown(result.policy_value)} +- {shown(result.policy_stderr)}",
-            "  its 95% interval": f"[{shown(low)}, {shown(high)}]",
-            "  bounds the optimum": f"from {'below' if upper else 'above'}"
-            if result.policy_is_bound
-            else "no",
-            "best constant control": " +- ".join(map(shown, baseline)),
+            "best constant control": shown(
+                result.constant_control_value, result.constant_control_stderr
+            ),
         }
         if result.side in legs:
             saving = (legs[result.side] - result.value) * (1 if upper else -1)
             cells |= {"leg by leg": shown(legs[result.side]), "saved by netting": shown(saving)}
         return cells | {"seconds": f"{sum(result.seconds.values()):.1f}"}
 
+    results = sorted(results, key=lambda result: result.side)
     columns = [column(result) for result in results]
-    header = ["", *(side_label(result.side, quoted) for result in results)]
-    return Table(header, [[name, *(cells[name] for cells in columns)] for name in columns[0]])
+    header = ["detail", *(side_label(result.side, quoted) for result in results)]
+    names = max(columns, key=len)
+    return Table(header, [[name, *(cells.get(name, "") for cells in columns)] for name in names])
 
 
-def labelled_warnings(results: Sequence[Result]) -> list[tuple[str | None, str]]:
-    """(side, warning) pairs. One that both sides share comes once, first, and with no side."""
+def _places(results: Sequence[Result]) -> int:
+    return decimals_for(*(size for r in results for size in (r.value, r.policy_stderr)))
+
+
+def labelled(results: Sequence[Result], field: str) -> list[tuple[str | None, str]]:
+    """(side, text) pairs of the results' "warnings" or "notes".
+
+    One that all sides share comes once, first, and with no side.
+    """
     sides: dict[str, list[str]] = {}
     for result in results:
-        for warning in result.warnings:
-            sides.setdefault(warning, []).append(result.side)
-    shared = [(None, text) for text, each in sides.items() if len(each) > 1]
-    return [*shared, *((each[0], text) for text, each in sides.items() if len(each) == 1)]
+        for text in getattr(result, field):
+            sides.setdefault(text, []).append(result.side)
+    shared = [(None, text) for text, each in sides.items() if len(each) == len(results)]
+    return [*shared, *((each[0], text) for text, each in sides.items() if len(each) < len(results))]
 
 
 def side_label(side: str, quoted: bool) -> str:

@@ -26,6 +26,7 @@ _COUNTS = {
     "n_substeps": 1,
     "n_eval_paths": 16,
     "max_eval_paths": 16,
+    "n_dual_paths": 32,
 }
 _RANGES = {
     "grading": (1, 4),
@@ -41,8 +42,17 @@ _RANGES = {
     "state_bound": (1e-30, 1e30),
     "noise_bound": (1e-3, 1e30),
     "lipschitz": (0, 1e6),
+    "tolerance": (1e-6, 1),
+    "time_budget": (0, 1e9),
 }
-_OPTIONAL = ("learning_rate", "sigmoid_height", "state_bound", "noise_bound", "lipschitz")
+_OPTIONAL = (
+    "learning_rate",
+    "sigmoid_height",
+    "state_bound",
+    "noise_bound",
+    "lipschitz",
+    "tolerance",
+)
 _HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search")
 _NETWORKS = ("value", "q")
 CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
@@ -80,6 +90,10 @@ class Settings:
     relative_stderr: float
     max_eval_paths: int
     control_variate: bool
+    bracket: bool
+    n_dual_paths: int
+    tolerance: float | None
+    time_budget: float
 
     @property
     def gives_greeks(self) -> bool:
@@ -112,8 +126,9 @@ class Settings:
             values[key] = float(value)
         if values["head"] not in _HEADS:
             raise InputError(f"solver.head: {unknown('head', values['head'], _HEADS)}")
-        if not isinstance(values["control_variate"], bool):
-            raise InputError("solver.control_variate must be true or false")
+        for key in ("control_variate", "bracket"):
+            if not isinstance(values[key], bool):
+                raise InputError(f"solver.{key} must be true or false")
         if not isinstance(values["basis"], str | None):
             raise InputError("solver.basis must be the name of a basis, or null for the network")
         if isinstance(values["network"], dict):

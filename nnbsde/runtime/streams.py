@@ -22,6 +22,8 @@ class Purpose(IntEnum):
     BASELINE = 8
     DISPLAY = 9
     BATCHES = 10
+    DUAL = 11
+    TIME_STEP = 12
 
 
 @dataclass(frozen=True)

@@ -38,3 +38,9 @@ def refine(times: Sequence[float], n_substeps: int) -> list[float]:
     """`times` with each step cut into `n_substeps` equal parts."""
     fine = {a + (b - a) * j / n_substeps for a, b in pairwise(times) for j in range(n_substeps)}
     return sorted({*fine, times[-1]})
+
+
+def thinned(problem: ControlProblem, times: Sequence[float], n_steps: int) -> list[float]:
+    """Those of `times` that lie nearest to an even grid of about `n_steps`, events among them."""
+    even = time_grid(problem, n_steps, grading=1)
+    return sorted({min(times, key=lambda t: abs(t - date)) for date in even})

@@ -10,11 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from nnbsde.errors import InputError, StorageError, already_warned
+from nnbsde.evaluation.limits import NO_LIMITS
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.heads.generic import named_head
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, check_problem
+from nnbsde.problem.stopping import Stopping
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.choice import OwnModels, regressor_for
 from nnbsde.regression.interface import Task
@@ -41,6 +43,7 @@ class SolutionRecord:
     n_noises: int
     samples: tuple[Tensor, ...]  # typical states (n, d) and controls (n, k)
     fingerprint: Fingerprint | None  # of the problem as it was solved; format 1 has none
+    limits: tuple[float, float]  # that the value cannot pass: zero, or infinite
     can_simulate: bool = True
     stored_problem: dict[str, Any] | None = None  # kept from a load, to save it again as it was
 
@@ -69,7 +72,7 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
     """The solution as tensors and plain values."""
     policy, (x, a) = solution.policy, (part[:TYPICAL_ROWS].clone() for part in solution.samples)
     probes = Probes(policy.times, x, a, solution.n_noises, (solution.low, solution.high))
-    problem = policy.task.problem
+    problem, stopping = policy.task.problem, policy.task.stopping
     only_simulates = not policy.regressor.reads_coefficients(problem)
     return {
         "problem": solution.stored_problem
@@ -79,12 +82,14 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
         "fits": [fit.state() for fit in policy.fits],
         "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
+        "stopping": (stopping.sign, stopping.rests, stopping.has_peaks),
         "settings": asdict(solution.settings),
         "result": asdict(solution.result),
         "low": solution.low,
         "high": solution.high,
         "n_noises": solution.n_noises,
         "samples": (x, a),
+        "limits": solution.limits,
     }
 
 
@@ -114,7 +119,8 @@ def read_solution(
             raise InputError(f"{path} was not trained with a network of your own; drop network")
         regressor = regressor_for(settings, own).reopened(stored["basis"])
         head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
-        task = Task(problem, sign_of(result.side), stored["head"], head, truncation)
+        stopping = Stopping(problem, stored["n_noises"], *stored.get("stopping", ()))
+        task = Task(problem, sign_of(result.side), stored["head"], head, truncation, stopping)
         fits = [regressor.restore(task, state) for state in stored["fits"]]
         return SolutionRecord(
             FeedbackPolicy(Learned(task, regressor, stored["times"], fits)),
@@ -125,6 +131,7 @@ def read_solution(
             stored["n_noises"],
             stored["samples"],
             stored["problem"]["fingerprint"],
+            stored.get("limits", NO_LIMITS),
             can_simulate=given or stored["problem"]["complete"],
             stored_problem=None if given else stored["problem"],
         )

@@ -33,7 +33,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_a_runs_folder(book_run):
     result = json.loads((book_run / "result.json").read_text())
     assert result["format"] == 1
-    assert set(result["seconds"]) == {"backward", "forward"}
+    assert set(result["seconds"]) == {"backward", "forward", "bracket"}
     keys = {"value", "regression_value", "policy_value", "policy_stderr", "constant_control_value"}
     assert keys <= set(result["upper"]) & set(result["lower"])
     assert result["lower"]["leg_by_leg_value"] < result["lower"]["value"] < result["upper"]["value"]

@@ -116,7 +116,8 @@ def test_the_driver_agrees_with_the_rate_as_a_control():
     controlled = as_control.result
     assert driven.result.value == pytest.approx(2.9584, rel=0.005)
     assert controlled.value == pytest.approx(driven.result.value, rel=0.005)
-    assert controlled.policy_is_bound
+    assert controlled.bracket[0] < 2.9584 < controlled.bracket[1]
+    assert driven.result.bracket is None
     assert not driven.result.policy_is_bound
     delta = as_control.gradient(0, [100]).item()
     assert driven.z(0, [100]).item() / (0.2 * 100) == pytest.approx(delta, abs=0.02)

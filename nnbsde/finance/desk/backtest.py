@@ -92,7 +92,9 @@ def mid_contract(contract: Contract) -> Contract:
 def mid_solution(contract: Contract, like: Workers) -> Solution:
     """The Black-Scholes model's solution. Its price needs no policy, so the fast preset does."""
     precision, device = 8 * like.dtype.itemsize, like.device.type
-    return solve(mid_contract(contract), solver="fast", precision=precision, device=device)
+    return solve(
+        mid_contract(contract), solver="fast", bracket=False, precision=precision, device=device
+    )
 
 
 @plain_tensors
@@ -147,9 +149,10 @@ def _seller_gains(
     mood = stream.normal(n, contract.controls.dim)
     for t, end in pairwise(times):
         dt, discount = end - t, math.exp(-contract.rate * t)
-        if (stopping := policies[0].stops(t, x)) is not None:
-            gains -= discount * alive * stopping * contract.terminal_reward(x)
-            alive = alive * ~stopping
+        # A market that rests does not end the trade; it shows in the worst scenario's controls.
+        if not policies[0].task.stopping.rests and (exercise := policies[0].exit(t, x)):
+            gains -= discount * alive * exercise.reward
+            alive = alive * ~exercise.stops
         worst, controls = policies[0](t, x[-n:]), contract.controls_at(t)
         low, high = controls.low.to(x), controls.high.to(x)
         ends = ((low + high) / 2).repeat(2, n, 1)

@@ -16,7 +16,7 @@ from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.structure import Structure, structure_of
+from nnbsde.problem.structure import Rest, Structure, structure_of
 
 
 class Market(ControlProblem):
@@ -110,6 +110,19 @@ class MarketStructure(Structure):
 
     def own_head(self) -> Head:
         return market_head
+
+    def rest(self) -> Rest | None:
+        market, d = self.problem, self.problem.n_assets
+        start = max((t for t in market.event_times if t < market.horizon), default=0.0)
+        band = market.controls_at(start)
+        if band.low[:d].any() or not band.high[:d].any():
+            return None
+
+        def woken(a: Tensor) -> Tensor:
+            lively = torch.cat([band.high[:d].to(a).expand(len(a), -1), a[:, d:]], 1)
+            return torch.where(a[:, :d].any(1, True), a, lively)
+
+        return Rest(start, band.project(band.low[None].clone())[0], woken)
 
     def check(self, t: float, x: Tensor, a: Tensor) -> None:
         market = self.problem

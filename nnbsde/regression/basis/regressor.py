@@ -27,7 +27,6 @@ from nnbsde.regression.gauss_newton import (
 )
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.runtime.memory import Footprint
-from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 
@@ -58,7 +57,7 @@ class BasisFit(StepFit):
 
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, None]:
         index = BasisIndex(self.basis, self.coefficients, self.task.sign, x)
-        return self.task.head(index, self.task.problem.controls_at(t)), None
+        return self.task.best_controls(index, t), None
 
     def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
         return self._q(x, a) - self._q(x, self.decide(t, x)[0])
@@ -83,14 +82,17 @@ class BasisFit(StepFit):
 class BasisRegressor(Regressor):
     """Least squares for a linear basis; damped Gauss-Newton for a sigmoid one."""
 
-    settings: Settings
     chosen: Basis | None  # the user's own; else None, until `prepared` makes the named one
     forward_chunk = _CHUNK
+    refines_stopping = False  # the paper's scheme looks only on its dates
 
     @property
     def basis(self) -> Basis:
         assert self.chosen is not None
         return self.chosen
+
+    def closer_fit(self) -> dict[str, int]:
+        return {"n_paths": 4 * self.settings.n_paths}
 
     def footprint(self, size: Dimensions) -> Footprint:
         """The basis is not made yet, so this allows for all monomials up to degree two."""

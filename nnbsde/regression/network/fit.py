@@ -9,7 +9,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
-from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
 
 
 @dataclass
@@ -23,6 +23,9 @@ class NetworkFit(StepFit):
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.network(x))
 
+    def quick_value(self, x: Tensor) -> Tensor:
+        return self.task.truncation.value(self.network(x, quick_tanh))
+
     def gradient(self, x: Tensor) -> Tensor:
         return self.network.gradient(x)
 
@@ -32,7 +35,7 @@ class NetworkFit(StepFit):
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, Jet]:
         task, jet = self.task, self.network.jet(x)
         advantage = Hamiltonian(task.problem, task.sign, t, x, jet)
-        return task.head(advantage, task.problem.controls_at(t)), jet
+        return task.best_controls(advantage, t), jet
 
     def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
         best, jet = self.decide(t, x)

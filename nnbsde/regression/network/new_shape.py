@@ -71,7 +71,7 @@ def _from_random(step: Step, rank: int | None, targets: Targets, settings: Setti
     network = ValueNetwork.random(step.paths.region, width, rank, stream)
     if rank is None:
         network.tilt.copy_(tilt_of(x, targets.values, workers))
-    rescale(network, x, targets.values, workers)
+    rescale(network, x, targets.values, workers, step.task.largest_scale)
     if rank is not None:
         aim_projection(network, x, targets.values, _noiseless_gradient(step), workers)
     untrained = Trained(network, Losses([], 0.0, COLD_DAMPING))

@@ -6,11 +6,10 @@ effect is never estimated against the O(sqrt dt) noise.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nnbsde.heads.selection import probe_hamiltonians, select_head
-from nnbsde.problem.base import defines
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
@@ -22,7 +21,6 @@ from nnbsde.regression.network.targets import expected_value, improved_targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.memory import Footprint
-from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.randomization import TrainingPaths
 
@@ -30,6 +28,9 @@ from nnbsde.simulation.randomization import TrainingPaths
 # step that the later date's Hessian cannot pick this date's control.
 _STEPS_NEAR_KINK = 2
 _ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change
+# With more events than this, as with daily fixings, nearly every date is near one. Each changes
+# the value little, so only the step onto it gets a draft, and every date gets half of the paths.
+_MOST_UNCROWDED_EVENTS = 64
 # A held-out error above this share of the targets' range is about as large as a control's whole
 # effect on a typical value, so the control read from such a fit cannot be trusted.
 _UNTRUSTED_FIT = 0.05
@@ -39,14 +40,17 @@ _UNTRUSTED_FIT = 0.05
 class NetworkRegressor(Regressor):
     """At each date, values the control that the nearest fit prefers, and trains on those values."""
 
-    settings: Settings
     forward_chunk = 8192
 
     def fit(self, step: Step) -> NetworkFit:
+        n_events = len(step.task.problem.event_times)
+        if is_crowded := n_events > _MOST_UNCROWDED_EVENTS and step.later is not None:
+            step = _half_of(step)
         later, x, n_noises = step.later, step.states, step.paths.n_noises
         assert later is None or isinstance(later, NetworkFit)
         near_kink = step.time_to_kink < _STEPS_NEAR_KINK * step.dt
-        rough = near_kink or defines(step.task.problem, "survival")
+        near_kink = step.time_to_kink == 0 if is_crowded else near_kink
+        rough = near_kink or step.task.has_edges
         stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
         n_pairs = sizes.pair_count(self.settings, n_noises, rough)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
@@ -57,8 +61,9 @@ class NetworkRegressor(Regressor):
             return NetworkFit(step.task, *trained_from(start, step, targets, effort))
 
         start = Trained(later.network, later.losses) if later else None
+        usual = Effort(self.settings.iterations, patience=1)
         if start is not None and not near_kink:
-            return improved(start, Effort(self.settings.iterations, patience=1))
+            return improved(start, usual)
 
         # No Hessian is fit to guide this date. Learn it under one control for all paths first,
         # and then again under the controls which that draft prefers.
@@ -68,7 +73,7 @@ class NetworkRegressor(Regressor):
             draft = fit_new_shape(step, start, draft_targets, self.settings)
         else:
             draft = trained_from(start, step, draft_targets, effort)
-        fit = improved(draft, effort)
+        fit = improved(draft, usual if is_crowded else effort)
         fit.losses.curve[:0] = draft.losses.curve
         return fit
 
@@ -93,3 +98,9 @@ class NetworkRegressor(Regressor):
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         return NetworkFit(task, ValueNetwork(state["network"]), Losses(**state["losses"]))
+
+
+def _half_of(step: Step) -> Step:
+    """Each half of the paths in turn. So many dates average out the noise that this adds."""
+    half = len(step.states) // 2
+    return replace(step, rows=(0, half) if step.index // 2 % 2 else (half, None))

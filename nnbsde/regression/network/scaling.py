@@ -11,6 +11,7 @@ from nnbsde.runtime.workers import Workers
 _TOLERATED_DRIFT = 2
 # The output weights grow by at most this factor, so that a collapsing scale cannot saturate sinh.
 _MOST_GROWTH = 4
+_MOST_NARROWING = 100  # of the scale for a small price, whose size was only guessed
 _QUANTILE_PATHS = 65536  # enough for a rough scale, and sorting more would only cost time
 _ROUNDING = 1e-4  # of the targets' size; float32 differences below this are mostly noise
 # If a plane leaves less than this share of the variance, the curvature would drown in the fit's
@@ -24,21 +25,27 @@ def tilt_of(x: Tensor, values: Tensor, workers: Workers) -> Tensor:
     return slope * (unexplained < _NEARLY_LINEAR)
 
 
-def rescale(network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers) -> bool:
+def rescale(
+    network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers, largest_scale: float
+) -> bool:
     """Move the tilt, level and scale to those of `values` (n,), once they have drifted apart.
 
-    Returns whether the scale jumped, after which the network needs more training than usual.
+    Returns whether the network needs more training than usual: if the scale jumped, or if it is
+    held down to `largest_scale`, which sharpens every kink.
     """
     if network.tilt.any() and network.is_trained:
         height, slope, _ = _best_plane(x, values - network(x), workers)
         network.level += height
         network.tilt += slope
     level, scale = level_and_scale(values - x @ network.tilt, values, workers)
+    if is_narrowed := bool(scale > largest_scale) and not network.tilt.any():
+        # Beyond its scale sinh makes errors relative, so small values get small errors.
+        level, scale = torch.zeros_like(level), (scale / _MOST_NARROWING).clamp_min(largest_scale)
     ratio = network.scale / scale
     scale_jumped = not 1 / _TOLERATED_DRIFT < ratio < _TOLERATED_DRIFT
     level_holds = (level - network.level).abs() < scale / _TOLERATED_DRIFT
     if network.is_trained and level_holds and not scale_jumped:
-        return False
+        return is_narrowed
     # Keep the function as it was, as far as sinh is linear: out to an argument of about 1.
     for weights in (network.readout, network.bypass):
         weights.mul_(ratio.clamp_max(_MOST_GROWTH))
@@ -46,7 +53,7 @@ def rescale(network: ValueNetwork, x: Tensor, values: Tensor, workers: Workers) 
         network.bypass[-1] += ((network.level - level) / scale).clamp(-1, 1)
     network.level.copy_(level)
     network.scale.copy_(scale)
-    return scale_jumped
+    return scale_jumped or is_narrowed
 
 
 def level_and_scale(untilted: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:

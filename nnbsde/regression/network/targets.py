@@ -4,6 +4,7 @@ An *outcome* is the reward of one step plus the value where the step ends. A tar
 of a few outcomes, with as much of their noise removed as can be without biasing it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import advance
+from nnbsde.problem.peaks import Peak
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
 from nnbsde.runtime.streams import Stream
@@ -46,9 +48,10 @@ def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | N
     """
     dw = noise * step.dt**0.5
     both_signs = torch.cat([dw, -dw])
-    noiseless = _hedged_outcome(step, x, a, torch.zeros_like(dw[0]), jet)
+    outcome = partial(_hedged_outcome, step, x, a, step.peak(x, a), jet)
+    noiseless = outcome(torch.zeros_like(dw[0]))
     # What each draw adds to the noiseless outcome, (2 pairs, n), and each pair, (pairs, n).
-    effects = torch.stack([_hedged_outcome(step, x, a, one, jet) for one in both_signs]) - noiseless
+    effects = torch.stack([outcome(one) for one in both_signs]) - noiseless
     pair_effects = (effects[: len(dw)] + effects[len(dw) :]) / 2
 
     bend = pair_effects.square().mean(0).sqrt()
@@ -81,13 +84,16 @@ def improved_targets(
     values, bend, ripple = expected_value(step, x, a, noise, guide.jet(x))
     # The regret comes from Hessians. Bounding it by values stops their errors from feeding back.
     regret = _holding_regret(step, guide, x, a, stream).clamp(-bend, bend)
+    if peak := step.peak(x, a):  # there the Hessian shows only how the fit rounds off a kink
+        regret *= ~peak.is_near
     return Targets(values + regret, bend, ripple)
 
 
-def _hedged_outcome(step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet | None) -> Tensor:
+def _hedged_outcome(
+    step: Step, x: Tensor, a: Tensor, peak: Peak | None, jet: Jet | None, dw: Tensor
+) -> Tensor:
     """The outcome (n,), less the gain of a delta hedge from `jet`, whose mean is zero."""
-    problem = step.task.problem
-    move = advance(problem, step.start, step.end, x, a, dw)
+    problem, move = step.task.problem, step.move(x, a, dw, peak)
     outcome = move.reward + move.weight * step.next_value(move.state)
     if jet is None:
         return outcome

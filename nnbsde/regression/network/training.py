@@ -23,6 +23,9 @@ _REACH_MARGIN = 1
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
 # they would put wiggles into the Hessian, and so into the control.
 _WEIGHT_DECAY = 5e-10
+# It pulls at every date, against a change in value that shrinks with the step. So it is eased on
+# a grid finer than this, or more steps would make the fit worse.
+_STEPS_AT_FULL_DECAY = 128
 # When the targets report such wiggles the decay rises steeply, by up to 2.5 ** 5, about 100 times.
 _MOST_RIPPLE, _RIPPLE_POWER = 2.5, 5
 
@@ -46,9 +49,10 @@ class Trained(NamedTuple):
 def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` at the step's states."""
     network, workers = start.network.copy(), step.paths.workers
-    if rescale(network, step.states, targets.values, workers):
+    if rescale(network, step.states, targets.values, workers, step.task.largest_scale):
         effort = Effort(*map(max, effort, _AFTER_RESCALING))
-    losses = train(network, step.states, targets, workers, effort, start.losses.damping)
+    easing = min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
+    losses = train(network, step.states, targets, workers, effort, start.losses.damping, easing)
     return Trained(network, losses)
 
 
@@ -59,12 +63,13 @@ def train(
     workers: Workers,
     effort: Effort,
     damping: float,
+    easing: float = 1.0,
 ) -> Losses:
     """Fit `network` in place to `targets` at states `x` (n, d), starting with this `damping`."""
     size = training_size(len(x))
     wanted, held_out = network.scaled(x, targets.values).split([size, len(x) - size])
     network.reach.copy_(workers.reduce(wanted.abs().max(), "max") + _REACH_MARGIN)
-    decay = _WEIGHT_DECAY * min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
+    decay = easing * _WEIGHT_DECAY * min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
     squares = _LeastSquares(network, x[:size], wanted, decay, workers)
 
     curve = [squares.loss()]

@@ -25,7 +25,8 @@ def quick_tanh(values: Tensor) -> Tensor:
 
     It loses the last digits of a small result, so it is for values and not for derivatives.
     """
-    return values.mul_(2).sigmoid_().mul_(2).sub_(1)
+    halves = values.mul_(2).sigmoid_()
+    return 2 * halves - 1 if halves.requires_grad else halves.mul_(2).sub_(1)
 
 
 class ValueNetwork(nn.Module):
@@ -201,10 +202,10 @@ class ValueNetwork(nn.Module):
         (r, n), first = inputs.shape, self.first[:, :-1].T
         # tanh'' = -2 tanh tanh': each unit adds a rank-one term along its own direction.
         pairs = (first[:, None] * first).reshape(r * r, -1)
-        bend = (pairs @ by_one.mul_(one)).view(r, r, n)
+        bend = (pairs @ (by_one * one)).view(r, r, n)
         routes = (self.second[:, :-1] * first[:, None]).reshape(-1, len(one))
-        directions = (routes @ one.square_().neg_().add_(1)).view(r, -1, n)
-        weighted = directions * by_two.mul_(two)
+        directions = (routes @ one.square().neg_().add_(1)).view(r, -1, n)
+        weighted = directions * (by_two * two)
         for i in range(r):
             row = (weighted[i] * directions[i:]).sum(1)
             bend[i, i:] += row

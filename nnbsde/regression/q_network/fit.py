@@ -70,4 +70,4 @@ class QFit(StepFit):
 
 
 def best_controls(task: Task, network: QNetwork, t: float, x: Tensor) -> Tensor:
-    return task.head(network.advantages(x, task.sign), task.problem.controls_at(t))
+    return task.best_controls(network.advantages(x, task.sign), t)

@@ -58,6 +58,9 @@ class OwnQRegressor(QRegressor):
         module = checked_copy(self.module, size, len(problem.controls.free) > 0, alone)
         check_optimiser(module, (size.state, size.control), self.settings, alone)
 
+    def closer_fit(self) -> dict[str, int]:
+        return {key: 2 * getattr(self.settings, key) for key in ("n_paths", "optimizer_steps")}
+
     def footprint(self, size: Dimensions) -> Footprint:
         known = [w for w in self.module.state_dict().values() if not nn.parameter.is_lazy(w)]
         n_weights = sum(weight.numel() for weight in known if isinstance(weight, Tensor))

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem, decision_times, defines
+from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.move import advance
 from nnbsde.problem.transition_checks import require_noise_from_dw
@@ -18,7 +18,6 @@ from nnbsde.regression.q_network.draws import NoiseSurvey
 from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
 from nnbsde.regression.q_network.misfit import Misfit, held_out_misfit, misfit_doubts
 from nnbsde.regression.q_network.outcomes import mean_outcome, outcomes_of, surveyed_noise
-from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import substeps
@@ -53,7 +52,6 @@ class Lesson:
 class QRegressor(Regressor):
     """Learns the advantage from trial controls, and then the value of the control that wins."""
 
-    settings: Settings
     forward_chunk = 8192
 
     @abstractmethod
@@ -80,7 +78,7 @@ class QRegressor(Regressor):
         stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
         survey = surveyed_noise(step, stream)
         is_new_shape = step.time_to_kink == 0 or decision_times(problem) is not None
-        rough = is_new_shape or survey.has_rare_events or defines(problem, "survival")
+        rough = is_new_shape or survey.has_rare_events or step.task.has_edges
         n_pairs = self.settings.n_pairs * (_ROUGH_FACTOR if rough else 1)
 
         def values_under(network: QNetwork) -> Tensor:
@@ -113,6 +111,6 @@ class QRegressor(Regressor):
             for dw in (draw, -draw):
                 _, midway, _, weight = advance(task.problem, t, t + half, x, a, dw)
                 score = network.advantages(midway, task.sign)
-                best = task.head(score, task.problem.controls_at(t))
+                best = task.best_controls(score, t)
                 total += (score(best) - score(a)).clamp_min(0) * weight
         return task.sign * share * total / 2

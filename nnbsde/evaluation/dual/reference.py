@@ -1,0 +1,77 @@
+"""The dual's paths under the policy itself, against which the gain of foresight is measured."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import mean
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.dual.residual import DualStep
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.check import start_states
+from nnbsde.problem.plan import Plan
+from nnbsde.runtime.streams import Stream
+
+# The dual's paths are thinned where each costs more than one state, on this many dates, with this
+# many pairs of draws for each noise.
+_DATES_A_SHARE, _PAIRS_A_SHARE = 256, 4
+_FEWEST_PATHS = 32  # for a standard error that means something
+_PATHS_A_SEARCH = 2  # that follow the policy for each that is searched; they cost far less
+
+
+class Reference(NamedTuple):
+    """The lists have an entry for each step, and hold only the paths that will be searched."""
+
+    steps: list[DualStep]
+    states: list[Tensor]  # (kept, d), at the step's start
+    controls: list[Tensor]  # (kept, k)
+    spreads: list[Tensor]  # (d,): the states' standard deviation at the step's end
+    totals: Tensor  # (n,), in float64: rewards less charges, whose mean is the policy's value
+    holding: Tensor  # (n,): what the policy loses by holding its control from date to date
+
+
+def follow_policy(
+    plan: Plan, policy: FeedbackPolicy, times: Sequence[float], is_discrete: bool, stream: Stream
+) -> Reference:
+    """This process's paths on the dates `times`."""
+    problem, steps, states, controls, spreads = plan.problem, [], [], [], []
+    n_kept = _paths_to_search(plan, policy, times, is_discrete, stream)
+    x = start_states(problem, _PATHS_A_SEARCH * n_kept, plan.workers)
+    totals = policy.blended_value(0.0, x).double()
+    weight, holding = torch.ones_like(totals), torch.zeros_like(totals)
+    for t, end in pairwise(times):
+        value = policy.blended_value(t, x)
+        a, jet, _ = policy.decide(t, x)
+        if leaving := policy.exit(t, x, policy.peak(t, end, x, a)):
+            totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
+            weight = weight * ~leaving.stops
+        step = DualStep.drawn(plan, policy, (t, end), x, a, stream, is_discrete)
+        steps.append(step.leading(n_kept))
+        states.append(x[:n_kept].clone())
+        controls.append(a[:n_kept].clone())
+        holding += torch.where(weight > 0, weight * step.holding_cost(x, a), 0.0)
+        q, x, kept = step.outlook(x, [a], jet)
+        totals += torch.where(weight > 0, weight * (q - value), 0.0)
+        weight = weight * kept
+        spreads.append(x.std(0))
+    return Reference(steps, states, controls, spreads, totals, holding)
+
+
+def _paths_to_search(
+    plan: Plan, policy: FeedbackPolicy, times: Sequence[float], is_discrete: bool, stream: Stream
+) -> int:
+    """The draws of the first two steps stand for those of all."""
+    x = start_states(plan.problem, _FEWEST_PATHS, plan.workers)
+    a = policy(0.0, x)
+    steps = (
+        DualStep.drawn(plan, policy, dates, x, a, stream, is_discrete)
+        for dates in pairwise(times[:3])
+    )
+    pairs = mean(len(step.draws.noise) for step in steps) / plan.size.noise
+    pairs = float(plan.workers.reduce(plan.workers.tensor(pairs), "max"))
+    cost = (
+        plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE) * max(1, len(times) / _DATES_A_SHARE)
+    )
+    return max(plan.workers.share(round(plan.settings.n_dual_paths / cost**0.5)), _FEWEST_PATHS)

@@ -1,0 +1,196 @@
+"""Searches each path of noise for the controls, and the date to stop, that earn most on it.
+
+A few rivals walk each path side by side. At each date all of them try a few controls, and each
+goes on from whichever trial it likes best. They differ in the *price* that they put on moving the
+state, so that some pay now to be elsewhere later. The first has no price, and so keeps the best
+total so far.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.dual.reference import Reference
+from nnbsde.evaluation.dual.residual import DualStep
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.derivatives import Jet
+from nnbsde.runtime.streams import Stream
+
+# Three rivals' prices are these shares of the slope of the residuals still to come. That slope
+# holds only near the policy's own path, and less so the rougher the fit, hence the wide range.
+_TRUST = (0.03, 0.15, 0.75)
+# Random controls that a rival tries along a whole path. Few dates get many each, since a long
+# step, as in an inventory, may hide its best control anywhere.
+_RANDOM_TRIALS = 192
+# A rival stops pushing once it is this many standard deviations of the training states from the
+# policy's path. Two real policies on the same noise seldom part further. With many controls,
+# foresight alone could go ten times as far, and collect the fit's errors where no policy ever is.
+_REACH = 1.5
+_NEAREST = 1e-3  # the least share of the way from the policy's control to another that is tried
+
+
+@dataclass(frozen=True)
+class Foresight:
+    """Who sees the future, and which way they push the total."""
+
+    policy: FeedbackPolicy
+    sign: float
+    steers: bool  # otherwise the control follows the policy
+    stops: bool  # otherwise stopping follows the policy
+
+    def gains(self, reference: Reference, visited: Tensor, stream: Stream) -> Tensor:
+        """How much better than the policy's total the best one found is, on each kept path (n,).
+
+        `visited` (m, d) are typical training states.
+        """
+        start, n = reference.states[0], len(reference.states[0])
+        prices = [torch.zeros_like(start)[None]] * len(reference.steps)
+        if self.steers and len(self.policy.task.problem.controls.free):
+            prices = self._prices(reference, stream)
+        best = self._best_totals(reference, prices, visited, stream)
+        usual = self.sign * reference.totals + self.steers * reference.holding
+        return (best - usual[:n]).clamp_min(0)
+
+    def _best_totals(
+        self, reference: Reference, prices: list[Tensor], visited: Tensor, stream: Stream
+    ) -> Tensor:
+        """The best total (n,) that any rival reaches, times the sign."""
+        steps, start = reference.steps, reference.states[0]
+        covariance = visited.T.cov().view(start.shape[1], -1)
+        (n_rivals, n, d), paths = prices[0].shape, torch.arange(len(start), device=start.device)
+        x = start.repeat(n_rivals, 1)
+        total = self.sign * self.policy.blended_value(0.0, x).double()
+        weight, best = torch.ones_like(total), torch.full_like(total, -torch.inf)
+        n_random = max(1, _RANDOM_TRIALS // len(steps))
+        for step, price, usual in zip(steps, prices, reference.states, strict=True):
+            pushed = (price * (x.view(-1, n, d) - usual)).sum(2, True)
+            reach = _REACH * ((price @ covariance) * price).sum(2, True).sqrt()
+            price = price * (pushed <= reach)
+            value = self.policy.blended_value(step.start, x)
+            a, jet, _ = self.policy.decide(step.start, x)
+            if (stopping := self._stopping(step, x, a, value)) is not None:
+                residual, must = stopping
+                best = torch.maximum(best, total + _weighted(weight, residual))
+                total = total.masked_fill(must, -torch.inf)
+            tried = [a]
+            if n_rivals > 1:
+                tried += self._trials(step, x, a, jet, price.flatten(0, 1), n_random, stream)
+            q, states, kept = step.outlook(x, tried, jet)
+            residuals = self.sign * (q.view(len(tried), -1) - value)
+            if self.steers:  # the best of them stands for a control that may change at any moment
+                best_held = torch.stack(tried)[
+                    residuals.argmax(0), torch.arange(len(x), device=x.device)
+                ]
+                residuals += step.holding_cost(x, best_held)
+            totals = (total + _weighted(weight, residuals)).view(-1, n)
+            states, weights = (
+                states.view(-1, n, d),
+                (weight * kept.view(len(tried), -1)).view(-1, n),
+            )
+            paid = torch.einsum("rnd,cnd->rcn", price, states - states[0])
+            chosen = (totals + (weights * paid).nan_to_num(0, 0, 0)).argmax(1)
+            total, weight, x = (
+                each[chosen, paths].flatten(0, 1) for each in (totals, weights, states)
+            )
+        return torch.maximum(best, total).view(n_rivals, n).amax(0)
+
+    def _prices(self, reference: Reference, stream: Stream) -> list[Tensor]:
+        """For each step, what each rival would pay (rivals, n, d) to move the state at its end.
+
+        The last two push along a random direction, one each way, which needs no derivative. To
+        them the states' spread is worth from one to ten times the spread of the totals.
+        """
+        heading = stream.normal(*reference.states[0].shape)
+        worth = 10 ** stream.uniform(len(heading), 1) * float(reference.totals.std())
+        heading *= worth / heading.norm(dim=1, keepdim=True)
+        prices = []
+        for slope, spread in zip(self._slopes(reference), reference.spreads, strict=True):
+            blind = torch.where(spread > 0, heading / spread, 0.0)
+            prices.append(torch.stack([*(share * slope for share in (0, *_TRUST)), blind, -blind]))
+        return prices
+
+    def _slopes(self, reference: Reference) -> list[Tensor]:
+        """At each step's end, the gradient (n, d) of the residuals to come on the policy's path."""
+
+        def from_here(step: DualStep, a: Tensor, later: Tensor, slope: Tensor, x: Tensor) -> Tensor:
+            value = self.policy.blended_value(step.start, x)
+            q, state, weight = step.redrawn().outlook(x, [a], None)
+            going_on = self.sign * (q - value) + weight * (later + _moved(slope, state))
+            if (stopping := self._stopping(step, x, a, value)) is None:
+                return going_on
+            residual, must = stopping
+            return torch.where(must | (residual > going_on), residual, going_on)
+
+        slopes = [torch.zeros_like(reference.states[0])]
+        later = slopes[0].sum(1)
+        dates = list(zip(reference.steps, reference.controls, reference.states, strict=True))
+        for step, a, x in dates[:0:-1]:
+            later, slope = _with_slope(partial(from_here, step, a, later, slopes[-1]), x)
+            slopes.append(slope)
+        return slopes[::-1]
+
+    def _stopping(
+        self, step: DualStep, x: Tensor, a: Tensor, value: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """The signed residual (m,) of stopping, -inf where it is no option, and who must stop."""
+        policy, t = self.policy, step.start
+        if self.stops:
+            if (reward := policy.task.stopping.reward(t, x)) is None:
+                return None
+            return self.sign * (reward - value), torch.zeros_like(value, dtype=torch.bool)
+        if (leaving := policy.exit(t, x, policy.peak(t, step.end, x, a))) is None:
+            return None
+        must, reward = leaving
+        return torch.where(must, self.sign * (reward - value), -torch.inf), must
+
+    def _trials(
+        self,
+        step: DualStep,
+        x: Tensor,
+        a: Tensor,
+        jet: Jet | None,
+        price: Tensor,
+        n_random: int,
+        stream: Stream,
+    ) -> list[Tensor]:
+        """Controls (m, k) to try beside the policy's `a`: up a rival's slope, and at random."""
+        controls = self.policy.task.problem.controls_at(step.start)
+
+        def worth(a: Tensor) -> Tensor:
+            q, state, weight = step.redrawn().outlook(x, [a], jet)
+            return self.sign * q + weight * _moved(price, state)
+
+        slope = _with_slope(worth, a)[1]
+        uphill = torch.where(slope > 0, controls.high.to(a), controls.low.to(a))
+        uphill = torch.where(slope == 0, controls.sample(len(a), stream, 1.0, 0.0), uphill)
+        tried = [uphill, torch.lerp(a, uphill, _NEAREST ** stream.uniform(len(a), 1))]
+        for _ in range(n_random):
+            # A third go all the way, and the others any share of it, of every order.
+            share = (_NEAREST ** (stream.uniform(len(a), 1) - 1 / 3)).clamp_max(1)
+            tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), share))
+        return [controls.project(each) for each in tried]
+
+
+def _weighted(weight: Tensor, residual: Tensor) -> Tensor:
+    """A dead path collects nothing, even where the fit means nothing or overflows."""
+    return torch.where(weight > 0, weight * residual, 0.0)
+
+
+def _moved(price: Tensor, state: Tensor) -> Tensor:
+    """Zeros (m,) whose gradient is that of `price` times `state`."""
+    return (price * (state - state.detach())).sum(1)
+
+
+def _with_slope(function: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A function's values (m,) and their gradients, or zeros where autograd finds none."""
+    with torch.enable_grad():
+        rows = rows.detach().clone().requires_grad_()
+        try:
+            values = function(rows)
+            slope = torch.autograd.grad(values.sum(), rows)[0]
+        except Exception:  # the user's code leaves torch; a real fault shows without gradients too
+            return rows.new_zeros(len(rows)), torch.zeros_like(rows)
+    return values.detach(), slope.nan_to_num(0, 0, 0)

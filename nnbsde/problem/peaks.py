@@ -1,0 +1,133 @@
+"""Stopping between two dates, at the moment when a path touches a peak of the reward for stopping.
+
+Where that reward is smooth, a rule that looks only on dates loses an amount of order dt. At a peak
+or a step it loses one of order sqrt(dt), since the path overshoots and the reward falls away at
+once. A continuous path has touched the peak on its way, though, with a chance that is known.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.move import Move, advance
+
+Reward = Callable[[float, Tensor], Tensor]
+"""The reward (n,) at a time and states (n, d), signed so that larger is better, and finite."""
+
+# Distances are in standard deviations of the step's noise.
+_REACH = 3.0  # a path touches a farther peak once in 400 steps
+_FIRST_POINTS = 5
+_ZOOMS, _ZOOM = 2, 8  # which places a peak to within 0.012
+# Under each zoom a kink's bend shrinks by that factor, and a smooth hump's by its square.
+_KINK_MARGIN = 6
+_LEAST_BEND = 0.05  # of the rise between two points; it sets nearly all smooth stretches aside
+_ROUNDING = 16  # times the precision's own
+_INSTANT = 1e-6  # of a step; a transition may divide by its length
+_MOST_TILT = 0.1  # in radians; the errors to either side of the line then nearly cancel
+
+
+class Peak(NamedTuple):
+    """For each of n paths, a flat ridge in the space of its noise. Most paths have none."""
+
+    normal: Tensor  # (n, q), of unit length, towards the ridge
+    first: Tensor  # (n,): its distance at the step's start, in standard deviations
+    last: Tensor  # and at its end; infinite where there is no ridge
+    worth: Tensor  # (n,): all that a path earns in the step if it stops there
+
+    @property
+    def is_near(self) -> Tensor:
+        return self.last.isfinite()
+
+    def taken(self, move: Move, noise: Tensor) -> Move:
+        """`move` under `noise` (m, q), in standard deviations. Its rows are copies of the paths."""
+        left = self.last - (noise.view(-1, *self.normal.shape) * self.normal).sum(2)
+        # The chance that a Brownian bridge touches a straight line.
+        touches = torch.exp(-2 * self.first * left.clamp_min(0))
+        reward = (touches * self.worth).flatten() + (1 - touches.flatten()) * move.reward
+        return move._replace(reward=reward, weight=(1 - touches.flatten()) * move.weight)
+
+
+class Ridges(NamedTuple):
+    rows: Tensor  # (m,): the paths that have one within reach
+    normal: Tensor  # (m, q)
+    first: Tensor
+    last: Tensor
+    move: Move  # onto the ridge
+
+
+def find_ridges(
+    problem: ControlProblem,
+    reward: Reward,
+    dates: tuple[float, float],
+    x: Tensor,
+    a: Tensor,
+    across: Tensor,
+    any_angle: bool,
+) -> Ridges | None:
+    """The ridges of `reward` near states `x` (n, d), along the unit noises `across` (n, q).
+
+    Unless `any_angle` will do, a ridge must lie square to that line, or a path would miss its top.
+    """
+    (t, end), rows = dates, torch.arange(len(x), device=x.device)
+    dt = end - t
+
+    def heights(
+        length: float, rows: Tensor, distances: Tensor, aside: Tensor | float = 0.0
+    ) -> Tensor:
+        """(points, m), at `distances` (points, m) and after a time of this `length`."""
+        dw = (distances[..., None] * across[rows] + aside).flatten(0, 1) * dt**0.5
+        copies = len(distances), 1
+        reached = problem.transition(t, x[rows].repeat(copies), a[rows].repeat(copies), length, dw)
+        return reward(end if length == dt else t + length, reached).view(len(distances), -1)
+
+    spacing = 2 * _REACH / (_FIRST_POINTS - 1)
+    centre, bend = _sharpest(
+        partial(heights, dt, rows), x.new_zeros(len(x)), spacing, _FIRST_POINTS
+    )
+    if not len(rows := rows[bend > 0]):
+        return None
+    centre, bend, found = centre[rows], bend[rows], []
+    holds = torch.ones_like(bend, dtype=torch.bool)
+    for length in (dt * _INSTANT, dt):
+        place, step = centre, spacing
+        for _ in range(_ZOOMS):
+            step /= _ZOOM
+            place, sharpness = _sharpest(partial(heights, length, rows), place, step, 2 * _ZOOM + 3)
+        holds &= sharpness * _ZOOM**_ZOOMS * _KINK_MARGIN > bend
+        found.append(place)
+    first, last = found
+    if across.shape[1] > 1 and not any_angle:
+        aside = across[rows].roll(1, 1)
+        aside[:, 0] *= -1  # so that it cannot be parallel
+        aside = aside - across[rows] * (aside * across[rows]).sum(1, True)
+        aside = torch.nn.functional.normalize(aside, dim=1)
+        near = last + last.new_tensor([-_MOST_TILT, 0, _MOST_TILT])[:, None]
+        top, *sides = (heights(dt, rows, near, way * aside).amax(0) for way in (0, 1, -1))
+        holds &= 2 * top - sum(sides) < _MOST_TILT * bend
+    side = first.sign()
+    holds &= first != 0
+    rows, first, last = rows[holds], (first * side)[holds], (last * side)[holds]
+    if not len(rows):
+        return None
+    normal = across[rows] * side[holds, None]
+    move = advance(problem, t, end, x[rows], a[rows], normal * last[:, None] * dt**0.5)
+    return Ridges(rows, normal, first, last, move)
+
+
+def _sharpest(
+    heights: Callable[[Tensor], Tensor], centre: Tensor, spacing: float, n_points: int
+) -> tuple[Tensor, Tensor]:
+    """Of points around each `centre` (m,), the one that stands highest above its two neighbours.
+
+    Returns the place and that bend, which is zero if it is slight.
+    """
+    offsets = (torch.arange(n_points).to(centre) - n_points // 2) * spacing
+    found = heights(centre + offsets[:, None])
+    bend, index = (2 * found[1:-1] - found[2:] - found[:-2]).max(0)
+    rounding = _ROUNDING * torch.finfo(found.dtype).eps * found.abs().amax(0)
+    least = rounding + _LEAST_BEND * (found[1:] - found[:-1]).abs().amax(0)
+    return centre + offsets[index + 1], bend * (bend > least)

@@ -1,0 +1,122 @@
+"""The ways in which a path can end early, for a reward that is known exactly.
+
+A holder may stop, if the problem has a `stop_reward`. Or the control may *rest*: switch all noise
+off for good, as a market does whose volatility band reaches zero. The value then keeps the payoff's
+kinks for ever. A network would round them off, so resting is valued exactly, like stopping.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.move import advance, stop_reward, terminal_reward
+from nnbsde.problem.peaks import Peak, Ridges, find_ridges
+from nnbsde.problem.structure import structure_of
+
+
+class Continuation(Protocol):
+    """A fit of the value of going on."""
+
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def z(self, t: float, x: Tensor, a: Tensor) -> Tensor: ...
+
+
+class Exit(NamedTuple):
+    """Who stops on a date, and for what."""
+
+    stops: Tensor  # (n,)
+    reward: Tensor  # (n,), and zero for the others
+
+
+@dataclass(frozen=True)
+class Stopping:
+    problem: ControlProblem
+    n_noises: int
+    sign: float = 1.0  # of whoever chooses; a holder maximises on both sides
+    rests: bool = False
+    has_peaks: bool = False  # whether it pays to look for any
+
+    def reward(self, t: float, x: Tensor) -> Tensor | None:
+        """The reward (n,) for ending now, -inf on paths that may not; None if none may."""
+        if not self.rests:
+            return stop_reward(self.problem, t, x)
+        problem, rest = self.problem, structure_of(self.problem).rest()
+        assert rest is not None
+        if t < rest.start:
+            return None
+        still = rest.control.to(x).expand(len(x), -1)
+        move = advance(problem, t, problem.horizon, x, still, x.new_zeros(len(x), self.n_noises))
+        return move.reward + move.weight * terminal_reward(problem, move.state)
+
+    def best(self, t: float, x: Tensor, going_on: Tensor) -> Tensor:
+        """The value (n,) of the better of ending at `t` and going on."""
+        if (reward := self.reward(t, x)) is None:
+            return going_on
+        return (torch.maximum if self.sign > 0 else torch.minimum)(going_on, reward)
+
+    def exit(self, t: float, x: Tensor, fit: Continuation, peak: Peak | None = None) -> Exit | None:
+        """None if no path may end at `t`. A path near a higher `peak` waits for it.
+
+        A fit rounds off the kink at a peak, and alone would stop such a path too soon.
+        """
+        if (reward := self.reward(t, x)) is None:
+            return None
+        stops = self.sign * reward >= self.sign * fit.value(x)
+        if peak is not None:
+            stops &= ~(peak.is_near & (self.sign * peak.worth > self.sign * reward))
+        return Exit(stops, torch.where(stops, reward, 0.0))
+
+    def in_motion(self, t: float, a: Tensor) -> Tensor:
+        """The controls `a` (n, k) of paths that go on. If those rested, they would never move."""
+        rest = structure_of(self.problem).rest() if self.rests else None
+        return a if rest is None or t < rest.start else rest.woken(a)
+
+    def peak(
+        self, dates: tuple[float, float], x: Tensor, a: Tensor, fit: Continuation
+    ) -> Peak | None:
+        """The peaks that paths from `x` (n, d) under `a` (n, k) may touch, and would stop on."""
+        if not self.has_peaks:
+            return None
+        with torch.no_grad():
+            # Beside a ridge the value slopes towards it, even where the reward is flat.
+            across = x.new_ones(len(x), 1) if self.n_noises == 1 else fit.z(dates[0], x, a)
+            across = torch.nn.functional.normalize(across, dim=1, eps=1e-30)
+            if (found := self.ridges(dates, x, a, across)) is None:
+                return None
+            top, move = self.reward(dates[1], found.move.state), found.move
+            assert top is not None
+            wanted = self.sign * top >= self.sign * fit.value(move.state)
+            rows = found.rows[wanted]
+            peak = Peak(across, *(x.new_full((len(x),), none) for none in (1.0, torch.inf, 0.0)))
+            peak.normal[rows] = found.normal[wanted]
+            peak.first[rows], peak.last[rows] = found.first[wanted], found.last[wanted]
+            peak.worth[rows] = (move.reward + move.weight * top)[wanted]
+        return peak
+
+    def ridges(
+        self,
+        dates: tuple[float, float],
+        x: Tensor,
+        a: Tensor,
+        across: Tensor,
+        any_angle: bool = False,
+    ) -> Ridges | None:
+        """None also if the step ends on an event, or if no path may end in the middle of it."""
+        problem, (t, end) = self.problem, dates
+        if end == problem.horizon or end in problem.event_times:
+            return None
+        if any(self.reward(when, x[:1]) is None for when in (t + (end - t) / 2**0.5, end)):
+            return None
+
+        def height(when: float, states: Tensor) -> Tensor:
+            reward = self.reward(when, states)
+            if reward is None:
+                return states.new_zeros(len(states))
+            allowed = reward.nan_to_num(neginf=0.0)  # as for an option that is out of the money
+            return self.sign * torch.where(reward.isinf(), allowed.min().clamp_max(0), reward)
+
+        return find_ridges(problem, height, dates, x, a, across, any_angle)

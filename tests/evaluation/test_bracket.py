@@ -1,0 +1,212 @@
+"""Brackets hold values that are known by other means, and say what they rest on."""
+
+import itertools
+import math
+
+import pytest
+import torch
+from helpers import (
+    EXAMPLES,
+    FIXTURES,
+    Steering,
+    call_spread,
+    one_asset,
+    tiny,
+    tiny_q,
+    variant,
+)
+
+import nnbsde
+from nnbsde.evaluation.dual.cubature import spherical_draws
+from nnbsde.evaluation.remedy import Diagnosis
+from nnbsde.report.tables import headline_table
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
+from nnbsde.solution import record_of
+
+STARVED = {"n_steps": 6, "n_paths": 256, "width": 3, "max_eval_paths": 4096, "n_dual_paths": 64}
+
+
+def holds(result, true):
+    low, high = result.bracket
+    assert low <= result.value <= high
+    assert sum(result.bracket_parts.values()) == pytest.approx(high - low)
+    return low <= true <= high
+
+
+def example(name):
+    return nnbsde.Contract.from_file(EXAMPLES / f"{name}.yaml")
+
+
+@pytest.mark.parametrize(("side", "true"), [("upper", 11.2046), ("lower", 7.8159)])
+def test_a_good_fit_has_a_narrow_bracket_and_no_warning(spread, side, true):
+    result = spread[side].result
+    assert holds(result, true)
+    assert result.bracket[1] - result.bracket[0] < 0.015 * true
+    assert result.warnings == []
+    assert f"The {'low' if side == 'upper' else 'high'} end is proved" in result.bracket_note
+
+
+@pytest.mark.parametrize(
+    ("problem", "side", "true"),
+    [
+        (nnbsde.experiment("digital"), "upper", 64.008),
+        (nnbsde.experiment("outperformer_spread_uncertain_rho"), "lower", 5.6129),
+        (nnbsde.experiment("linear_quadratic"), "upper", -5.699),
+        (nnbsde.experiment("long_short_spread", n_assets=10), "upper", 12.135),
+        (example("calendar_book"), "upper", 12.77),
+        (example("up_and_out_call"), "lower", 0.6096),
+    ],
+)
+def test_a_starved_solver_gives_a_wide_bracket_that_holds_and_warns(problem, side, true):
+    result = nnbsde.solve(problem, side=side, **STARVED).result
+    assert holds(result, true)
+    assert "The bracket is wide" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_policy_far_worse_than_a_constant_control_is_still_bracketed():
+    result = nnbsde.solve(nnbsde.experiment("lqg"), **STARVED).result
+    assert result.policy_value > result.constant_control_value + 0.1
+    assert holds(result, 4.4929)
+
+
+def test_two_well_fitted_steps_do_not_hide_the_time_steps_error():
+    result = tiny(nnbsde.experiment("digital"), n_steps=2, n_paths=2048, bracket=True).result
+    assert result.policy_value < 60
+    assert holds(result, 64.008)
+
+
+def test_the_dual_finds_what_a_poor_policy_leaves_among_many_assets():
+    assets = {f"S{i}": {"spot": 100, "volatility": [0.1, 0.2]} for i in range(14)}
+    payoff = " + ".join(f"max({name} - 90, 0) - max({name} - 110, 0)" for name in assets)
+    result = nnbsde.solve(
+        nnbsde.Contract(assets=assets, payoff=payoff, maturity=1), **STARVED
+    ).result
+    assert result.interval[1] < 14 * 11.2046
+    assert holds(result, 14 * 11.2046)
+
+
+class Dice(nnbsde.ControlProblem):
+    """Three throws. Each is kept, or swapped for a sure amount that depends on the total so far."""
+
+    initial_state, horizon, decision_times = (0.0,), 3.0, (0, 1, 2)
+    controls, n_noises = nnbsde.FiniteSet([0, 1]), 1
+
+    def transition(self, t, x, a, dt, dw):
+        throw = (torch.special.ndtr(dw / dt**0.5) * 6).floor().clamp_max(5) + 1
+        return x + torch.where(a > 0, throw, 3.0)
+
+    def terminal_reward(self, x):
+        return (x[:, 0] >= 11).to(x)
+
+    def exact(self, total=0, left=3):
+        if left == 0:
+            return float(total >= 11)
+        thrown = sum(self.exact(total + face, left - 1) for face in range(1, 7)) / 6
+        return max(thrown, self.exact(total + 3, left - 1))
+
+
+def test_a_simulator_with_no_gradient_is_bracketed_with_no_time_step():
+    result = tiny_q(Dice(), width=2, first_iterations=2, n_eval_paths=8192, bracket=True).result
+    assert holds(result, Dice().exact())
+    assert result.bracket_parts["time_step"] == 0
+    assert result.policy_is_bound
+
+
+def test_a_left_endpoint_reward_is_not_called_a_bound():
+    """Summed at left ends, a reward that falls with time flatters every policy."""
+    falling = {"running_reward": lambda s, t, x, a: 10 * (1 - t) - a[:, 0] ** 2, "side": "upper"}
+    problem = variant(terminal_reward=lambda s, x: -(x[:, 0] ** 2), **falling)
+    result, true = tiny(problem, bracket=True).result, 5 - Steering.exact
+    assert result.interval[0] > true
+    assert not result.policy_is_bound
+    assert "proved" not in result.bracket_note
+    assert holds(result, true)
+
+
+@pytest.mark.parametrize(
+    ("members", "is_exact"),
+    [
+        ({}, True),
+        ({"drift": lambda s, t, x, a: a - x / 10}, False),
+        ({"running_reward": lambda s, t, x, a: x[:, 0].abs()}, False),
+        ({"discount_rate": lambda s, t, x, a: x[:, 0].abs()}, False),
+        ({"diffusion": lambda s, t, x, a: 0 * x + 1 + t * (t > 0.5)}, False),
+    ],
+)
+def test_a_policy_is_a_bound_only_if_its_steps_are_exact(members, is_exact):
+    assert tiny(variant(**members), pilot_rounds=0).result.policy_is_bound == is_exact
+
+
+def test_where_there_is_no_bracket_the_table_says_why():
+    driven = tiny(nnbsde.experiment("different_rates"), bracket=True).result
+    stored = nnbsde.load(next((FIXTURES / "format_1").rglob("solution_upper.pt"))).result
+    for result, reason in (
+        (driven, "none: the reward has a driver"),
+        (tiny(call_spread()).result, "none: solver.bracket is false"),
+        (stored, "none: it was solved by a release that had none"),
+    ):
+        assert result.bracket is None
+        assert reason in str(headline_table([result], quoted=False))
+
+
+def test_a_fault_on_the_duals_paths_costs_the_bracket_and_not_the_price(monkeypatch):
+    def fail(*arguments):
+        raise nnbsde.NumericalError("transition gave NaN")
+
+    monkeypatch.setattr("nnbsde.evaluation.dual.search.Foresight.gains", fail)
+    result = tiny(Steering(), bracket=True).result
+    assert result.bracket is None
+    assert result.value == pytest.approx(Steering.exact, abs=0.05)
+    assert "There is no bracket" in result.warnings[0]
+
+
+def test_switching_it_off_changes_no_other_figure_and_saving_keeps_it(tmp_path):
+    on, off = (tiny(call_spread(), bracket=wanted) for wanted in (True, False))
+    assert on.result.policy_value == off.result.policy_value
+    on.save(tmp_path / "s.pt")
+    assert nnbsde.load(tmp_path / "s.pt").result == on.result
+
+
+def test_the_paper_keeps_its_mid_estimate():
+    sizes = {"n_paths": 4096, "n_steps": 8, "n_dual_paths": 32}
+    result = nnbsde.solve(call_spread(), solver="paper", **sizes).result
+    mid = max(result.policy_value, (result.regression_value + result.policy_value) / 2)
+    assert result.value == mid
+    assert result.bracket[0] < 11.2046 < result.bracket[1]
+
+
+@pytest.mark.parametrize(
+    ("part", "settings"),
+    [
+        ("fit", STARVED),
+        ("sampling", {"solver": "fast", "n_eval_paths": 32, "max_eval_paths": 32}),
+    ],
+)
+def test_the_advice_narrows_the_part_that_it_names(part, settings):
+    first = nnbsde.solve(call_spread(), **settings)
+    record = record_of(first)
+    remedy = Diagnosis(first.result, record.settings, record.policy.regressor).for_largest_part()
+    assert remedy.parts == [part]
+    second = nnbsde.solve(call_spread(), **settings | remedy.changes).result
+    assert second.bracket_parts[part] < 0.8 * first.result.bracket_parts[part]
+
+
+def test_a_swap_worth_nothing_is_not_warned_of_for_its_relative_width():
+    contract = one_asset("max(S - 90, 0) - max(S - 110, 0) - 11.2")
+    result = nnbsde.solve(contract, solver="fast").result
+    assert holds(result, 0.0046)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("q", [1, 2, 5])
+def test_cubature_is_exact_for_squares_and_unbiased_for_a_kink(q):
+    noise, weights = spherical_draws(
+        2, 20_000, q, Workers(dtype=torch.float64).stream(Purpose.DUAL)
+    )
+    for i, j in itertools.combinations_with_replacement(range(q), 2):
+        moment = (noise[..., i] * noise[..., j] * weights).sum(0)
+        torch.testing.assert_close(moment, torch.full_like(moment, i == j))
+    sizes = (noise[..., 0].abs() * weights).sum(0)
+    assert abs(sizes.mean() - math.sqrt(2 / math.pi)) < 4 * sizes.std() / len(sizes) ** 0.5

@@ -1,0 +1,45 @@
+"""Prices that are small beside their payoffs, and dates that are crowded with events."""
+
+import pytest
+import torch
+from helpers import black_scholes, one_asset, tiny
+
+import nnbsde
+from nnbsde.solution import record_of
+
+SPOTS = torch.linspace(70, 130, 61)[:, None]
+
+
+def test_a_far_calls_bid_is_right_and_never_negative():
+    contract = one_asset("max(S - 130, 0)", (0.1, 0.4), rate=0.05)
+    solution = nnbsde.solve(contract, side="lower", bracket=False, max_eval_paths=8192)
+    true = black_scholes(100, 130, 0.1, 1, 0.05)
+    assert solution.result.value == pytest.approx(true, rel=0.03)
+    assert solution.result.regression_value == pytest.approx(true, rel=0.15)
+    assert all(solution.value(t, SPOTS).min() >= 0 for t in (0, 0.5, 0.9))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_payoff_of_one_sign_keeps_it_in_queries_and_after_loading(sign, tmp_path):
+    payoff = f"{sign} * (max(S - 100, 0) - 2 * max(S - 105, 0) + max(S - 110, 0))"
+    tiny(one_asset(payoff), width=3).save(tmp_path / "s.pt")
+    solution = nnbsde.load(tmp_path / "s.pt")
+    fit = record_of(solution).policy.fit_at(0.9)
+    assert (sign * fit.value(SPOTS)).min() < 0
+    assert (sign * solution.value(0.9, SPOTS)).min() == 0
+    assert (sign * solution.q_value(0.9, SPOTS, [0.1])).min() == 0
+
+
+def test_a_payoff_of_both_signs_keeps_both():
+    values = tiny(one_asset("max(S - 110, 0) - max(80 - S, 0)")).value(0.9, SPOTS)
+    assert values.min() < -5 < 5 < values.max()
+
+
+@pytest.mark.slow
+def test_a_variance_swap_with_many_fixings_is_right_with_no_warning():
+    contract = one_asset("10000 * (realised_variance(S) - 0.04)", (0.15, 0.25), fixings=70)
+    result = nnbsde.solve(contract, n_steps=64, max_eval_paths=4096).result
+    true = 10000 * (0.0625 + 0.03125**2 / 70 - 0.04)
+    assert result.value == pytest.approx(true, rel=0.005)
+    assert result.bracket[0] < true < result.bracket[1]
+    assert result.warnings == []
