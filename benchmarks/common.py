@@ -41,8 +41,8 @@ class Benchmark:
 
 
 def solving(run: Run) -> float:
-    """Seconds in the backward and forward passes, without start-up."""
-    return sum(run["seconds"].values())
+    """Seconds in the backward and forward passes, without start-up or the bracket."""
+    return run["seconds"]["backward"] + run["seconds"]["forward"]
 
 
 def estimate(side: Run, name: str = "policy") -> str:

@@ -38,12 +38,13 @@ def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
 
 
 def measure(*overrides: str) -> dict[str, Any]:
-    """A run's result.json, with its `cost` and, for a contract, each side's first delta."""
+    """A run's result.json, with its `cost` and, for a contract file, each side's first delta."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         cost = cost_of([*NNBSDE, "report=false", *overrides, "hydra.run.dir=."], folder)
         result = json.loads((folder / "result.json").read_text()) | {"cost": cost}
-        for side in {"upper", "lower"} & set(result) if result["is_contract"] else ():
+        is_file = any(override.startswith("contract=") for override in overrides)
+        for side in {"upper", "lower"} & set(result) if is_file else ():
             deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
             result[side]["delta"] = next(iter(deltas.values()))
     return result

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import accuracy
+import brackets
 import speed
 from common import Benchmark
 
@@ -21,9 +22,13 @@ SUITES = {
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.contracts, accuracy.accurate, accuracy.paper),
         *(accuracy.q_network, accuracy.own_network),
+        *(brackets.brackets, brackets.hard_brackets, brackets.starved_brackets),
+        *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling),
     )
 }
+
+SEEDED = "presets default many_assets contracts accurate q_network processes".split()  # noqa: SIM905
 
 
 @drawing
@@ -54,7 +59,7 @@ def main() -> int:
     bench, page = Benchmark(range(options.seeds)), DOCS / "results.md"
     for name in options.suites or SUITES:
         table = SUITES[name](bench)
-        if name not in ("correlation", "paper", "own_network", "commands", "scaling"):
+        if name in SEEDED:
             table += f"\n\nSeeds: {', '.join(map(str, bench.seeds))}."
         print(f"\n{name}\n{table}\n", flush=True)
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from cases import HEADLINE
+from cases import HEADLINE, MANY_ASSET_ROWS, SMALL_ROWS
 from common import Benchmark, estimate, solving, table
 from measure import NNBSDE, ROOT, cost_of
 
@@ -98,3 +98,12 @@ def processes(bench: Benchmark) -> str:
         "of the whole command | met",
         lines,
     )
+
+
+def bracket_time(bench: Benchmark) -> str:
+    lines = []
+    for row in (*SMALL_ROWS[:2], SMALL_ROWS[4], SMALL_ROWS[6], MANY_ASSET_ROWS[0]):
+        run = bench.row(row, "default")
+        added = run["seconds"]["bracket"] / solving(run)
+        lines.append([row.label, f"{added:.2f}", bench.verdict(row.label, time=added <= 0.5)])
+    return table("experiment | time added | met", lines)
