@@ -125,7 +125,7 @@ def _sharpest(
 
     Returns the place and that bend, which is zero if it is slight.
     """
-    offsets = (torch.arange(n_points).to(centre) - n_points // 2) * spacing
+    offsets = (torch.arange(n_points, device=centre.device).to(centre) - n_points // 2) * spacing
     found = heights(centre + offsets[:, None])
     bend, index = (2 * found[1:-1] - found[2:] - found[:-2]).max(0)
     rounding = _ROUNDING * torch.finfo(found.dtype).eps * found.abs().amax(0)

@@ -20,7 +20,7 @@ def spherical_draws(n_radii: int, n: int, q: int, stream: Stream) -> Draws:
     from the normal's own law times its square, and the weight divides that out again.
     """
     levels = stream.uniform(1, n)
-    levels = (levels + torch.arange(n_radii).to(levels)[:, None]) / n_radii
+    levels = (levels + torch.arange(n_radii, device=levels.device)[:, None]) / n_radii
     radii, chances = (column.to(levels) for column in _radius_table(q))
     radius = radii[torch.searchsorted(chances, levels).clamp_max_(len(radii) - 1)]
     frames = torch.linalg.qr(stream.normal(n_radii, n, q, q))[0].permute(0, 3, 1, 2)
