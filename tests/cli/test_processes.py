@@ -200,6 +200,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
     """With no GPU at hand, the default device is made a foreign one: a stray tensor then fails."""
     problem = nnbsde.experiment(name) if name else Steering()
     sizes = {"n_paths": 256, "n_steps": 6, "n_eval_paths": 64, "relative_stderr": 0}
+    sizes["n_dual_paths"] = 32
     with torch.device("meta"):
         value = nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value
     assert value == nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value

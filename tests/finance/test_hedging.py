@@ -8,7 +8,9 @@ import nnbsde
 
 def test_greeks_are_in_the_users_units():
     contract = one_asset("max(S - 5000, 0)", spot=5000, rate=0.03, valuation_date="2027-01-01")
-    quote = nnbsde.hedge(nnbsde.solve(contract, solver="fast"), "2027-03-15", {"s": 5200})
+    quote = nnbsde.hedge(
+        nnbsde.solve(contract, solver="fast", bracket=False), "2027-03-15", {"s": 5200}
+    )
     down, price, up = (black_scholes(5200 + h, 5000, 0.2, 0.8, 0.03) for h in (-1, 0, 1))
     assert quote.price == pytest.approx(price, rel=0.01)
     assert quote.delta["S"] == pytest.approx((up - down) / 2, abs=0.01)
@@ -35,7 +37,9 @@ def test_the_band_hedge_never_loses_on_average_and_black_scholes_does(spread, si
     ],
 )
 def test_without_uncertainty_the_hedge_breaks_even(terms):
-    solution = nnbsde.solve(one_asset(volatility=0.2, rate=0.08, **terms), solver="fast")
+    solution = nnbsde.solve(
+        one_asset(volatility=0.2, rate=0.08, **terms), solver="fast", bracket=False
+    )
     for row in nnbsde.backtest(solution, mid=solution).summary():
         assert abs(row["mean"]) < 4 * row["stderr"] + 0.04
         assert row["deviation"] < 1.2
@@ -45,7 +49,7 @@ def test_queries_know_of_barriers_exercise_and_fixings():
     barrier = tiny(nnbsde.Contract.from_file(EXAMPLES / "up_and_out_call.yaml"))
     assert nnbsde.hedge(barrier, 0.5, {"ACME": 121}).price == 0
     american = nnbsde.solve(
-        nnbsde.Contract.from_file(EXAMPLES / "american_put.yaml"), solver="fast"
+        nnbsde.Contract.from_file(EXAMPLES / "american_put.yaml"), solver="fast", bracket=False
     )
     deep = nnbsde.hedge(american, 0.5, {"ACME": 68})
     assert (deep.price, deep.delta["ACME"]) == pytest.approx((32, -1))

@@ -131,7 +131,9 @@ def test_the_default_solver_changes_network_and_gets_the_jumps_right():
 
     sizes = {"n_paths": 1024, "n_steps": 8, "n_substeps": 8, "max_eval_paths": 32768}
     with pytest.warns(nnbsde.InputWarning, match="transition disagrees.*q_network"):
-        result = nnbsde.solve(stock(merton, n_noises=2), first_iterations=20, **sizes).result
+        result = nnbsde.solve(
+            stock(merton, n_noises=2), first_iterations=20, bracket=False, **sizes
+        ).result
     true = sum(
         black_scholes(100 * math.exp(0.23) * 0.8**n, 100, 0.2, 1) / math.e / math.factorial(n)
         for n in range(10)

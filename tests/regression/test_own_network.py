@@ -45,7 +45,9 @@ def test_each_optimiser_finds_the_closed_form(options):
 def test_a_plain_perceptron_prices_a_spread_in_the_markets_own_units():
     network = perceptron(activation="ReLU", width=24)
     before = deepcopy(network.state_dict())
-    result = nnbsde.solve(call_spread(), network=network, n_steps=12, optimizer_steps=100).result
+    result = nnbsde.solve(
+        call_spread(), network=network, n_steps=12, optimizer_steps=100, bracket=False
+    ).result
     assert agrees(result, 11.2046, slack=0.1)
     assert result.constant_control_value < 10
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)

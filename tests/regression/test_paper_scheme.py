@@ -17,7 +17,9 @@ from nnbsde.solution import record_of
 
 def paper(name, **changes):
     settings = read_bundled("experiment", name)["paper"] | {"n_paths": 2**16, "n_steps": 8}
-    return nnbsde.solve(nnbsde.experiment(name), solver="paper", **settings | changes)
+    return nnbsde.solve(
+        nnbsde.experiment(name), solver="paper", bracket=False, **settings | changes
+    )
 
 
 # Each allowance is what 16 steps and that basis cost, plus the scatter between seeds. Where the
@@ -125,7 +127,7 @@ def test_the_driver_agrees_with_the_rate_as_a_control():
 
 def test_the_regression_for_z_agrees_with_the_networks_gradient():
     regressed = paper("different_rates", n_paths=2**18, n_steps=16)
-    network = nnbsde.solve(regressed.problem, solver="fast")
+    network = nnbsde.solve(regressed.problem, solver="fast", bracket=False)
     x = [[92.0], [100.0], [108.0]]
     torch.testing.assert_close(regressed.z(0.125, x), network.z(0.125, x), atol=0.4, rtol=0)
     assert regressed.result.value == pytest.approx(2.9584, rel=0.007)

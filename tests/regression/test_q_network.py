@@ -16,6 +16,7 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 
 SMALL = {"n_paths": 1024, "n_steps": 24, "first_iterations": 30, "relative_stderr": 0}
+SMALL["bracket"] = False
 
 
 def small(problem, **options):

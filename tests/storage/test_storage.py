@@ -21,6 +21,8 @@ from helpers import (
 )
 
 import nnbsde
+from nnbsde.solution import record_of
+from nnbsde.storage.files import read_record
 
 
 def answers(solution, x):
@@ -150,19 +152,30 @@ class TestFormatOne:
     def test_a_checkpoint_resumes(self, tmp_path):
         folder = shutil.copytree(self.folder / "checkpoint", tmp_path / "checkpoint")
         kept = (folder / "step-00005.pt").read_bytes()
-        resumed = tiny(call_spread(), checkpoint=folder).result
-        assert resumed.regression_value == pytest.approx(11.196, abs=0.02)
-        assert resumed.policy_value == pytest.approx(10.756, abs=0.05)
+        resumed = tiny(call_spread(), checkpoint=folder)
+        self.assert_goes_on_from(self.folder / "checkpoint", resumed)
+        assert resumed.result.regression_value == pytest.approx(11.196, abs=0.2)
+        assert resumed.result.policy_value == pytest.approx(10.756, abs=0.2)
         assert (folder / "step-00005.pt").read_bytes() == kept
 
     def test_an_interrupted_command_resumes(self, tmp_path, monkeypatch):
         """It was stopped after the whole upper side and three steps of the lower."""
         monkeypatch.chdir(shutil.copytree(self.folder / "interrupted", tmp_path / "here"))
         assert run_in_process("contract=trade.yaml", *TINY_ARGUMENTS, "resume=run") == 0
-        for side, unbroken in (("upper", 5.810), ("lower", 1.817)):
-            assert figures(Path("run"), side)["regression_value"] == pytest.approx(
-                unbroken, abs=0.02
-            )
+        for side, unbroken, allowed in (("upper", 5.810, 0.002), ("lower", 1.817, 0.3)):
+            stored = self.folder / "interrupted/run/checkpoint" / side
+            self.assert_goes_on_from(stored, nnbsde.load("run", side=side))
+            regressed = figures(Path("run"), side)["regression_value"]
+            assert regressed == pytest.approx(unbroken, abs=allowed)
+
+    def assert_goes_on_from(self, checkpoint, solution):
+        """The stored steps are kept exactly. So small a fit of the others varies with the CPU."""
+        steps = list(checkpoint.glob("step-*.pt"))
+        assert steps
+        for path in steps:
+            fit = record_of(solution).policy.fits[int(path.stem.removeprefix("step-"))]
+            stored = read_record(path, "checkpoint")["fit"]["network"]
+            torch.testing.assert_close(fit.state()["network"], stored, rtol=0, atol=0)
 
     @pytest.mark.parametrize(("recorded", "expected"), [("null", 2), ("1", 1), ("64", 2)])
     def test_a_resumed_command_keeps_its_threads(self, recorded, expected, tmp_path, monkeypatch):

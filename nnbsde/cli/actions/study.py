@@ -27,6 +27,7 @@ def run(options: Namespace) -> None:
     for number, sweep in enumerate(chosen.sweeps(options.size == "quick")):
         runs = folder / f"sweep_{number}"
         fixed = [f"experiment={experiment}", "report=false", f"hydra.sweep.dir={runs}"]
+        fixed.append("solver.bracket=false")  # no study's table shows one
         with contextlib.redirect_stdout(io.StringIO()):  # one table for each run is too many
             run_hydra(["--multirun", *(_by_key([*fixed, *sweep]) | typed).values()])
         for run in sorted(runs.glob("[0-9]*"), key=lambda path: int(path.name)):
