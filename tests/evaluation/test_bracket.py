@@ -66,7 +66,8 @@ def test_a_starved_solver_gives_a_wide_bracket_that_holds_and_warns(problem, sid
 
 @pytest.mark.slow
 def test_a_policy_far_worse_than_a_constant_control_is_still_bracketed():
-    result = nnbsde.solve(nnbsde.experiment("lqg"), **STARVED).result
+    sizes = STARVED | {"n_eval_paths": 512, "max_eval_paths": 512, "n_substeps": 2}
+    result = nnbsde.solve(nnbsde.experiment("lqg"), **sizes).result
     assert result.policy_value > result.constant_control_value + 0.1
     assert holds(result, 4.4929)
 
