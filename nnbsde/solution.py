@@ -22,6 +22,7 @@ from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.simulation.grid import refine, substeps
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
 
 _QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
@@ -59,9 +60,7 @@ class Solution:
 
     def value(self, t: float, x: Any) -> Tensor:
         """The learned value (n,). It comes from the regression, so it has no error bar."""
-        if self._states(t, x)[0] == self.problem.horizon:  # the reward itself, of whatever sign
-            return self._query(t, x, lambda t, x: self._final_value(x))
-        return self._query(t, x, lambda t, x: self._limited(self._jet(t, x).value))
+        return self._query(t, x, lambda t, x: self._limited(t, self._jet(t, x).value))
 
     def gradient(self, t: float, x: Any) -> Tensor:
         """The value's derivatives (n, d) in the state."""
@@ -110,11 +109,11 @@ class Solution:
         """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
         record.require_simulation()
-        settings = record.settings
+        forward = policy_pass(self._policy, record.settings, record.n_noises)
         if n_substeps is not None:
-            settings = replace(settings, n_substeps=count(n_substeps, "n_substeps", 1))
+            cuts = substeps(self.problem, count(n_substeps, "n_substeps", 1))
+            forward = replace(forward, times=refine(self._policy.times, cuts))
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
-        forward = policy_pass(self._policy, settings, record.n_noises)
         return forward.estimate(count(n_paths, "n_paths", 16), workers)
 
     @plain_tensors
@@ -149,11 +148,14 @@ class Solution:
         if t == self.problem.horizon:
             return going_on
         advantage = self._policy.fits[index].advantage(start, end - start, x, admissible)
-        return self._limited(going_on + advantage * self._is_alive(index, x))
+        return self._limited(t, going_on + advantage * self._is_alive(index, x))
 
-    def _limited(self, values: Tensor) -> Tensor:
-        """A fit strays a little to both sides of zero, even if no reward is ever negative."""
-        return values.clamp(*self._record.limits)
+    def _limited(self, t: float, values: Tensor) -> Tensor:
+        """A fit strays a little to both sides of zero, even if no reward is ever negative.
+
+        At the horizon the values are the reward itself, of whatever sign.
+        """
+        return values if t == self.problem.horizon else values.clamp(*self._record.limits)
 
     def _rows(self, given: Any, name: str, width: int) -> Tensor:
         """`given` as a tensor (n, width) or (width,)."""

@@ -18,6 +18,7 @@ from nnbsde.evaluation.time_step import Trend, is_discrete
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import start_states
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.stopping import holder_may_stop
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
@@ -123,10 +124,8 @@ def find_bracket(
     trend = _trend(plan, policy, times, coarse, evidence.earned)
     if game:
         for_control, for_holder = _by_player(plan, policy, times, trend)
-        far, near = (
-            _dual_end(-1, for_control, unheld, gains[0]),
-            _dual_end(1, for_holder, for_holder.coarse, gains[1]),
-        )
+        far = _dual_end(-1, for_control, unheld, gains[0])
+        near = _dual_end(1, for_holder, for_holder.coarse, gains[1])
     else:
         far, near = _dual_end(sign, trend, unheld, gains[0]), _policy_end(sign, trend, evidence)
     # A policy that loses to a constant control is too far from the best for one pass of a local
@@ -210,5 +209,4 @@ def _policy_end(sign: float, trend: Trend, evidence: Evidence) -> End:
 
 
 def _may_stop(plan: Plan, times: Sequence[float]) -> bool:
-    start = start_states(plan.problem, 1, plan.workers)
-    return any(plan.problem.stop_reward(t, start) is not None for t in times)
+    return holder_may_stop(plan.problem, times, start_states(plan.problem, 1, plan.workers))

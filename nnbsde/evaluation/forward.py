@@ -14,7 +14,7 @@ from nnbsde.evaluation.policy import Decision
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
 from nnbsde.problem.move import advance, terminal_reward
-from nnbsde.problem.peaks import Peak
+from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.stopping import Exit
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
@@ -121,7 +121,7 @@ class ForwardPass:
             weight *= ~leaving.stops
         move = advance(problem, t, end, x, require_finite(a, "the policy", t), dw)
         step = TakenStep(t, end, x, a, dw, move, jet)
-        move = peak.taken(move, dw / (end - t) ** 0.5) if peak else move
+        move = stopping_on(peak, move, dw, end - t)
         gain = move.reward
         if defines(problem, "driver"):
             if driver_arguments is None:

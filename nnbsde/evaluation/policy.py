@@ -11,7 +11,6 @@ from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import terminal_reward
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.stopping import Exit
-from nnbsde.problem.structure import structure_of
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.interface import StepFit
 
@@ -48,9 +47,7 @@ class FeedbackPolicy:
     def __call__(self, t: float, x: Tensor) -> Tensor:
         """The controls (n, k). `decide` gives those of paths that do not rest."""
         a = self.fit_at(t).decide(t, x)[0]
-        if self.task.stopping.rests and (resting := self.exit(t, x)):
-            rest = structure_of(self.task.problem).rest()
-            assert rest is not None
+        if (rest := self.task.stopping.rest) and (resting := self.exit(t, x)):
             return torch.where(resting.stops[:, None], rest.control.to(a), a)
         return a
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nnbsde.errors import NumericalError
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.problem.base import decision_times, defines, is_simulator
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.move import advance
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.transition_checks import moves_in_no_time
-from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.simulation.grid import landmark_times
 
 # The error is taken to shrink as this power of the step. A smooth problem's shrinks as the first
@@ -72,26 +73,31 @@ def steps_are_exact(plan: Plan, times: Sequence[float], x: Tensor, a: Tensor) ->
     problem, workers = plan.problem, plan.workers
     if defines(problem, "survival") and is_users(problem, "survival"):
         return False  # a chance of surviving is right only on average, which no path can show
-    stream, x, agrees = workers.stream(Purpose.PROBE, 5), x[:_PROBE_PATHS], True
-    for t in times[: -1 : max(1, len(times) // _PROBE_DATES)]:
-        # Short of the next event, which is no part of a step's error.
-        half = (
-            min(problem.horizon / _PROBE_DATES, *(u - t for u in landmark_times(problem) if u > t))
-            / 3
-        )
-        held = problem.controls_at(t).project(a[:_PROBE_PATHS])
-        early, late = stream.normal(2, len(x), plan.size.noise) * half**0.5
-        whole = advance(problem, t, t + 2 * half, x, held, early + late)
-        first = advance(problem, t, t + half, x, held, early)
-        second = advance(problem, t + half, t + 2 * half, first.state, held, late)
-        pairs = [
-            (whole.state, second.state),
-            (whole.reward, first.reward + first.weight * second.reward),
-        ]
-        if not defines(problem, "survival"):
-            pairs.append((whole.weight, first.weight * second.weight))
-        agrees = agrees and all(_same(*(workers.tensor(part) for part in pair)) for pair in pairs)
+    stream, x, a = workers.stream(Purpose.PROBE, 5), x[:_PROBE_PATHS], a[:_PROBE_PATHS]
+    dates = times[: -1 : max(1, len(times) // _PROBE_DATES)]
+    try:
+        agrees = all(_halves_agree(plan, t, x, a, stream) for t in dates)
+    except NumericalError:  # these states need not be possible on every date
+        agrees = False
     return bool(workers.reduce(workers.tensor(float(agrees)), "min"))
+
+
+def _halves_agree(plan: Plan, t: float, x: Tensor, a: Tensor, stream: Stream) -> bool:
+    problem, held = plan.problem, plan.problem.controls_at(t).project(a)
+    # The step ends short of the next event, which is no part of its error.
+    to_event = min(u - t for u in landmark_times(problem) if u > t)
+    half = min(problem.horizon / _PROBE_DATES, to_event) / 3
+    early, late = stream.normal(2, len(x), plan.size.noise) * half**0.5
+    whole = advance(problem, t, t + 2 * half, x, held, early + late)
+    first = advance(problem, t, t + half, x, held, early)
+    second = advance(problem, t + half, t + 2 * half, first.state, held, late)
+    pairs = [
+        (whole.state, second.state),
+        (whole.reward, first.reward + first.weight * second.reward),
+    ]
+    if not defines(problem, "survival"):
+        pairs.append((whole.weight, first.weight * second.weight))
+    return all(_same(*(plan.workers.tensor(part) for part in pair)) for pair in pairs)
 
 
 def _same(one: Tensor, other: Tensor) -> bool:

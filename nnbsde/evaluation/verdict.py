@@ -61,19 +61,16 @@ def judge(
     seconds: dict[str, float],
 ) -> Result:
     problem, (earned, constant, is_exact, limits) = plan.problem, evidence
-    regressed, game = (
-        _within(regression_estimate(plan, policy), limits),
-        is_game(plan, policy.times),
-    )
+    regressed = _within(regression_estimate(plan, policy), limits)
+    game = is_game(plan, policy.times)
     # A swap's value may be near zero, while the amounts at stake are not.
     size = max(abs(earned.value), gross_reward(plan, policy))
     found = bracket if isinstance(bracket, Bracket) else None
     if plan.settings.name == "paper":
         value = mid_estimate(plan.sign, regressed, earned.value)
     else:
-        value = headline(
-            plan.sign, regressed, earned, constant if is_exact and not game else earned, size
-        )
+        rival = constant if is_exact and not game else earned
+        value = headline(plan.sign, regressed, earned, rival, size)
         value = _within(value, (found.low, found.high) if found else limits)
     result = Result(
         side=plan.side,
@@ -154,9 +151,7 @@ def _bracket_doubts(
             f"{bracket.high:.4g}. Of that width, {bracket.parts[part] / width:.0%} comes "
             f"from {PART_NAMES[part]}, which {remedy} would attack."
         )
-    stray = abs(
-        result.regression_value - _within(result.regression_value, (bracket.low, bracket.high))
-    )
+    stray = max(bracket.low - result.regression_value, result.regression_value - bracket.high)
     if stray > _DISAGREEMENT * size:
         found.append(
             f"The regression estimate lies {stray:.3g} outside the bracket. Queries and hedges "

@@ -42,13 +42,17 @@ class Peak(NamedTuple):
     def is_near(self) -> Tensor:
         return self.last.isfinite()
 
-    def taken(self, move: Move, noise: Tensor) -> Move:
-        """`move` under `noise` (m, q), in standard deviations. Its rows are copies of the paths."""
-        left = self.last - (noise.view(-1, *self.normal.shape) * self.normal).sum(2)
-        # The chance that a Brownian bridge touches a straight line.
-        touches = torch.exp(-2 * self.first * left.clamp_min(0))
-        reward = (touches * self.worth).flatten() + (1 - touches.flatten()) * move.reward
-        return move._replace(reward=reward, weight=(1 - touches.flatten()) * move.weight)
+
+def stopping_on(peak: Peak | None, move: Move, dw: Tensor, dt: float) -> Move:
+    """`move`, if its paths stop on the `peak`. The rows of `dw` (m, q) are copies of the peak's."""
+    if peak is None:
+        return move
+    left = peak.last - (dw.view(-1, *peak.normal.shape) * peak.normal).sum(2) / dt**0.5
+    # The chance that a Brownian bridge touches a straight line.
+    touches = torch.exp(-2 * peak.first * left.clamp_min(0))
+    misses = 1 - touches.flatten()
+    reward = (touches * peak.worth).flatten() + misses * move.reward
+    return move._replace(reward=reward, weight=misses * move.weight)
 
 
 class Ridges(NamedTuple):

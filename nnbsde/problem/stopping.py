@@ -5,7 +5,9 @@ off for good, as a market does whose volatility band reaches zero. The value the
 kinks for ever. A network would round them off, so resting is valued exactly, like stopping.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
@@ -14,7 +16,12 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.move import advance, stop_reward, terminal_reward
 from nnbsde.problem.peaks import Peak, Ridges, find_ridges
-from nnbsde.problem.structure import structure_of
+from nnbsde.problem.structure import Rest, structure_of
+
+
+def holder_may_stop(problem: ControlProblem, times: Iterable[float], x: Tensor) -> bool:
+    """Whether stopping is offered at any of `times`. `x` (1, d) is any state."""
+    return any(problem.stop_reward(t, x) is not None for t in times)
 
 
 class Continuation(Protocol):
@@ -40,12 +47,15 @@ class Stopping:
     rests: bool = False
     has_peaks: bool = False  # whether it pays to look for any
 
+    @cached_property
+    def rest(self) -> Rest | None:
+        return structure_of(self.problem).rest() if self.rests else None
+
     def reward(self, t: float, x: Tensor) -> Tensor | None:
         """The reward (n,) for ending now, -inf on paths that may not; None if none may."""
-        if not self.rests:
-            return stop_reward(self.problem, t, x)
-        problem, rest = self.problem, structure_of(self.problem).rest()
-        assert rest is not None
+        problem, rest = self.problem, self.rest
+        if rest is None:
+            return stop_reward(problem, t, x)
         if t < rest.start:
             return None
         still = rest.control.to(x).expand(len(x), -1)
@@ -72,8 +82,7 @@ class Stopping:
 
     def in_motion(self, t: float, a: Tensor) -> Tensor:
         """The controls `a` (n, k) of paths that go on. If those rested, they would never move."""
-        rest = structure_of(self.problem).rest() if self.rests else None
-        return a if rest is None or t < rest.start else rest.woken(a)
+        return a if self.rest is None or t < self.rest.start else self.rest.woken(a)
 
     def peak(
         self, dates: tuple[float, float], x: Tensor, a: Tensor, fit: Continuation

@@ -7,7 +7,7 @@ import torch
 from nnbsde.problem.base import defines
 from nnbsde.problem.calls import is_users, users_functions
 from nnbsde.problem.plan import Plan
-from nnbsde.problem.stopping import Stopping
+from nnbsde.problem.stopping import Stopping, holder_may_stop
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.streams import Purpose
@@ -20,8 +20,7 @@ def stopping_for(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Stop
     problem, stopping = plan.problem, Stopping(plan.problem, paths.n_noises)
     if not regressor.refines_stopping:
         return stopping
-    x = paths.at(0)[0][:1]
-    has_holder = any(problem.stop_reward(t, x) is not None for t in paths.times[:-1])
+    has_holder = holder_may_stop(problem, paths.times[:-1], paths.at(0)[0][:1])
     # A subclass's own functions may not bear the one long step that values resting.
     is_plain = set(users_functions(problem)) <= {"terminal_reward"}
     if not has_holder and is_plain and structure_of(problem).rest():

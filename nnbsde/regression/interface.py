@@ -16,7 +16,7 @@ from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import Move, advance, terminal_reward
-from nnbsde.problem.peaks import Peak
+from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.stopping import Stopping
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
@@ -161,7 +161,7 @@ class Step:
     def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
         """The step under increments `dw` (m, q). The rows are copies of the `peak`'s paths."""
         move = advance(self.task.problem, self.start, self.end, x, a, dw)
-        return peak.taken(move, dw / self.dt**0.5) if peak else move
+        return stopping_on(peak, move, dw, self.dt)
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,8 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import thinned
 
 _SPARSE_STEPS = 128  # about the best number for one and two assets
-_SPARSE_FACTOR = (
-    4  # times the draws; there their noise is most of what foresight can still gain from
-)
+# Times the usual draws. On that grid their noise is most of what foresight can still gain from.
+_SPARSE_FACTOR = 4
 _TRIAL_PATHS = 384  # enough to tell two grids apart
 
 
@@ -96,6 +95,9 @@ def _on_grid(
 
 
 def _estimate(samples: Tensor, workers: Workers) -> Estimate:
-    mean, n = workers.mean(samples.mean()), len(samples) * workers.size
-    variance = workers.mean((samples - mean).square().mean())
-    return Estimate(float(mean), math.sqrt(variance / (n - 1)), n)
+    """The processes may hold different numbers of samples."""
+    n, total = workers.reduce(
+        torch.stack([torch.ones_like(samples), samples]).sum(1), "sum"
+    ).tolist()
+    squares = float(workers.reduce((samples - total / n).square().sum(), "sum"))
+    return Estimate(total / n, math.sqrt(squares / n / (n - 1)), round(n))

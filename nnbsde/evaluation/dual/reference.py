@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.evaluation.dual.residual import DualStep
+from nnbsde.evaluation.dual.residual import DualStep, weighted
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.check import start_states
 from nnbsde.problem.plan import Plan
@@ -35,7 +35,7 @@ class Reference(NamedTuple):
 def follow_policy(
     plan: Plan, policy: FeedbackPolicy, times: Sequence[float], is_discrete: bool, stream: Stream
 ) -> Reference:
-    """This process's paths on the dates `times`."""
+    """This process's paths on the dates `times`. It waits for no other, since any may fail."""
     problem, steps, states, controls, spreads = plan.problem, [], [], [], []
     n_kept = _paths_to_search(plan, policy, times, is_discrete, stream)
     x = start_states(problem, _PATHS_A_SEARCH * n_kept, plan.workers)
@@ -51,9 +51,9 @@ def follow_policy(
         steps.append(step.leading(n_kept))
         states.append(x[:n_kept].clone())
         controls.append(a[:n_kept].clone())
-        holding += torch.where(weight > 0, weight * step.holding_cost(x, a), 0.0)
+        holding += weighted(weight, step.holding_cost(x, a))
         q, x, kept = step.outlook(x, [a], jet)
-        totals += torch.where(weight > 0, weight * (q - value), 0.0)
+        totals += weighted(weight, q - value)
         weight = weight * kept
         spreads.append(x.std(0))
     return Reference(steps, states, controls, spreads, totals, holding)
@@ -70,8 +70,6 @@ def _paths_to_search(
         for dates in pairwise(times[:3])
     )
     pairs = mean(len(step.draws.noise) for step in steps) / plan.size.noise
-    pairs = float(plan.workers.reduce(plan.workers.tensor(pairs), "max"))
-    cost = (
-        plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE) * max(1, len(times) / _DATES_A_SHARE)
-    )
+    cost = plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE)
+    cost *= max(1, len(times) / _DATES_A_SHARE)
     return max(plan.workers.share(round(plan.settings.n_dual_paths / cost**0.5)), _FEWEST_PATHS)

@@ -17,9 +17,9 @@ from nnbsde.evaluation.dual.cubature import even_draws, spherical_draws
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import Move, advance
-from nnbsde.problem.peaks import Peak
+from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.plan import Plan
-from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
+from nnbsde.regression.q_network.draws import Draws, NoiseSurvey, pair_effects
 from nnbsde.runtime.streams import Stream
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import landmark_times
@@ -35,6 +35,11 @@ _SIMULATOR_FACTOR, _MOST_NOISES_COUNTED = 32, 3
 _PAIRS_A_FRAME = 4  # one frame of cubature does about as well as this many plain pairs
 _STEPS_NEAR_KINK, _NEAR_KINK_FACTOR = 4, 3  # there the value is far from a cubic over one step
 _CHUNK_NUMBERS = 2**16  # rows times coordinates whose work stays in cache
+
+
+def weighted(weight: Tensor, residual: Tensor) -> Tensor:
+    """A dead path collects nothing, even where the fit means nothing or overflows."""
+    return torch.where(weight > 0, weight * residual, 0.0)
 
 
 class Outlook(NamedTuple):
@@ -87,15 +92,16 @@ class DualStep:
                 return replace(step, draws=survey.draws(n_pairs, n, stream))
         if to_kink == 0:
             factor = max(_ALL_KINKS_FACTOR // (len(landmarks) - 1), _KINK_FACTOR)
-            return replace(
-                step,
-                draws=even_draws((_KINK_FACTOR if is_hedged else factor) * n_pairs, n, q, stream),
-            )
+            n_pairs *= _KINK_FACTOR if is_hedged else factor
+            return replace(step, draws=even_draws(n_pairs, n, q, stream))
         is_near = to_kink < _STEPS_NEAR_KINK * (end - start) or policy.task.has_edges
         count = math.ceil(n_pairs / _PAIRS_A_FRAME) * (_NEAR_KINK_FACTOR if is_near else 1)
-        return replace(
-            step, draws=(even_draws if is_hedged else spherical_draws)(count, n, q, stream)
-        )
+        rule = even_draws if is_hedged else spherical_draws
+        return replace(step, draws=rule(count, n, q, stream))
+
+    @property
+    def dt(self) -> float:
+        return self.end - self.start
 
     def leading(self, n: int) -> "DualStep":
         """The same step for the first `n` paths."""
@@ -110,13 +116,16 @@ class DualStep:
         """
         return replace(self, draws=Draws(*(part.roll(1, 1) for part in self.draws)))
 
+    def peak(self, x: Tensor, a: Tensor) -> Peak | None:
+        return self.policy.peak(self.start, self.end, x, a)
+
     def outlook(self, x: Tensor, tried: Sequence[Tensor], jet: Jet | None) -> Outlook:
         """From states (m, d) under each of the controls `tried` (m, k), one block after another.
 
         `jet` is the policy's own at `x`, if known.
         """
         rows, a = x.repeat(len(tried), 1), torch.cat(list(tried))
-        copies, peak = len(rows) // len(self.dw), self.policy.peak(self.start, self.end, rows, a)
+        copies, peak = len(rows) // len(self.dw), self.peak(rows, a)
         if self.is_hedged:
             jet = jet or self.policy.fit_at(self.start).jet(x)
             q = torch.cat([self._hedged_mean(x, each, jet) for each in tried])
@@ -133,7 +142,7 @@ class DualStep:
         """
         if not (points := len(self.midway)):
             return x.new_zeros(len(x))
-        policy, half = self.policy, (self.end - self.start) / 2
+        policy, half = self.policy, self.dt / 2
         dw = self.midway.repeat(1, len(x) // len(self.dw), 1).flatten(0, 1) * half**0.5
         held = a.repeat(points, 1)
         move = advance(
@@ -144,12 +153,12 @@ class DualStep:
         rate = policy.fits[index].advantage(self.start, dt, move.state, held) / dt
         lost = (-policy.task.sign * rate).clamp_min(0) * move.weight
         cost = lost.view(points, -1).mean(0) * 2 * half
-        peak = policy.peak(self.start, self.end, x, a)
+        peak = self.peak(x, a)
         return cost * ~peak.is_near if peak else cost  # there the fit only rounds off a kink
 
     def _move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
         move = advance(self.policy.task.problem, self.start, self.end, x, a, dw)
-        return peak.taken(move, dw / (self.end - self.start) ** 0.5) if peak else move
+        return stopping_on(peak, move, dw, self.dt)
 
     def _worth(self, move: Move) -> Tensor:
         return move.reward + move.weight * self.policy.blended_value(self.end, move.state)
@@ -158,22 +167,19 @@ class DualStep:
         self, x: Tensor, a: Tensor, noise: Tensor, peak: Peak | None
     ) -> tuple[Tensor, Tensor]:
         """The outcome (m,) with no noise, and what each pair of draws adds to it, (pairs, m)."""
-        dw = (
-            torch.cat([torch.zeros_like(noise[:1]), noise, -noise]) * (self.end - self.start) ** 0.5
-        )
-        outcomes = []
-        for block in dw.split(max(1, _CHUNK_NUMBERS // (len(x) * max(x.shape[1], 4)))):
-            rows = x.repeat(len(block), 1), a.repeat(len(block), 1), block.flatten(0, 1)
-            outcomes.append(self._worth(self._move(*rows, peak)))
-        still, up, down = torch.cat(outcomes).view(-1, len(x)).split([1, len(noise), len(noise)])
-        return still[0], (up + down) / 2 - still
+
+        def outcome(x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
+            return self._worth(self._move(x, a, dw, peak))
+
+        n_rows = _CHUNK_NUMBERS // max(x.shape[1], 4)
+        return pair_effects(outcome, x, a, noise * self.dt**0.5, n_rows)
 
     def _hedged_mean(self, x: Tensor, a: Tensor, jet: Jet) -> Tensor:
         """The draws' mean outcome (m,), each less the gains of a hedge."""
         hedge, outcomes = control_variate_for(self.policy), []
-        peak = self.policy.peak(self.start, self.end, x, a)
+        peak = self.peak(x, a)
         noise = self.draws.noise.repeat(1, len(x) // len(self.dw), 1)
-        for dw in torch.cat([noise, -noise]) * (self.end - self.start) ** 0.5:
+        for dw in torch.cat([noise, -noise]) * self.dt**0.5:
             move = self._move(x, a, dw, peak)
             gain = hedge(TakenStep(self.start, self.end, x, a, dw, move, jet))
             outcomes.append(self._worth(move) - gain)
@@ -184,7 +190,6 @@ class DualStep:
             rows = stream.integers(len(x), len(noise))
             return self._effects(x[rows], a[rows], noise[None], None)[1][0]
 
-        alone = Workers(
-            dtype=x.dtype, device=x.device
-        )  # a process that fails must not stall others
+        # Each process surveys alone, so that one which fails cannot leave the others waiting.
+        alone = Workers(dtype=x.dtype, device=x.device)
         return NoiseSurvey.of(effect, self.dw.shape[1], alone, stream)

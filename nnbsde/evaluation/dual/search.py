@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.evaluation.dual.reference import Reference
-from nnbsde.evaluation.dual.residual import DualStep
+from nnbsde.evaluation.dual.residual import DualStep, weighted
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.derivatives import Jet
 from nnbsde.runtime.streams import Stream
@@ -73,7 +73,7 @@ class Foresight:
             a, jet, _ = self.policy.decide(step.start, x)
             if (stopping := self._stopping(step, x, a, value)) is not None:
                 residual, must = stopping
-                best = torch.maximum(best, total + _weighted(weight, residual))
+                best = torch.maximum(best, total + weighted(weight, residual))
                 total = total.masked_fill(must, -torch.inf)
             tried = [a]
             if n_rivals > 1:
@@ -81,15 +81,12 @@ class Foresight:
             q, states, kept = step.outlook(x, tried, jet)
             residuals = self.sign * (q.view(len(tried), -1) - value)
             if self.steers:  # the best of them stands for a control that may change at any moment
-                best_held = torch.stack(tried)[
-                    residuals.argmax(0), torch.arange(len(x), device=x.device)
-                ]
+                best_trial = residuals.argmax(0)[None, :, None]
+                best_held = torch.stack(tried).take_along_dim(best_trial, 0)[0]
                 residuals += step.holding_cost(x, best_held)
-            totals = (total + _weighted(weight, residuals)).view(-1, n)
-            states, weights = (
-                states.view(-1, n, d),
-                (weight * kept.view(len(tried), -1)).view(-1, n),
-            )
+            totals = (total + weighted(weight, residuals)).view(-1, n)
+            states = states.view(-1, n, d)
+            weights = (weight * kept.view(len(tried), -1)).view(-1, n)
             paid = torch.einsum("rnd,cnd->rcn", price, states - states[0])
             chosen = (totals + (weights * paid).nan_to_num(0, 0, 0)).argmax(1)
             total, weight, x = (
@@ -141,7 +138,7 @@ class Foresight:
             if (reward := policy.task.stopping.reward(t, x)) is None:
                 return None
             return self.sign * (reward - value), torch.zeros_like(value, dtype=torch.bool)
-        if (leaving := policy.exit(t, x, policy.peak(t, step.end, x, a))) is None:
+        if (leaving := policy.exit(t, x, step.peak(x, a))) is None:
             return None
         must, reward = leaving
         return torch.where(must, self.sign * (reward - value), -torch.inf), must
@@ -172,11 +169,6 @@ class Foresight:
             share = (_NEAREST ** (stream.uniform(len(a), 1) - 1 / 3)).clamp_max(1)
             tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), share))
         return [controls.project(each) for each in tried]
-
-
-def _weighted(weight: Tensor, residual: Tensor) -> Tensor:
-    """A dead path collects nothing, even where the fit means nothing or overflows."""
-    return torch.where(weight > 0, weight * residual, 0.0)
 
 
 def _moved(price: Tensor, state: Tensor) -> Tensor:

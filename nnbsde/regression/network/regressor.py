@@ -30,7 +30,7 @@ _STEPS_NEAR_KINK = 2
 _ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change
 # With more events than this, as with daily fixings, nearly every date is near one. Each changes
 # the value little, so only the step onto it gets a draft, and every date gets half of the paths.
-_MOST_UNCROWDED_EVENTS = 64
+_MANY_EVENTS = 64
 # A held-out error above this share of the targets' range is about as large as a control's whole
 # effect on a typical value, so the control read from such a fit cannot be trusted.
 _UNTRUSTED_FIT = 0.05
@@ -44,12 +44,12 @@ class NetworkRegressor(Regressor):
 
     def fit(self, step: Step) -> NetworkFit:
         n_events = len(step.task.problem.event_times)
-        if is_crowded := n_events > _MOST_UNCROWDED_EVENTS and step.later is not None:
+        if is_one_of_many := n_events > _MANY_EVENTS and step.later is not None:
             step = _half_of(step)
         later, x, n_noises = step.later, step.states, step.paths.n_noises
         assert later is None or isinstance(later, NetworkFit)
-        near_kink = step.time_to_kink < _STEPS_NEAR_KINK * step.dt
-        near_kink = step.time_to_kink == 0 if is_crowded else near_kink
+        reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
+        near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
         rough = near_kink or step.task.has_edges
         stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
         n_pairs = sizes.pair_count(self.settings, n_noises, rough)
@@ -73,7 +73,7 @@ class NetworkRegressor(Regressor):
             draft = fit_new_shape(step, start, draft_targets, self.settings)
         else:
             draft = trained_from(start, step, draft_targets, effort)
-        fit = improved(draft, usual if is_crowded else effort)
+        fit = improved(draft, usual if is_one_of_many else effort)
         fit.losses.curve[:0] = draft.losses.curve
         return fit
 

@@ -42,6 +42,4 @@ def _best(lesson: Lesson, x: Tensor, features: ControlFeatures) -> Tensor:
     task = lesson.step.task
     tried = lesson.outcomes(x, features.trials[:, None].expand(-1, len(x), -1))
     coefficients = task.sign * features.interpolator() @ (tried - tried.mean(0))
-    return task.head(
-        features.combined(x, coefficients), task.problem.controls_at(lesson.step.start)
-    )
+    return task.best_controls(features.combined(x, coefficients), lesson.step.start)

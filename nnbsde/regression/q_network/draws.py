@@ -40,6 +40,26 @@ class Draws(NamedTuple):
     weights: Tensor  # (pairs, n)
 
 
+def pair_effects(
+    outcome: Callable[[Tensor, Tensor, Tensor], Tensor],
+    x: Tensor,
+    a: Tensor,
+    dw: Tensor,
+    n_rows: int,
+) -> tuple[Tensor, Tensor]:
+    """The outcome (n,) with no noise, and what each of `dw` (pairs, n, q) adds with both signs.
+
+    `outcome` maps copies of `x` (n, d) and `a` (n, k), and their increments, to values. It gets
+    about `n_rows` rows at once.
+    """
+    signed, values = torch.cat([torch.zeros_like(dw[:1]), dw, -dw]), []
+    for block in signed.split(max(1, n_rows // len(x))):
+        copies = len(block), 1
+        values.append(outcome(x.repeat(copies), a.repeat(copies), block.flatten(0, 1)))
+    noiseless, up, down = torch.cat(values).view(-1, len(x)).split([1, len(dw), len(dw)])
+    return noiseless[0], (up + down) / 2 - noiseless
+
+
 @dataclass(frozen=True)
 class NoiseSurvey:
     """How often to draw from each stretch of each noise."""

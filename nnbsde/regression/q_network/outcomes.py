@@ -8,7 +8,7 @@ from nnbsde.problem.check import require_finite
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.move import simulated_z
 from nnbsde.regression.interface import Step
-from nnbsde.regression.q_network.draws import Draws, NoiseSurvey
+from nnbsde.regression.q_network.draws import Draws, NoiseSurvey, pair_effects
 from nnbsde.runtime.streams import Stream
 
 _CHUNK = 2**14  # rows whose work stays in cache
@@ -62,11 +62,10 @@ def outcomes_of(step: Step, x: Tensor, tried: Tensor, draws: Draws) -> Tensor:
 
 def _effects(step: Step, x: Tensor, a: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The outcome (n,) with no noise, and what each pair of draws adds to it, (pairs, n)."""
-    dw = torch.cat([torch.zeros_like(noise[:1]), noise, -noise]) * step.dt**0.5
-    outcomes, peak = [], step.peak(x, a)
-    for block in dw.split(max(1, _CHUNK // len(x))):
-        pairs = x.repeat(len(block), 1), a.repeat(len(block), 1)
-        move = step.move(*pairs, block.flatten(0, 1), peak)
-        outcomes.append(move.reward + move.weight * step.next_value(move.state))
-    noiseless, up, down = torch.cat(outcomes).view(-1, len(x)).split([1, len(noise), len(noise)])
-    return noiseless[0], (up + down) / 2 - noiseless
+    peak = step.peak(x, a)
+
+    def outcome(x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
+        move = step.move(x, a, dw, peak)
+        return move.reward + move.weight * step.next_value(move.state)
+
+    return pair_effects(outcome, x, a, noise * step.dt**0.5, _CHUNK)
