@@ -31,7 +31,7 @@ FEWEST_DATES = 32
 _GROWTH_POWER = 0.75  # below 1, so that the dual stays the smaller part of the time
 _USUAL_FINE_STEPS = 1024  # with fewer, added paths are cheap and earn the dual less time
 _LEAST_RATIO = 4  # between two grids; closer ones would magnify the noise of their difference
-_MOST_FINE_PATHS = 4096  # for a pass that only measures the time step's error
+_MOST_FINE_PATHS = 2048  # for a pass that only measures the time step's error
 
 
 class End(NamedTuple):

@@ -26,7 +26,7 @@ _ZOOMS, _ZOOM = 2, 8  # which places a peak to within 0.012
 _KINK_MARGIN = 6
 _LEAST_BEND = 0.05  # of the rise between two points; it sets nearly all smooth stretches aside
 _ROUNDING = 16  # times the precision's own
-_INSTANT = 1e-6  # of a step; a transition may divide by its length
+INSTANT = 1e-6  # of a step; a transition may divide by its length
 _MOST_TILT = 0.1  # in radians; the errors to either side of the line then nearly cancel
 
 
@@ -96,7 +96,7 @@ def find_ridges(
         return None
     centre, bend, found = centre[rows], bend[rows], []
     holds = torch.ones_like(bend, dtype=torch.bool)
-    for length in (dt * _INSTANT, dt):
+    for length in (dt * INSTANT, dt):
         place, step = centre, spacing
         for _ in range(_ZOOMS):
             step /= _ZOOM

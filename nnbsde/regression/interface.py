@@ -61,6 +61,7 @@ class StepFit(ABC):
     """What one backward step learned: the value of going on from its date, and the control."""
 
     losses: Losses
+    is_steep = False  # whether the value has something like a jump, on the scale of one step
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -103,7 +104,7 @@ class Step:
     paths: TrainingPaths
     index: int
     later: StepFit | None
-    rows: tuple[int | None, int | None] = (None, None)  # the range of the paths that is fitted
+    pairs: tuple[Tensor, Tensor] | None = None  # (X, I) to fit on, if not the paths' own
 
     @property
     def start(self) -> float:
@@ -120,12 +121,12 @@ class Step:
     @property
     def states(self) -> Tensor:
         """X (n, d) at the start of the step."""
-        return self.paths.at(self.index)[0][slice(*self.rows)]
+        return (self.pairs or self.paths.at(self.index))[0]
 
     @property
     def marks(self) -> Tensor:
         """I (n, k): the random controls that the paths hold over the step."""
-        return self.paths.at(self.index)[1][slice(*self.rows)]
+        return (self.pairs or self.paths.at(self.index))[1]
 
     @property
     def time_to_kink(self) -> float:

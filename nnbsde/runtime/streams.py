@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     BATCHES = 10
     DUAL = 11
     TIME_STEP = 12
+    STEEP_LAYER = 13
 
 
 @dataclass(frozen=True)

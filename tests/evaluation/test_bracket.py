@@ -163,6 +163,14 @@ def test_a_fault_on_the_duals_paths_costs_the_bracket_and_not_the_price(monkeypa
     assert "There is no bracket" in result.warnings[0]
 
 
+def test_a_fault_in_the_probe_for_exact_steps_costs_only_the_word_bound(monkeypatch):
+    def fail(*arguments):
+        raise nnbsde.NumericalError("transition gave NaN")
+
+    monkeypatch.setattr("nnbsde.evaluation.time_step.advance", fail)
+    assert not tiny(call_spread()).result.policy_is_bound
+
+
 def test_switching_it_off_changes_no_other_figure_and_saving_keeps_it(tmp_path):
     on, off = (tiny(call_spread(), bracket=wanted) for wanted in (True, False))
     assert on.result.policy_value == off.result.policy_value

@@ -35,6 +35,19 @@ def test_a_payoff_of_both_signs_keeps_both():
     assert values.min() < -5 < 5 < values.max()
 
 
+def test_substeps_that_are_asked_for_are_kept_on_crowded_dates(monkeypatch):
+    monkeypatch.setattr("nnbsde.evaluation.pricing._MANY_DATES", 8)
+    solution = tiny(one_asset("running_average(S)", fixings=12), n_steps=2, first_iterations=2)
+    steps = []
+    monkeypatch.setattr(
+        "nnbsde.evaluation.forward.ForwardPass.estimate",
+        lambda forward, *_: steps.append(len(forward.times) - 1),
+    )
+    solution.evaluate(16)
+    solution.evaluate(16, n_substeps=2)
+    assert steps == [12, 24]
+
+
 @pytest.mark.slow
 def test_a_variance_swap_with_many_fixings_is_right_with_no_warning():
     contract = one_asset("10000 * (realised_variance(S) - 0.04)", (0.15, 0.25), fixings=70)

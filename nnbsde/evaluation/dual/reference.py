@@ -17,6 +17,8 @@ from nnbsde.runtime.streams import Stream
 # The dual's paths are thinned where each costs more than one state, on this many dates, with this
 # many pairs of draws for each noise.
 _DATES_A_SHARE, _PAIRS_A_SHARE = 256, 4
+_EDGE_COST = 4  # of a path that may end within any step: more draws, or a search for peaks
+_STEPS_SAMPLED = 6  # which include an event, if events are many enough to matter
 _FEWEST_PATHS = 32  # for a standard error that means something
 _PATHS_A_SEARCH = 2  # that follow the policy for each that is searched; they cost far less
 
@@ -44,15 +46,16 @@ def follow_policy(
     for t, end in pairwise(times):
         value = policy.blended_value(t, x)
         a, jet, _ = policy.decide(t, x)
-        if leaving := policy.exit(t, x, policy.peak(t, end, x, a)):
+        peak = policy.peak(t, end, x, a)
+        if leaving := policy.exit(t, x, peak):
             totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
             weight = weight * ~leaving.stops
         step = DualStep.drawn(plan, policy, (t, end), x, a, stream, is_discrete)
         steps.append(step.leading(n_kept))
         states.append(x[:n_kept].clone())
         controls.append(a[:n_kept].clone())
-        holding += weighted(weight, step.holding_cost(x, a))
-        q, x, kept = step.outlook(x, [a], jet)
+        holding += weighted(weight, step.holding_cost(x, a, peak))
+        q, x, kept = step.outlook(x, [a], jet, peak)
         totals += weighted(weight, q - value)
         weight = weight * kept
         spreads.append(x.std(0))
@@ -62,14 +65,14 @@ def follow_policy(
 def _paths_to_search(
     plan: Plan, policy: FeedbackPolicy, times: Sequence[float], is_discrete: bool, stream: Stream
 ) -> int:
-    """The draws of the first two steps stand for those of all."""
+    """The draws of the first few steps stand for those of all."""
     x = start_states(plan.problem, _FEWEST_PATHS, plan.workers)
     a = policy(0.0, x)
     steps = (
         DualStep.drawn(plan, policy, dates, x, a, stream, is_discrete)
-        for dates in pairwise(times[:3])
+        for dates in pairwise(times[: _STEPS_SAMPLED + 1])
     )
     pairs = mean(len(step.draws.noise) for step in steps) / plan.size.noise
     cost = plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE)
-    cost *= max(1, len(times) / _DATES_A_SHARE)
+    cost *= max(1, len(times) / _DATES_A_SHARE) * (_EDGE_COST if policy.task.has_edges else 1)
     return max(plan.workers.share(round(plan.settings.n_dual_paths / cost**0.5)), _FEWEST_PATHS)

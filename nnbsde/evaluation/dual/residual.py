@@ -33,7 +33,9 @@ _KINK_FACTOR, _ALL_KINKS_FACTOR = 4, 48
 # A simulator's rare event or long step takes this many times more, for each of up to three noises.
 _SIMULATOR_FACTOR, _MOST_NOISES_COUNTED = 32, 3
 _PAIRS_A_FRAME = 4  # one frame of cubature does about as well as this many plain pairs
-_STEPS_NEAR_KINK, _NEAR_KINK_FACTOR = 4, 3  # there the value is far from a cubic over one step
+# The value is far from a cubic over one step near a kink, on a steep date, and beside a barrier.
+# There the draws are multiplied by this factor, and twice on a steep date near a kink.
+_STEPS_NEAR_KINK, _ROUGH_FACTOR = 4, 3
 _CHUNK_NUMBERS = 2**16  # rows times coordinates whose work stays in cache
 
 
@@ -94,8 +96,9 @@ class DualStep:
             factor = max(_ALL_KINKS_FACTOR // (len(landmarks) - 1), _KINK_FACTOR)
             n_pairs *= _KINK_FACTOR if is_hedged else factor
             return replace(step, draws=even_draws(n_pairs, n, q, stream))
-        is_near = to_kink < _STEPS_NEAR_KINK * (end - start) or policy.task.has_edges
-        count = math.ceil(n_pairs / _PAIRS_A_FRAME) * (_NEAR_KINK_FACTOR if is_near else 1)
+        is_near, is_steep = to_kink < _STEPS_NEAR_KINK * step.dt, policy.fit_at(start).is_steep
+        roughness = 2 if is_near and is_steep else is_near or is_steep or policy.task.has_edges
+        count = math.ceil(n_pairs / _PAIRS_A_FRAME) * _ROUGH_FACTOR**roughness
         rule = even_draws if is_hedged else spherical_draws
         return replace(step, draws=rule(count, n, q, stream))
 
@@ -119,13 +122,15 @@ class DualStep:
     def peak(self, x: Tensor, a: Tensor) -> Peak | None:
         return self.policy.peak(self.start, self.end, x, a)
 
-    def outlook(self, x: Tensor, tried: Sequence[Tensor], jet: Jet | None) -> Outlook:
+    def outlook(
+        self, x: Tensor, tried: Sequence[Tensor], jet: Jet | None, peak: Peak | None
+    ) -> Outlook:
         """From states (m, d) under each of the controls `tried` (m, k), one block after another.
 
-        `jet` is the policy's own at `x`, if known.
+        `jet` is the policy's own at `x`, if known, and `peak` is that of the first block.
         """
         rows, a = x.repeat(len(tried), 1), torch.cat(list(tried))
-        copies, peak = len(rows) // len(self.dw), self.peak(rows, a)
+        copies, peak = len(rows) // len(self.dw), self.peak(rows, a) if len(tried) > 1 else peak
         if self.is_hedged:
             jet = jet or self.policy.fit_at(self.start).jet(x)
             q = torch.cat([self._hedged_mean(x, each, jet) for each in tried])
@@ -135,7 +140,7 @@ class DualStep:
         move = self._move(rows, a, self.dw.repeat(copies, 1), peak)
         return Outlook(q, move.state, move.weight * torch.ones_like(q))
 
-    def holding_cost(self, x: Tensor, a: Tensor) -> Tensor:
+    def holding_cost(self, x: Tensor, a: Tensor, peak: Peak | None) -> Tensor:
         """What holding `a` (m, k) for the whole step loses against adjusting it, (m,) >= 0.
 
         Its rate is measured halfway. With it, the residual is that of continuous time.
@@ -153,7 +158,6 @@ class DualStep:
         rate = policy.fits[index].advantage(self.start, dt, move.state, held) / dt
         lost = (-policy.task.sign * rate).clamp_min(0) * move.weight
         cost = lost.view(points, -1).mean(0) * 2 * half
-        peak = self.peak(x, a)
         return cost * ~peak.is_near if peak else cost  # there the fit only rounds off a kink
 
     def _move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:

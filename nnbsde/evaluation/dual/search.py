@@ -17,6 +17,7 @@ from nnbsde.evaluation.dual.reference import Reference
 from nnbsde.evaluation.dual.residual import DualStep, weighted
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.peaks import Peak
 from nnbsde.runtime.streams import Stream
 
 # Three rivals' prices are these shares of the slope of the residuals still to come. That slope
@@ -71,19 +72,20 @@ class Foresight:
             price = price * (pushed <= reach)
             value = self.policy.blended_value(step.start, x)
             a, jet, _ = self.policy.decide(step.start, x)
-            if (stopping := self._stopping(step, x, a, value)) is not None:
+            peak = step.peak(x, a)
+            if (stopping := self._stopping(step.start, x, peak, value)) is not None:
                 residual, must = stopping
                 best = torch.maximum(best, total + weighted(weight, residual))
                 total = total.masked_fill(must, -torch.inf)
             tried = [a]
             if n_rivals > 1:
-                tried += self._trials(step, x, a, jet, price.flatten(0, 1), n_random, stream)
-            q, states, kept = step.outlook(x, tried, jet)
+                tried += self._trials(step, x, a, jet, peak, price.flatten(0, 1), n_random, stream)
+            q, states, kept = step.outlook(x, tried, jet, peak)
             residuals = self.sign * (q.view(len(tried), -1) - value)
             if self.steers:  # the best of them stands for a control that may change at any moment
                 best_trial = residuals.argmax(0)[None, :, None]
                 best_held = torch.stack(tried).take_along_dim(best_trial, 0)[0]
-                residuals += step.holding_cost(x, best_held)
+                residuals += step.holding_cost(x, best_held, peak)
             totals = (total + weighted(weight, residuals)).view(-1, n)
             states = states.view(-1, n, d)
             weights = (weight * kept.view(len(tried), -1)).view(-1, n)
@@ -113,10 +115,10 @@ class Foresight:
         """At each step's end, the gradient (n, d) of the residuals to come on the policy's path."""
 
         def from_here(step: DualStep, a: Tensor, later: Tensor, slope: Tensor, x: Tensor) -> Tensor:
-            value = self.policy.blended_value(step.start, x)
-            q, state, weight = step.redrawn().outlook(x, [a], None)
+            value, peak = self.policy.blended_value(step.start, x), step.peak(x, a)
+            q, state, weight = step.redrawn().outlook(x, [a], None, peak)
             going_on = self.sign * (q - value) + weight * (later + _moved(slope, state))
-            if (stopping := self._stopping(step, x, a, value)) is None:
+            if (stopping := self._stopping(step.start, x, peak, value)) is None:
                 return going_on
             residual, must = stopping
             return torch.where(must | (residual > going_on), residual, going_on)
@@ -130,15 +132,15 @@ class Foresight:
         return slopes[::-1]
 
     def _stopping(
-        self, step: DualStep, x: Tensor, a: Tensor, value: Tensor
+        self, t: float, x: Tensor, peak: Peak | None, value: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """The signed residual (m,) of stopping, -inf where it is no option, and who must stop."""
-        policy, t = self.policy, step.start
+        policy = self.policy
         if self.stops:
             if (reward := policy.task.stopping.reward(t, x)) is None:
                 return None
             return self.sign * (reward - value), torch.zeros_like(value, dtype=torch.bool)
-        if (leaving := policy.exit(t, x, step.peak(x, a))) is None:
+        if (leaving := policy.exit(t, x, peak)) is None:
             return None
         must, reward = leaving
         return torch.where(must, self.sign * (reward - value), -torch.inf), must
@@ -149,6 +151,7 @@ class Foresight:
         x: Tensor,
         a: Tensor,
         jet: Jet | None,
+        peak: Peak | None,
         price: Tensor,
         n_random: int,
         stream: Stream,
@@ -157,7 +160,7 @@ class Foresight:
         controls = self.policy.task.problem.controls_at(step.start)
 
         def worth(a: Tensor) -> Tensor:
-            q, state, weight = step.redrawn().outlook(x, [a], jet)
+            q, state, weight = step.redrawn().outlook(x, [a], jet, peak)
             return self.sign * q + weight * _moved(price, state)
 
         slope = _with_slope(worth, a)[1]

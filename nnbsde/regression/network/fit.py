@@ -19,6 +19,7 @@ class NetworkFit(StepFit):
     task: Task
     network: ValueNetwork
     losses: Losses
+    is_steep: bool = False
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.network(x))
@@ -46,4 +47,5 @@ class NetworkFit(StepFit):
         return structure_of(self.task.problem).exposure(t, x, a, self.gradient(x))
 
     def state(self) -> dict[str, Any]:
-        return {"network": dict(self.network.state_dict()), "losses": asdict(self.losses)}
+        network, losses = dict(self.network.state_dict()), asdict(self.losses)
+        return {"network": network, "losses": losses, "is_steep": self.is_steep}

@@ -17,6 +17,7 @@ from nnbsde.regression.network import sizes
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.steep import on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
@@ -27,7 +28,7 @@ from nnbsde.simulation.randomization import TrainingPaths
 # Within this many steps of a payoff or an event, the value's curvature changes so much in one
 # step that the later date's Hessian cannot pick this date's control.
 _STEPS_NEAR_KINK = 2
-_ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change
+_ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change, or with a jump
 # With more events than this, as with daily fixings, nearly every date is near one. Each changes
 # the value little, so only the step onto it gets a draft, and every date gets half of the paths.
 _MANY_EVENTS = 64
@@ -43,37 +44,41 @@ class NetworkRegressor(Regressor):
     forward_chunk = 8192
 
     def fit(self, step: Step) -> NetworkFit:
-        n_events = len(step.task.problem.event_times)
-        if is_one_of_many := n_events > _MANY_EVENTS and step.later is not None:
-            step = _half_of(step)
-        later, x, n_noises = step.later, step.states, step.paths.n_noises
+        later, n_noises = step.later, step.paths.n_noises
         assert later is None or isinstance(later, NetworkFit)
+        is_one_of_many = len(step.task.problem.event_times) > _MANY_EVENTS and later is not None
         reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
         near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
-        rough = near_kink or step.task.has_edges
-        stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
+        is_steep = False
+        if is_one_of_many:
+            step = _half_of(step)
+        if steep := on_steep_layer(step):
+            step, is_steep = steep, True
+
+        x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
+        rough = near_kink or is_steep or step.task.has_edges
         n_pairs = sizes.pair_count(self.settings, n_noises, rough)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
             guide = NetworkFit(step.task, *start)
             targets = improved_targets(step, guide, x, step.marks, noise, stream)
-            return NetworkFit(step.task, *trained_from(start, step, targets, effort))
+            return NetworkFit(step.task, *trained_from(start, step, targets, effort), is_steep)
 
         start = Trained(later.network, later.losses) if later else None
         usual = Effort(self.settings.iterations, patience=1)
+        more = Effort(_ITERATIONS_NEAR_KINK * self.settings.iterations, patience=2)
         if start is not None and not near_kink:
-            return improved(start, usual)
+            return improved(start, more if is_steep else usual)
 
         # No Hessian is fit to guide this date. Learn it under one control for all paths first,
         # and then again under the controls which that draft prefers.
-        effort = Effort(_ITERATIONS_NEAR_KINK * self.settings.iterations, patience=2)
         draft_targets = expected_value(step, x, step.average_control(), noise, None)
         if start is None or step.time_to_kink == 0:
             draft = fit_new_shape(step, start, draft_targets, self.settings)
         else:
-            draft = trained_from(start, step, draft_targets, effort)
-        fit = improved(draft, usual if is_one_of_many else effort)
+            draft = trained_from(start, step, draft_targets, more)
+        fit = improved(draft, usual if is_one_of_many else more)
         fit.losses.curve[:0] = draft.losses.curve
         return fit
 
@@ -97,10 +102,12 @@ class NetworkRegressor(Regressor):
         ]
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
-        return NetworkFit(task, ValueNetwork(state["network"]), Losses(**state["losses"]))
+        network, losses = ValueNetwork(state["network"]), Losses(**state["losses"])
+        return NetworkFit(task, network, losses, state.get("is_steep", False))
 
 
 def _half_of(step: Step) -> Step:
     """Each half of the paths in turn. So many dates average out the noise that this adds."""
     half = len(step.states) // 2
-    return replace(step, rows=(0, half) if step.index // 2 % 2 else (half, None))
+    rows = slice(0, half) if step.index // 2 % 2 else slice(half, None)
+    return replace(step, pairs=(step.states[rows], step.marks[rows]))
