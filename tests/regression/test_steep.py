@@ -10,6 +10,7 @@ from nnbsde.solution import record_of
 
 SIZES = {"n_steps": 24, "n_paths": 1024, "first_iterations": 10}
 DIGITAL = one_asset("100 * (S > 100)")
+BARRIER = one_asset("max(S - 100, 0)", knock_out={"asset": "S", "above": 120})
 
 
 def steep_dates(solution):
@@ -20,7 +21,7 @@ def steep_dates(solution):
     ("contract", "has_a_jump"),
     [
         (DIGITAL, True),
-        (one_asset("max(S - 100, 0)", knock_out={"asset": "S", "above": 120}), True),
+        (BARRIER, True),
         (one_asset("max(S - 100, 0)"), False),
         (one_asset("max(5 - abs(S - 100), 0)"), False),
     ],
@@ -31,11 +32,17 @@ def test_only_a_jump_is_steep_and_only_while_it_is_sharp(contract, has_a_jump):
     assert not steep[0]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_barrier_is_found_though_hardly_a_path_lies_beside_it(seed):
+    steep = steep_dates(tiny(BARRIER, seed=seed, **SIZES | {"grading": 3.0}))
+    assert any(steep[-4:])
+
+
 def test_moved_states_lie_on_the_jump_and_within_the_range_of_the_paths(monkeypatch):
     seen, find = [], regressor.on_steep_layer
 
-    def watched(step):
-        seen.append((step, find(step)))
+    def watched(step, near_kink):
+        seen.append((step, find(step, near_kink)))
         return seen[-1][1]
 
     monkeypatch.setattr(regressor, "on_steep_layer", watched)

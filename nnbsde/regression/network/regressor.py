@@ -52,7 +52,7 @@ class NetworkRegressor(Regressor):
         is_steep = False
         if is_one_of_many:
             step = _half_of(step)
-        if steep := on_steep_layer(step):
+        if steep := on_steep_layer(step, near_kink):
             step, is_steep = steep, True
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)

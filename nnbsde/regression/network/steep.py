@@ -24,10 +24,10 @@ _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals wer
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
 
 
-def on_steep_layer(step: Step) -> Step | None:
+def on_steep_layer(step: Step, near_kink: bool) -> Step | None:
     """`step` with some of its states moved to where the value is steep; None if it nowhere is."""
     was_steep = step.later is not None and step.later.is_steep
-    if not was_steep and step.time_to_kink > 0:  # only a payoff or an event makes a new jump
+    if not (was_steep or near_kink):  # only a payoff or an event makes a new jump
         return None
     workers = step.paths.workers
     stream = workers.stream(Purpose.STEEP_LAYER, step.index)
