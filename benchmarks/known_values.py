@@ -23,7 +23,7 @@ class Known:
 
     @property
     def label(self) -> str:
-        name = self.name if self.terms else f"`{self.name.removesuffix('.yaml')}`"
+        name = self.name if self.terms else f"`{self.name}`"
         return ", ".join([name, *(f"{key}={value}" for key, value in self.changes.items())])
 
     @property

@@ -29,7 +29,7 @@ def refined(plan: Plan, solve: Round, monitor: Monitor) -> SolutionRecord:
         if last.result.bracket is None:
             obstacle = f"round {len(rounds)} has no bracket, because {last.result.bracket_note}"
             break
-        diagnosis = Diagnosis(last.result, last.settings, last.policy.regressor)
+        diagnosis = Diagnosis(last.result, last.settings, last.policy.regressor, plan.size.state)
         remedy = diagnosis.for_width(
             tolerance * abs(last.result.value), last.policy is not rounds[0].policy
         )

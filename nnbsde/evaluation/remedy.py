@@ -14,6 +14,7 @@ FORWARD_SETTINGS = ("n_substeps", "n_eval_paths", "n_dual_paths")  # these need 
 # With more, a policy is held back more by the age of its fit than by holding its control.
 _MOST_SUBSTEPS = 32
 _ENOUGH_STEPS = 64  # with fewer, a fit is out of date long before the next one takes over
+_AMPLE_WIDTH = 12  # for one coordinate; wider networks narrowed no bracket that we tried
 _MOST_GROWTH = 32  # of the paths in one round, since the errors that size it are noisy too
 # Of the width that is wanted. A larger fit part leaves too little room for the other two. Each
 # new training costs several times the last, so less room is accepted after the first.
@@ -39,6 +40,7 @@ class Diagnosis(NamedTuple):
     result: Result
     settings: Settings
     regressor: Regressor
+    n_states: int
 
     @property
     def parts(self) -> dict[str, float]:
@@ -62,16 +64,14 @@ class Diagnosis(NamedTuple):
 
     def _shrinking(self, factors: dict[str, float]) -> Remedy:
         """The changes that should divide each named part by its factor."""
-        settings, parts = self.settings, self.parts
+        settings = self.settings
         changes: dict[str, int] = {}
         more_steps = {"n_steps": max(2 * settings.n_steps, FEWEST_DATES)}
         if "fit" in factors:
             changes |= self.regressor.closer_fit()
             if settings.n_steps < _ENOUGH_STEPS:
                 changes |= more_steps
-            elif parts["time_step"] * max(settings.n_substeps**ORDER - 1, 1) > parts["fit"]:
-                # Holding the control for a step costs more than the fit errs. So the value has
-                # detail on the scale of a step: shorter steps remove it, and more units ripple.
+            elif self._has_units_enough():
                 changes = {key: n for key, n in changes.items() if key != "width"} | more_steps
         if "time_step" in factors:
             wanted = math.ceil(settings.n_substeps * max(factors["time_step"] ** (1 / ORDER), 1.5))
@@ -80,6 +80,16 @@ class Diagnosis(NamedTuple):
         if "sampling" in factors:
             changes |= self._more_paths(factors["sampling"])
         return Remedy(list(factors), changes)
+
+    def _has_units_enough(self) -> bool:
+        """Whether more units would only ripple, so that shorter steps serve better.
+
+        That is so if holding the control for a step costs more than the fit errs, since the value
+        then has detail on the scale of a step. It is also so for a value of one coordinate.
+        """
+        holding = self.parts["time_step"] * max(self.settings.n_substeps**ORDER - 1, 1)
+        is_ample = self.n_states == 1 and self.settings.width >= _AMPLE_WIDTH
+        return is_ample or holding > self.parts["fit"]
 
     def _more_paths(self, factor: float) -> dict[str, int]:
         """The policy value's error enters at both ends, and the dual's at one, beside it."""

@@ -144,7 +144,8 @@ def _bracket_doubts(
 ) -> list[str]:
     width, found = bracket.high - bracket.low, []
     if width > _WIDE * size:
-        remedy = Diagnosis(result, plan.settings, policy.regressor).for_largest_part()
+        diagnosis = Diagnosis(result, plan.settings, policy.regressor, plan.size.state)
+        remedy = diagnosis.for_largest_part()
         (part,) = remedy.parts
         found.append(
             f"The bracket is wide: the true value may lie anywhere from {bracket.low:.4g} to "

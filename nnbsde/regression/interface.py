@@ -210,8 +210,9 @@ class Regressor(ABC):
         return []
 
     def closer_fit(self) -> dict[str, int]:
-        """The changes to its settings that would shrink the fit's error most."""
-        return {"n_paths": 2 * self.settings.n_paths, "width": self.settings.width + 4}
+        """The changes to its settings that would shrink the fit's part of a bracket most."""
+        doubled = {key: 2 * getattr(self.settings, key) for key in ("n_paths", "n_pairs")}
+        return doubled | {"width": self.settings.width + 4}
 
     def with_settings(self, settings: Settings) -> Regressor:
         return replace(self, settings=settings)

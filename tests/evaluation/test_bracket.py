@@ -196,7 +196,7 @@ def test_the_paper_keeps_its_mid_estimate():
 def test_the_advice_narrows_the_part_that_it_names(part, settings):
     first = nnbsde.solve(call_spread(), **settings)
     record = record_of(first)
-    remedy = Diagnosis(first.result, record.settings, record.policy.regressor).for_largest_part()
+    remedy = Diagnosis(first.result, record.settings, record.policy.regressor, 1).for_largest_part()
     assert remedy.parts == [part]
     second = nnbsde.solve(call_spread(), **settings | remedy.changes).result
     assert second.bracket_parts[part] < 0.8 * first.result.bracket_parts[part]

@@ -79,10 +79,6 @@ class BundledQRegressor(QRegressor):
         a_fit = 2 * value.numbers_a_fit + n_features * (size.state + 2 * self.settings.width)
         return Footprint(value.numbers_a_path + a_path, a_fit, 2 * value.fixed_bytes)
 
-    def closer_fit(self) -> dict[str, int]:
-        """Its targets have no hedge, so their noise counts too."""
-        return super().closer_fit() | {"n_pairs": 2 * self.settings.n_pairs}
-
     def best_head(self, paths: TrainingPaths) -> str:
         return features_for(paths.problem.controls, paths.region.low).head
 
