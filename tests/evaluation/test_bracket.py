@@ -17,7 +17,7 @@ from helpers import (
 )
 
 import nnbsde
-from nnbsde.evaluation.dual.cubature import spherical_draws
+from nnbsde.evaluation.dual.cubature import phases, spherical_draws
 from nnbsde.evaluation.remedy import Diagnosis
 from nnbsde.report.tables import headline_table
 from nnbsde.runtime.streams import Purpose
@@ -209,11 +209,22 @@ def test_a_swap_worth_nothing_is_not_warned_of_for_its_relative_width():
     assert result.warnings == []
 
 
+def test_the_errors_of_cubature_cancel_along_a_path():
+    stream, n_dates = Workers(dtype=torch.float64).stream(Purpose.DUAL), 32
+    draws = (spherical_draws(1, phase, 1, stream) for phase in phases(2000, stream))
+    fourth_moments = torch.cat(
+        [noise[..., 0] ** 4 * weights for noise, weights in itertools.islice(draws, n_dates)]
+    )
+    if_independent = fourth_moments[0].std() / n_dates**0.5
+    assert fourth_moments.mean() == pytest.approx(3, abs=0.02)
+    assert fourth_moments.mean(0).std() < if_independent / 2
+
+
 @pytest.mark.parametrize("q", [1, 2, 5])
 def test_cubature_is_exact_for_squares_and_unbiased_for_a_kink(q):
-    noise, weights = spherical_draws(
-        2, 20_000, q, Workers(dtype=torch.float64).stream(Purpose.DUAL)
-    )
+    stream = Workers(dtype=torch.float64).stream(Purpose.DUAL)
+    at_fifth_date = next(itertools.islice(phases(20_000, stream), 4, None))
+    noise, weights = spherical_draws(2, at_fifth_date, q, stream)
     for i, j in itertools.combinations_with_replacement(range(q), 2):
         moment = (noise[..., i] * noise[..., j] * weights).sum(0)
         torch.testing.assert_close(moment, torch.full_like(moment, i == j))

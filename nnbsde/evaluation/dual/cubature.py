@@ -1,5 +1,6 @@
 """Draws for the mean over one step. Each rule's weighted mean is unbiased for any function."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import torch
@@ -9,18 +10,31 @@ from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.q_network.draws import Draws
 from nnbsde.runtime.streams import Stream
 
+_GOLDEN_SECTION = (5**0.5 - 1) / 2  # its multiples spread more evenly than any other number's
 _TABLE_POINTS = 4096
 _LONGEST_RADIUS = 6  # beyond the usual one; the chance of more is below 1e-9
 
 
-def spherical_draws(n_radii: int, n: int, q: int, stream: Stream) -> Draws:
-    """Genz and Monahan's rule for `n` paths: `n_radii` random frames of q axes, each at a radius.
+def phases(n: int, stream: Stream) -> Iterator[Tensor]:
+    """For one date after another, uniform numbers (n,) that spread evenly along each path.
+
+    A radius that is too long at one date is then too short at a date nearby. Their errors cancel
+    along the path, and leave foresight less to gain from.
+    """
+    phase = stream.uniform(n)
+    while True:
+        yield phase
+        phase = (phase + _GOLDEN_SECTION).frac_()
+
+
+def spherical_draws(n_radii: int, phase: Tensor, q: int, stream: Stream) -> Draws:
+    """Genz and Monahan's rule: `n_radii` random frames of q axes, at radii set by `phase` (n,).
 
     It is exact for a cubic. A pair's effect grows as the radius squared, so the radius is drawn
     from the normal's own law times its square, and the weight divides that out again.
     """
-    levels = stream.uniform(1, n)
-    levels = (levels + torch.arange(n_radii, device=levels.device)[:, None]) / n_radii
+    n = len(phase)
+    levels = (phase + torch.arange(n_radii, device=phase.device)[:, None]) / n_radii
     radii, chances = (column.to(levels) for column in _radius_table(q))
     radius = radii[torch.searchsorted(chances, levels).clamp_max_(len(radii) - 1)]
     frames = torch.linalg.qr(stream.normal(n_radii, n, q, q))[0].permute(0, 3, 1, 2)

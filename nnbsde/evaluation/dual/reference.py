@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnbsde.evaluation.dual.cubature import phases
 from nnbsde.evaluation.dual.residual import DualStep, weighted
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.check import start_states
@@ -43,14 +44,14 @@ def follow_policy(
     x = start_states(problem, _PATHS_A_SEARCH * n_kept, plan.workers)
     totals = policy.blended_value(0.0, x).double()
     weight, holding = torch.ones_like(totals), torch.zeros_like(totals)
-    for t, end in pairwise(times):
+    for (t, end), phase in zip(pairwise(times), phases(len(x), stream), strict=False):
         value = policy.blended_value(t, x)
         a, jet, _ = policy.decide(t, x)
         peak = policy.peak(t, end, x, a)
         if leaving := policy.exit(t, x, peak):
             totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
             weight = weight * ~leaving.stops
-        step = DualStep.drawn(plan, policy, (t, end), x, a, stream, is_discrete)
+        step = DualStep.drawn(plan, policy, (t, end), x, a, phase, stream, is_discrete)
         steps.append(step.leading(n_kept))
         states.append(x[:n_kept].clone())
         controls.append(a[:n_kept].clone())
@@ -67,9 +68,9 @@ def _paths_to_search(
 ) -> int:
     """The draws of the first few steps stand for those of all."""
     x = start_states(plan.problem, _FEWEST_PATHS, plan.workers)
-    a = policy(0.0, x)
+    a, phase = policy(0.0, x), next(phases(len(x), stream))
     steps = (
-        DualStep.drawn(plan, policy, dates, x, a, stream, is_discrete)
+        DualStep.drawn(plan, policy, dates, x, a, phase, stream, is_discrete)
         for dates in pairwise(times[: _STEPS_SAMPLED + 1])
     )
     pairs = mean(len(step.draws.noise) for step in steps) / plan.size.noise

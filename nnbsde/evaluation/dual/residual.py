@@ -72,6 +72,7 @@ class DualStep:
         dates: tuple[float, float],
         x: Tensor,
         a: Tensor,
+        phase: Tensor,
         stream: Stream,
         is_discrete: bool,
     ) -> "DualStep":
@@ -99,8 +100,9 @@ class DualStep:
         is_near, is_steep = to_kink < _STEPS_NEAR_KINK * step.dt, policy.fit_at(start).is_steep
         roughness = 2 if is_near and is_steep else is_near or is_steep or policy.task.has_edges
         count = math.ceil(n_pairs / _PAIRS_A_FRAME) * _ROUGH_FACTOR**roughness
-        rule = even_draws if is_hedged else spherical_draws
-        return replace(step, draws=rule(count, n, q, stream))
+        if is_hedged:
+            return replace(step, draws=even_draws(count, n, q, stream))
+        return replace(step, draws=spherical_draws(count, phase, q, stream))
 
     @property
     def dt(self) -> float:

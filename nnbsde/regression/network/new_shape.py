@@ -18,6 +18,9 @@ from nnbsde.runtime.streams import Purpose
 # Iterations without gain that are sat out. Random weights cross long plateaus before they
 # find a kink, and trained ones cross shorter ones.
 _PATIENCE_FROM_RANDOM, _PATIENCE_FROM_TRAINED = 8, 4
+# The very first fit may take this many times the usual iterations, while it still gains. Every
+# date inherits its units, and one that is cut short can widen the bracket by a third.
+_FIRST_FIT_FACTOR = 2
 # With more events than two years of monthly dates, each changes the value little, and second
 # tries would take most of the run.
 _MOST_EVENTS_WITH_SECOND_TRIES = 24
@@ -35,7 +38,7 @@ def fit_new_shape(
     """Start from the `later` date's weights if there are any, and try again if that goes badly."""
     n_states = step.states.shape[1]
     if later is None or not later.network.is_trained:
-        fit = _from_random(step, sizes.first_rank(n_states), targets, settings)
+        fit = _from_random(step, sizes.first_rank(n_states), targets, settings, _FIRST_FIT_FACTOR)
     else:
         effort = Effort(settings.first_iterations, _PATIENCE_FROM_TRAINED)
         fit = trained_from(later, step, targets, effort)
@@ -64,7 +67,9 @@ def _unscaled_loss(fit: Trained) -> float:
     return fit.losses.curve[-1] * float(fit.network.scale) ** 2
 
 
-def _from_random(step: Step, rank: int | None, targets: Targets, settings: Settings) -> Trained:
+def _from_random(
+    step: Step, rank: int | None, targets: Targets, settings: Settings, factor: int = 1
+) -> Trained:
     x, workers = step.states, step.paths.workers
     stream = workers.stream(Purpose.WEIGHTS, step.index, shared=True)
     width = sizes.layer_width(settings, rank or x.shape[1])
@@ -75,7 +80,7 @@ def _from_random(step: Step, rank: int | None, targets: Targets, settings: Setti
     if rank is not None:
         aim_projection(network, x, targets.values, _noiseless_gradient(step), workers)
     untrained = Trained(network, Losses([], 0.0, COLD_DAMPING))
-    effort = Effort(settings.first_iterations, _PATIENCE_FROM_RANDOM)
+    effort = Effort(factor * settings.first_iterations, _PATIENCE_FROM_RANDOM)
     return trained_from(untrained, step, targets, effort)
 
 

@@ -56,8 +56,8 @@ class NetworkRegressor(Regressor):
             step, is_steep = steep, True
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
-        rough = near_kink or is_steep or step.task.has_edges
-        n_pairs = sizes.pair_count(self.settings, n_noises, rough)
+        rough = near_kink or step.task.has_edges
+        n_pairs = sizes.pair_count(self.settings, n_noises, rough, is_steep)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
