@@ -117,7 +117,7 @@ def find_bracket(
     found = dual_figures(replace(plan, settings=sized), seers, times, visited, monitor)
     if found is None:
         return NoBracket("the problem's functions are not finite on the dual's paths", True)
-    coarse, unheld, gains = found
+    coarse, unheld, delay, gains = found
     if is_discrete(plan):  # the forward pass has measured both, on more paths
         coarse = unheld = evidence.earned
 
@@ -125,9 +125,10 @@ def find_bracket(
     if game:
         for_control, for_holder = _by_player(plan, policy, times, trend)
         far = _dual_end(-1, for_control, unheld, gains[0])
-        near = _dual_end(1, for_holder, for_holder.coarse, gains[1])
+        near = _dual_end(1, for_holder, _raised(for_holder.coarse, 1, delay), gains[1])
     else:
-        far, near = _dual_end(sign, trend, unheld, gains[0]), _policy_end(sign, trend, evidence)
+        far = _dual_end(sign, trend, _raised(unheld, sign, delay), gains[0])
+        near = _policy_end(sign, trend, evidence)
     # A policy that loses to a constant control is too far from the best for one pass of a local
     # search. The gain that the search found is then counted from the constant control.
     constant = evidence.constant
@@ -183,11 +184,17 @@ def _fine_value(
     return forward.estimate(n_paths, plan.workers, Purpose.TIME_STEP)
 
 
+def _raised(figure: Estimate, direction: float, cost: Estimate) -> Estimate:
+    """`figure` with a `cost` given back to the player who pushes it in `direction`."""
+    value = figure.value + direction * max(cost.value, 0.0)
+    return Estimate(value, math.hypot(figure.stderr, cost.stderr), figure.n_paths)
+
+
 def _dual_end(direction: float, trend: Trend, unheld: Estimate, gain: Estimate) -> End:
     """The policy's value, plus what finer steps would add, plus what foresight gains.
 
     The second is measured in two ways, and the larger is taken: by the trend, and by `unheld`,
-    which is the value on the dual's dates with the cost of holding the control given back.
+    which is the value on the dual's dates with the cost of acting only on them given back.
     """
     by_holding = direction * (unheld.value - trend.fine.value)
     return End(

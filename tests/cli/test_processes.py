@@ -36,17 +36,24 @@ def finish(arguments, **options):
 
 
 @pytest.fixture(scope="module")
-def two_processes(tmp_path_factory):
+def two_process_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two")
     output = finish(command(*JOB, "processes=2", f"hydra.run.dir={folder}")).stdout
     assert output.count("95% interval") == 1
-    return figures(folder)
+    return folder
 
 
-def test_two_processes_agree_with_one(two_processes):
+@pytest.fixture
+def two_processes(two_process_run):
+    return figures(two_process_run)
+
+
+def test_two_processes_agree_with_one(two_processes, two_process_run):
     one = nnbsde.solve(nnbsde.experiment("outperformer_spread"), solver="fast").result
     assert two_processes["n_eval_paths"] == one.n_eval_paths
-    assert 0.8 < two_processes["policy_stderr"] / one.policy_stderr < 1.25  # not off by a root of 2
+    # The error depends on the fit, so one process prices that same fit for comparison.
+    again = nnbsde.load(two_process_run / "solution_upper.pt").evaluate(one.n_eval_paths)
+    assert 0.8 < two_processes["policy_stderr"] / again.stderr < 1.25  # not off by a root of 2
     noise = math.hypot(two_processes["policy_stderr"], one.policy_stderr)
     assert abs(two_processes["policy_value"] - one.policy_value) < 3 * noise + 0.01
 

@@ -78,6 +78,24 @@ def test_two_well_fitted_steps_do_not_hide_the_time_steps_error():
     assert holds(result, 64.008)
 
 
+@pytest.mark.parametrize(
+    ("side", "band"), [("upper", (0.15, 0.25)), ("upper", 0.25), ("lower", (0.25, 0.35))]
+)
+def test_stopping_only_on_dates_is_counted_in_the_time_steps_error(side, band):
+    """A policy trained for few dates stops too soon on finer ones, so its trend falls short."""
+    put = one_asset("max(100 - S, 0)", band, rate=0.05, exercise="american")
+    result = nnbsde.solve(put, side=side, solver="fast", seed=3).result
+    assert holds(result, 7.974)
+    assert result.bracket_parts["time_step"] > 7.974 - result.policy_value
+
+
+def test_exercise_on_set_dates_costs_no_delay():
+    put = one_asset("max(100 - S, 0)", 0.25, rate=0.05, exercise=[0.25, 0.5, 0.75])
+    result = nnbsde.solve(put, solver="fast").result
+    assert holds(result, nnbsde.finite_difference(put).value(100))
+    assert result.bracket_parts["time_step"] < 0.005
+
+
 def test_the_dual_finds_what_a_poor_policy_leaves_among_many_assets():
     assets = {f"S{i}": {"spot": 100, "volatility": [0.1, 0.2]} for i in range(14)}
     payoff = " + ".join(f"max({name} - 90, 0) - max({name} - 110, 0)" for name in assets)

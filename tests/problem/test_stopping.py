@@ -31,7 +31,7 @@ def test_an_american_butterfly_is_exercised_on_its_peak(side, true):
 
 
 def test_a_one_touch_is_its_closed_form():
-    result = fast(one_asset("10 * (S >= 115)", exercise="american"))
+    result = fast(one_asset("10 * (S >= 115)", exercise="american"), n_steps=64, n_substeps=2)
     assert result.policy_value == pytest.approx(10 * chance_of_touching(115, 0.2), rel=0.015)
 
 

@@ -30,6 +30,7 @@ _TRIAL_PATHS = 384  # enough to tell two grids apart
 class DualFigures(NamedTuple):
     held: Estimate  # the policy's value on the dual's dates
     unheld: Estimate  # the same, with the cost of holding the control given back
+    delay: Estimate  # what whoever stops loses by doing so only on those dates
     gains: list[Estimate]  # of each seer over the policy
 
 
@@ -83,15 +84,16 @@ def _on_grid(
     stream = workers.stream(Purpose.DUAL, len(times) * plan.settings.n_dual_paths)
     try:
         reference = follow_policy(plan, seers[0].policy, times, discrete, stream)
-        samples = [reference.totals, reference.totals + plan.sign * reference.holding]
+        totals = reference.totals
+        samples = [totals, totals + plan.sign * reference.holding, reference.delay]
         samples += [seer.gains(reference, visited, stream) for seer in seers if is_searched]
         require_finite(torch.cat(samples), "the dual", 0.0)
     except NumericalError:
         samples = []
     if not workers.reduce(workers.tensor(len(samples)), "min"):
         raise _NotFiniteError
-    held, unheld, *gains = (_estimate(each, workers) for each in samples)
-    return DualFigures(held, unheld, gains)
+    held, unheld, delay, *gains = (_estimate(each, workers) for each in samples)
+    return DualFigures(held, unheld, delay, gains)
 
 
 def _estimate(samples: Tensor, workers: Workers) -> Estimate:

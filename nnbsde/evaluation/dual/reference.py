@@ -33,6 +33,7 @@ class Reference(NamedTuple):
     spreads: list[Tensor]  # (d,): the states' standard deviation at the step's end
     totals: Tensor  # (n,), in float64: rewards less charges, whose mean is the policy's value
     holding: Tensor  # (n,): what the policy loses by holding its control from date to date
+    delay: Tensor  # (n,): what whoever stops loses by doing so only on these dates
 
 
 def follow_policy(
@@ -43,15 +44,18 @@ def follow_policy(
     n_kept = _paths_to_search(plan, policy, times, is_discrete, stream)
     x = start_states(problem, _PATHS_A_SEARCH * n_kept, plan.workers)
     totals = policy.blended_value(0.0, x).double()
-    weight, holding = torch.ones_like(totals), torch.zeros_like(totals)
+    weight = torch.ones_like(totals)
+    holding, delay = torch.zeros_like(totals), torch.zeros_like(totals)
     for (t, end), phase in zip(pairwise(times), phases(len(x), stream), strict=False):
         value = policy.blended_value(t, x)
         a, jet, _ = policy.decide(t, x)
         peak = policy.peak(t, end, x, a)
+        step = DualStep.drawn(plan, policy, (t, end), x, a, phase, stream, is_discrete)
         if leaving := policy.exit(t, x, peak):
+            if t > 0 and not is_discrete:
+                delay += weighted(weight, step.delay_cost(x, a, leaving))
             totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
             weight = weight * ~leaving.stops
-        step = DualStep.drawn(plan, policy, (t, end), x, a, phase, stream, is_discrete)
         steps.append(step.leading(n_kept))
         states.append(x[:n_kept].clone())
         controls.append(a[:n_kept].clone())
@@ -60,7 +64,7 @@ def follow_policy(
         totals += weighted(weight, q - value)
         weight = weight * kept
         spreads.append(x.std(0))
-    return Reference(steps, states, controls, spreads, totals, holding)
+    return Reference(steps, states, controls, spreads, totals, holding, delay)
 
 
 def _paths_to_search(

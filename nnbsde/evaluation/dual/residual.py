@@ -19,6 +19,7 @@ from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.move import Move, advance
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.stopping import Exit
 from nnbsde.regression.q_network.draws import Draws, NoiseSurvey, pair_effects
 from nnbsde.runtime.streams import Stream
 from nnbsde.runtime.workers import Workers
@@ -161,6 +162,20 @@ class DualStep:
         lost = (-policy.task.sign * rate).clamp_min(0) * move.weight
         cost = lost.view(points, -1).mean(0) * 2 * half
         return cost * ~peak.is_near if peak else cost  # there the fit only rounds off a kink
+
+    def delay_cost(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
+        """What the paths that are `leaving` lose (n,) by stopping on a date and not between two.
+
+        They are half a step late on average, so it is what another half step would lose.
+        """
+        stopping, middle = self.policy.task.stopping, self.start + self.dt / 2
+        dw = torch.cat([self.dw, -self.dw]) / 2**0.5
+        move = advance(stopping.problem, self.start, middle, x.repeat(2, 1), a.repeat(2, 1), dw)
+        if (reward := stopping.reward(middle, move.state)) is None:
+            return x.new_zeros(len(x))
+        later = (move.reward + move.weight * reward).view(2, -1).mean(0)
+        lost = stopping.sign * (leaving.reward - later)
+        return torch.where(leaving.stops & later.isfinite(), lost, 0.0)
 
     def _move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
         move = advance(self.policy.task.problem, self.start, self.end, x, a, dw)
