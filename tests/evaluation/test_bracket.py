@@ -89,6 +89,15 @@ def test_stopping_only_on_dates_is_counted_in_the_time_steps_error(side, band):
     assert result.bracket_parts["time_step"] > 7.974 - result.policy_value
 
 
+@pytest.mark.parametrize(("side", "band"), [("upper", (0.1, 0.15)), ("lower", (0.15, 0.2))])
+def test_stopping_at_once_for_want_of_dates_is_bracketed_and_warned_of(side, band):
+    put = one_asset("max(100 - S, 0)", band, spot=92, maturity=5, rate=0.1, exercise="american")
+    result = nnbsde.solve(put, side=side, solver="fast").result
+    assert result.policy_value == pytest.approx(8)
+    assert holds(result, nnbsde.finite_difference(put, side).value(92))
+    assert "The bracket is wide" in result.warnings[0]
+
+
 def test_exercise_on_set_dates_costs_no_delay():
     put = one_asset("max(100 - S, 0)", 0.25, rate=0.05, exercise=[0.25, 0.5, 0.75])
     result = nnbsde.solve(put, solver="fast").result

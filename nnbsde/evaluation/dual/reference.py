@@ -52,7 +52,7 @@ def follow_policy(
         peak = policy.peak(t, end, x, a)
         step = DualStep.drawn(plan, policy, (t, end), x, a, phase, stream, is_discrete)
         if leaving := policy.exit(t, x, peak):
-            if t > 0 and not is_discrete:
+            if not is_discrete:
                 delay += weighted(weight, step.delay_cost(x, a, leaving))
             totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
             weight = weight * ~leaving.stops

@@ -166,7 +166,8 @@ class DualStep:
     def delay_cost(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
         """What the paths that are `leaving` lose (n,) by stopping on a date and not between two.
 
-        They are half a step late on average, so it is what another half step would lose.
+        They are half a step late on average, so it is what another half step would lose. Even one
+        that stops on the first date counts, since with finer dates it might have gone on.
         """
         stopping, middle = self.policy.task.stopping, self.start + self.dt / 2
         dw = torch.cat([self.dw, -self.dw]) / 2**0.5
