@@ -1,10 +1,13 @@
 """Prices that are small beside their payoffs, and dates that are crowded with events."""
 
+import statistics
+
 import pytest
 import torch
 from helpers import black_scholes, one_asset, tiny
 
 import nnbsde
+from nnbsde.regression.network import training
 from nnbsde.solution import record_of
 
 SPOTS = torch.linspace(70, 130, 61)[:, None]
@@ -56,3 +59,25 @@ def test_a_variance_swap_with_many_fixings_is_right_with_no_warning():
     assert result.value == pytest.approx(true, rel=0.005)
     assert result.bracket[0] < true < result.bracket[1]
     assert result.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("payoff", "is_nearly_linear"),
+    [("10000 * realised_variance(S)", True), ("max(running_average(S) - 120, 0)", False)],
+)
+def test_many_fixings_extrapolate_only_a_tail_that_no_tilt_carries(
+    payoff, is_nearly_linear, monkeypatch
+):
+    """Left in, a variance swap's extrapolation compounds. Cut off, an Asian's tail is lost."""
+    margins, train = [], training.train
+
+    def watched(network, x, targets, *rest):
+        losses = train(network, x, targets, *rest)
+        margins.append(float(network.reach - network.scaled(x, targets.values).abs().max()))
+        return losses
+
+    monkeypatch.setattr(training, "train", watched)
+    result = tiny(one_asset(payoff, (0.15, 0.25), fixings=65), n_substeps=1).result
+    assert (statistics.median(margins) <= 0) == is_nearly_linear
+    if is_nearly_linear:
+        assert not any("part by part" in warning for warning in result.warnings)

@@ -19,7 +19,7 @@ from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.steep import on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
-from nnbsde.regression.network.training import Effort, Trained, trained_from
+from nnbsde.regression.network.training import Effort, Trained, has_many_events, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.streams import Purpose
@@ -29,9 +29,6 @@ from nnbsde.simulation.randomization import TrainingPaths
 # step that the later date's Hessian cannot pick this date's control.
 _STEPS_NEAR_KINK = 2
 _ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change, or with a jump
-# With more events than this, as with daily fixings, nearly every date is near one. Each changes
-# the value little, so only the step onto it gets a draft, and every date gets half of the paths.
-_MANY_EVENTS = 64
 # A held-out error above this share of the targets' range is about as large as a control's whole
 # effect on a typical value, so the control read from such a fit cannot be trusted.
 _UNTRUSTED_FIT = 0.05
@@ -46,7 +43,9 @@ class NetworkRegressor(Regressor):
     def fit(self, step: Step) -> NetworkFit:
         later, n_noises = step.later, step.paths.n_noises
         assert later is None or isinstance(later, NetworkFit)
-        is_one_of_many = len(step.task.problem.event_times) > _MANY_EVENTS and later is not None
+        # Each of many events changes the value little, so only the step onto it gets a draft, and
+        # every date gets half of the paths.
+        is_one_of_many = has_many_events(step) and later is not None
         reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
         near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
         is_steep = False
@@ -91,8 +90,12 @@ class NetworkRegressor(Regressor):
         return select_head(probe_hamiltonians(paths), paths.problem.controls, paths.workers)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
-        error = math.sqrt(max(fit.losses.held_out for fit in fits))
+        """Too small a network misleads the fit and its policy alike, so their gap cannot tell.
+
+        A tilted fit is left out, as its error is a share only of the little that the tilt leaves.
+        """
+        level = (fit for fit in fits if isinstance(fit, NetworkFit) and not fit.network.tilt.any())
+        error = math.sqrt(max((fit.losses.held_out for fit in level), default=0.0))
         if error <= _UNTRUSTED_FIT:
             return []
         return [

@@ -18,7 +18,10 @@ _CHUNK = 2048  # paths whose Jacobian stays in cache
 _CLOSE_ENOUGH = 1e-4
 _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
 # The MLP's output is cut off this far beyond its largest target: a factor of e through sinh.
-_REACH_MARGIN = 1
+# A tilted network over many events gets no margin. Its tilt carries the tails, and each event would
+# feed the most extreme path its own extrapolation, which can compound until the whole fit is lost.
+_REACH_MARGIN = 1.0
+_MANY_EVENTS = 64  # with more, as with daily fixings, nearly every date is near one
 
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
 # they would put wiggles into the Hessian, and so into the control.
@@ -46,13 +49,19 @@ class Trained(NamedTuple):
     losses: Losses
 
 
+def has_many_events(step: Step) -> bool:
+    return len(step.task.problem.event_times) > _MANY_EVENTS
+
+
 def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` at the step's states."""
     network, workers = start.network.copy(), step.paths.workers
     if rescale(network, step.states, targets.values, workers, step.task.largest_scale):
         effort = Effort(*map(max, effort, _AFTER_RESCALING))
     easing = min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
-    losses = train(network, step.states, targets, workers, effort, start.losses.damping, easing)
+    margin = 0.0 if has_many_events(step) and network.tilt.any() else _REACH_MARGIN
+    damping = start.losses.damping
+    losses = train(network, step.states, targets, workers, effort, damping, easing, margin)
     return Trained(network, losses)
 
 
@@ -64,11 +73,12 @@ def train(
     effort: Effort,
     damping: float,
     easing: float = 1.0,
+    reach_margin: float = _REACH_MARGIN,
 ) -> Losses:
     """Fit `network` in place to `targets` at states `x` (n, d), starting with this `damping`."""
     size = training_size(len(x))
     wanted, held_out = network.scaled(x, targets.values).split([size, len(x) - size])
-    network.reach.copy_(workers.reduce(wanted.abs().max(), "max") + _REACH_MARGIN)
+    network.reach.copy_(workers.reduce(wanted.abs().max(), "max") + reach_margin)
     decay = easing * _WEIGHT_DECAY * min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
     squares = _LeastSquares(network, x[:size], wanted, decay, workers)
 
