@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nnbsde.heads.objective import Hamiltonian
@@ -10,6 +11,8 @@ from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
 from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
+
+_BULK = 3.3  # standard deviations from the 5% to the 95% quantile, which a network's scale spans
 
 
 @dataclass
@@ -20,6 +23,14 @@ class NetworkFit(StepFit):
     network: ValueNetwork
     losses: Losses
     is_steep: bool = False
+
+    @property
+    def relative_error(self) -> float:
+        """The held-out error as a share of the values' range, of which a tilt may carry most."""
+        network = self.network
+        deviation = network.spread * torch.where(network.positive, network.centre.exp(), 1.0)
+        tilted_range = _BULK * (network.tilt * deviation).norm()
+        return float(self.losses.held_out**0.5 * network.scale / (network.scale + tilted_range))
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.network(x))

@@ -8,7 +8,7 @@ from torch import Tensor
 from nnbsde.regression.network.sizes import MOST_STRATIFIED_NOISES
 from nnbsde.runtime.streams import Stream
 
-_GOLDEN_SECTION = 0.382  # a lattice whose multiplier is near this share of its size is most even
+_LATTICE_SHARE = 0.382  # a lattice whose multiplier is near this share of its size is most even
 _EDGE = 1e-7  # keeps erfinv finite in float32
 
 
@@ -30,7 +30,7 @@ def normal_at(levels: Tensor) -> Tensor:
 def lattice_levels(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
     """Evenly spread levels (n_pairs, n, q) that, with their negatives, are uniform on (-1, 1)."""
     shift = stream.uniform(n, q)
-    multiplier = round(_GOLDEN_SECTION * n_pairs) or 1
+    multiplier = round(_LATTICE_SHARE * n_pairs) or 1
     while math.gcd(multiplier, n_pairs) > 1:
         multiplier += 1
     steps = shift.new_tensor([pow(multiplier, j, n_pairs) / n_pairs for j in range(q)])

@@ -4,7 +4,6 @@ The advantage is the Hamiltonian of the network's own derivatives, so the contro
 effect is never estimated against the O(sqrt dt) noise.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +16,7 @@ from nnbsde.regression.network import sizes
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
 from nnbsde.regression.network.training import Effort, Trained, has_many_events, trained_from
@@ -55,8 +55,10 @@ class NetworkRegressor(Regressor):
             step, is_steep = steep, True
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
-        rough = near_kink or step.task.has_edges
-        n_pairs = sizes.pair_count(self.settings, n_noises, rough, is_steep)
+        roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
+        n_pairs = sizes.pair_count(
+            self.settings, n_noises, Roughness.JUMP if is_steep else roughness
+        )
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
@@ -90,12 +92,8 @@ class NetworkRegressor(Regressor):
         return select_head(probe_hamiltonians(paths), paths.problem.controls, paths.workers)
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
-        """Too small a network misleads the fit and its policy alike, so their gap cannot tell.
-
-        A tilted fit is left out, as its error is a share only of the little that the tilt leaves.
-        """
-        level = (fit for fit in fits if isinstance(fit, NetworkFit) and not fit.network.tilt.any())
-        error = math.sqrt(max((fit.losses.held_out for fit in level), default=0.0))
+        """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
+        error = max(fit.relative_error for fit in fits if isinstance(fit, NetworkFit))
         if error <= _UNTRUSTED_FIT:
             return []
         return [

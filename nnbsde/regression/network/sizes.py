@@ -1,5 +1,7 @@
 """How large the network and its targets are. Both the fit and the memory estimate ask here."""
 
+from enum import IntEnum
+
 from nnbsde.problem.check import Dimensions
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.settings import Settings
@@ -14,12 +16,17 @@ NARROW_RANK, _WIDE_RANK = 3, 16
 # as the fourth power of the width.
 _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
-# Averaging over a kink or a barrier converges slowly, so it gets more pairs of draws. Averaging
-# over a jump is slower still.
-_ROUGH_FACTOR, _STEEP_FACTOR = 4, 8
 # Above this many noises a few draws cannot be spread evenly, and each draw is dear.
 MOST_STRATIFIED_NOISES = 8
 _MANY_NOISES_DIVISOR = 4
+
+
+class Roughness(IntEnum):
+    """Times the usual draws. A mean over a kink converges slowly, and over a jump slower still."""
+
+    SMOOTH = 1
+    KINK = 4
+    JUMP = 8
 
 
 def first_rank(n_states: int) -> int | None:
@@ -36,9 +43,9 @@ def layer_width(settings: Settings, n_inputs: int) -> int:
     return settings.width + min(_UNITS_AN_INPUT * (n_inputs - 1), _MOST_EXTRA_UNITS)
 
 
-def pair_count(settings: Settings, n_noises: int, rough: bool, steep: bool) -> int:
+def pair_count(settings: Settings, n_noises: int, roughness: Roughness) -> int:
     """How many antithetic pairs of draws each target averages."""
-    n_pairs = settings.n_pairs * (_STEEP_FACTOR if steep else _ROUGH_FACTOR if rough else 1)
+    n_pairs = settings.n_pairs * roughness
     if n_noises > MOST_STRATIFIED_NOISES:
         n_pairs //= _MANY_NOISES_DIVISOR
     return max(1, n_pairs)
@@ -50,7 +57,7 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
     width = layer_width(settings, n_inputs)
     n_weights = (width + 1) * (width + n_inputs + 2)
     # The counts of temporaries below are generous, since running out costs more than refusing.
-    n_draws = 2 * pair_count(settings, size.noise, rough=True, steep=True) + 2
+    n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2
     targets = n_draws * (size.state + 2 * size.noise + 4)
     hessians = (3 * n_inputs + 8) * (width + size.state) + 4 * size.control
     return Footprint(
