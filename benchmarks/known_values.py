@@ -55,6 +55,18 @@ def _spread_from(spot: float) -> dict[str, Any]:
     return {"assets": assets, "correlation": [-0.8, 0.8], "payoff": payoff, "maturity": 0.25}
 
 
+def _cliquet() -> dict[str, Any]:
+    """Each year's return is an asset of its own, which moves in that year alone."""
+    assets = {}
+    for year in range(5):
+        bands = [[0.22, 0.27] if other == year else 0 for other in range(5)]
+        periods = [{"until": other + 1, "volatility": band} for other, band in enumerate(bands)]
+        assets[f"S{year}"] = {"spot": 1, "volatility": periods}
+    # Each also earns the rate over the four years in which it rests.
+    returns = " + ".join(f"min(max({name} * exp(-0.12) - 1, 0), 0.08)" for name in assets)
+    return {"assets": assets, "payoff": f"max({returns}, 0.16)", "maturity": 5, "rate": 0.03}
+
+
 _SPREAD = "max(S - 90, 0) - max(S - 110, 0)"
 
 PAPER = [
@@ -141,6 +153,7 @@ _BY_ASSETS = {
 }
 _BY_SPOT = {40: "3.02 0.38", 45: "4.65 1.60", 55: "7.99 4.86", 60: "9.17 6.15"}
 OTHERS = [
+    Known("Wilmott's cliquet, as five assets", "0.18266", "0.16469", terms=_cliquet()),
     *(
         Known(name, true, None, 0.01 if name == "long_short_spread" else None, {"n_assets": d})
         for name, values in _BY_ASSETS.items()

@@ -9,7 +9,7 @@ from statistics import median
 
 from cases import HEADLINE, MANY_ASSET_ROWS, SMALL_ROWS
 from common import Benchmark, estimate, solving, table
-from measure import NNBSDE, ROOT, cost_of
+from measure import EXAMPLES, NNBSDE, ROOT, cost_of
 
 FIRST_RELEASE = "fb3632a"
 _ROUNDS = 5  # a shared machine's speed drifts, so the commands take turns and the median counts
@@ -101,9 +101,17 @@ def processes(bench: Benchmark) -> str:
 
 
 def bracket_time(bench: Benchmark) -> str:
+    rows = (*SMALL_ROWS[:2], SMALL_ROWS[4], SMALL_ROWS[6], MANY_ASSET_ROWS[0])
+    runs = {row.label: bench.row(row, "default") for row in rows}
+    for file, side in (
+        (EXAMPLES / "american_put.yaml", "upper"),
+        (EXAMPLES / "american_put.yaml", "lower"),
+        (EXAMPLES / "up_and_out_call.yaml", "upper"),
+        (ROOT / "benchmarks" / "daily_barrier.yaml", "upper"),
+    ):
+        runs[f"`{file.name}`, {side}"] = bench.run(f"contract={file}", f"side={side}")
     lines = []
-    for row in (*SMALL_ROWS[:2], SMALL_ROWS[4], SMALL_ROWS[6], MANY_ASSET_ROWS[0]):
-        run = bench.row(row, "default")
+    for label, run in runs.items():
         added = run["seconds"]["bracket"] / solving(run)
-        lines.append([row.label, f"{added:.2f}", bench.verdict(row.label, time=added <= 0.5)])
-    return table("experiment | time added | met", lines)
+        lines.append([label, f"{added:.2f}", bench.verdict(label, time=added <= 0.5)])
+    return table("problem | time added | met", lines)

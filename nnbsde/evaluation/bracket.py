@@ -13,7 +13,7 @@ from nnbsde.evaluation.dual.figures import dual_figures
 from nnbsde.evaluation.dual.search import Foresight
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.evaluation.pricing import crowding, forward_times, policy_pass
+from nnbsde.evaluation.pricing import crowding, forward_times, policy_pass, regression_estimate
 from nnbsde.evaluation.time_step import Trend, is_discrete
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import start_states
@@ -134,6 +134,10 @@ def find_bracket(
     constant = evidence.constant
     behind = sign * (constant.value - far.figure) - STANDARD_ERRORS * constant.stderr
     far = far._replace(fit=far.fit + max(behind, 0.0))
+    # A fit that promises more than the search found is believed, up to as much again. The search
+    # falls short by a share of the gain, so a small gain shows that only the fit's level is off.
+    promised = sign * (regression_estimate(plan, policy) - far.figure) - far.margin
+    far = far._replace(fit=far.fit + min(max(promised, 0.0), far.fit))
     rounding = _ROUNDING * torch.finfo(plan.workers.dtype).eps * abs(evidence.earned.value)
     near, far = (end._replace(sampling=end.sampling + rounding) for end in (near, far))
     return Bracket.between(*((near, far) if sign > 0 else (far, near)), evidence.limits)

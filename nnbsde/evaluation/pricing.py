@@ -75,6 +75,10 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estima
     )
 
 
+def regression_estimate(plan: Plan, policy: FeedbackPolicy) -> float:
+    return float(policy.value(0.0, start_states(plan.problem, 1, plan.workers)))
+
+
 def gross_reward(plan: Plan, policy: FeedbackPolicy) -> float:
     """The mean size of a path's whole reward, roughly. If all have one sign, the value's."""
     forward = policy_pass(policy, plan.settings, plan.size.noise)

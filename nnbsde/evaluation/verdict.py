@@ -9,11 +9,10 @@ from nnbsde.errors import NumericalError
 from nnbsde.evaluation.bracket import STANDARD_ERRORS, Bracket, Evidence, NoBracket, is_game
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.evaluation.pricing import gross_reward
+from nnbsde.evaluation.pricing import gross_reward, regression_estimate
 from nnbsde.evaluation.remedy import PART_NAMES, Diagnosis
 from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import defines
-from nnbsde.problem.check import start_states
 from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
@@ -28,10 +27,6 @@ _LOSS_TO_BASELINE = 0.002  # a sound policy may lose this much where a constant 
 _PROVED = "is proved, up to its sampling error: a policy earns it"
 _STEPPED = "is estimated: a policy earns it, but in steps whose error is extrapolated"
 _DUAL = "is estimated: the dual's search is local, and the time step's error is extrapolated"
-
-
-def regression_estimate(plan: Plan, policy: FeedbackPolicy) -> float:
-    return float(policy.value(0.0, start_states(plan.problem, 1, plan.workers)))
 
 
 def refuse_divergence(

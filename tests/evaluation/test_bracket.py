@@ -115,6 +115,26 @@ def test_the_dual_finds_what_a_poor_policy_leaves_among_many_assets():
     assert holds(result, 14 * 11.2046)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_with_no_noise_the_search_itself_finds_what_a_poor_policy_leaves(seed):
+    """The best control is a small change within a wide box, which random trials seldom hit."""
+    problem = variant(diffusion=lambda s, t, x, a: 0 * x, controls=nnbsde.Box(-40, 40))
+    sizes = {"n_steps": 32, "grading": 1, "pilot_rounds": 0, "n_dual_paths": 32}
+    result = tiny(problem, seed=seed, bracket=True, **sizes).result
+    assert holds(result, 0.5)
+
+
+def test_a_fit_that_promises_more_than_the_search_found_doubles_the_gain_at_most(monkeypatch):
+    def bracketed(promise):
+        monkeypatch.setattr("nnbsde.evaluation.bracket.regression_estimate", lambda *_: promise)
+        return tiny(call_spread(), bracket=True, n_dual_paths=32).result
+
+    usual = bracketed(0.0)
+    high, gain = usual.bracket[1], usual.bracket_parts["fit"]
+    assert bracketed(high + 0.01).bracket[1] == pytest.approx(high + 0.01, rel=1e-5)
+    assert high + 0.01 < bracketed(100.0).bracket[1] <= high + gain
+
+
 class Dice(nnbsde.ControlProblem):
     """Three throws. Each is kept, or swapped for a sure amount that depends on the total so far."""
 

@@ -22,7 +22,8 @@ from nnbsde.runtime.streams import Stream
 
 # Three rivals' prices are these shares of the slope of the residuals still to come. That slope
 # holds only near the policy's own path, and less so the rougher the fit, hence the wide range.
-_TRUST = (0.03, 0.15, 0.75)
+# The whole of it suits a problem with little noise, whose best path is the policy's, corrected.
+_TRUST = (0.04, 0.2, 1.0)
 # Random controls that a rival tries along a whole path. Few dates get many each, since a long
 # step, as in an inventory, may hide its best control anywhere.
 _RANDOM_TRIALS = 192
@@ -156,22 +157,36 @@ class Foresight:
         n_random: int,
         stream: Stream,
     ) -> list[Tensor]:
-        """Controls (m, k) to try beside the policy's `a`: up a rival's slope, and at random."""
+        """Controls (m, k) to try beside the policy's `a`: the best up a slope, and random ones."""
         controls = self.policy.task.problem.controls_at(step.start)
 
         def worth(a: Tensor) -> Tensor:
             q, state, weight = step.redrawn().outlook(x, [a], jet, peak)
-            return self.sign * q + weight * _moved(price, state)
+            return self.sign * q + weight.detach() * (price * (state - x)).sum(1)
 
-        slope = _with_slope(worth, a)[1]
+        def some_share() -> Tensor:
+            """A third go all the way, and the others any share of it, of every order."""
+            return (_NEAREST ** (stream.uniform(len(a), 1) - 1 / 3)).clamp_max(1)
+
+        here, slope = _with_slope(worth, a)
         uphill = torch.where(slope > 0, controls.high.to(a), controls.low.to(a))
         uphill = torch.where(slope == 0, controls.sample(len(a), stream, 1.0, 0.0), uphill)
-        tried = [uphill, torch.lerp(a, uphill, _NEAREST ** stream.uniform(len(a), 1))]
+        probed = some_share()
+        change = worth(controls.project(torch.lerp(a, uphill, probed))) - here
+        rise = (slope * (uphill - a)).sum(1, True)
+        tried = [torch.lerp(a, uphill, _top_of_parabola(rise, probed, change[:, None]))]
         for _ in range(n_random):
-            # A third go all the way, and the others any share of it, of every order.
-            share = (_NEAREST ** (stream.uniform(len(a), 1) - 1 / 3)).clamp_max(1)
-            tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), share))
+            tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), some_share()))
         return [controls.project(each) for each in tried]
+
+
+def _top_of_parabola(rise: Tensor, probed: Tensor, change: Tensor) -> Tensor:
+    """Where on [0, 1] a parabola is highest, from its slope at 0 and its `change` at `probed`.
+
+    With no slope to go by, it is the far end.
+    """
+    sag = (rise * probed - change) / probed.square()
+    return torch.where((rise > 0) & (2 * sag > rise), rise / (2 * sag), 1.0)
 
 
 def _moved(price: Tensor, state: Tensor) -> Tensor:
