@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nnbsde.evaluation.forward import Estimate
     from nnbsde.evaluation.pricing import evaluate
     from nnbsde.evaluation.result import Result
+    from nnbsde.evaluation.trace import Paths
     from nnbsde.experiments.catalogue import experiment, load
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
@@ -39,6 +40,7 @@ __all__ = [
     "InputWarning",
     "NnbsdeError",
     "NumericalError",
+    "Paths",
     "Result",
     "Solution",
     "StorageError",
@@ -72,6 +74,7 @@ _MODULES = {
     "problem.controls": ("Box", "FiniteSet"),
     "regression.basis.base": ("Basis",),
     "evaluation.result": ("Result",),
+    "evaluation.trace": ("Paths",),
     "solution": ("Solution",),
     "solver": ("solve",),
 }

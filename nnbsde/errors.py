@@ -17,6 +17,10 @@ class NumericalError(NnbsdeError, ArithmeticError):
     """NaN or infinity from a user's function, or a fit that diverged."""
 
 
+class DivergenceError(NumericalError):
+    """A fit ran away. All processes of a run raise it at the same step."""
+
+
 class StorageError(NnbsdeError):
     """A file that cannot be read or written."""
 

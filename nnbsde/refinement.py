@@ -94,6 +94,13 @@ class _Budgeted(Monitor):
         if self._workers.reduce(is_late, "max"):  # all processes must stop at the same point
             raise _OutOfTimeError
 
+    def pilot_started(self, number: int, planned: int) -> None:
+        self._monitor.pilot_started(number, planned)
+
+    def pilot_ended(self, number: int, earned: float, best: float) -> None:
+        self._monitor.pilot_ended(number, earned, best)
+        self.require_time()
+
     def backward_step(
         self, index: int, n_steps: int, curve: Sequence[float], held_out: float
     ) -> None:

@@ -17,10 +17,12 @@ from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
 from nnbsde.evaluation.result import Result
-from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.evaluation.trace import Paths, trace
+from nnbsde.problem.base import ControlProblem, defines, positive_mask, state_name
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
 from nnbsde.runtime.settings import count
+from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.simulation.grid import refine, substeps
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
@@ -117,6 +119,20 @@ class Solution:
         return forward.estimate(count(n_paths, "n_paths", 16), workers)
 
     @plain_tensors
+    def simulate(self, n_paths: int = 1000, *, seed: int = 1) -> Paths:
+        """Fresh paths under the policy, seen on the m training dates.
+
+        They hold `times` (m,), `states` (n, m, d), `controls` (n, m - 1, k), `is_alive` (n, m)
+        and each path's whole discounted reward, `rewards` (n,).
+        """
+        record = self._record
+        record.require_simulation()
+        forward = policy_pass(self._policy, record.settings, record.n_noises)
+        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        n_paths = count(n_paths, "n_paths", 1)
+        return trace(forward, n_paths, workers, Purpose.DISPLAY, self._policy.times)
+
+    @plain_tensors
     def save(self, path: str | PathLike[str]) -> None:
         """Write tensors and plain values to `path`, atomically; `nnbsde.load` reads them."""
         write_solution(self._record, Path(path))
@@ -138,7 +154,8 @@ class Solution:
         start, end = self._policy.times[index : index + 2]
         allowed = self.problem.controls_at(start)
         admissible = allowed.project(a)
-        rounding = 1e-5 * torch.maximum(allowed.low.abs(), allowed.high.abs()).to(a)
+        ends = torch.stack([allowed.low, allowed.high]).nan_to_num(0, 0, 0)
+        rounding = 1e-5 * ends.abs().amax(0).to(a)
         if not (inside := ((admissible - a).abs() <= rounding).all(1)).all():
             raise InputError(
                 f"a = {a[~inside][0].tolist()} is not among the controls allowed at t = {start:g}; "
@@ -203,7 +220,7 @@ class Solution:
         return answers if states.dim() == 2 else answers[0]
 
     def _check_region(self, t: float, x: Tensor) -> None:
-        positive = torch.as_tensor(self.problem.positive_states, device=x.device)
+        positive = positive_mask(self.problem, x) & (self._record.low >= 0).all(0)
         if not x.isfinite().all() or (positive & (x <= 0)).any():
             raise InputError("x must be finite, and above zero where the state is (a spot, say)")
         index = self._policy.nearest(t)
@@ -212,10 +229,9 @@ class Solution:
         margin = 0.1 * (high - low) + 1e-5 * (1 + high.abs())
         if (outside := ((x < low - margin) | (x > high + margin)).any(0)).any():
             i = int(outside.nonzero()[0])
-            name = self.problem.state_names[i] if self.problem.state_names else f"x[{i}]"
             warnings.warn(
-                f"{name} lies far outside the range that training saw at t = {t:g}, "
-                f"{seen[1][i]:.4g} to {seen[2][i]:.4g}; the answer is an extrapolation",
+                f"{state_name(self.problem, i)} lies far outside the range that training saw at "
+                f"t = {t:g}, {seen[1][i]:.4g} to {seen[2][i]:.4g}; the answer is an extrapolation",
                 ExtrapolationWarning,
                 stacklevel=5,
             )

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nnbsde.errors import InputError
 from nnbsde.evaluation.baseline import best_constant_control
-from nnbsde.evaluation.bracket import Evidence, find_bracket, missing_bracket
+from nnbsde.evaluation.bracket import Evidence, NoBracket, find_bracket, missing_bracket
 from nnbsde.evaluation.limits import confirmed, value_limits
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.evaluation.pricing import price_policy
+from nnbsde.evaluation.pricing import price_policy, with_enough_substeps
 from nnbsde.evaluation.time_step import steps_are_exact
 from nnbsde.evaluation.verdict import judge, refuse_divergence
+from nnbsde.exploration.full_solve import learn_policy
+from nnbsde.exploration.remarks import findings
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.plan import Plan
@@ -29,7 +32,7 @@ from nnbsde.runtime.monitor import LoggingMonitor, Monitor
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.exploration import explore, training_paths
+from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import Checkpoint
 from nnbsde.storage.fingerprint import Fingerprint, Probes, fingerprint
@@ -135,30 +138,35 @@ def _train(
 ) -> _Trained:
     started = time.perf_counter()
 
-    # 1. Simulate the state under a random control, steered by rough pilot solves if it needs it.
-    guide = explore(
-        plan,
-        lambda pilot: FeedbackPolicy(backward_pass(plan, regressor, pilot, Monitor())),
-        has_coefficients=regressor.reads_coefficients(plan.problem),
-    )
-    paths = training_paths(plan, plan.settings.n_steps, guide)
-    region, (visited, marks) = (paths.region.low, paths.region.high), paths.sample()
-    # By this a resumed run, and a saved solution, know the problem again.
-    known_as = fingerprint(
-        plan.problem, Probes(paths.times, visited, marks, plan.size.noise, region)
-    )
+    @cache
+    def known_as(paths: TrainingPaths) -> Fingerprint:
+        """By this a resumed run, and a saved solution, know the problem again."""
+        region = paths.region.low, paths.region.high
+        return fingerprint(
+            plan.problem, Probes(paths.times, *paths.sample(), paths.n_noises, region)
+        )
 
+    def learn(paths: TrainingPaths, is_second_try: bool) -> FeedbackPolicy:
+        journal = None
+        if checkpoint_folder:
+            folder = checkpoint_folder / "second-try" if is_second_try else checkpoint_folder
+            journal = Checkpoint(folder, plan, paths, known_as(paths))
+        return FeedbackPolicy(backward_pass(plan, regressor, paths, monitor, journal))
+
+    # 1. Simulate the state under a random control, near the policy of pilot solves if it needs one.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    checkpoint = Checkpoint(checkpoint_folder, plan, paths, known_as) if checkpoint_folder else None
-    policy = FeedbackPolicy(backward_pass(plan, regressor, paths, monitor, checkpoint))
+    paths, policy = learn_policy(plan, regressor, monitor, learn)
+    region, samples = (paths.region.low, paths.region.high), paths.sample()
     limits, seconds = value_limits(paths), time.perf_counter() - started
-    return _Trained(policy, region, (visited, marks), known_as, limits, seconds)
+    return _Trained(policy, region, samples, known_as(paths), limits, seconds)
 
 
 def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord:
     policy, (visited, marks), started = trained.policy, trained.samples, time.perf_counter()
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
+    remarks, confinement = findings(plan, policy, trained.region[0])
+    plan = replace(plan, settings=with_enough_substeps(plan, policy), remarks=remarks)
     earned = price_policy(plan, policy, monitor)
     control, constant = best_constant_control(plan, policy, visited)
     is_exact = not policy.task.stopping.has_peaks and steps_are_exact(
@@ -169,7 +177,8 @@ def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord
     priced = time.perf_counter()
 
     # 4. Bound the true value from the other side, by a controller who sees the future.
-    bracket = find_bracket(plan, policy, evidence, visited, monitor)
+    refusal = NoBracket(confinement, is_failure=True) if confinement else None
+    bracket = refusal or find_bracket(plan, policy, evidence, visited, monitor)
     seconds = {"backward": trained.seconds, "forward": priced - started}
     seconds["bracket"] = time.perf_counter() - priced
 

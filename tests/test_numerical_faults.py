@@ -57,6 +57,13 @@ def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
         tiny(call_spread())
 
 
+def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it():
+    stiff = variant(drift=lambda s, t, x, a: a - 20 * x)
+    with pytest.raises(nnbsde.NumericalError, match=r"step [1-5] of 6.*diverged.*n_steps=24"):
+        tiny(stiff)
+    assert tiny(stiff, n_steps=24).result.value == pytest.approx(0.25 / 40, rel=0.1)
+
+
 def test_zero_volatility():
     result = fast(one_asset("max(S - 90, 0)", 0, rate=0.05))
     assert result.value == pytest.approx(100 - 90 * math.exp(-0.05), abs=2e-3)

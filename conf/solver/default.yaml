@@ -11,8 +11,8 @@ corner_share: 0.5 # share of the marks that lie on a corner of the allowed range
 mark_correlation: 0.5 # between the coordinates of a mark
 mark_range: 1.0 # below 1, marks keep to that share of the range, around its centre
 dispersion: 0.5 # how widely the paths start, as a share of how widely they end; 0 is not at all
-pilot_rounds: 2 # if the control moves the drift: rough solves that steer the paths
-stray_share: 0.0 # of the steered paths, the share that takes a random control at each date
+pilot_rounds: 2 # if the control moves the drift: the fewest rough solves that steer the paths; 0 is none
+stray_share: 0.0 # of the steered paths of a network on (x, a), the share that takes a random control at each date
 
 # Regression
 network: value # value learns V(x) and needs drift and diffusion; q learns Q(x, a) and does not
@@ -22,7 +22,7 @@ width: 12 # of the network's two layers; each further input adds 2, up to 12 mor
 n_pairs: 4 # draws of the noise, each used with both signs, that one target averages
 first_iterations: 100 # most Gauss-Newton iterations next to an event; the network's first fit may take twice as many
 iterations: 2 # most at the other dates
-head: auto # or enumeration, separable, quadratic, lattice, sweep, search
+head: auto # or enumeration, separable, quadratic, lattice, sweep, search, newton
 
 # Training a network of your own: solver.network._target_=MODULE.CLASS
 optimizer: Adam # any class in torch.optim, such as AdamW, RMSprop or LBFGS
@@ -36,6 +36,7 @@ lipschitz: null # the driver's Lipschitz constant (L_f); with state_bound, it al
 
 # Forward pass
 n_substeps: 8 # times the control is adjusted in each step; fewer if events make the dates 3 n_steps and over 256
+relative_step_error: 0.001 # after pilot rounds, up to 4 times the substeps are taken to reach it; 0 adds none
 n_eval_paths: 4096
 relative_stderr: 0.0002 # more paths are added to reach it...
 max_eval_paths: 32768 # ...up to this many, divided by d / 4 for more than 4 states

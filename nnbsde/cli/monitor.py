@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import sys
 import time
 from collections.abc import Sequence
@@ -37,6 +38,20 @@ class CommandMonitor(Monitor):
         self._stage = ""
         self._started = False
         self._prefix = ""  # keeps each later round's curves apart
+
+    def pilot_started(self, number: int, planned: int) -> None:
+        self._show("pilot", number - 1, planned, "round")
+
+    def pilot_ended(self, number: int, earned: float, best: float) -> None:
+        figures = {"pilot/policy_value": earned, "pilot/best_value": best}
+        self._write(
+            [(self._prefix + tag, number, v) for tag, v in figures.items() if math.isfinite(v)]
+        )
+        outcome = f"earns {earned:.6g}" if math.isfinite(earned) else "failed"
+        outcome += ", kept" if earned == best and math.isfinite(earned) else ", dropped"
+        self._bar.set_postfix_str(f"round {number} {outcome}", refresh=False)
+        self._show("pilot", number, self._bar.total, "round")
+        self._say_without_bar(f"{self.side}: pilot round {number} {outcome}")
 
     def backward_step(
         self, index: int, n_steps: int, curve: Sequence[float], held_out: float
@@ -74,11 +89,14 @@ class CommandMonitor(Monitor):
             self._bar = tqdm(
                 desc=label, total=total, unit=unit, leave=False, disable=None, position=self._line
             )
-            if self._bar.disable:
-                with contextlib.suppress(OSError):
-                    print(label + "\n", end="", file=sys.stderr, flush=True)  # one write
+            self._say_without_bar(label)
         self._bar.total = total
         self._bar.update(done - self._bar.n)
+
+    def _say_without_bar(self, line: str) -> None:
+        if self._bar.disable:
+            with contextlib.suppress(OSError):
+                print(line + "\n", end="", file=sys.stderr, flush=True)  # one write
 
     def _write(self, points: list[tuple[str, int, float]]) -> None:
         buffer = io.BytesIO()

@@ -62,11 +62,16 @@ def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -
 
 
 def _candidates(policy: FeedbackPolicy, visited: Tensor, workers: Workers) -> Tensor:
-    """The set's landmarks, and the policy's own first, average and most usual choices."""
+    """The policy's own first and average choices, and the set's landmarks and most usual corner.
+
+    Within a span the last two are left out, since its corners lie far from any good control.
+    """
     problem = policy.task.problem
-    low, high = problem.controls.low.to(visited), problem.controls.high.to(visited)
     first = policy(0.0, start_states(problem, 1, workers))[0]
     average = workers.mean(policy(policy.times[len(policy.fits) // 2], visited).mean(0))
-    usual = torch.where(average > (low + high) / 2, high, low)
-    own = problem.controls.project(torch.stack([first, average, usual]))
-    return torch.cat([problem.controls.landmarks().to(own), own]).unique(dim=0)
+    own = problem.controls.project(torch.stack([first, average]))
+    if policy.task.span:
+        return own
+    low, high = problem.controls.low.to(visited), problem.controls.high.to(visited)
+    usual = problem.controls.project(torch.where(average > (low + high) / 2, high, low)[None])
+    return torch.cat([problem.controls.landmarks().to(own), own, usual]).unique(dim=0)

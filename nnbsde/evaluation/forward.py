@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -48,6 +48,8 @@ class ForwardPass:
     peak: Callable[[float, float, Tensor, Tensor], Peak | None] | None = None
     control_variate: ControlVariate | None = None
     largest_chunk: int = 8192
+    # Sees each date, with its states, controls (None at the horizon), weights and rewards so far.
+    observe: Callable[[float, Tensor, Tensor | None, Tensor, Tensor], None] | None = None
 
     def estimate(
         self,
@@ -63,28 +65,32 @@ class ForwardPass:
 
         If their standard error is above `relative_stderr` of the mean, one more batch follows,
         sized to reach it with at most `max_paths` in all. `progress` gets (paths done, planned).
+        The control variate is left out if the rewards vary less without it.
         """
         width = start_states(self.problem, 1, workers).shape[1]
         chunk = min(self.largest_chunk, max(256, _CHUNK_NUMBERS // width))
-        sums = torch.zeros(2, dtype=torch.float64, device=workers.device)
-        shift, done, index = 0.0, 0, 0
+        sums = torch.zeros(2, 2, dtype=torch.float64, device=workers.device)
+        shifts, done, index = sums[0].clone(), 0, 0
 
         def extend_to(total: int) -> Estimate:
-            nonlocal shift, done, index
+            nonlocal shifts, done, index
             share = workers.share(total)
             while done < share:
                 size = math.ceil((share - done) / math.ceil((share - done) / chunk))
                 x = start_states(self.problem, size, workers)
-                rewards = self.rewards(x, workers.stream(purpose, index))
+                totals = self._totals(x, workers.stream(purpose, index))
                 if index == 0:
-                    shift = float(workers.mean(rewards.mean()))  # no cancellation in the variance
-                sums.add_(torch.stack([(rewards - shift).sum(), (rewards - shift).square().sum()]))
+                    shifts = workers.mean(totals.mean(1))  # no cancellation in the variance
+                totals -= shifts[:, None]
+                sums.add_(torch.stack([totals.sum(1), totals.square().sum(1)]))
                 done, index = done + size, index + 1
                 if progress:
                     progress(done * workers.size, share * workers.size)
             n = done * workers.size
-            mean, square = (workers.reduce(sums, "sum") / n).tolist()
-            return Estimate(shift + mean, math.sqrt(max(square - mean**2, 0) / (n - 1)), n)
+            means, squares = workers.reduce(sums, "sum") / n
+            variances = (squares - means**2).clamp_min(0).nan_to_num(math.inf, math.inf)
+            best = int(variances.argmin())
+            return Estimate(float((shifts + means)[best]), math.sqrt(variances[best] / (n - 1)), n)
 
         first = extend_to(n_paths)
         wanted = relative_stderr * abs(first.value)
@@ -94,31 +100,41 @@ class ForwardPass:
         return extend_to(min(max(math.ceil(needed), n_paths * 5 // 4), max_paths))
 
     def rewards(self, x: Tensor, stream: Stream, copies: int = 1) -> Tensor:
-        """Each path's discounted reward (n,), in float64, less a martingale of mean zero.
+        """Each path's discounted reward (n,), in float64, with no control variate.
 
         The paths form `copies` equal blocks, all driven by the same noise.
         """
-        total = x.new_zeros(len(x), dtype=torch.float64)
-        weight = torch.ones_like(total)
+        return replace(self, control_variate=None)._totals(x, stream, copies)[1]
+
+    def _totals(self, x: Tensor, stream: Stream, copies: int = 1) -> Tensor:
+        """The rewards (2, n) less the control variate, which need not be finite, and without it."""
+        totals = x.new_zeros(2, len(x), dtype=torch.float64)
+        weight = torch.ones_like(totals[0])
         for index, (t, end) in enumerate(pairwise(self.times)):
             dw = stream.normal(len(x) // copies, self.n_noises).mul_((end - t) ** 0.5)
+            dw = dw.repeat(copies, 1) if copies > 1 else dw
             try:
-                x = self._step(t, end, x, dw.repeat(copies, 1) if copies > 1 else dw, total, weight)
+                x = self._step(t, end, x, dw, totals, weight)
             except NumericalError as error:
                 raise NumericalError(f"forward step {index}: {error}") from None
-        total.addcmul_(weight, terminal_reward(self.problem, x))
-        return require_finite(total, "the forward pass's control variate", self.times[-1])
+        totals.addcmul_(weight, terminal_reward(self.problem, x))
+        require_finite(totals[1], "the sum of the rewards", self.times[-1])
+        if self.observe:
+            self.observe(self.times[-1], x, None, weight, totals[1])
+        return totals
 
     def _step(
-        self, t: float, end: float, x: Tensor, dw: Tensor, total: Tensor, weight: Tensor
+        self, t: float, end: float, x: Tensor, dw: Tensor, totals: Tensor, weight: Tensor
     ) -> Tensor:
-        """Advance `x`, updating each path's `total` and its `weight` in place."""
+        """Advance `x`, updating each path's `totals` and its `weight` in place."""
         problem = self.problem
         a, jet, driver_arguments = self.decide(t, x)
         peak = self.peak and self.peak(t, end, x, a)
         if self.exit and (leaving := self.exit(t, x, peak)):
-            total.addcmul_(weight, leaving.reward)
+            totals.addcmul_(weight, leaving.reward)
             weight *= ~leaving.stops
+        if self.observe:
+            self.observe(t, x, a, weight, totals[1])
         move = advance(problem, t, end, x, require_finite(a, "the policy", t), dw)
         step = TakenStep(t, end, x, a, dw, move, jet)
         move = stopping_on(peak, move, dw, end - t)
@@ -128,10 +144,10 @@ class ForwardPass:
                 raise InputError("a problem with a driver needs a solution to supply y and z")
             reward = require_finite(problem.driver(t, x, a, *driver_arguments), "driver", t)
             gain = gain + reward * (end - t)
+        # A dead path may wander where the fit means nothing, or overflows.
         if self.control_variate:
-            gain = gain - self.control_variate(step)
+            totals[0].addcmul_(weight, torch.where(weight > 0, -self.control_variate(step), 0.0))
         if isinstance(gain, Tensor):
-            # A dead path may wander where the fit means nothing, or overflows.
-            total.addcmul_(weight, torch.where(weight > 0, gain, 0.0))
+            totals.addcmul_(weight, torch.where(weight > 0, gain, 0.0))
         weight *= move.weight
         return move.state

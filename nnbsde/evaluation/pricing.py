@@ -1,5 +1,6 @@
 """The forward pass of a learned policy, and of a policy that the user writes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ _STATES_A_SHARE = 4
 # Monthly events over five years stay within these, and daily events over a year do not.
 _USUAL_GROWTH, _MANY_DATES = 3, 256
 _PEAK_COST = 3  # a path that looks out for peaks takes about this many times as long
+_MOST_GROWTH = 4  # of the substeps; beyond that the age of a fit costs more than holding does
 _GROSS_PATHS = 512  # enough for a yardstick
 
 
@@ -54,6 +56,29 @@ def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> Fo
         control_variate_for(policy) if settings.control_variate else None,
         largest_chunk=policy.regressor.forward_chunk,
     )
+
+
+def with_enough_substeps(plan: Plan, policy: FeedbackPolicy) -> Settings:
+    """The settings, with more substeps if a policy that steers loses much by holding its control.
+
+    The loss is in proportion to the step, so halving the training steps shows half of it.
+    """
+    settings = plan.settings
+    if not policy.task.span or settings.relative_step_error == 0:
+        return settings
+    forward, n_paths = policy_pass(policy, settings, plan.size.noise), settings.n_eval_paths // 2
+    whole, halved = (
+        replace(forward, times=refine(policy.times, cuts)).estimate(
+            max(n_paths, 16), plan.workers, Purpose.TIME_STEP
+        )
+        for cuts in (1, 2)
+    )
+    loss = 2 * (abs(halved.value - whole.value) - math.hypot(halved.stderr, whole.stderr))
+    allowed = max(settings.relative_step_error * abs(halved.value), 1e-30)
+    wanted = min(max(loss / allowed, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
+    # No more work in all is allowed than before.
+    most = max(round(settings.max_eval_paths * settings.n_substeps / wanted), settings.n_eval_paths)
+    return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
 
 
 def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estimate:

@@ -16,6 +16,7 @@ from nnbsde.problem.base import defines
 from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
+from nnbsde.regression.runaway import divergence_advice
 
 # These are shares of the value's size.
 _DIVERGED = 2.0  # a gap larger than the value itself leaves no figure worth reporting
@@ -23,6 +24,10 @@ _WIDE = 0.02  # above the bracket of a sound default solve, even of a digital
 _DISAGREEMENT = 0.01  # several times the regression estimate's error in a sound default solve
 _USUAL_GAP = 0.004  # by which a sound policy falls short, at the most
 _LOSS_TO_BASELINE = 0.002  # a sound policy may lose this much where a constant control is optimal
+
+# A standard error warns above this share of the value itself, unless it is below the second share
+# of the value's size, as for a swap that is priced well and is worth about nothing.
+_NOISY, _QUIET = 0.1, 0.005
 
 _PROVED = "is proved, up to its sampling error: a policy earns it"
 _STEPPED = "is estimated: a policy earns it, but in steps whose error is extrapolated"
@@ -37,13 +42,14 @@ def refuse_divergence(
     values = policy.fits[len(policy.fits) // 2].value(visited).double()
     # About one standard deviation of the value over the paths, whatever its tails.
     spread = float(plan.workers.mean(values.quantile(0.95) - values.quantile(0.05))) / 3
-    size = max(abs(earned.value), abs(evidence.constant.value), spread)
+    better = max(earned.value, evidence.constant.value, key=lambda value: plan.sign * value)
+    size = max(abs(better), abs(evidence.constant.value), spread)
     # A wild policy has a huge standard error, which must not excuse it.
     allowed = _DIVERGED * size + STANDARD_ERRORS * min(earned.stderr, size) + 1e-12
     if not abs(regressed - earned.value) <= allowed:
         raise NumericalError(
             f"the fit diverged: backward step 0 gives {regressed:.4g}, but its policy earns "
-            f"{earned.value:.4g}; try more paths and steps, or precision=64"
+            f"{earned.value:.4g}; {divergence_advice(plan.settings)}"
         )
 
 
@@ -89,7 +95,7 @@ def judge(
         else _standing(plan, is_exact, game),
     )
     warnings = structure_of(problem).doubts() + near_miss_warnings(problem)
-    warnings += plan.remarks.warnings
+    warnings += [*plan.remarks.warnings, *_sampling_doubts(earned, size)]
     if isinstance(bracket, NoBracket):
         warnings += [f"There is no bracket, because {bracket.reason}."] * bracket.is_failure
         warnings += unbracketed_doubts(plan.sign, regressed, earned, constant, size)
@@ -132,6 +138,16 @@ def unbracketed_doubts(
             "so the fit is poor, and the true value may be far from both."
         )
     return found
+
+
+def _sampling_doubts(earned: Estimate, size: float) -> list[str]:
+    if earned.stderr <= max(_NOISY * abs(earned.value), _QUIET * size):
+        return []
+    return [
+        f"The standard error, {earned.stderr:.3g}, is comparable to the policy value, "
+        f"{earned.value:.3g}. Raise solver.n_eval_paths; if the error does not fall with its "
+        "root, a few extreme paths carry the value."
+    ]
 
 
 def _bracket_doubts(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
 from nnbsde.heads.lattice import lattice_head, swept
+from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
@@ -57,7 +58,8 @@ def search_head(objective: Objective, controls: ControlSet) -> Tensor:
     """
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
     levels = _spread_levels(controls.dim).to(low)
-    starts = torch.cat([controls.landmarks().to(low), torch.lerp(low, high, levels)])
+    known = torch.cat([controls.landmarks(), controls.usual[None]]).to(low)
+    starts = torch.cat([known, torch.lerp(low, high, levels)])
     best = a = _best_of(objective, controls.project(starts))
     best_score = torch.full_like(a[:, 0], -torch.inf)
     stride = ((high - low) / 2 / _SEARCH_STARTS ** (1 / controls.dim)).expand_as(a)
@@ -79,6 +81,7 @@ HEADS: dict[str, Head] = {
     "lattice": lattice_head,
     "sweep": sweep_head,
     "search": search_head,
+    "newton": newton_head,
 }
 
 

@@ -24,6 +24,10 @@ class Objective(ABC):
     def __call__(self, a: Tensor) -> Tensor:
         """Scores (n,) of the controls `a` (n, k)."""
 
+    def on_rows(self, rows: slice) -> "Objective | None":
+        """The same objective at only some of its states, if it can be cut so."""
+        return None
+
     def at_points(self, points: Tensor) -> Tensor:
         """Scores (m, n) of the controls `points` (m, k), each taken at every state."""
         return torch.stack([self(point.expand(len(self.x), -1)) for point in points])
@@ -59,11 +63,25 @@ class Hamiltonian(Objective):
 
     def __init__(self, problem: ControlProblem, sign: float, t: float, x: Tensor, jet: Jet) -> None:
         self.problem, self.sign, self.t, self.x, self.jet = problem, sign, t, x, jet
+        self._fixed_spread: Tensor | None = None
+
+    def on_rows(self, rows: slice) -> Objective:
+        jet = Jet(self.jet.value[rows], self.jet.gradient[rows], self.jet.curvature.rows(rows))
+        return Hamiltonian(self.problem, self.sign, self.t, self.x[rows], jet)
+
+    def _spread(self, a: Tensor) -> Tensor:
+        """The Hessian's term, which is the dearest. It is kept if autograd sees no `a` in it."""
+        if self._fixed_spread is not None and a.requires_grad:
+            return self._fixed_spread
+        rate = structure_of(self.problem).curvature_rate(self.t, self.x, a, self.jet.curvature) / 2
+        if a.requires_grad and not rate.requires_grad:
+            self._fixed_spread = rate
+        return rate
 
     def __call__(self, a: Tensor) -> Tensor:
         problem, t, x, jet = self.problem, self.t, self.x, self.jet
         total = (drift(problem, t, x, a) * jet.gradient).sum(1)
-        total = total + structure_of(problem).curvature_rate(t, x, a, jet.curvature) / 2
+        total = total + self._spread(a)
         total = total - discount_rate(problem, t, x, a) * jet.value
         if defines(problem, "running_reward"):
             total = total + problem.running_reward(t, x, a)

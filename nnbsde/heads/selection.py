@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nnbsde.heads.generic import LARGEST_QUADRATIC, quadratic_model
+from nnbsde.heads.generic import LARGEST_QUADRATIC, quadratic_model, search_head
+from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.derivatives import Curvature, Jet
@@ -14,6 +15,10 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 
 _PROBE_PATHS = 128
+_EXACT_QUADRATIC = 2  # controls; with more, that head is exact only if no bound binds
+# Climbers are compared on this share of the states, since the fit is poor at the rest. A miss below
+# the second share of what a poor control loses comes from where each of them stops.
+_MOST_STATES, _TOLERATED_MISS = 0.95, 0.02
 
 
 def probe_dates(paths: TrainingPaths) -> list[tuple[float, Tensor, Tensor]]:
@@ -25,12 +30,12 @@ def probe_dates(paths: TrainingPaths) -> list[tuple[float, Tensor, Tensor]]:
 
 def probe_hamiltonians(paths: TrainingPaths) -> list[Objective]:
     """Hamiltonians of random value functions. The derivatives' sizes span many decades, so that
-    on some path each term stands out against the others."""
+    on some path each term stands out against the others, whatever the problem's units."""
     stream = paths.workers.stream(Purpose.PROBE, 1)
     probes: list[Objective] = []
     for t, x, _ in probe_dates(paths):
         n, d = x.shape
-        value, slope, bend = (10 ** (12 * stream.uniform(3, n) - 8)).unbind()
+        value, slope, bend = (10 ** (40 * stream.uniform(3, n) - 28)).unbind()
         core = stream.normal(n, 2, 2) * bend[:, None, None]
         curvature = Curvature(core + core.mT, stream.normal(n, 2, d), torch.zeros_like(x))
         jet = Jet(stream.normal(n) * value, stream.normal(n, d) * slope[:, None], curvature)
@@ -50,6 +55,34 @@ def select_head(probes: Sequence[Objective], controls: ControlSet, workers: Work
         if workers.reduce(workers.tensor(float(holds)), "min"):
             return name
     return "search"
+
+
+def select_steering_head(paths: TrainingPaths, controls: ControlSet) -> str:
+    """Like `select_head` for paths that follow a guide, whose controls mostly lie inside the box.
+
+    Where no head is exact, it is the climber that exploration found the better.
+    """
+    assert paths.guide and paths.guide.steering
+    name = select_head(probe_hamiltonians(paths), controls, paths.workers)
+    is_exact = name != "search" and (name != "quadratic" or controls.dim <= _EXACT_QUADRATIC)
+    return name if is_exact else paths.guide.steering.climber
+
+
+def better_climber(objectives: Sequence[tuple[Objective, ControlSet]], workers: Workers) -> str:
+    """Newton's method, unless a wide search finds higher peaks, as it may if there are several."""
+    missed, spread = workers.tensor(0.0), workers.tensor(0.0)
+    for objective, controls in objectives:
+        poor = (
+            (controls.usual + (controls.high - controls.low) / 8)
+            .to(objective.x)
+            .expand(len(objective.x), -1)
+        )
+        tried = poor, newton_head(objective, controls), search_head(objective, controls)
+        start, local, wide = (objective(controls.project(a)) for a in tried)
+        missed = missed + (wide - local).clamp_min(0).nan_to_num().quantile(_MOST_STATES)
+        spread = spread + (torch.fmax(wide, local) - start).nan_to_num().quantile(_MOST_STATES)
+    missed, spread = workers.mean(torch.stack([missed, spread]))
+    return "search" if missed > _TOLERATED_MISS * spread else "newton"
 
 
 def _explains(name: str, objective: Objective, box: Box, stream: Stream) -> bool:

@@ -135,6 +135,19 @@ def discount_rate(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Te
     return rate(t, x, a) if callable(rate) else rate
 
 
+def positive_mask(problem: ControlProblem, x: Tensor) -> Tensor:
+    """Which coordinates (d,) of states like `x` (n, d) are declared positive."""
+    return torch.as_tensor(problem.positive_states, device=x.device).expand(x.shape[1])
+
+
+def state_name(problem: ControlProblem, index: int) -> str:
+    return problem.state_names[index] if problem.state_names else f"x[{index}]"
+
+
+def control_name(problem: ControlProblem, index: int) -> str:
+    return problem.control_names[index] if problem.control_names else f"a[{index}]"
+
+
 def sign_of(side: str) -> float:
     """+1 for the supremum, -1 for the infimum."""
     if side not in ("upper", "lower"):

@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError, InputWarning, NnbsdeError, NumericalError
-from nnbsde.problem.base import ControlProblem, decision_times, defines, discount_rate, is_simulator
+from nnbsde.problem.base import (
+    ControlProblem,
+    decision_times,
+    defines,
+    discount_rate,
+    is_simulator,
+    positive_mask,
+)
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.controls import NO_CONTROL, ControlSet, finite_tensor
 from nnbsde.problem.independence import check_independence
@@ -74,8 +81,8 @@ def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> 
         raise InputError(f"positive_states must be one bool, or {d} of them")
     # A batch size unlike d and k, so that a transposed result cannot pass.
     n = next(size for size in (7, 11, 13) if size not in (d, k))
-    x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.5, 0.0)
-    if (x[0][torch.as_tensor(problem.positive_states, device=x.device).expand(d)] <= 0).any():
+    x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.0, 0.0)
+    if (x[0][positive_mask(problem, x)] <= 0).any():
         raise InputError("initial_state must be above zero wherever positive_states is true")
 
     def expect(name: str, result: Any, *shapes: tuple[int, ...]) -> Tensor:

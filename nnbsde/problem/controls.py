@@ -1,5 +1,6 @@
 """Control sets."""
 
+import math
 from abc import ABC, abstractmethod
 from itertools import product
 from typing import Any
@@ -11,13 +12,16 @@ from nnbsde.errors import InputError
 from nnbsde.runtime.streams import Stream
 
 
-def finite_tensor(values: Any, field: str) -> Tensor:
-    """`values` as a float64 CPU tensor, or an error that names `field`."""
+def finite_tensor(values: Any, field: str, or_else: float = 0.0) -> Tensor:
+    """`values` as a float64 CPU tensor, or an error that names `field`.
+
+    `or_else` may name an infinity that is allowed too.
+    """
     try:
         tensor = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{field} must be numbers, not {values!r}") from None
-    if tensor.numel() == 0 or not tensor.isfinite().all():
+    if tensor.numel() == 0 or not (tensor.isfinite() | (tensor == or_else)).all():
         raise InputError(f"{field} must hold one or more finite numbers, not {values!r}")
     return tensor
 
@@ -33,9 +37,18 @@ class ControlSet(ABC):
         return len(self.low)
 
     @property
+    def is_bounded(self) -> bool:
+        return bool((self.high - self.low).isfinite().all())
+
+    @property
     def free(self) -> Tensor:
         """The indices of the controls that can move."""
         return (self.high > self.low).nonzero()[:, 0]
+
+    @property
+    def usual(self) -> Tensor:
+        """A control (k,) from which a local search may start."""
+        return (self.low + self.high) / 2
 
     @abstractmethod
     def project(self, a: Tensor) -> Tensor:
@@ -51,16 +64,28 @@ class ControlSet(ABC):
 
 
 class Box(ControlSet):
-    """Controls between `low` and `high`, each a number or a vector (k,)."""
+    """Controls between `low` and `high`, each a number or a vector (k,). Either may be infinite."""
+
+    _usual: Tensor | None = None
 
     def __init__(self, low: Any, high: Any) -> None:
-        ends = finite_tensor(low, "Box low"), finite_tensor(high, "Box high")
+        ends = finite_tensor(low, "Box low", -math.inf), finite_tensor(high, "Box high", math.inf)
         lengths = {end.numel() for end in ends} - {1}
         if len(lengths) > 1 or any(end.dim() > 1 for end in ends):
             raise InputError("Box low and high must be numbers or vectors of the same length")
         self.low, self.high = torch.broadcast_tensors(*(end.reshape(-1) for end in ends))
         if (self.low > self.high).any():
             raise InputError(f"Box low {low!r} is above high {high!r}; swap them")
+
+    @property
+    def usual(self) -> Tensor:
+        return super().usual if self._usual is None else self._usual
+
+    def part(self, low: Tensor, high: Tensor, usual: Tensor) -> "Box":
+        """The controls from `low` to `high` (k,), which lie within this box."""
+        part = Box.__new__(Box)  # the checks would take longer than a step that asks for it
+        part.low, part.high, part._usual = low, high, usual.clamp(low, high)
+        return part
 
     def project(self, a: Tensor) -> Tensor:
         return a.clamp(self.low.to(a), self.high.to(a))
@@ -73,19 +98,28 @@ class Box(ControlSet):
             level = torch.where(copies, stream.uniform(n, 1), level)
         if corner_share > 0:
             level = torch.where(stream.uniform(n, 1) < corner_share, level.round(), level)
-        return self.project(torch.lerp(self.low.to(level), self.high.to(level), level))
+        low, high = self._finite_ends()
+        return self.project(torch.lerp(low.to(level), high.to(level), level))
 
     def corners(self) -> Tensor:
         """All distinct corners (m, k) of the box."""
         if len(self.free) > 12:
             raise InputError("this box has too many corners to try them all; use another head")
-        ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
+        ends = zip(*(end.tolist() for end in self._finite_ends()), strict=True)
         return self.low.new_tensor(list(product(*(sorted(set(end)) for end in ends))))
 
     def landmarks(self) -> Tensor:
         few = len(self.free) <= 3
-        extremes = self.corners() if few else torch.stack([self.low, self.high])
-        return self.project(torch.cat([extremes, (self.low + self.high)[None] / 2])).unique(dim=0)
+        low, high = self._finite_ends()
+        extremes = self.corners() if few else torch.stack([low, high])
+        return self.project(torch.cat([extremes, (low + high)[None] / 2])).unique(dim=0)
+
+    def _finite_ends(self) -> tuple[Tensor, Tensor]:
+        """An infinite end is replaced by a near one, which serves to try a function out."""
+        nearest = torch.zeros_like(self.low).clamp(self.low, self.high)
+        reach = nearest.abs().clamp_min(1)
+        low = torch.where(self.low.isinf(), nearest - reach, self.low)
+        return low, torch.where(self.high.isinf(), nearest + reach, self.high)
 
 
 class FiniteSet(ControlSet):

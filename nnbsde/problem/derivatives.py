@@ -47,6 +47,10 @@ class Curvature:
         mixed = self.core @ ((self.factor * v[:, None]) @ weights)
         return (mixed * self.factor).sum(1) + self.spine * v
 
+    def rows(self, rows: slice) -> Curvature:
+        factor, spine = (p if p is None else p[rows] for p in (self.factor, self.spine))
+        return Curvature(self.core[rows], factor, spine)
+
     def leading(self, size: int) -> Curvature:
         """The block of the first `size` coordinates."""
         if self.factor is None or self.spine is None:

@@ -1,15 +1,28 @@
 """One step of a problem's paths, with all that they earn and lose on the way."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnbsde.errors import NumericalError
-from nnbsde.problem.base import ControlProblem, defines, discount_rate
+from nnbsde.problem.base import (
+    ControlProblem,
+    defines,
+    discount_rate,
+    is_simulator,
+    positive_mask,
+    state_name,
+)
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.coefficients import drift
+from nnbsde.problem.structure import structure_of
+
+Check = Callable[[Tensor, str, float], Tensor]
+"""Passes on what a named function gave at some time, or raises."""
 
 
 class Move(NamedTuple):
@@ -22,35 +35,120 @@ class Move(NamedTuple):
 
 
 def advance(
-    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    dw: Tensor,
+    check: Check = require_finite,
 ) -> Move:
     """Move `x` (n, d) from `start` to `end` under `a` (n, k) and increments `dw` (n, q)."""
     source = "transition" if defines(problem, "transition") else "drift or diffusion"
-    arrival = require_finite(problem.transition(start, x, a, end - start, dw), source, start)
-    return settle(problem, start, end, x, a, arrival)
+    with _naming_negatives(problem, x):
+        arrival = check(problem.transition(start, x, a, end - start, dw), source, start)
+    return settle(problem, start, end, x, a, arrival, check)
+
+
+def advance_by_heun(
+    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+) -> Move:
+    """Like `advance`, but an Euler step takes the mean of the drift at both of its ends."""
+    if defines(problem, "transition"):
+        return advance(problem, start, end, x, a, dw)
+    dt, middle = end - start, (start + end) / 2
+    with _naming_negatives(problem, x):
+        rate = drift(problem, middle, x, a)
+        euler = x + rate * dt + structure_of(problem).shock(middle, x, a, dw)
+        require_finite(euler, "drift or diffusion", start)
+    correction = (drift(problem, middle, euler, a) - rate).nan_to_num(0, 0, 0) * (dt / 2)
+    return settle(problem, start, end, x, a, euler + correction)
 
 
 def settle(
-    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, arrival: Tensor
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    arrival: Tensor,
+    check: Check = require_finite,
 ) -> Move:
     """The move from `x` to a known `arrival`."""
     dt, state = end - start, arrival
     reward: Tensor | float = 0.0
-    weight: Tensor | float
+    weight = step_weight(problem, start, end, x, a, arrival, check)
     if defines(problem, "running_reward"):
-        reward = require_finite(problem.running_reward(start, x, a), "running_reward", start) * dt
-    rate = discount_rate(problem, start, x, a)
+        mean = _mean_reward(problem, start, end, x, a, arrival, weight)
+        with _naming_negatives(problem, arrival):
+            reward = check(mean, "running_reward", start) * dt
+    if end in problem.event_times:
+        state, paid, alive = (check(p, "event", end) for p in problem.event(end, arrival))
+        reward, weight = reward + weight * paid, weight * alive
+    return Move(arrival, state, reward, weight)
+
+
+def step_weight(
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    arrival: Tensor,
+    check: Check = require_finite,
+) -> Tensor | float:
+    """The discount factor times survival (n,), before any event."""
+    dt, rate = end - start, discount_rate(problem, start, x, a)
+    weight: Tensor | float
     if isinstance(rate, Tensor):
-        weight = torch.exp(-dt * require_finite(rate, "discount_rate", start))
+        weight = torch.exp(-dt * check(rate, "discount_rate", start))
     else:
         weight = math.exp(-dt * rate)
     if defines(problem, "survival"):
-        alive = problem.survival(start, x, a, dt, arrival)
-        weight = weight * require_finite(alive, "survival", start)
-    if end in problem.event_times:
-        state, paid, alive = (require_finite(p, "event", end) for p in problem.event(end, arrival))
-        reward, weight = reward + weight * paid, weight * alive
-    return Move(arrival, state, reward, weight)
+        return weight * check(problem.survival(start, x, a, dt, arrival), "survival", start)
+    return weight
+
+
+def unchecked(values: Tensor, source: str, t: float) -> Tensor:
+    """A `Check` for trials, in which some controls are expected to fail."""
+    return values
+
+
+def _mean_reward(
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    arrival: Tensor,
+    weight: Tensor | float,
+) -> Tensor:
+    """The discounted running reward's mean (n,) over a step, by the trapezoid rule.
+
+    A simulator may count in periods, so its reward is that of the step's start.
+    """
+    if is_simulator(problem):
+        return problem.running_reward(start, x, a)
+    # Both ends take the middle time, since the reward may jump in time on a date of the grid.
+    first, last = (problem.running_reward((start + end) / 2, state, a) for state in (x, arrival))
+    if isinstance(weight, Tensor):
+        last = last.where(weight > 0, 0.0)  # the reward need not be finite where paths have ended
+    return (first + weight * last) / 2
+
+
+@contextmanager
+def _naming_negatives(problem: ControlProblem, x: Tensor) -> Iterator[None]:
+    """Adds the likely cause to an error at states `x` (n, d) that should have been positive."""
+    try:
+        yield
+    except NumericalError as error:
+        if not (is_below := (positive_mask(problem, x) & (x <= 0)).any(0)).any():
+            raise
+        raise NumericalError(
+            f"{error}. A step took {state_name(problem, int(is_below.nonzero()[0]))} to zero or "
+            "below, though it is among positive_states; use its .clamp_min(1e-12) in the problem's "
+            "functions, or write a transition that keeps it positive"
+        ) from None
 
 
 def simulated_z(
@@ -72,7 +170,8 @@ def simulated_z(
 
 
 def terminal_reward(problem: ControlProblem, x: Tensor) -> Tensor:
-    return require_finite(problem.terminal_reward(x), "terminal_reward", problem.horizon)
+    with _naming_negatives(problem, x):
+        return require_finite(problem.terminal_reward(x), "terminal_reward", problem.horizon)
 
 
 def stop_reward(problem: ControlProblem, t: float, x: Tensor) -> Tensor | None:

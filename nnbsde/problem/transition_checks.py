@@ -27,6 +27,9 @@ _SHARE_OF_STATES = 1 / 8  # so that a step may clamp the odd path at a boundary
 _FAR_DRAWS = 2.5  # times the usual ones, which reaches the tails from which rare jumps are made
 _LARGEST_DRAW = 6  # standard deviations, for a transition that draws its own noise
 _N_MIXTURES = 3  # of the coordinates; their variances show a wrong correlation
+# A step is short if even a far draw changes the coefficients by less than this share. A control is
+# divided by 4 until that is so, which reaches down to a billionth of it.
+_MOST_CHANGE, _TAMING, _MOST_TAMINGS = 0.5, 4, 16
 _INSTANT = 1e-9  # of the horizon; a diffusion moves by 0.003% of its range in that time
 
 
@@ -68,8 +71,8 @@ def disagreement(problem: ControlProblem, n_noises: int, workers: Workers) -> st
         trials = []
         for step in steps:
             with suppress(Exception):  # at a state that cannot occur; training names real faults
-                noise = stream.normal(_DRAWS * _PATHS, n_noises)
-                trials.append([_moves(problem, step, *each) for each in _kinds(problem, noise)])
+                noise, tamed = stream.normal(_DRAWS * _PATHS, n_noises), _tamed(problem, step)
+                trials.append([_moves(problem, tamed, *each) for each in _kinds(problem, noise)])
     if not trials:
         return None
     short, shorter, far = (_Moves.joined(kind) for kind in zip(*trials, strict=True))
@@ -112,6 +115,29 @@ class _Moves(NamedTuple):
         return cls(parts[0].dt, *(torch.cat(each, -2).double() for each in tensors))
 
 
+def _tamed(problem: ControlProblem, step: ProbeStep) -> ProbeStep:
+    """`step`, with any control shrunk under which a short step would not be short.
+
+    At the edge of a generous box, an exact step of a diffusion can be as wild as a jump.
+    """
+    t, x, dt = step.t, step.x, problem.horizon * _SHORT
+
+    def move(x: Tensor, a: Tensor) -> Tensor:
+        noise = diffusion(problem, t, x, a).reshape(*x.shape, -1).norm(dim=2) * dt**0.5
+        return drift(problem, t, x, a).abs() * dt + _LARGEST_DRAW * _FAR_DRAWS * noise
+
+    a = tamed = step.a
+    is_open = torch.ones_like(x[:, :1], dtype=torch.bool)
+    for _ in range(_MOST_TAMINGS):
+        first = move(x, a)
+        is_short = ((move(x + first, a) - first).abs() <= _MOST_CHANGE * first).all(1, True)
+        tamed, is_open = torch.where(is_open & is_short, a, tamed), is_open & ~is_short
+        if not is_open.any():
+            break
+        a = problem.controls_at(t).project(a / _TAMING)
+    return step._replace(a=tamed)
+
+
 def _kinds(problem: ControlProblem, noise: Tensor) -> list[tuple[float, Tensor]]:
     short, shorter = problem.horizon * _SHORT, problem.horizon * _SHORTER
     return [(short, noise), (shorter, noise), (short, noise * _FAR_DRAWS)]
@@ -131,7 +157,8 @@ def _moves(problem: ControlProblem, step: ProbeStep, dt: float, noise: Tensor) -
 
 def _jumps(moves: _Moves, deviations: Tensor, spread: Tensor) -> bool:
     """Whether any move is about twice what a diffusion with `deviations` (states, d) can make."""
-    reach = (deviations + deviations.mean(0)) * moves.draws.clamp_min(_LARGEST_DRAW)
+    usual = torch.maximum(deviations, deviations.mean(0))
+    reach = (deviations + usual) * moves.draws.clamp_min(_LARGEST_DRAW)
     reach = reach + 2 * moves.drifts.abs() * moves.dt + _TOLERANCE * spread + moves.rounding
     return bool((moves.surprises.abs() > reach).any())
 

@@ -1,7 +1,8 @@
 """The one backward loop, which every regressor runs in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 from nnbsde.errors import NumericalError
@@ -10,6 +11,7 @@ from nnbsde.problem.plan import Plan
 from nnbsde.regression.early_ends import stopping_for
 from nnbsde.regression.interface import Regressor, Step, StepFit, Task
 from nnbsde.regression.price_size import largest_scale
+from nnbsde.regression.runaway import RewardRange
 from nnbsde.regression.truncation import truncation_for
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.simulation.randomization import TrainingPaths
@@ -45,13 +47,18 @@ def backward_pass(
     task, n_steps = _task(plan, regressor, paths), len(paths.times) - 1
     saved = journal.open(n_steps) if journal else []
     fits: list[StepFit] = []
+    rewards = RewardRange()
     for index in reversed(range(n_steps)):
-        if len(fits) < len(saved):
-            fit = regressor.restore(task, saved[len(fits)])
-        else:
-            fit = _finite_fit(regressor, Step(task, paths, index, fits[-1] if fits else None))
-            if journal:
-                journal.add(index, fit.state())
+        step = Step(task, paths, index, fits[-1] if fits else None)
+        with _naming(step):
+            rewards.extend_over(step)
+            if len(fits) < len(saved):
+                fit = regressor.restore(task, saved[len(fits)])
+            else:
+                fit = regressor.fit(step)
+                rewards.require_sound(step, fit, plan.settings)
+                if journal:
+                    journal.add(index, fit.state())
         fits.append(fit)
         monitor.backward_step(index, n_steps, fit.losses.curve, fit.losses.held_out)
     return Learned(task, regressor, paths.times, fits[::-1])
@@ -61,18 +68,14 @@ def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:
     name = regressor.best_head(paths) if plan.settings.head == "auto" else plan.settings.head
     head, truncation = named_head(name, plan.problem), truncation_for(plan.settings, paths)
     stopping = stopping_for(plan, regressor, paths)
-    return Task(plan.problem, plan.sign, name, head, truncation, stopping, largest_scale(plan))
+    scale = math.inf if paths.span else largest_scale(plan)
+    return Task(plan.problem, plan.sign, name, head, truncation, stopping, scale, paths.span)
 
 
-def _finite_fit(regressor: Regressor, step: Step) -> StepFit:
-    """The step's fit, or an error that names the step."""
+@contextmanager
+def _naming(step: Step) -> Iterator[None]:
     try:
-        fit = regressor.fit(step)
-        if not math.isfinite(fit.losses.curve[-1] + fit.losses.held_out):
-            raise NumericalError(
-                "the fit diverged (its loss is not finite); try precision=64 or more paths"
-            )
+        yield
     except NumericalError as error:
         n_steps = len(step.paths.times) - 1
-        raise NumericalError(f"backward step {step.index} of {n_steps}: {error}") from None
-    return fit
+        raise type(error)(f"backward step {step.index} of {n_steps}: {error}") from None

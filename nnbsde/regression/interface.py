@@ -14,9 +14,11 @@ from torch import Tensor
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import Move, advance, terminal_reward
+from nnbsde.problem.move import Move, advance, advance_by_heun, terminal_reward
 from nnbsde.problem.peaks import Peak, stopping_on
+from nnbsde.problem.span import Span, controls_within
 from nnbsde.problem.stopping import Stopping
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
@@ -37,6 +39,10 @@ class Task:
     truncation: Truncation
     stopping: Stopping
     largest_scale: float = math.inf  # of a network's output; only training needs it
+    span: Span | None = None
+
+    def controls_at(self, t: float) -> ControlSet:
+        return controls_within(self.span, self.problem, t)
 
     @property
     def has_edges(self) -> bool:
@@ -45,7 +51,7 @@ class Task:
 
     def best_controls(self, objective: Objective, t: float) -> Tensor:
         """The admissible controls (n, k) that maximise `objective`, for paths that go on."""
-        return self.stopping.in_motion(t, self.head(objective, self.problem.controls_at(t)))
+        return self.stopping.in_motion(t, self.head(objective, self.controls_at(t)))
 
 
 @dataclass
@@ -141,8 +147,14 @@ class Step:
         after = bisect_right(landmarks, self.start)
         return bisect_right(times, landmarks[after]) - bisect_right(times, landmarks[after - 1])
 
-    def average_control(self) -> Tensor:
-        """The admissible control nearest to the marks' mean, for every path: (n, k)."""
+    def first_control(self) -> Tensor:
+        """Controls (n, k) for a date that has no fit yet.
+
+        Within a span they are the guide's, and otherwise the admissible one nearest to the marks'
+        mean.
+        """
+        if (guide := self.paths.guide) and guide.steering:
+            return self.task.controls_at(self.start).project(guide.policy(self.start, self.states))
         average = self.paths.workers.mean(self.marks.mean(0, True))
         admissible = self.task.problem.controls_at(self.start).project(average)
         return admissible.repeat(len(self.states), 1)
@@ -161,7 +173,9 @@ class Step:
 
     def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
         """The step under increments `dw` (m, q). The rows are copies of the `peak`'s paths."""
-        move = advance(self.task.problem, self.start, self.end, x, a, dw)
+        # Where the control steers, a first-order error of the drift would pass into the control.
+        take = advance_by_heun if self.task.span else advance
+        move = take(self.task.problem, self.start, self.end, x, a, dw)
         return stopping_on(peak, move, dw, self.dt)
 
 
@@ -180,6 +194,9 @@ class Regressor(ABC):
 
     refines_stopping: ClassVar[bool] = True
     """Whether its targets allow for resting, and for stopping between dates."""
+
+    keeps_to_a_span: ClassVar[bool] = False
+    """Whether it can work within a part of the box of controls that exploration picks."""
 
     def reads_coefficients(self, problem: ControlProblem) -> bool:
         """Whether exploration and the control variate may use the drift and the diffusion."""

@@ -7,6 +7,12 @@ from collections.abc import Sequence
 class Monitor:
     """Hears of a solve's progress and ignores it. The command's monitor draws bars and curves."""
 
+    def pilot_started(self, number: int, planned: int) -> None:
+        """A rough solve begins, in search of where the training paths should go."""
+
+    def pilot_ended(self, number: int, earned: float, best: float) -> None:
+        """Its policy `earned` this, or an infinity if it failed. The `best` so far is kept."""
+
     def backward_step(
         self, index: int, n_steps: int, curve: Sequence[float], held_out: float
     ) -> None:

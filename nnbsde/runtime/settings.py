@@ -38,6 +38,7 @@ _RANGES = {
     "stray_share": (0, 1),
     "learning_rate": (1e-12, 1e6),
     "relative_stderr": (0, 1),
+    "relative_step_error": (0, 1),
     "sigmoid_height": (1e-30, 1e30),
     "state_bound": (1e-30, 1e30),
     "noise_bound": (1e-3, 1e30),
@@ -53,7 +54,7 @@ _OPTIONAL = (
     "lipschitz",
     "tolerance",
 )
-_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search")
+_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search", "newton")
 _NETWORKS = ("value", "q")
 CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
 
@@ -86,6 +87,7 @@ class Settings:
     noise_bound: float | None
     lipschitz: float | None
     n_substeps: int
+    relative_step_error: float
     n_eval_paths: int
     relative_stderr: float
     max_eval_paths: int

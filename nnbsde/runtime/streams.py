@@ -25,6 +25,9 @@ class Purpose(IntEnum):
     DUAL = 11
     TIME_STEP = 12
     STEEP_LAYER = 13
+    PILOT = 14
+    SCATTER = 15
+    REWARD_RANGE = 16
 
 
 @dataclass(frozen=True)

@@ -2,25 +2,32 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem, decision_times, is_simulator
+from nnbsde.problem.base import ControlProblem, decision_times, is_simulator, positive_mask
 from nnbsde.problem.check import start_states
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.move import advance
+from nnbsde.problem.plan import Plan
+from nnbsde.problem.span import controls_within
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.grid import landmark_times
-
-Feedback = Callable[[float, Tensor], Tensor]
+from nnbsde.simulation.grid import landmark_times, time_grid
+from nnbsde.simulation.guide import Guide
+from nnbsde.simulation.scatter import Scatter
 
 _STATISTICS_PATHS = 16384  # enough for a rough centre and spread
 _SAMPLE_PATHS = 2048  # enough to place the 2% tails that figures show
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
+_NO_SPREAD = 1e-4  # of the spread over all dates; less on one date is little more than rounding
+# Of the range that is reached, for steered paths. A state that only falls would otherwise start at
+# the edge of its fit, where derivatives are poor.
+_OVERHANG = 0.25
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -53,7 +60,7 @@ class TrainingPaths:
 
     Each step has its own random streams, so any stretch can be simulated again. Past
     `memory_bytes`, only every sqrt(N)-th date is kept and the rest is replayed on demand.
-    With a `guide`, most paths follow that policy and the others borrow their marks from it.
+    A `guide` replaces the random control by one near its policy.
     """
 
     def __init__(
@@ -65,7 +72,7 @@ class TrainingPaths:
         law: Randomization,
         workers: Workers,
         memory_bytes: float = math.inf,
-        guide: Feedback | None = None,
+        guide: Guide | None = None,
     ) -> None:
         self.problem, self.times, self.law, self.workers = problem, times, law, workers
         self.n_paths, self.n_noises, self.guide = workers.share(n_paths), n_noises, guide
@@ -74,7 +81,15 @@ class TrainingPaths:
         # Paths of unequal liveliness reach the tails, and in high dimension leave the thin shell
         # on which a Gaussian concentrates.
         self._liveliness = 1 + min(law.dispersion, 0.5) * (2 * stream.uniform(self.n_paths, 1) - 1)
+        self.steering = guide.steering if guide else None
+        self.span = self.steering.span if self.steering else None
         x = self._start(stream)
+        self._scatter = None
+        if guide and self.steering:
+            waves = workers.stream(Purpose.SCATTER)
+            scatter = Scatter.drawn(problem, guide.policy, self.steering, len(x), waves)
+            today = start_states(problem, len(x), workers)
+            self._scatter, x = scatter.short_of_ruin(times, today, x, self._lively_increments)
         pair = x, self._marks(0, x, None)
         whole = len(times) * sum(part.nbytes for part in pair) <= memory_bytes
         self._stride = 1 if whole else math.ceil(len(times) ** 0.5)
@@ -93,6 +108,17 @@ class TrainingPaths:
                 self._replayed[i + 1] = pair = self._next(i, *pair)
         return self._replayed[index]
 
+    def controls_at(self, t: float) -> ControlSet:
+        return controls_within(self.span, self.problem, t)
+
+    def region_of(self, x: Tensor) -> Region:
+        """The region, with the centre and spread of one date's states `x` (n, d) alone."""
+        whole = self.region
+        centre, square = self.workers.mean(_moments(torch.where(whole.positive, x.log(), x)))
+        spread = (square - centre**2).clamp_min(0).sqrt().to(x)
+        spread = torch.where(spread > _NO_SPREAD * whole.spread, spread, whole.spread)
+        return replace(whole, centre=centre.to(x), spread=spread)
+
     def sample(self) -> tuple[Tensor, Tensor]:
         """Typical states (m, d) and controls (m, k): copies of a few paths at the middle date."""
         x, marks = self.at((len(self.times) - 1) // 2)
@@ -104,10 +130,13 @@ class TrainingPaths:
         stream = self.workers.stream(Purpose.PATHS, index)
         return stream.normal(self.n_paths, self.n_noises).mul_(dt**0.5)
 
+    def _lively_increments(self, index: int) -> Tensor:
+        dw = self.increments(index)
+        return dw.mul_(self._liveliness) if self.law.dispersion else dw
+
     def _simulate(self, pair: tuple[Tensor, Tensor]) -> Region:
-        positive = torch.as_tensor(self.problem.positive_states, device=self.workers.device)
-        positive = positive.expand(pair[0].shape[1])
-        lows, highs, moments = [], [], []
+        positive = positive_mask(self.problem, pair[0])
+        lows, highs, plain, logged = [], [], [], []
         for index in range(len(self.times)):
             if index:
                 pair = self._next(index - 1, *pair)
@@ -116,14 +145,17 @@ class TrainingPaths:
             x = pair[0][:_STATISTICS_PATHS]
             lows.append(x.amin(0))
             highs.append(x.amax(0))
-            scaled = torch.where(positive, x.clamp_min(1e-30).log(), x).double()
-            moments.append(torch.stack([scaled.mean(0), scaled.square().mean(0)]))
-        centre, square = self.workers.mean(torch.stack(moments).mean(0))
-        spread = (square - centre**2).clamp_min(0).sqrt()
-        spread = torch.where(spread > 1e-6 * centre.abs(), spread, centre.abs().clamp_min(1))
+            plain.append(_moments(x))
+            logged.append(_moments(x.clamp_min(1e-30).log()))
         low = self.workers.reduce(torch.stack(lows), "min")
         high = self.workers.reduce(torch.stack(highs), "max")
-        return Region(low, high, positive.clone(), centre.to(low), spread.to(low))
+        # An Euler step can take a positive state below zero, where it has no logarithm.
+        positive = positive & (low >= 0).all(0)
+        moments = torch.where(positive, torch.stack(logged), torch.stack(plain))
+        centre, square = self.workers.mean(moments.mean(0))
+        spread = (square - centre**2).clamp_min(0).sqrt()
+        spread = torch.where(spread > 1e-6 * centre.abs(), spread, centre.abs().clamp_min(1))
+        return Region(low, high, positive, centre.to(low), spread.to(low))
 
     def _start(self, stream: Stream) -> Tensor:
         x = start_states(self.problem, self.n_paths, self.workers)
@@ -139,8 +171,8 @@ class TrainingPaths:
             if is_simulator(self.problem):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
             else:
-                scattered = _within(undispersed.region, x, noise)
-        held = self.problem.controls_at(0.0).sample(len(x), stream, 0.0, 0.0)
+                scattered = _within(undispersed.region, x, noise, _OVERHANG * bool(self.steering))
+        held = self.controls_at(0.0).sample(len(x), stream, 0.0, 0.0)
         alive = self.problem.survival(0.0, scattered, held, self.times[1], scattered) > 0
         return _respawn(scattered, alive, stream)
 
@@ -155,12 +187,14 @@ class TrainingPaths:
 
     def _next(self, index: int, x: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
         start, end = self.times[index], self.times[index + 1]
-        dw = self.increments(index)
-        if self.law.dispersion == 0:
+        dw = self._lively_increments(index)
+        if self.law.dispersion == 0 and not self.steering:
             x = advance(self.problem, start, end, x, marks, dw).state
             return x, self._marks(index + 1, x, marks)
         stream = self.workers.stream(Purpose.START, index + 1)
-        _, x, _, weight = advance(self.problem, start, end, x, marks, dw * self._liveliness)
+        if self.steering:
+            x, marks, dw = self._sound_rows(start, end, (x, marks, dw), stream)
+        _, x, _, weight = advance(self.problem, start, end, x, marks, dw)
         is_event = end in self.problem.event_times and end < self.times[-1]
         if is_event and not decision_times(self.problem):
             # An event can tie coordinates together (a fixing copies the spot). Unless they are
@@ -172,11 +206,26 @@ class TrainingPaths:
             x = _respawn(x, weight > 0, stream)
         return x, self._marks(index + 1, x, marks)
 
+    def _sound_rows(
+        self, start: float, end: float, rows: tuple[Tensor, ...], stream: Stream
+    ) -> list[Tensor]:
+        """`rows` are a step's x, marks and dw. Paths that it would ruin become copies of others."""
+        assert self.steering
+        x, marks, dw = rows
+        if not self.steering.kept_positive.any():
+            return list(rows)
+        arrival = self.problem.transition(start, x, marks, end - start, dw)
+        is_sound = self.steering.admits(arrival)
+        widths = [part.shape[1] for part in rows]
+        return list(_respawn(torch.cat(rows, 1), is_sound, stream).split(widths, 1))
+
     def _marks(self, index: int, x: Tensor, marks: Tensor | None) -> Tensor:
         t, law = self.times[index], self.law
+        if self._scatter:
+            return self._scatter.marks(t, x)
         stream = self.workers.stream(Purpose.MARKS, index)
         controls = self.problem.controls_at(t)
-        guided = self.guide(t, x) if self.guide else None
+        guided = self.guide.policy(t, x) if self.guide else None
 
         def draw(n: int) -> Tensor:
             if guided is not None:
@@ -207,11 +256,34 @@ class TrainingPaths:
         return marks
 
 
-def _within(reached: Region, x: Tensor, noise: Tensor) -> Tensor:
-    """`x` scattered, but not beyond where the dynamics go: the user's functions accept that."""
+def training_paths(plan: Plan, n_steps: int, guide: Guide | None) -> TrainingPaths:
+    """Paths under the random control, or near `guide` if there is one."""
+    s = plan.settings
+    law = Randomization(
+        s.jump_intensity,
+        s.corner_share,
+        s.mark_correlation,
+        s.mark_range,
+        s.dispersion,
+        s.stray_share,
+    )
+    times, room = time_grid(plan.problem, n_steps, s.grading), plan.memory.room_for_paths
+    return TrainingPaths(
+        plan.problem, times, s.n_paths, plan.size.noise, law, plan.workers, room, guide
+    )
+
+
+def _moments(x: Tensor) -> Tensor:
+    """The mean and the mean square (2, d) of `x` (n, d)."""
+    return torch.stack([x.double().mean(0), x.double().square().mean(0)])
+
+
+def _within(reached: Region, x: Tensor, noise: Tensor, overhang: float) -> Tensor:
+    """`x` scattered, but only this share beyond where the dynamics go, which is known safe."""
     scale = torch.where(reached.positive, reached.spread.clamp_max(2), reached.spread)
     scattered = torch.where(reached.positive, x * (noise * scale).exp(), x + noise * scale)
-    return scattered.clamp(reached.low.amin(0), reached.high.amax(0))
+    low, high = reached.low.amin(0), reached.high.amax(0)
+    return scattered.clamp(low - overhang * (high - low), high + overhang * (high - low))
 
 
 def _respawn(x: Tensor, alive: Tensor, stream: Stream) -> Tensor:

@@ -3,15 +3,22 @@
 No random state is stored: every step's streams follow from the seed and the step's index.
 """
 
+import warnings
 from pathlib import Path
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, InputWarning
+from nnbsde.problem.base import positive_mask
 from nnbsde.problem.plan import Plan
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import Fingerprint, differences
-from nnbsde.storage.path_signature import path_signature, same_signature
+from nnbsde.storage.path_signature import path_signature, same_dates, same_signature
+
+_UNCHECKED = (
+    "{} is of format 1, and knows its problem only by training paths that are now drawn in another "
+    "way. It is resumed without that check; if you have changed the problem, use a new folder."
+)
 
 
 class Checkpoint:
@@ -22,6 +29,9 @@ class Checkpoint:
     ) -> None:
         self.folder, self.workers, self.fingerprint = folder, plan.workers, fingerprint
         self.identity = plan.identity() | {"problem": path_signature(paths)}
+        # Format 1 steered its paths in another way, and took the logarithm of any positive state.
+        declared = positive_mask(plan.problem, paths.region.low)
+        self._has_format_1_paths = paths.guide is None and declared.equal(paths.region.positive)
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration."""
@@ -47,6 +57,9 @@ class Checkpoint:
     def _require_same_run(self, manifest: dict[str, Any]) -> None:
         before, workers = manifest["identity"], self.workers
         differs = not same_signature(before["problem"], self.identity["problem"])
+        if differs and "fingerprint" not in manifest and not self._has_format_1_paths:
+            differs = not same_dates(before["problem"], self.identity["problem"])
+            warnings.warn(_UNCHECKED.format(self.folder), InputWarning, stacklevel=2)
         if "fingerprint" in manifest and workers.rank == 0:  # it is from this process's paths
             differs |= bool(differences(manifest["fingerprint"], self.fingerprint))
         differs = bool(workers.reduce(workers.tensor(differs), "max"))

@@ -107,7 +107,7 @@ def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
     if periods := decision_times(problem):
         attributes["decision_times"] = periods
     for name, values in attributes.items():
-        figures = torch.as_tensor(values, dtype=torch.float64, device="cpu")
+        figures = torch.as_tensor(values, dtype=torch.float64, device="cpu").nan_to_num()
         found[name] = torch.stack([figures, figures.abs()])
     return found
 

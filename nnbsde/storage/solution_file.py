@@ -16,6 +16,7 @@ from nnbsde.evaluation.result import Result
 from nnbsde.heads.generic import named_head
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, check_problem
+from nnbsde.problem.span import Span
 from nnbsde.problem.stopping import Stopping
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.choice import OwnModels, regressor_for
@@ -83,6 +84,7 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
         "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
         "stopping": (stopping.sign, stopping.rests, stopping.has_peaks),
+        "span": policy.task.span and asdict(policy.task.span),
         "settings": asdict(solution.settings),
         "result": asdict(solution.result),
         "low": solution.low,
@@ -120,7 +122,9 @@ def read_solution(
         regressor = regressor_for(settings, own).reopened(stored["basis"])
         head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
         stopping = Stopping(problem, stored["n_noises"], *stored.get("stopping", ()))
-        task = Task(problem, sign_of(result.side), stored["head"], head, truncation, stopping)
+        span = Span(**stored["span"]) if stored.get("span") else None
+        sign = sign_of(result.side)
+        task = Task(problem, sign, stored["head"], head, truncation, stopping, span=span)
         fits = [regressor.restore(task, state) for state in stored["fits"]]
         return SolutionRecord(
             FeedbackPolicy(Learned(task, regressor, stored["times"], fits)),

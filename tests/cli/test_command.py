@@ -20,6 +20,7 @@ from helpers import (
     tiny,
     wait_for,
 )
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nnbsde
 from nnbsde.runtime.presets import bundled
@@ -84,6 +85,16 @@ def test_every_experiment_gives_the_figures_that_it_does_in_python(name, tmp_pat
     (folder,) = (tmp_path / "outputs").iterdir()
     expected = tiny(nnbsde.experiment(name), pilot_rounds=0).result
     assert figures(folder, expected.side)["policy_value"] == expected.policy_value
+
+
+def test_pilot_rounds_show_in_the_log_and_in_tensorboard(tmp_path, capsys):
+    assert run_in_process("experiment=linear_quadratic", *TINY_ARGUMENTS, "hydra.run.dir=run") == 0
+    log = capsys.readouterr().err
+    events = EventAccumulator(str(tmp_path / "run" / "tensorboard" / "upper")).Reload()
+    earned, best = (events.Scalars(f"pilot/{tag}_value") for tag in ("policy", "best"))
+    assert [point.step for point in earned][:2] == [1, 2]
+    assert f"pilot round 1 earns {earned[0].value:.3}"[:-1] in log
+    assert sorted(point.value for point in best) == [point.value for point in best]
 
 
 def test_overrides_as_people_type_them(tmp_path):

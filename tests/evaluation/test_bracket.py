@@ -162,11 +162,14 @@ def test_a_simulator_with_no_gradient_is_bracketed_with_no_time_step():
     assert result.policy_is_bound
 
 
-def test_a_left_endpoint_reward_is_not_called_a_bound():
-    """Summed at left ends, a reward that falls with time flatters every policy."""
-    falling = {"running_reward": lambda s, t, x, a: 10 * (1 - t) - a[:, 0] ** 2, "side": "upper"}
+def test_a_reward_that_the_grid_flatters_is_not_called_a_bound():
+    """Taken in the middle of each step, a reward that is concave in time flatters every policy."""
+    falling = {
+        "running_reward": lambda s, t, x, a: 150 * (1 - t**2) - a[:, 0] ** 2,
+        "side": "upper",
+    }
     problem = variant(terminal_reward=lambda s, x: -(x[:, 0] ** 2), **falling)
-    result, true = tiny(problem, bracket=True).result, 5 - Steering.exact
+    result, true = tiny(problem, bracket=True).result, 100 - Steering.exact
     assert result.interval[0] > true
     assert not result.policy_is_bound
     assert "proved" not in result.bracket_note

@@ -158,7 +158,7 @@ class Foresight:
         stream: Stream,
     ) -> list[Tensor]:
         """Controls (m, k) to try beside the policy's `a`: the best up a slope, and random ones."""
-        controls = self.policy.task.problem.controls_at(step.start)
+        controls = self.policy.task.controls_at(step.start)
 
         def worth(a: Tensor) -> Tensor:
             q, state, weight = step.redrawn().outlook(x, [a], jet, peak)

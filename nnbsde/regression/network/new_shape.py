@@ -1,14 +1,16 @@
 """Fits the date just before a payoff or an event, where the value takes a new shape."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from nnbsde.problem.move import advance
-from nnbsde.regression.gauss_newton import COLD_DAMPING
+from nnbsde.regression.gauss_newton import COLD_DAMPING, training_size
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.projection import aim_projection
-from nnbsde.regression.network.scaling import rescale, tilt_of
+from nnbsde.regression.network.scaling import give_shape, rescale, tilt_of
 from nnbsde.regression.network.targets import Targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
 from nnbsde.regression.network.value_network import ValueNetwork
@@ -29,6 +31,10 @@ _MOST_EVENTS_WITH_SECOND_TRIES = 24
 _STALLED_FIT = 0.002
 # The second suggests too few inputs. It is higher, since a larger network slows every later date.
 _POOR_FIT = 0.01
+_CATCHING_UP = Effort(max_iterations=12, patience=2)
+_MUST_LEAVE = 0.7  # of the error, at most; a smaller gain is noise that was fitted
+_MOST_RESTARTS = 16  # in one pass, since each takes as long as dozens of dates
+_MOST_DRIFT = 2  # of the states since the units were placed: a factor, or standard deviations
 _WIDER_MUST_GAIN = 2  # for the same reason, a larger network is kept only if it halves the loss
 
 
@@ -55,9 +61,43 @@ def fit_new_shape(
     return fit
 
 
+def kept_up(step: Step, fit: Trained, targets: Targets, settings: Settings) -> Trained:
+    """`fit`, or a better one if it has fallen behind paths that a guide steers.
+
+    Such paths may be a narrow bundle that moves and spreads from date to date. Units that were
+    placed for one date are then of no use some dates earlier.
+    """
+
+    def better(rival: Trained) -> Trained:
+        has_gained = _held_out_error(step, rival, targets) < _MUST_LEAVE * _held_out_error(
+            step, fit, targets
+        )
+        return rival if has_gained else fit
+
+    if fit.losses.curve[-1] > _STALLED_FIT**2:
+        fit = better(trained_from(fit, step, targets, _CATCHING_UP))
+    is_due = step.index % max(len(step.paths.times) // _MOST_RESTARTS, 1) == 0
+    if is_due and fit.losses.curve[-1] > _STALLED_FIT**2 and _has_moved(step, fit.network):
+        return better(_from_random(step, fit.network.rank, targets, settings))
+    return fit
+
+
+def _has_moved(step: Step, network: ValueNetwork) -> bool:
+    here = step.paths.region_of(step.states)
+    ratio, shift = here.spread / network.spread, (here.centre - network.centre) / network.spread
+    return bool(((ratio.log().abs() > math.log(_MOST_DRIFT)) | (shift.abs() > _MOST_DRIFT)).any())
+
+
+def _held_out_error(step: Step, fit: Trained, targets: Targets) -> float:
+    """In the value's own units, in which fits of different scales compare."""
+    size = training_size(len(step.states))
+    errors = fit.network(step.states[size:]) - targets.values[size:]
+    return float(step.paths.workers.mean(errors.abs().mean()))
+
+
 def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:
     """Whether an event has made the value nearly linear. Only a new network can gain a tilt."""
-    if network.rank is not None or network.tilt.any():
+    if network.rank is not None or network.tilt.any() or network.bowl is not None:
         return False
     return bool(tilt_of(step.states, targets.values, step.paths.workers).any())
 
@@ -73,8 +113,11 @@ def _from_random(
     x, workers = step.states, step.paths.workers
     stream = workers.stream(Purpose.WEIGHTS, step.index, shared=True)
     width = sizes.layer_width(settings, rank or x.shape[1])
-    network = ValueNetwork.random(step.paths.region, width, rank, stream)
-    if rank is None:
+    region = step.paths.region_of(x) if step.task.span else step.paths.region
+    network = ValueNetwork.random(region, width, rank, stream)
+    if step.task.span:
+        give_shape(network, x, targets.values, workers)
+    if rank is None and network.bowl is None and not network.is_exponential:
         network.tilt.copy_(tilt_of(x, targets.values, workers))
     rescale(network, x, targets.values, workers, step.task.largest_scale)
     if rank is not None:

@@ -8,14 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnbsde.heads.selection import probe_hamiltonians, select_head
+from nnbsde.heads.selection import probe_hamiltonians, select_head, select_steering_head
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.fit import NetworkFit
-from nnbsde.regression.network.new_shape import fit_new_shape
+from nnbsde.regression.network.new_shape import fit_new_shape, kept_up
 from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
@@ -39,6 +40,7 @@ class NetworkRegressor(Regressor):
     """At each date, values the control that the nearest fit prefers, and trains on those values."""
 
     forward_chunk = 8192
+    keeps_to_a_span = True
 
     def fit(self, step: Step) -> NetworkFit:
         later, n_noises = step.later, step.paths.n_noises
@@ -51,7 +53,9 @@ class NetworkRegressor(Regressor):
         is_steep = False
         if is_one_of_many:
             step = _half_of(step)
-        if steep := on_steep_layer(step, near_kink):
+        shape = step.paths.steering.shape if step.paths.steering else None
+        is_smooth = shape or (later and later.network.is_exponential)
+        if not is_smooth and (steep := on_steep_layer(step, near_kink)):
             step, is_steep = steep, True
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
@@ -59,12 +63,19 @@ class NetworkRegressor(Regressor):
         n_pairs = sizes.pair_count(
             self.settings, n_noises, Roughness.JUMP if is_steep else roughness
         )
+        if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
+            n_pairs = max(n_pairs, self.settings.n_pairs)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
             guide = NetworkFit(step.task, *start)
             targets = improved_targets(step, guide, x, step.marks, noise, stream)
-            return NetworkFit(step.task, *trained_from(start, step, targets, effort), is_steep)
+            if shape:
+                return NetworkFit(step.task, *plain_fit(shape, step.paths, x, targets.values))
+            trained = trained_from(start, step, targets, effort)
+            if step.task.span:
+                trained = kept_up(step, trained, targets, self.settings)
+            return NetworkFit(step.task, *trained, is_steep)
 
         start = Trained(later.network, later.losses) if later else None
         usual = Effort(self.settings.iterations, patience=1)
@@ -72,10 +83,12 @@ class NetworkRegressor(Regressor):
         if start is not None and not near_kink:
             return improved(start, more if is_steep else usual)
 
-        # No Hessian is fit to guide this date. Learn it under one control for all paths first,
-        # and then again under the controls which that draft prefers.
-        draft_targets = expected_value(step, x, step.average_control(), noise, None)
-        if start is None or step.time_to_kink == 0:
+        # No Hessian is fit to guide this date. Learn it under a plain control first, and then
+        # again under the controls which that draft prefers.
+        draft_targets = expected_value(step, x, step.first_control(), noise, None)
+        if shape:
+            draft = plain_fit(shape, step.paths, x, draft_targets.values)
+        elif start is None or step.time_to_kink == 0:
             draft = fit_new_shape(step, start, draft_targets, self.settings)
         else:
             draft = trained_from(start, step, draft_targets, more)
@@ -89,7 +102,10 @@ class NetworkRegressor(Regressor):
     def best_head(self, paths: TrainingPaths) -> str:
         if structure_of(paths.problem).own_head():
             return "problem"
-        return select_head(probe_hamiltonians(paths), paths.problem.controls, paths.workers)
+        controls = paths.problem.controls
+        if not paths.span:
+            return select_head(probe_hamiltonians(paths), controls, paths.workers)
+        return select_steering_head(paths, paths.span.of(controls, 0.0))
 
     def doubts(self, fits: Sequence[StepFit]) -> list[str]:
         """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""

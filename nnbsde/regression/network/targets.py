@@ -18,6 +18,7 @@ from nnbsde.problem.move import advance
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
+from nnbsde.regression.network.held_control import checked_control
 from nnbsde.runtime.streams import Stream
 
 # The share of a step that a path moves before its control is picked. More adds noise to the
@@ -38,6 +39,7 @@ class Targets(NamedTuple):
     # The mean square of the bend that the Hessian predicts, over that of the outcomes. Above 1,
     # the network has wiggles that the value does not.
     ripple: float
+    best: Tensor | None = None  # (n,): the best outcome of the draws, signed so that more is better
 
 
 def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | None) -> Targets:
@@ -48,16 +50,20 @@ def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | N
     """
     dw = noise * step.dt**0.5
     both_signs = torch.cat([dw, -dw])
-    outcome = partial(_hedged_outcome, step, x, a, step.peak(x, a), jet)
-    noiseless = outcome(torch.zeros_like(dw[0]))
+    outcome = partial(_outcome_and_hedged, step, x, a, step.peak(x, a), jet)
+    plain, hedged = zip(*map(outcome, [torch.zeros_like(dw[0]), *both_signs]), strict=True)
+    noiseless, best = hedged[0], (step.task.sign * torch.stack(plain)).amax(0)
     # What each draw adds to the noiseless outcome, (2 pairs, n), and each pair, (pairs, n).
-    effects = torch.stack([outcome(one) for one in both_signs]) - noiseless
+    effects = torch.stack(hedged[1:]) - noiseless
     pair_effects = (effects[: len(dw)] + effects[len(dw) :]) / 2
 
     bend = pair_effects.square().mean(0).sqrt()
     bend += step.paths.workers.mean(bend.mean())  # a few draws can miss a kink; never bound by 0
     mean_effect, ripple = pair_effects.mean(0), 1.0
     if jet is not None:
+        if step.paths.steering and step.paths.steering.shape:  # its Hessian has no wiggles
+            rate = structure_of(step.task.problem).curvature_rate(step.start, x, a, jet.curvature)
+            bend = bend + rate.abs() * step.dt / 2
         mean_effect, ripple = _without_gamma_noise(step, x, a, dw, jet, mean_effect, bend)
 
     values = mean_effect + noiseless
@@ -65,7 +71,7 @@ def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | N
         z = _regressed_z(step, x, a, both_signs, effects, jet)
         reward = step.task.problem.driver(step.start, step.task.truncation.state(x), a, values, z)
         values += require_finite(reward, "driver", step.start) * step.dt
-    return Targets(step.task.truncation.value(values), bend, ripple)
+    return Targets(step.task.truncation.value(values), bend, ripple, best)
 
 
 def improved_targets(
@@ -77,28 +83,36 @@ def improved_targets(
     itself, each error would flip the control over a whole patch of states and put a jump into
     the targets, and the next fit would turn that jump into a larger error. So it is picked a
     short way along the path that the random controls `marks` drive, which blurs the patches.
+    Within a span the control is seldom one that flips, and is checked over the whole step instead.
     """
     problem, lead = step.task.problem, _LEAD * step.dt
-    dw = stream.normal(*noise[0].shape) * lead**0.5
-    a, _ = guide.decide(step.start, problem.transition(step.start, x, marks, lead, dw))
-    values, bend, ripple = expected_value(step, x, a, noise, guide.jet(x))
+    if step.task.span:
+        a = checked_control(step, x, guide.decide(step.start, x)[0], marks)
+    else:
+        dw = stream.normal(*noise[0].shape) * lead**0.5
+        a, _ = guide.decide(step.start, problem.transition(step.start, x, marks, lead, dw))
+    values, bend, ripple, best = expected_value(step, x, a, noise, guide.jet(x))
     # The regret comes from Hessians. Bounding it by values stops their errors from feeding back.
     regret = _holding_regret(step, guide, x, a, stream).clamp(-bend, bend)
     if peak := step.peak(x, a):  # there the Hessian shows only how the fit rounds off a kink
         regret *= ~peak.is_near
-    return Targets(values + regret, bend, ripple)
+    values, sign = values + regret, step.task.sign
+    if step.task.span and best is not None and not defines(problem, "driver"):
+        # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
+        values = sign * torch.minimum(sign * values, best)
+    return Targets(values, bend, ripple, best)
 
 
-def _hedged_outcome(
+def _outcome_and_hedged(
     step: Step, x: Tensor, a: Tensor, peak: Peak | None, jet: Jet | None, dw: Tensor
-) -> Tensor:
-    """The outcome (n,), less the gain of a delta hedge from `jet`, whose mean is zero."""
+) -> tuple[Tensor, Tensor]:
+    """The outcome (n,), and the same less the gain of a delta hedge from `jet`, of mean zero."""
     problem, move = step.task.problem, step.move(x, a, dw, peak)
     outcome = move.reward + move.weight * step.next_value(move.state)
     if jet is None:
-        return outcome
+        return outcome, outcome
     surprise = structure_of(problem).surprise(step.start, x, a, step.dt, dw, move.arrival)
-    return outcome - (jet.gradient * surprise).sum(1)
+    return outcome, outcome - (jet.gradient * surprise).sum(1)
 
 
 def _without_gamma_noise(

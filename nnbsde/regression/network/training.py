@@ -21,6 +21,7 @@ _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must rem
 # A tilted network over many events gets no margin. Its tilt carries the tails, and each event would
 # feed the most extreme path its own extrapolation, which can compound until the whole fit is lost.
 _REACH_MARGIN = 1.0
+_EXPONENTIAL_MARGIN = 4.0  # such a network is nearly a plane, which extrapolates well
 _MANY_EVENTS = 64  # with more, as with daily fixings, nearly every date is near one
 
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
@@ -59,10 +60,22 @@ def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -
     if rescale(network, step.states, targets.values, workers, step.task.largest_scale):
         effort = Effort(*map(max, effort, _AFTER_RESCALING))
     easing = min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
-    margin = 0.0 if has_many_events(step) and network.tilt.any() else _REACH_MARGIN
-    damping = start.losses.damping
-    losses = train(network, step.states, targets, workers, effort, damping, easing, margin)
+    network.reach = _reach(network, step, targets)
+    losses = train(network, step.states, targets, workers, effort, start.losses.damping, easing)
     return Trained(network, losses)
+
+
+def _reach(network: ValueNetwork, step: Step, targets: Targets) -> Tensor:
+    """How far the MLP's output may go, in the form of `ValueNetwork.reach`."""
+    size, workers = training_size(len(step.states)), step.paths.workers
+    wanted = network.scaled(step.states, targets.values)[:size]
+    extremes = workers.reduce(torch.stack([-wanted.min(), wanted.max()]), "max")
+    if network.is_exponential:
+        return extremes + _EXPONENTIAL_MARGIN
+    if step.task.span:
+        # A control that steers would seek out any value better than the targets, and compound it.
+        return extremes + extremes.new_tensor([_REACH_MARGIN, 0.0][:: int(step.task.sign)])
+    return extremes.max() + (0.0 if has_many_events(step) and network.tilt.any() else _REACH_MARGIN)
 
 
 def train(
@@ -73,12 +86,10 @@ def train(
     effort: Effort,
     damping: float,
     easing: float = 1.0,
-    reach_margin: float = _REACH_MARGIN,
 ) -> Losses:
     """Fit `network` in place to `targets` at states `x` (n, d), starting with this `damping`."""
     size = training_size(len(x))
     wanted, held_out = network.scaled(x, targets.values).split([size, len(x) - size])
-    network.reach.copy_(workers.reduce(wanted.abs().max(), "max") + reach_margin)
     decay = easing * _WEIGHT_DECAY * min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
     squares = _LeastSquares(network, x[:size], wanted, decay, workers)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.regression.network.bowl import bowl_at
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
 
@@ -35,7 +36,8 @@ class ValueNetwork(nn.Module):
     The MLP has two tanh layers and a linear bypass. sinh is linear over the bulk of the
     targets and stops heavy tails from ruling the fit. `tilt` is zero unless the value is nearly
     linear, when its curvature would drown in the fit's error. A large state first passes through
-    `projection`, a few learned sums of each coordinate's u and u^2.
+    `projection`, a few learned sums of each coordinate's u and u^2. On steered paths a nearly
+    quadratic value gets a `bowl`, a quadratic in u that is added to all this.
     """
 
     positive: Tensor
@@ -44,13 +46,19 @@ class ValueNetwork(nn.Module):
     level: Tensor
     scale: Tensor
     tilt: Tensor
-    reach: Tensor  # bounds the MLP's output, since sinh would blow an extrapolation up
+    # How far the MLP's output may go, since sinh would blow an extrapolation up: one number, or one
+    # for below zero and one for above.
+    reach: Tensor
+    bowl: Tensor | None
+    is_exponential: Tensor | None  # true if the level is an asymptote and the scale is tiny
     projection: Tensor | None
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         super().__init__()
         for name in ("positive", "centre", "spread", "level", "scale", "tilt", "reach"):
             self.register_buffer(name, tensors[name].clone())
+        for name in ("bowl", "is_exponential"):
+            self.register_buffer(name, tensors[name].clone() if name in tensors else None)
 
         def weight(name: str) -> nn.Parameter:
             return nn.Parameter(tensors[name].clone(), requires_grad=False)
@@ -105,11 +113,19 @@ class ValueNetwork(nn.Module):
     def forward(self, x: Tensor, tanh: Activation = torch.tanh_) -> Tensor:
         """Values (n,) at states (n, d)."""
         output = self._bounded(self.mlp(self.inputs(x), tanh)[0])
-        return torch.addmv(self.level + self.scale * torch.sinh(output), x, self.tilt)
+        return self.plain_part(x, self.level + self.scale * torch.sinh(output))
+
+    def plain_part(self, x: Tensor, start: Tensor) -> Tensor:
+        """`start`, plus the tilt and the bowl (n,) at `x` (n, d)."""
+        values = torch.addmv(start, x, self.tilt)
+        return values if self.bowl is None else values + bowl_at(self.bowl, self.standardise(x))[0]
 
     def scaled(self, x: Tensor, values: Tensor) -> Tensor:
         """The MLP outputs (n,) that would give `values` (n,) at `x` (n, d)."""
-        return torch.asinh((values - x @ self.tilt - self.level) / self.scale)
+        return torch.asinh((self.leftover(x, values) - self.level) / self.scale)
+
+    def leftover(self, x: Tensor, values: Tensor) -> Tensor:
+        return values - self.plain_part(x, x.new_zeros(()))
 
     def standardise(self, x: Tensor) -> Tensor:
         """u (d, n)."""
@@ -158,6 +174,8 @@ class ValueNetwork(nn.Module):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d) in the state's own units."""
+        if self.bowl is not None:
+            return self.jet(x).gradient
         u = self.standardise(x)
         output, one, two = self.mlp(self._project(u))
         slope = self.sensitivities(one, two)[0] * (self.scale * self._bounded(output).cosh())
@@ -165,9 +183,18 @@ class ValueNetwork(nn.Module):
 
     def jet(self, x: Tensor) -> Jet:
         """The value with its gradient and Hessian in the state's own units."""
-        u = self.standardise(x)
+        u, (rate, turn) = self.standardise(x), self._standardising_rates(x)
+        jet = self._jet_without_bowl(x, u, rate, turn)
+        if self.bowl is None:
+            return jet
+        value, slope = bowl_at(self.bowl, u)
+        gradient = slope.T * rate
+        hessian = jet.curvature.dense() + self.bowl[:-1, :-1] * rate[..., None] * rate[..., None, :]
+        hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
+        return Jet(jet.value + value, jet.gradient + gradient, Curvature(hessian))
+
+    def _jet_without_bowl(self, x: Tensor, u: Tensor, rate: Tensor, turn: Tensor) -> Jet:
         value, slope, bend = self._input_jet(self._project(u))
-        rate, turn = self._standardising_rates(x)
         gradient = self._by_state(slope, u, rate)
         if self.projection is None:  # only such a network has a tilt
             hessian = bend * rate[..., None] * rate[..., None, :]
@@ -223,7 +250,8 @@ class ValueNetwork(nn.Module):
         return torch.addmm(offset, linear, u).addmm_(quadratic, u * u, alpha=0.5)
 
     def _bounded(self, output: Tensor) -> Tensor:
-        return output.clamp(-self.reach, self.reach)
+        below, above = self.reach.expand(2)
+        return output.clamp(-below, above)
 
 
 def _through_tanh(upstream: Tensor, activation: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class OwnQRegressor(QRegressor):
         step, later = lesson.step, lesson.later and lesson.later.network
         assert later is None or isinstance(later, OwnNetwork)
         x, workers, n_steps = step.states, step.paths.workers, self.settings.optimizer_steps
-        likely = best_controls(step.task, later, step.start, x) if later else step.average_control()
+        likely = best_controls(step.task, later, step.start, x) if later else step.first_control()
         trials = torch.stack([likely, *_rivals(lesson, likely)])
         outcomes = lesson.outcomes(x, trials)
 

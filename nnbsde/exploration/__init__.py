@@ -1,0 +1,1 @@
+"""Finds where the best policy goes, so that the fit is spent on states that matter."""

@@ -1,0 +1,44 @@
+"""A policy for the training paths to follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from torch import Tensor
+
+from nnbsde.problem.span import Span
+
+Feedback = Callable[[float, Tensor], Tensor]
+
+
+class Shape(Enum):
+    """Of a value, in the state or its logarithm. The second is a level plus exp(a plane)."""
+
+    QUADRATIC = auto()
+    EXPONENTIAL = auto()
+
+
+@dataclass(frozen=True)
+class Steering:
+    """How paths keep near a guide, in a box of controls that may be far too wide."""
+
+    sign: float  # +1 if more reward is better, and -1 if less
+    span: Span
+    leeway: Tensor  # (k,): how far a control may stray if it has no size of its own to go by
+    kept_positive: Tensor  # (d,): coordinates that only a bad control takes to zero
+    climber: str = "newton"  # the head for an objective that no head solves exactly
+    shape: Shape | None = None  # that alone is to be fitted on these paths, in place of a network
+    is_open_loop: bool = True  # the guide is a constant control, which ignores the state
+
+    def admits(self, x: Tensor) -> Tensor:
+        """Whether (n,) the states `x` (n, d) have a meaning."""
+        return (x.isfinite() & ((x > 0) | ~self.kept_positive)).all(1)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """With `steering`, every path scatters around the policy. Without, most follow it exactly and
+    the others borrow their marks from those."""
+
+    policy: Feedback
+    steering: Steering | None = None
