@@ -4,6 +4,8 @@ from statistics import mean, median
 
 from cases import (
     CONTRACTS,
+    CONTROL_ALLOWED,
+    CONTROL_ROWS,
     DIFFERENT_RATES,
     HEADLINE,
     LOWER_HEADLINE,
@@ -58,6 +60,35 @@ def default(bench: Benchmark) -> str:
 
 def many_assets(bench: Benchmark) -> str:
     return _accuracy(bench, "default", MANY_ASSET_ROWS, 1)
+
+
+def control_problems(bench: Benchmark) -> str:
+    lines, paper, allowed = [], bench.paper_seconds(), CONTROL_ROWS[0].allowed
+    for row in CONTROL_ROWS:
+        runs = [bench.row(row, "default", seed) for seed in bench.seeds]
+        worst, sides = max(runs, key=lambda run: shortfall(row, run)), [r[row.side] for r in runs]
+        exact = nnbsde.experiment(row.experiment).best_control(0.0)
+        pairs = [pair for side in sides for pair in zip(side["first_control"], exact, strict=True)]
+        errors = {
+            "policy_value": shortfall(row, worst),
+            "value": max(abs(side["value"] / row.true - 1) for side in sides),
+            "control": max(abs(found / best - 1) for found, best in pairs),
+        }
+        checks = {name: error <= allowed for name, error in errors.items()}
+        checks["control"] = errors["control"] <= CONTROL_ALLOWED
+        checks["time"] = max(map(solving, runs)) <= 2 * paper
+        checks["bracket"] = all(
+            side["bracket"][0] <= row.true <= side["bracket"][1] for side in sides
+        )
+        low, high = max((side["bracket"] for side in sides), key=lambda ends: ends[1] - ends[0])
+        figures = (f"{x:z.2%}" for x in (*errors.values(), (high - low) / abs(row.true)))
+        time, met = median(map(solving, runs)) / paper, bench.verdict(row.label, **checks)
+        lines.append([row.label, row.true, estimate(worst[row.side]), *figures, f"{time:.2f}", met])
+    return table(
+        "experiment | true | policy value | shortfall | error of value | error of first control | "
+        "bracket's width | relative time | met",
+        lines,
+    )
 
 
 def q_network(bench: Benchmark) -> str:

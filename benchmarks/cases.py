@@ -23,7 +23,9 @@ class Row:
     @property
     def label(self) -> str:
         details = [f"{n} assets" for n in self.changes.values()]
-        details += ["lower"] * (self.side == "lower" and self.experiment != "lqg")
+        details += ["lower"] * (
+            self.side == "lower" and self.experiment not in ("lqg", "liquidation")
+        )
         return ", ".join([f"`{self.experiment}`", *details])
 
 
@@ -52,6 +54,8 @@ MANY_ASSET_ROWS = [
     *_many("geo_outperformer", {3: 12.916, 5: 12.495}),
     Row("lqg", 0.003, "lower", true_value=4.4929),
 ]
+CONTROL_ROWS = [Row("consumption", 0.005), Row("liquidation", 0.005, "lower")]
+CONTROL_ALLOWED = 0.03  # the error of the control at the start
 Q_NETWORK_ROWS = [
     Row("call_spread", 0.003),
     Row("outperformer_spread", 0.003),

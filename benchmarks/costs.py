@@ -11,7 +11,7 @@ from nnbsde.finance.model.market_head import market_head
 from nnbsde.regression.network.targets import improved_targets
 from nnbsde.regression.network.training import train
 from nnbsde.regression.network.value_network import ValueNetwork
-from nnbsde.simulation.exploration import training_paths
+from nnbsde.simulation.randomization import training_paths
 
 PARTS = {
     "simulating the training paths": training_paths,

@@ -159,6 +159,8 @@ OTHERS = [
         for name, values in _BY_ASSETS.items()
         for d, true in values.items()
     ),
+    Known("consumption", "-390.29"),
+    Known("liquidation", None, "1508644"),
     Known("lqg", None, "4.4929"),
     Known("lqg", None, "4.5902", changes={"strength": 1}),
     Known("jump_call_spread", "11.6746", "7.7115"),

@@ -38,13 +38,18 @@ def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
 
 
 def measure(*overrides: str) -> dict[str, Any]:
-    """A run's result.json, with its `cost` and, for a contract file, each side's first delta."""
+    """A run's result.json, with its `cost`, each side's first control and a contract's delta."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         cost = cost_of([*NNBSDE, "report=false", *overrides, "hydra.run.dir=."], folder)
         result = json.loads((folder / "result.json").read_text()) | {"cost": cost}
         is_file = any(override.startswith("contract=") for override in overrides)
-        for side in {"upper", "lower"} & set(result) if is_file else ():
-            deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
-            result[side]["delta"] = next(iter(deltas.values()))
+        for side in {"upper", "lower"} & set(result):
+            if is_file:
+                deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
+                result[side]["delta"] = next(iter(deltas.values()))
+            elif "solver=default" in overrides and not any("_target_" in o for o in overrides):
+                solution = nnbsde.load(folder, side=side)
+                first = solution.control(0, solution.problem.initial_state)
+                result[side]["first_control"] = first.tolist()
     return result

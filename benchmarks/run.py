@@ -20,7 +20,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
-        *(accuracy.contracts, accuracy.accurate, accuracy.paper),
+        *(accuracy.control_problems, accuracy.contracts, accuracy.accurate, accuracy.paper),
         *(accuracy.q_network, accuracy.own_network),
         *(brackets.brackets, brackets.hard_brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
@@ -28,7 +28,8 @@ SUITES = {
     )
 }
 
-SEEDED = "presets default many_assets contracts accurate q_network processes".split()  # noqa: SIM905
+SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
+SEEDED += ("q_network", "processes")
 
 
 @drawing

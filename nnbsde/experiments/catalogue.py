@@ -10,9 +10,11 @@ from torch import nn
 
 from nnbsde.errors import InputError
 from nnbsde.experiments import markets
+from nnbsde.experiments.consumption import Consumption
 from nnbsde.experiments.different_rates import DifferentRates
 from nnbsde.experiments.jumps import JumpCallSpread
 from nnbsde.experiments.linear_quadratic import LinearQuadratic
+from nnbsde.experiments.liquidation import Liquidation
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.format_1 import as_solved
@@ -30,6 +32,8 @@ _KINDS: dict[str, Callable[..., ControlProblem]] = {
     "contract": Contract,
     "linear_quadratic": LinearQuadratic,
     "lqg": LinearQuadraticGaussian,
+    "consumption": Consumption,
+    "liquidation": Liquidation,
     "different_rates": DifferentRates,
     "jump_call_spread": JumpCallSpread,
     "long_short_spread": markets.long_short_spread,

@@ -13,6 +13,8 @@ TRUE_VALUES: dict[str, dict[str, float]] = {
     "outperformer_correlated": {"upper": 13.7510},
     "outperformer_spread": {"upper": 11.4103, "lower": 6.7233},
     "outperformer_spread_uncertain_rho": {"upper": 12.8569, "lower": 5.6129},
+    "consumption": {"upper": -390.29},
+    "liquidation": {"lower": 1508644.0},
     "different_rates": {"upper": 2.9584},
     "jump_call_spread": {"upper": 11.6746, "lower": 7.7115},  # with the control held on 32 dates
 }

@@ -2,12 +2,14 @@
 
 from nnbsde.plots.controls import control_surface
 from nnbsde.plots.diagnostics import state_distribution, training_losses
+from nnbsde.plots.paths import policy_paths
 from nnbsde.plots.prices import delta_curve, hedge_pnl, price_curve
 
 __all__ = [
     "control_surface",
     "delta_curve",
     "hedge_pnl",
+    "policy_paths",
     "price_curve",
     "state_distribution",
     "training_losses",

@@ -26,6 +26,7 @@ from nnbsde.report.tables import (
 from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
 
+_FAN_PATHS = 400  # enough to place the middle 90%
 _BACKTEST_PATHS = 1024  # enough for a histogram; `nnbsde backtest` takes more
 
 
@@ -112,7 +113,13 @@ def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[s
     drawn = {"losses": plots.training_losses}
     if with_curves:
         drawn |= {"price_curve": plots.price_curve, "delta_curve": plots.delta_curve}
-    return {name: png(draw(*solutions)) for name, draw in drawn.items()}
+    pictures = {name: png(draw(*solutions)) for name, draw in drawn.items()}
+    for solution in solutions:  # a contract's paths are those of a hostile market, and say little
+        if record_of(solution).can_simulate and not isinstance(solution.problem, Contract):
+            pictures[f"paths {solution.result.side}"] = png(
+                plots.policy_paths(solution, _FAN_PATHS)
+            )
+    return pictures
 
 
 def _embedded(picture: bytes) -> str:
