@@ -14,7 +14,7 @@ from nnbsde.evaluation.baseline import best_constant_control
 from nnbsde.evaluation.bracket import Evidence, NoBracket, find_bracket, missing_bracket
 from nnbsde.evaluation.limits import confirmed, value_limits
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.evaluation.pricing import price_policy, with_enough_substeps
+from nnbsde.evaluation.pricing import price_policy, surest_pass, with_enough_substeps
 from nnbsde.evaluation.time_step import steps_are_exact
 from nnbsde.evaluation.verdict import judge, refuse_divergence
 from nnbsde.exploration.full_solve import learn_policy
@@ -166,8 +166,9 @@ def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
     remarks, confinement = findings(plan, policy, trained.region[0])
-    plan = replace(plan, settings=with_enough_substeps(plan, policy), remarks=remarks)
-    earned = price_policy(plan, policy, monitor)
+    forward = surest_pass(plan, policy)
+    plan = replace(plan, settings=with_enough_substeps(plan, policy, forward), remarks=remarks)
+    earned = price_policy(plan, policy, forward, monitor)
     control, constant = best_constant_control(plan, policy, visited)
     is_exact = not policy.task.stopping.has_peaks and steps_are_exact(
         plan, policy.times, visited, marks

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.control_variate import ControlVariate, TakenStep
+from nnbsde.evaluation.importance import Push
 from nnbsde.evaluation.policy import Decision
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite, start_states
@@ -48,6 +49,7 @@ class ForwardPass:
     peak: Callable[[float, float, Tensor, Tensor], Peak | None] | None = None
     control_variate: ControlVariate | None = None
     largest_chunk: int = 8192
+    push: Push | None = None  # it needs a control variate that reads only the increments
     # Sees each date, with its states, controls (None at the horizon), weights and rewards so far.
     observe: Callable[[float, Tensor, Tensor | None, Tensor, Tensor], None] | None = None
 
@@ -135,9 +137,11 @@ class ForwardPass:
             weight *= ~leaving.stops
         if self.observe:
             self.observe(t, x, a, weight, totals[1])
-        move = advance(problem, t, end, x, require_finite(a, "the policy", t), dw)
+        pushed = self.push and self.push(t, end - t, x, a, dw, jet)
+        taken = pushed.dw if pushed else dw
+        move = advance(problem, t, end, x, require_finite(a, "the policy", t), taken)
         step = TakenStep(t, end, x, a, dw, move, jet)
-        move = stopping_on(peak, move, dw, end - t)
+        move = stopping_on(peak, move, taken, end - t)
         gain = move.reward
         if defines(problem, "driver"):
             if driver_arguments is None:
@@ -146,7 +150,10 @@ class ForwardPass:
             gain = gain + reward * (end - t)
         # A dead path may wander where the fit means nothing, or overflows.
         if self.control_variate:
-            totals[0].addcmul_(weight, torch.where(weight > 0, -self.control_variate(step), 0.0))
+            noise = self.control_variate(step) + (pushed.noise if pushed else 0.0)
+            totals[0].addcmul_(weight, torch.where(weight > 0, -noise, 0.0))
+        if pushed:
+            weight *= pushed.ratio
         if isinstance(gain, Tensor):
             totals.addcmul_(weight, torch.where(weight > 0, gain, 0.0))
         weight *= move.weight

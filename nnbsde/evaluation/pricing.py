@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.forward import Estimate, ForwardPass
+from nnbsde.evaluation.importance import Push
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem, start_states
@@ -26,6 +27,7 @@ _STATES_A_SHARE = 4
 _USUAL_GROWTH, _MANY_DATES = 3, 256
 _PEAK_COST = 3  # a path that looks out for peaks takes about this many times as long
 _MOST_GROWTH = 4  # of the substeps; beyond that the age of a fit costs more than holding does
+_TRIAL_PATHS, _NOISE = 1024, 3  # the second is in standard errors
 _GROSS_PATHS = 512  # enough for a yardstick
 
 
@@ -58,7 +60,33 @@ def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> Fo
     )
 
 
-def with_enough_substeps(plan: Plan, policy: FeedbackPolicy) -> Settings:
+def surest_pass(plan: Plan, policy: FeedbackPolicy) -> ForwardPass:
+    """The policy's pass, with importance sampling if it steers and a trial shows a need.
+
+    A plain pass that meets none of the rare paths has a small standard error, and is wrong. So it
+    must agree with the other, and not just be about as quiet.
+    """
+    plain = policy_pass(policy, plan.settings, plan.size.noise)
+    if not policy.task.span or not plan.settings.control_variate:
+        return plain
+    pushed, n_paths = (
+        replace(plain, push=Push(policy)),
+        min(plan.settings.n_eval_paths, _TRIAL_PATHS),
+    )
+    try:
+        usual, weighted = (
+            replace(forward, times=policy.times).estimate(n_paths, plan.workers, Purpose.PILOT)
+            for forward in (plain, pushed)
+        )
+    except NumericalError:  # on paths that are far rarer than any in training
+        if plan.workers.size > 1:  # the others may not have failed, and would wait for ever
+            raise
+        return plain
+    gap, noise = abs(usual.value - weighted.value), math.hypot(usual.stderr, weighted.stderr)
+    return pushed if gap > _NOISE * noise or weighted.stderr < usual.stderr else plain
+
+
+def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
     """The settings, with more substeps if a policy that steers loses much by holding its control.
 
     The loss is in proportion to the step, so halving the training steps shows half of it.
@@ -66,7 +94,7 @@ def with_enough_substeps(plan: Plan, policy: FeedbackPolicy) -> Settings:
     settings = plan.settings
     if not policy.task.span or settings.relative_step_error == 0:
         return settings
-    forward, n_paths = policy_pass(policy, settings, plan.size.noise), settings.n_eval_paths // 2
+    n_paths = settings.n_eval_paths // 2
     whole, halved = (
         replace(forward, times=refine(policy.times, cuts)).estimate(
             max(n_paths, 16), plan.workers, Purpose.TIME_STEP
@@ -81,7 +109,9 @@ def with_enough_substeps(plan: Plan, policy: FeedbackPolicy) -> Settings:
     return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
 
 
-def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estimate:
+def price_policy(
+    plan: Plan, policy: FeedbackPolicy, forward: ForwardPass, monitor: Monitor
+) -> Estimate:
     """What `policy` earns on paths that training never saw."""
     settings = plan.settings
     # Where steps are not cut, a path costs that much less.
@@ -91,7 +121,7 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, monitor: Monitor) -> Estima
     most = round(most / crowding(policy, settings))
     most //= _PEAK_COST if policy.task.stopping.has_peaks else 1
     monitor.forward_paths(0, settings.n_eval_paths)
-    return policy_pass(policy, settings, plan.size.noise).estimate(
+    return replace(forward, times=forward_times(policy, settings)).estimate(
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,

@@ -9,7 +9,7 @@ from torch import Tensor
 from nnbsde.errors import DivergenceError, NumericalError
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
-from nnbsde.evaluation.pricing import policy_pass
+from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.trace import Recorder
 from nnbsde.exploration.constant import FirstGuess
 from nnbsde.exploration.spans import first_span, pressed_controls, span_around
@@ -117,8 +117,8 @@ def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int)
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     """The trial of a full solve's policy, to set beside the pilots'."""
-    forward = policy_pass(policy, plan.settings, plan.size.noise)
     try:
+        forward = surest_pass(plan, policy)
         earned = _earned(plan, replace(forward, times=refine(policy.times, _FULL_SUBSTEPS)))
     except NumericalError as error:
         require_shared(plan, error)
