@@ -29,16 +29,25 @@ class Pushed(NamedTuple):
 class Push:
     policy: FeedbackPolicy
 
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """Of the noise (n, q), at states `x` (n, d) under controls `a` (n, k)."""
+        return self._drift_and_z(t, x, a, self.policy.fit_at(t).jet(x))[0]
+
     def __call__(
         self, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, jet: Jet | None
     ) -> Pushed:
-        problem = self.policy.task.problem
         jet = jet or self.policy.fit_at(t).jet(x)
-        z = structure_of(problem).exposure(t, x, a, jet.gradient)
-        drift = (z / jet.value[:, None]).nan_to_num(0, 0, 0)
-        most = _MOST_PUSH / problem.horizon**0.5
-        drift = drift * (most / drift.norm(dim=1, keepdim=True)).clamp_max(1)
+        drift, z = self._drift_and_z(t, x, a, jet)
         along, square = (drift * dw).sum(1), drift.square().sum(1) * dt
         crossed = along * (z * dw).sum(1) - (drift * z).sum(1) * dt
         noise = jet.value * ((along**2 - square) / 2 - along) - crossed
         return Pushed(dw + drift * dt, torch.exp(-along - square / 2), noise)
+
+    def _drift_and_z(self, t: float, x: Tensor, a: Tensor, jet: Jet) -> tuple[Tensor, Tensor]:
+        problem = self.policy.task.problem
+        z = structure_of(problem).exposure(t, x, a, jet.gradient)
+        drift, most = (
+            (z / jet.value[:, None]).nan_to_num(0, 0, 0),
+            _MOST_PUSH / problem.horizon**0.5,
+        )
+        return drift * (most / drift.norm(dim=1, keepdim=True)).clamp_max(1), z

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnbsde.errors import DivergenceError, NumericalError
 from nnbsde.evaluation.forward import Estimate, ForwardPass
+from nnbsde.evaluation.importance import Push
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.trace import Recorder
@@ -41,6 +42,7 @@ class Round:
     stderr: float = 0.0
     pressed: tuple[int, ...] = ()  # the controls for which it wanted more than its span gave
     misfit: float = math.inf  # the mean error of its fits, as a share of the range of their values
+    push: Push | None = None  # if its trial needed importance sampling
 
     def beats(self, other: "Round") -> bool:
         """A wild policy can earn more by luck, so any added standard error counts against it."""
@@ -123,7 +125,9 @@ def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     except NumericalError as error:
         require_shared(plan, error)
         return FAILED
-    return Round(None, plan.sign * earned.value, earned.stderr, misfit=_misfit(policy))
+    return Round(
+        None, plan.sign * earned.value, earned.stderr, misfit=_misfit(policy), push=forward.push
+    )
 
 
 def _misfit(policy: FeedbackPolicy) -> float:

@@ -21,27 +21,25 @@ _MOST_SETBACKS = 2  # in a row, after which more rounds of that kind are unlikel
 _MAYBE_PLAIN = 0.03
 
 
-def best_pilot(plan: Plan, regressor: Regressor, monitor: Monitor) -> tuple[Round, Shape | None]:
-    """The round, whose guide is None if none is needed, and any shape that is worth a try."""
+def best_pilot(plan: Plan, regressor: Regressor, monitor: Monitor) -> Round:
+    """Its guide is None if none is needed, and otherwise names any shape that is worth a try."""
     if (need := need_of(plan, regressor)) is None:
-        return FAILED, None
+        return FAILED
     search = _Search(plan, regressor, monitor, need.n_steps)
     if need.guess is None:
         for _ in range(plan.settings.pilot_rounds):
             search.one_round(search.best.guide)
-        return search.best, None
+        return search.best
 
     # A plain shape comes first. Far from the optimum, a network's policy chases the fit's wiggles.
     search.best = constant_round(plan, need.guess, need.n_steps)
     shape = reward_shape(plan, _steered(search.best), need.n_steps)
     plain = search.climb(shape) if shape else FAILED
-    is_plain = plain.misfit < _MAYBE_PLAIN and plain is search.best
-    if not is_plain:
+    if not (plain.misfit < _MAYBE_PLAIN and plain is search.best):
         search.climb(None)
     if search.is_growing and not plan.problem.controls.is_bounded:
         raise no_finite_optimum(plan, search.best.pressed[0])
-    guide = _steered(search.best, shape=shape if is_plain else None)
-    return replace(search.best, guide=guide), shape
+    return replace(search.best, guide=_steered(search.best, shape=shape))
 
 
 @dataclass

@@ -28,6 +28,8 @@ class Steering:
     kept_positive: Tensor  # (d,): coordinates that only a bad control takes to zero
     climber: str = "newton"  # the head for an objective that no head solves exactly
     shape: Shape | None = None  # that alone is to be fitted on these paths, in place of a network
+    # The drift (n, q) of the noise, given t, x and a, that leads to rare paths of great value.
+    push: Callable[[float, Tensor, Tensor], Tensor] | None = None
     is_open_loop: bool = True  # the guide is a constant control, which ignores the state
 
     def admits(self, x: Tensor) -> Tensor:

@@ -28,6 +28,8 @@ _NO_SPREAD = 1e-4  # of the spread over all dates; less on one date is little mo
 # Of the range that is reached, for steered paths. A state that only falls would otherwise start at
 # the edge of its fit, where derivatives are poor.
 _OVERHANG = 0.25
+# Paths get from none to this share of a push. With all of it, the tails ruled the fit.
+_PUSHED_SHARE, _PUSH_LEVELS = 0.5, 17
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -192,6 +194,9 @@ class TrainingPaths:
             x = advance(self.problem, start, end, x, marks, dw).state
             return x, self._marks(index + 1, x, marks)
         stream = self.workers.stream(Purpose.START, index + 1)
+        if self.steering and self.steering.push:
+            levels = torch.arange(len(x), device=x.device)[:, None] % _PUSH_LEVELS / _PUSH_LEVELS
+            dw = dw + _PUSHED_SHARE * levels * self.steering.push(start, x, marks) * (end - start)
         if self.steering:
             x, marks, dw = self._sound_rows(start, end, (x, marks, dw), stream)
         _, x, _, weight = advance(self.problem, start, end, x, marks, dw)

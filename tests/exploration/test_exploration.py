@@ -177,8 +177,10 @@ def test_a_round_that_earns_less_is_never_kept(monkeypatch):
         assert best in (before, min(before, earned))
 
 
-def test_a_full_solve_that_loses_to_its_pilots_is_tried_again(monkeypatch, tmp_path):
-    monkeypatch.setattr(rounds, "_MAYBE_PLAIN", 0)
+def test_a_network_follows_a_shape_that_is_not_exact_and_is_kept_only_if_it_holds_up(
+    monkeypatch, tmp_path
+):
+    monkeypatch.setattr("nnbsde.exploration.full_solve._EXACT_FIT", 0)
     train = training.train
 
     def misled(network, x, targets, *rest):
@@ -188,6 +190,20 @@ def test_a_full_solve_that_loses_to_its_pilots_is_tried_again(monkeypatch, tmp_p
     first, resumed = (small(Steering(), n_steps=8, checkpoint=tmp_path).result for _ in range(2))
     assert (tmp_path / "second-try").is_dir()
     assert first.policy_value == resumed.policy_value == pytest.approx(Steering.exact, rel=0.02)
+
+
+def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error():
+    """The box binds only on rare paths, which add 2% to the unconstrained value of 0.774."""
+    problem = variant(
+        horizon=20.0,
+        controls=nnbsde.Box(-50, 50),
+        drift=lambda s, t, x, a: 0.03 * x + 0.05 * a + 0.1,
+        diffusion=lambda s, t, x, a: 0.15 * a,
+        running_reward=nnbsde.ControlProblem.running_reward,
+        terminal_reward=lambda s, x: (x[:, 0] - 7.235) ** 2,
+    )
+    result = small(problem, n_steps=32, n_substeps=32, n_paths=1024, n_eval_paths=1024).result
+    assert 0.7896 < result.policy_value + 2 * result.policy_stderr < 0.815
 
 
 def test_pilots_take_steps_short_enough_for_a_quick_mean_reversion():

@@ -11,6 +11,8 @@ from nnbsde.problem.move import advance, unchecked
 from nnbsde.regression.interface import Step
 
 _MOST_NOISES = 12  # each costs two outcomes for each control tried
+_FEW_NOISES = 3  # with no more, checking all paths takes little longer than checking a few
+_FEW_PATHS, _SLIGHT_GAIN = 128, 1e-4  # the second is a share of the values' spread
 _ROUNDING = 4  # times the precision's own
 # Of a value, or of the values' spread if that is less. Where a parabola errs by more, the search
 # goes on by halving, this many times, which undoes an overshoot of a hundredfold.
@@ -24,6 +26,17 @@ def checked_control(step: Step, x: Tensor, preferred: Tensor, marks: Tensor) -> 
     """The best control (n, k) on the line from the paths' own `marks` to the `preferred` one."""
     if step.paths.n_noises > _MOST_NOISES:
         return preferred
+    if step.paths.steering and step.paths.steering.shape and step.paths.n_noises > _FEW_NOISES:
+        # A plain shape has no wiggles, so a few paths show whether its step overshoots.
+        few = slice(_FEW_PATHS)
+        found = _best_on_line(step, x[few], preferred[few], marks[few])
+        checked, plain = (_worth(step, x[few], a) for a in (found, preferred[few]))
+        if (checked - plain <= _SLIGHT_GAIN * checked.std()).all():
+            return preferred
+    return _best_on_line(step, x, preferred, marks)
+
+
+def _best_on_line(step: Step, x: Tensor, preferred: Tensor, marks: Tensor) -> Tensor:
     controls = step.task.controls_at(step.start)
 
     def at(share: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
