@@ -15,7 +15,7 @@ from torch import Tensor
 from nnbsde.errors import ExtrapolationWarning, InputError
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.evaluation.pricing import policy_pass
+from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.problem.base import ControlProblem, defines, positive_mask, state_name
@@ -111,12 +111,13 @@ class Solution:
         """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
         record.require_simulation()
-        forward = policy_pass(self._policy, record.settings, record.n_noises)
+        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        n_paths = count(n_paths, "n_paths", 16)
+        forward = surest_pass(self._policy, record.settings, record.n_noises, workers)
         if n_substeps is not None:
             cuts = substeps(self.problem, count(n_substeps, "n_substeps", 1))
             forward = replace(forward, times=refine(self._policy.times, cuts))
-        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
-        return forward.estimate(count(n_paths, "n_paths", 16), workers)
+        return forward.estimate(n_paths, workers)
 
     @plain_tensors
     def simulate(self, n_paths: int = 1000, *, seed: int = 1) -> Paths:

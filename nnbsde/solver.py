@@ -166,7 +166,7 @@ def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
     remarks, confinement = findings(plan, policy, trained.region[0])
-    forward = surest_pass(plan, policy)
+    forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
     plan = replace(plan, settings=with_enough_substeps(plan, policy, forward), remarks=remarks)
     earned = price_policy(plan, policy, forward, monitor)
     control, constant = best_constant_control(plan, policy, visited)

@@ -60,26 +60,28 @@ def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> Fo
     )
 
 
-def surest_pass(plan: Plan, policy: FeedbackPolicy) -> ForwardPass:
+def surest_pass(
+    policy: FeedbackPolicy, settings: Settings, n_noises: int, workers: Workers
+) -> ForwardPass:
     """The policy's pass, with importance sampling if it steers and a trial shows a need.
 
     A plain pass that meets none of the rare paths has a small standard error, and is wrong. So it
     must agree with the other, and not just be about as quiet.
     """
-    plain = policy_pass(policy, plan.settings, plan.size.noise)
-    if not policy.task.span or not plan.settings.control_variate:
+    plain = policy_pass(policy, settings, n_noises)
+    if not policy.task.span or not settings.control_variate:
         return plain
     pushed, n_paths = (
         replace(plain, push=Push(policy)),
-        min(plan.settings.n_eval_paths, _TRIAL_PATHS),
+        min(settings.n_eval_paths, _TRIAL_PATHS),
     )
     try:
         usual, weighted = (
-            replace(forward, times=policy.times).estimate(n_paths, plan.workers, Purpose.PILOT)
+            replace(forward, times=policy.times).estimate(n_paths, workers, Purpose.PILOT)
             for forward in (plain, pushed)
         )
     except NumericalError:  # on paths that are far rarer than any in training
-        if plan.workers.size > 1:  # the others may not have failed, and would wait for ever
+        if workers.size > 1:  # the others may not have failed, and would wait for ever
             raise
         return plain
     gap, noise = abs(usual.value - weighted.value), math.hypot(usual.stderr, weighted.stderr)

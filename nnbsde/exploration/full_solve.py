@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 from nnbsde.errors import DivergenceError
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.exploration.pilot import FAILED, Round, full_round
+from nnbsde.exploration.pilot import EXACT_FIT, FAILED, Round, full_round
 from nnbsde.exploration.rounds import best_pilot
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
 
-# If a plain shape leaves less than this share of the values unfitted, the rest is their noise.
-_EXACT_FIT = 0.001
 _CLEAR_LOSS = 0.001  # of the value; a smaller one is not worth a second pass
 
 Learn = Callable[[TrainingPaths, bool], FeedbackPolicy]
@@ -41,7 +39,7 @@ def learn_policy(plan: Plan, regressor: Regressor, monitor: Monitor, learn: Lear
     with suppress(DivergenceError):
         plain = Explored(paths, learn(paths, False))
         found = full_round(plan, plain.policy)
-    if plain and found.misfit < _EXACT_FIT and _holds_up(found, best):
+    if plain and found.misfit < EXACT_FIT and _holds_up(found, best):
         return plain
 
     # If rare paths carried that policy's value, the network is trained on more of them.

@@ -30,7 +30,9 @@ _TRIAL_PATHS, _TRIAL_SUBSTEPS = 1024, 4  # enough to rank two rough policies
 _FULL_SUBSTEPS = 2  # a policy that may never act between its dates can overshoot
 _NOISE = 2  # standard errors
 # Rounds whose values differ by less than this share have come near enough for the full solve.
-SETTLED = 0.02
+_SETTLED = 0.02
+# If a plain shape leaves less than this share of the values unfitted, the rest is their noise.
+EXACT_FIT = 0.001
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Round:
         doubt = _NOISE * max(self.stderr - other.stderr, 0) if other.score > -math.inf else 0
         return self.score - doubt > other.score
 
-    def is_near(self, other: "Round", share: float = SETTLED) -> bool:
+    def is_near(self, other: "Round", share: float = _SETTLED) -> bool:
         # A wild policy has a huge standard error, which must not excuse it.
         allowed = share * min(abs(self.score), abs(other.score))
         return abs(self.score - other.score) <= allowed + _NOISE * min(self.stderr, other.stderr)
@@ -75,7 +77,7 @@ def constant_round(plan: Plan, guess: FirstGuess, n_steps: int) -> Round:
     except NumericalError as error:  # on more paths than the guess saw
         require_shared(plan, error)
         return replace(FAILED, guide=Guide(held, steering))
-    doubt = _NOISE * earned.stderr + SETTLED * abs(earned.value)
+    doubt = _NOISE * earned.stderr + _SETTLED * abs(earned.value)
     return Round(Guide(held, steering), plan.sign * earned.value - doubt, earned.stderr)
 
 
@@ -120,7 +122,7 @@ def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int)
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     """The trial of a full solve's policy, to set beside the pilots'."""
     try:
-        forward = surest_pass(plan, policy)
+        forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
         earned = _earned(plan, replace(forward, times=refine(policy.times, _FULL_SUBSTEPS)))
     except NumericalError as error:
         require_shared(plan, error)

@@ -8,7 +8,7 @@ from typing import Any
 
 from nnbsde.exploration.constant import no_finite_optimum
 from nnbsde.exploration.need import need_of
-from nnbsde.exploration.pilot import FAILED, Round, constant_round, pilot_round
+from nnbsde.exploration.pilot import EXACT_FIT, FAILED, Round, constant_round, pilot_round
 from nnbsde.exploration.reward_shape import reward_shape
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
@@ -67,7 +67,10 @@ class _Search:
             found = self.one_round(guide, 2 if setbacks and not shape else 1)
             top = found if found is self.best or found.beats(top) else top
             setbacks = 0 if found is self.best else setbacks + 1
-            is_settled = found.is_near(before) and not (found.pressed and found is self.best)
+            is_exact = shape and found is self.best and found.misfit < EXACT_FIT  # on any paths
+            is_settled = (is_exact or found.is_near(before)) and not (
+                found.pressed and found is self.best
+            )
             if (is_settled or setbacks >= _MOST_SETBACKS) and self.n_rounds >= fewest:
                 return top
         self.is_growing = bool(self.best.pressed) and not setbacks

@@ -7,9 +7,12 @@ from helpers import Steering, black_scholes, one_asset, tiny, variant
 
 import nnbsde
 from nnbsde import plots
+from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.forward import ForwardPass
+from nnbsde.evaluation.importance import Push
 from nnbsde.evaluation.policy import Decision
 from nnbsde.runtime.workers import Workers
+from nnbsde.solution import record_of
 
 
 def heston(floor):
@@ -54,6 +57,17 @@ def test_a_control_variate_never_makes_the_error_larger(size):
     plain = estimate(None)
     assert estimate(lambda step: size * step.dw[:, 0]) == plain
     assert estimate(lambda step: step.dw[:, 0] / 2).stderr < 0.8 * plain.stderr
+
+
+def test_importance_sampling_is_unbiased_and_its_added_noise_has_mean_zero():
+    policy = record_of(tiny(Steering(), pilot_rounds=0)).policy
+    plain = ForwardPass(Steering(), policy.times, 1, policy.decide)
+    pushed = replace(plain, push=Push(policy))
+    hedged = replace(pushed, control_variate=control_variate_for(policy))
+    usual, *others = (each.estimate(2**16, Workers()) for each in (plain, pushed, hedged))
+    assert usual.stderr > 1.5 * others[0].stderr > 2 * others[1].stderr
+    for other in others:
+        assert abs(other.value - usual.value) < 3.5 * math.hypot(other.stderr, usual.stderr)
 
 
 def test_a_standard_error_comparable_to_the_value_warns():

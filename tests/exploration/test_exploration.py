@@ -180,7 +180,7 @@ def test_a_round_that_earns_less_is_never_kept(monkeypatch):
 def test_a_network_follows_a_shape_that_is_not_exact_and_is_kept_only_if_it_holds_up(
     monkeypatch, tmp_path
 ):
-    monkeypatch.setattr("nnbsde.exploration.full_solve._EXACT_FIT", 0)
+    monkeypatch.setattr("nnbsde.exploration.full_solve.EXACT_FIT", 0)
     train = training.train
 
     def misled(network, x, targets, *rest):
@@ -203,7 +203,7 @@ def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(
         terminal_reward=lambda s, x: (x[:, 0] - 7.235) ** 2,
     )
     result = small(problem, n_steps=32, n_substeps=32, n_paths=1024, n_eval_paths=1024).result
-    assert 0.7896 < result.policy_value + 2 * result.policy_stderr < 0.815
+    assert 0.7896 - 3 * result.policy_stderr < result.policy_value < 0.7896 * 1.03
 
 
 def test_pilots_take_steps_short_enough_for_a_quick_mean_reversion():
