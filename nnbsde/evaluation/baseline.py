@@ -1,11 +1,13 @@
 """The best constant control found: what a policy must beat to be worth having."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from nnbsde.errors import NumericalError
 from nnbsde.evaluation.forward import Estimate, ForwardPass
 from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
@@ -18,6 +20,7 @@ from nnbsde.simulation.grid import landmark_times
 
 _SEARCH_DATES = 8  # a constant control changes nothing between dates, so a coarse grid ranks it
 _SEARCH_NUMBERS = 2**19  # candidates times paths times coordinates
+_SHARES = (1.0, 0.5, 0.1)  # of a constant control, tried until its rewards are finite
 _MOST_PATHS = 65536  # the baseline is only a yardstick, so it is not given millions of paths
 
 
@@ -44,6 +47,18 @@ def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -
 
         return replace(forward, times=times, decide=decide)
 
+    def priced(control: Tensor) -> Baseline:
+        n_paths = min(plan.settings.n_eval_paths, _MOST_PATHS)
+        estimate = holding(control[None]).estimate(n_paths, workers, Purpose.BASELINE)
+        return Baseline(control.tolist(), estimate)
+
+    if span := policy.task.span:
+        # Exploration has searched already, but on few paths. A constant amount can ruin a rare one.
+        for share in _SHARES if workers.size == 1 else ():  # one process must not fail alone
+            with suppress(NumericalError):
+                return priced(problem.controls.project(share * span.steady.to(visited)[None])[0])
+        return priced(span.steady.to(visited))
+
     candidates = _candidates(policy, visited, workers)
     winner = candidates[:1]
     if len(candidates) > 1:
@@ -56,22 +71,15 @@ def best_constant_control(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -
         rewards = race.rewards(x, workers.stream(Purpose.BASELINE_SEARCH), len(candidates))
         scores = policy.task.sign * workers.mean(rewards.view(-1, each).mean(1))
         winner = candidates[scores.argmax()][None]
-    n_paths = min(plan.settings.n_eval_paths, _MOST_PATHS)
-    estimate = holding(winner).estimate(n_paths, workers, Purpose.BASELINE)
-    return Baseline(winner[0].tolist(), estimate)
+    return priced(winner[0])
 
 
 def _candidates(policy: FeedbackPolicy, visited: Tensor, workers: Workers) -> Tensor:
-    """The policy's own first and average choices, and the set's landmarks and most usual corner.
-
-    Within a span the last two are left out, since its corners lie far from any good control.
-    """
+    """The set's landmarks, and the policy's own first, average and most usual choices."""
     problem = policy.task.problem
+    low, high = problem.controls.low.to(visited), problem.controls.high.to(visited)
     first = policy(0.0, start_states(problem, 1, workers))[0]
     average = workers.mean(policy(policy.times[len(policy.fits) // 2], visited).mean(0))
-    own = problem.controls.project(torch.stack([first, average]))
-    if policy.task.span:
-        return own
-    low, high = problem.controls.low.to(visited), problem.controls.high.to(visited)
-    usual = problem.controls.project(torch.where(average > (low + high) / 2, high, low)[None])
-    return torch.cat([problem.controls.landmarks().to(own), own, usual]).unique(dim=0)
+    usual = torch.where(average > (low + high) / 2, high, low)
+    own = problem.controls.project(torch.stack([first, average, usual]))
+    return torch.cat([problem.controls.landmarks().to(own), own]).unique(dim=0)

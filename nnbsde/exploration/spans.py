@@ -20,7 +20,7 @@ _PRESSED_SHARE = 0.01  # of the time; less comes from the fit's errors at its ed
 def first_span(plan: Plan, guess: FirstGuess) -> Span:
     control, reach = guess.control, _FIRST_REACH * guess.leeway
     low, high = (_admitted(plan, control, control + way * reach, control) for way in (-1, 1))
-    return Span(low, high, [0.0], control[None])
+    return Span(low, high, [0.0], control[None], control)
 
 
 def span_around(plan: Plan, used: Paths, before: Steering) -> Span:
@@ -35,7 +35,7 @@ def span_around(plan: Plan, used: Paths, before: Steering) -> Span:
     reach = _MARGIN * torch.maximum(most - centre, centre - least) + before.leeway
     low = _admitted(plan, least, centre - reach, centre)
     high = _admitted(plan, most, centre + reach, centre)
-    return Span(low, high, used.times[:-1].tolist(), usual)
+    return Span(low, high, used.times[:-1].tolist(), usual, before.span.steady)
 
 
 def pressed_controls(plan: Plan, span: Span, used: Paths) -> tuple[int, ...]:

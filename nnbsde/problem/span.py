@@ -18,6 +18,7 @@ class Span:
     high: Tensor
     times: list[float]
     usual: Tensor
+    steady: Tensor  # (k,): the best constant control that was found
 
     def of(self, controls: ControlSet, t: float) -> ControlSet:
         """The admissible `controls` within the span, or the nearest ones if it holds none."""

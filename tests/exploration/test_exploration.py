@@ -103,6 +103,23 @@ def test_utility_of_amounts_in_large_units():
     assert is_solved(solution, -390.29e-10, amounts, share=0.02)
 
 
+def test_a_constant_control_that_would_overdraw_does_not_end_the_solve():
+    """Eating a cake over one year, with a little utility from what is left."""
+    problem = variant(
+        side="upper",
+        positive_states=True,
+        controls=nnbsde.Box(0, 1e4),
+        drift=lambda s, t, x, a: -a,
+        diffusion=0.0,
+        running_reward=lambda s, t, x, a: 20 * a[:, 0].log(),
+        terminal_reward=lambda s, x: x[:, 0].log(),
+    )
+    result = tiny(problem, n_steps=16, n_paths=256, n_eval_paths=16, bracket=True).result
+    true = 20 * math.log(20 / 21) - math.log(21)
+    assert result.bracket[0] <= true <= result.bracket[1]
+    assert result.constant_control == pytest.approx([20 / 21], rel=0.1)
+
+
 def test_a_generous_box_is_explored_even_if_the_control_moves_only_the_noise():
     """Hedging the second coordinate with a stock that has no drift leaves what is uncorrelated."""
     problem = variant(
