@@ -11,7 +11,7 @@ corner_share: 0.5 # share of the marks that lie on a corner of the allowed range
 mark_correlation: 0.5 # between the coordinates of a mark
 mark_range: 1.0 # below 1, marks keep to that share of the range, around its centre
 dispersion: 0.5 # how widely the paths start, as a share of how widely they end; 0 is not at all
-pilot_rounds: 2 # if the control moves the drift: the fewest rough solves that steer the paths; 0 is none
+pilot_rounds: 2 # if the control moves the drift: the fewest rough solves that steer the paths; 0 is none, unless the Box is infinite
 stray_share: 0.0 # of the steered paths of a network on (x, a), the share that takes a random control at each date
 
 # Regression

@@ -18,6 +18,7 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.grid import time_grid
 
 _PATHS, _KEPT_DATES = 64, 16  # rough, since the rounds that follow correct it
+_USUAL_STATES = 64  # with more coordinates, fewer dates are kept, to save memory
 _DECADES = 12  # either way from 1; the square of the largest still fits in 32 bits
 _RUNGS_A_DECADE = 2
 _ENDLESS = 10.0 ** (_DECADES - 1)  # a best control this large is only where the search ended
@@ -102,6 +103,7 @@ def _tried(plan: Plan, held: Tensor, n_steps: int) -> _Tried:
     x = start_states(problem, len(distinct) * _PATHS, workers)
     total, weight, states = x.new_zeros(len(x)), x.new_ones(len(x)), [x]
     times = time_grid(problem, n_steps, grading=1)
+    stride = max(len(times) * max(x.shape[1], _USUAL_STATES) // (_KEPT_DATES * _USUAL_STATES), 1)
     for index, (t, end) in enumerate(pairwise(times)):
         dw = stream.normal(_PATHS // 2, plan.size.noise)
         dw = torch.cat([dw, -dw]) * ((end - t) / dw.square().mean(0)).sqrt()
@@ -111,7 +113,7 @@ def _tried(plan: Plan, held: Tensor, n_steps: int) -> _Tried:
             unknown = torch.zeros_like(total), x.new_zeros(len(x), plan.size.noise)
             total = total + weight * problem.driver(t, x, a, *unknown) * (end - t)
         x, total, weight = move.state, total + weight * move.reward, weight * move.weight
-        states += [x] * (index % max(len(times) // _KEPT_DATES, 1) == 0)
+        states += [x] * ((len(times) - 2 - index) % stride == 0)
     total = total + weight * problem.terminal_reward(x)
     scores = (plan.sign * total).view(-1, _PATHS).double().mean(1)
     visited = torch.stack(states).unflatten(1, (-1, _PATHS))

@@ -1,12 +1,11 @@
 """Fits the date just before a payoff or an event, where the value takes a new shape."""
 
-import math
 
 import torch
 from torch import Tensor
 
 from nnbsde.problem.move import advance
-from nnbsde.regression.gauss_newton import COLD_DAMPING, training_size
+from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.projection import aim_projection
@@ -28,13 +27,9 @@ _FIRST_FIT_FACTOR = 2
 _MOST_EVENTS_WITH_SECOND_TRIES = 24
 # Root mean square errors, as shares of the targets' scale, above which a second try is made.
 # The first suggests that the old weights are stuck, and is worth a try from random ones.
-_STALLED_FIT = 0.002
+STALLED_FIT = 0.002
 # The second suggests too few inputs. It is higher, since a larger network slows every later date.
 _POOR_FIT = 0.01
-_CATCHING_UP = Effort(max_iterations=12, patience=2)
-_MUST_LEAVE = 0.7  # of the error, at most; a smaller gain is noise that was fitted
-_MOST_RESTARTS = 16  # in one pass, since each takes as long as dozens of dates
-_MOST_DRIFT = 2  # of the states since the units were placed: a factor, or standard deviations
 _WIDER_MUST_GAIN = 2  # for the same reason, a larger network is kept only if it halves the loss
 
 
@@ -44,55 +39,21 @@ def fit_new_shape(
     """Start from the `later` date's weights if there are any, and try again if that goes badly."""
     n_states = step.states.shape[1]
     if later is None or not later.network.is_trained:
-        fit = _from_random(step, sizes.first_rank(n_states), targets, settings, _FIRST_FIT_FACTOR)
+        fit = from_random(step, sizes.first_rank(n_states), targets, settings, _FIRST_FIT_FACTOR)
     else:
         effort = Effort(settings.first_iterations, _PATIENCE_FROM_TRAINED)
         fit = trained_from(later, step, targets, effort)
         if len(step.task.problem.event_times) > _MOST_EVENTS_WITH_SECOND_TRIES:
             return fit
-        if _needs_a_tilt(step, later.network, targets) or fit.losses.curve[-1] > _STALLED_FIT**2:
-            restarted = _from_random(step, later.network.rank, targets, settings)
+        if _needs_a_tilt(step, later.network, targets) or fit.losses.curve[-1] > STALLED_FIT**2:
+            restarted = from_random(step, later.network.rank, targets, settings)
             fit = min(fit, restarted, key=_unscaled_loss)
 
     if fit.network.rank == sizes.NARROW_RANK and fit.losses.held_out > _POOR_FIT**2:
-        wider = _from_random(step, sizes.wider_rank(n_states), targets, settings)
+        wider = from_random(step, sizes.wider_rank(n_states), targets, settings)
         if wider.losses.held_out < fit.losses.held_out / _WIDER_MUST_GAIN:
             return wider
     return fit
-
-
-def kept_up(step: Step, fit: Trained, targets: Targets, settings: Settings) -> Trained:
-    """`fit`, or a better one if it has fallen behind paths that a guide steers.
-
-    Such paths may be a narrow bundle that moves and spreads from date to date. Units that were
-    placed for one date are then of no use some dates earlier.
-    """
-
-    def better(rival: Trained) -> Trained:
-        has_gained = _held_out_error(step, rival, targets) < _MUST_LEAVE * _held_out_error(
-            step, fit, targets
-        )
-        return rival if has_gained else fit
-
-    if fit.losses.curve[-1] > _STALLED_FIT**2:
-        fit = better(trained_from(fit, step, targets, _CATCHING_UP))
-    is_due = step.index % max(len(step.paths.times) // _MOST_RESTARTS, 1) == 0
-    if is_due and fit.losses.curve[-1] > _STALLED_FIT**2 and _has_moved(step, fit.network):
-        return better(_from_random(step, fit.network.rank, targets, settings))
-    return fit
-
-
-def _has_moved(step: Step, network: ValueNetwork) -> bool:
-    here = step.paths.region_of(step.states)
-    ratio, shift = here.spread / network.spread, (here.centre - network.centre) / network.spread
-    return bool(((ratio.log().abs() > math.log(_MOST_DRIFT)) | (shift.abs() > _MOST_DRIFT)).any())
-
-
-def _held_out_error(step: Step, fit: Trained, targets: Targets) -> float:
-    """In the value's own units, in which fits of different scales compare."""
-    size = training_size(len(step.states))
-    errors = fit.network(step.states[size:]) - targets.values[size:]
-    return float(step.paths.workers.mean(errors.abs().mean()))
 
 
 def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:
@@ -107,7 +68,7 @@ def _unscaled_loss(fit: Trained) -> float:
     return fit.losses.curve[-1] * float(fit.network.scale) ** 2
 
 
-def _from_random(
+def from_random(
     step: Step, rank: int | None, targets: Targets, settings: Settings, factor: int = 1
 ) -> Trained:
     x, workers = step.states, step.paths.workers

@@ -13,8 +13,9 @@ from nnbsde.problem.check import Dimensions
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.network import sizes
+from nnbsde.regression.network.catching_up import kept_up
 from nnbsde.regression.network.fit import NetworkFit
-from nnbsde.regression.network.new_shape import fit_new_shape, kept_up
+from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.sizes import Roughness
