@@ -1,6 +1,5 @@
 """Fits the date just before a payoff or an event, where the value takes a new shape."""
 
-
 import torch
 from torch import Tensor
 
