@@ -127,7 +127,7 @@ def price_policy(
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,
-        max_paths=most // max(1, plan.size.state // _STATES_A_SHARE),
+        max_paths=most // max(policy.fits[0].least_cost, plan.size.state // _STATES_A_SHARE),
         progress=monitor.forward_paths,
     )
 

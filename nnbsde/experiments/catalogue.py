@@ -39,6 +39,8 @@ _KINDS: dict[str, Callable[..., ControlProblem]] = {
     "long_short_spread": markets.long_short_spread,
     "geo_call_spread": markets.geo_call_spread,
     "geo_outperformer": markets.geo_outperformer,
+    "worst_of_digital": markets.worst_of_digital,
+    "max_call": markets.max_call,
 }
 
 

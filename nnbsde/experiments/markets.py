@@ -57,3 +57,21 @@ def geo_outperformer(n_assets: int = 3, volatility: Any = (0.1, 0.2), **terms: A
     others = _weighted_product(dict.fromkeys(list(assets)[1:], 1 / (n_assets - 1)))
     defaults = {"maturity": 1, "correlation": (-0.5, 0.5)}
     return Contract(assets=assets, payoff=f"max({others} - S1, 0)", **defaults | terms)
+
+
+def worst_of_digital(
+    n_assets: int = 5, volatility: Any = (0.15, 0.25), strike: Any = 85, **terms: Any
+) -> Contract:
+    """100 if no asset ends below the strike."""
+    assets = _identical_assets(n_assets, volatility, least=2)
+    payoff = f"100 * (min({', '.join(assets)}) >= {level(strike, 'problem.strike', 100)!r})"
+    return Contract(assets=assets, payoff=payoff, **{"maturity": 1} | terms)
+
+
+def max_call(
+    n_assets: int = 10, volatility: Any = (0.15, 0.25), strike: Any = 100, **terms: Any
+) -> Contract:
+    """A call on whichever asset ends highest."""
+    assets = _identical_assets(n_assets, volatility, least=2)
+    payoff = f"max(max({', '.join(assets)}) - {level(strike, 'problem.strike', 100)!r}, 0)"
+    return Contract(assets=assets, payoff=payoff, **{"maturity": 1} | terms)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,7 +23,11 @@ class Curvature:
     spine: Tensor | None = None
 
     def diagonal(self) -> Tensor:
-        """The diagonal (n, d)."""
+        """The diagonal (n, d). A head asks for it many times, so it is kept: do not change it."""
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
         if self.factor is None or self.spine is None:
             return self.core.diagonal(dim1=1, dim2=2)
         return ((self.core @ self.factor) * self.factor).sum(1) + self.spine
@@ -49,13 +54,15 @@ class Curvature:
 
     def rows(self, rows: slice) -> Curvature:
         factor, spine = (p if p is None else p[rows] for p in (self.factor, self.spine))
-        return Curvature(self.core[rows], factor, spine)
+        return replace(self, core=self.core[rows], factor=factor, spine=spine)
 
     def leading(self, size: int) -> Curvature:
         """The block of the first `size` coordinates."""
         if self.factor is None or self.spine is None:
             return Curvature(self.core[:, :size, :size])
-        return Curvature(self.core, self.factor[:, :, :size], self.spine[:, :size])
+        if size == self.spine.shape[1]:
+            return self
+        return replace(self, factor=self.factor[:, :, :size], spine=self.spine[:, :size])
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,11 @@ class StepFit(ABC):
     losses: Losses
     is_steep = False  # whether the value has something like a jump, on the scale of one step
 
+    @property
+    def least_cost(self) -> int:
+        """A path under this fit costs at least this many times one under a small network."""
+        return 1
+
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
         """(n,) at states (n, d)."""
@@ -178,6 +183,11 @@ class Step:
         move = take(self.task.problem, self.start, self.end, x, a, dw)
         return stopping_on(peak, move, dw, self.dt)
 
+    def outcome(self, x: Tensor, dw: Tensor) -> Tensor:
+        """The reward plus the next value (m,), from states (m, d) under the leading marks."""
+        move = self.move(x, self.marks[: len(x)], dw, None)
+        return move.reward + move.weight * self.next_value(move.state)
+
 
 @dataclass(frozen=True)
 class Regressor(ABC):
@@ -197,6 +207,9 @@ class Regressor(ABC):
 
     keeps_to_a_span: ClassVar[bool] = False
     """Whether it can work within a part of the box of controls that exploration picks."""
+
+    suits_any_state: ClassVar[bool] = False
+    """Whether it can fit each group of a problem that is split. A user's own model cannot."""
 
     def reads_coefficients(self, problem: ControlProblem) -> bool:
         """Whether exploration and the control variate may use the drift and the diffusion."""

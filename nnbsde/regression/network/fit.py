@@ -10,9 +10,11 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
+from nnbsde.regression.network.pooled import PooledNetwork
 from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
 
 _BULK = 3.3  # standard deviations from the 5% to the 95% quantile, which a network's scale spans
+_POOLED_COST = 4  # of its derivatives on five assets, against a plain network's on one or two
 
 
 @dataclass
@@ -23,6 +25,10 @@ class NetworkFit(StepFit):
     network: ValueNetwork
     losses: Losses
     is_steep: bool = False
+
+    @property
+    def least_cost(self) -> int:
+        return _POOLED_COST if isinstance(self.network, PooledNetwork) else 1
 
     @property
     def relative_error(self) -> float:

@@ -7,6 +7,8 @@ from nnbsde.problem.move import advance
 from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network import sizes
+from nnbsde.regression.network.pooled import PooledNetwork
+from nnbsde.regression.network.pooled_start import race_winner
 from nnbsde.regression.network.projection import aim_projection
 from nnbsde.regression.network.scaling import give_shape, rescale, tilt_of
 from nnbsde.regression.network.targets import Targets
@@ -33,9 +35,12 @@ _WIDER_MUST_GAIN = 2  # for the same reason, a larger network is kept only if it
 
 
 def fit_new_shape(
-    step: Step, later: Trained | None, targets: Targets, settings: Settings
+    step: Step, later: Trained | None, targets: Targets, settings: Settings, may_pool: bool = False
 ) -> Trained:
-    """Start from the `later` date's weights if there are any, and try again if that goes badly."""
+    """Start from the `later` date's weights if there are any, and try again if that goes badly.
+
+    Whether the state is seen whole, through a projection or pooled is decided by the fits' errors.
+    """
     n_states = step.states.shape[1]
     if later is None or not later.network.is_trained:
         fit = from_random(step, sizes.first_rank(n_states), targets, settings, _FIRST_FIT_FACTOR)
@@ -44,15 +49,29 @@ def fit_new_shape(
         fit = trained_from(later, step, targets, effort)
         if len(step.task.problem.event_times) > _MOST_EVENTS_WITH_SECOND_TRIES:
             return fit
-        if _needs_a_tilt(step, later.network, targets) or fit.losses.curve[-1] > STALLED_FIT**2:
+        is_stalled = fit.losses.curve[-1] > STALLED_FIT**2
+        if isinstance(later.network, PooledNetwork):
+            rivals = [fit, _pooled(step, targets, settings)] if is_stalled else [fit]
+            return min(rivals, key=lambda each: each.squared_error)
+        if is_stalled or _needs_a_tilt(step, later.network, targets):
             restarted = from_random(step, later.network.rank, targets, settings)
             fit = min(fit, restarted, key=_unscaled_loss)
 
+    can_pool = may_pool and sizes.can_pool(settings, n_states, step.paths.n_noises)
+    if can_pool and fit.losses.curve[-1] > STALLED_FIT**2:
+        pooled = _pooled(step, targets, settings)
+        if pooled.squared_error < fit.squared_error:
+            return pooled
     if fit.network.rank == sizes.NARROW_RANK and fit.losses.held_out > _POOR_FIT**2:
         wider = from_random(step, sizes.wider_rank(n_states), targets, settings)
         if wider.losses.held_out < fit.losses.held_out / _WIDER_MUST_GAIN:
             return wider
     return fit
+
+
+def _pooled(step: Step, targets: Targets, settings: Settings) -> Trained:
+    effort = Effort(settings.first_iterations, _PATIENCE_FROM_RANDOM)
+    return trained_from(race_winner(step, targets, settings), step, targets, effort)
 
 
 def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:

@@ -17,9 +17,14 @@ def stratified_noise(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
 
     Each path gets its own random shift of one lattice, so its mean is unbiased.
     """
-    if q > MOST_STRATIFIED_NOISES:
-        return stream.normal(n_pairs, n, q)
-    return normal_at(lattice_levels(n_pairs, n, q, stream))
+    if q <= MOST_STRATIFIED_NOISES:
+        return normal_at(lattice_levels(n_pairs, n, q, stream))
+    draws = stream.normal(n_pairs, n, q)
+    if n_pairs == 1:
+        return draws
+    # No small lattice is even in so many directions, but each noise's size alone can be.
+    strata = torch.arange(n_pairs, dtype=draws.dtype, device=draws.device)[:, None, None] / n_pairs
+    return normal_at((strata + stream.uniform(n, q)).frac_()).copysign_(draws)
 
 
 def normal_at(levels: Tensor) -> Tensor:

@@ -17,12 +17,12 @@ from nnbsde.regression.network.catching_up import kept_up
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.pooled import PooledNetwork, network_from
 from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
 from nnbsde.regression.network.training import Effort, Trained, has_many_events, trained_from
-from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.randomization import TrainingPaths
@@ -42,6 +42,7 @@ class NetworkRegressor(Regressor):
 
     forward_chunk = 8192
     keeps_to_a_span = True
+    suits_any_state = True
 
     def fit(self, step: Step) -> NetworkFit:
         later, n_noises = step.later, step.paths.n_noises
@@ -64,7 +65,9 @@ class NetworkRegressor(Regressor):
         n_pairs = sizes.pair_count(
             self.settings, n_noises, Roughness.JUMP if is_steep else roughness
         )
-        if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
+        # Within a span, the bounds on the Hessian's terms would bias a mean of fewer draws. A
+        # pooled network has so many weights that it would fit their noise.
+        if step.task.span or (later and isinstance(later.network, PooledNetwork)):
             n_pairs = max(n_pairs, self.settings.n_pairs)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
@@ -90,7 +93,7 @@ class NetworkRegressor(Regressor):
         if shape:
             draft = plain_fit(shape, step.paths, x, draft_targets.values)
         elif start is None or step.time_to_kink == 0:
-            draft = fit_new_shape(step, start, draft_targets, self.settings)
+            draft = fit_new_shape(step, start, draft_targets, self.settings, not step.task.span)
         else:
             draft = trained_from(start, step, draft_targets, more)
         fit = improved(draft, usual if is_one_of_many else more)
@@ -120,7 +123,7 @@ class NetworkRegressor(Regressor):
         ]
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
-        network, losses = ValueNetwork(state["network"]), Losses(**state["losses"])
+        network, losses = network_from(state["network"]), Losses(**state["losses"])
         return NetworkFit(task, network, losses, state.get("is_steep", False))
 
 

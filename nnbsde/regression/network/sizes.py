@@ -16,9 +16,15 @@ NARROW_RANK, _WIDE_RANK = 3, 16
 # as the fourth power of the width.
 _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
+_FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
+# The most hinges in a score, and the fewest paths for each weight. Every path shows every score of
+# a sum, but only the leading few of an extreme.
+_IN_A_SUM, _BESIDE_EXTREMES = (8, 3), (3, 6)
+
 # Above this many noises a few draws cannot be spread evenly, and each draw is dear.
 MOST_STRATIFIED_NOISES = 8
 _MANY_NOISES_DIVISOR = 4
+_MOST_NOISES_AT_A_JUMP = 32  # where the draws place the jump, so that they are worth more
 
 
 class Roughness(IntEnum):
@@ -43,10 +49,35 @@ def layer_width(settings: Settings, n_inputs: int) -> int:
     return settings.width + min(_UNITS_AN_INPUT * (n_inputs - 1), _MOST_EXTRA_UNITS)
 
 
+def pooled_width(settings: Settings, n_pools: int) -> int:
+    """With only the sum to go by, the MLP has little to do."""
+    return settings.width + n_pools if n_pools else max(settings.width // 2, 1)
+
+
+def knot_count(settings: Settings, n_states: int, n_pools: int) -> int:
+    """The hinges of each score, as far as the paths can pin down their three weights each."""
+    most, paths_a_weight = _BESIDE_EXTREMES if n_pools else _IN_A_SUM
+    spare = settings.n_paths // paths_a_weight // n_states - _other_weights(n_pools)
+    return min(max(spare // 3, 0), most)
+
+
+def can_pool(settings: Settings, n_states: int, n_noises: int) -> bool:
+    """Whether a pooled network could beat a plain one, and has enough paths for its weights."""
+    has_paths = settings.n_paths >= n_states * _other_weights(_MOST_POOLS)
+    return min(n_states, n_noises) >= _FEWEST_TO_POOL and has_paths
+
+
+def _other_weights(n_pools: int) -> int:
+    """A coordinate's two lines, its part of the index, and an offset for each pool."""
+    return 3 + n_pools
+
+
 def pair_count(settings: Settings, n_noises: int, roughness: Roughness) -> int:
     """How many antithetic pairs of draws each target averages."""
     n_pairs = settings.n_pairs * roughness
-    if n_noises > MOST_STRATIFIED_NOISES:
+    if n_noises > (
+        _MOST_NOISES_AT_A_JUMP if roughness is Roughness.JUMP else MOST_STRATIFIED_NOISES
+    ):
         n_pairs //= _MANY_NOISES_DIVISOR
     return max(1, n_pairs)
 
@@ -56,12 +87,18 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
     n_inputs = wider_rank(size.state) or size.state
     width = layer_width(settings, n_inputs)
     n_weights = (width + 1) * (width + n_inputs + 2)
+    n_pooled, scores = 0, 0
+    if can_pool(settings, size.state, size.noise):
+        n_knots = knot_count(settings, size.state, 0)
+        scores = size.state * (3 * n_knots + _other_weights(_MOST_POOLS))
+        n_pooled = scores + (pooled_width(settings, _MOST_POOLS) + _MOST_POOLS) ** 2
     # The counts of temporaries below are generous, since running out costs more than refusing.
     n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2
     targets = n_draws * (size.state + 2 * size.noise + 4)
     hessians = (3 * n_inputs + 8) * (width + size.state) + 4 * size.control
     return Footprint(
-        numbers_a_path=targets + hessians,
-        numbers_a_fit=n_weights + 2 * _WIDE_RANK * size.state,
-        fixed_bytes=5 * 8 * n_weights**2,  # five float64 matrices for the normal equations
+        numbers_a_path=targets + hessians + 4 * scores,
+        numbers_a_fit=max(n_weights + 2 * _WIDE_RANK * size.state, n_pooled),
+        # five float64 matrices for the normal equations
+        fixed_bytes=5 * 8 * max(n_weights, n_pooled) ** 2,
     )

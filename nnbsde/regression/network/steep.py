@@ -21,6 +21,9 @@ _STEEP_BEND = 0.08
 _NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
 _THIN_LAYER = 0.25  # of the paths; if more of them share the bend, they show its shape as they are
 _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals were fitted worse
+# With more noises the layer has many faces, as a worst-of has one for each asset, and some may hold
+# no path at all. They are then searched for, along draws of this share of the horizon's variance.
+_FEW_NOISES, _LONG_DRAW = 2, 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
 
 
@@ -37,23 +40,46 @@ def on_steep_layer(step: Step, near_kink: bool) -> Step | None:
     mean, square = workers.mean(torch.stack([bend.mean(), bend.square().mean()]))
     if not (largest > _STEEP_BEND * value_range and mean**2 < _THIN_LAYER * square):
         return None
-    moved = replace(step, pairs=(_moved(step, bend, stream), step.marks))
+    sources = step
+    if step.paths.n_noises > _FEW_NOISES:
+        sources = replace(step, pairs=(_on_crossings(step, stream), step.marks))
+        bend = _bend(sources, dw)[0]
+    moved = replace(step, pairs=(_moved(step, sources.states, bend, stream), step.marks))
     if was_steep:
         return moved
     kept = workers.reduce(_bend(moved, _NARROWER * dw)[0].max(), "max")
-    return moved if kept > _KEPT_BY_A_JUMP * largest else None
+    # One jump bends by half the range at most. A probe may meet one on each side, though.
+    return moved if kept > _KEPT_BY_A_JUMP * min(largest, value_range / 2) else None
 
 
 def _bend(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:
     """How far each outcome (n,) is from a line across `dw` (n, q), and the outcomes' range."""
-    moves = (step.move(step.states, step.marks, way * dw, None) for way in (0, 1, -1))
-    still, up, down = (move.reward + move.weight * step.next_value(move.state) for move in moves)
+    still, up, down = (step.outcome(step.states, way * dw) for way in (0, 1, -1))
     extremes = step.paths.workers.reduce(torch.stack([still.max(), -still.min()]), "max")
     return ((up + down) / 2 - still).abs().double(), extremes.sum()
 
 
-def _moved(step: Step, bend: Tensor, stream: Stream) -> Tensor:
-    """The states (n, d), with some scattered around others that are drawn by their `bend` (n,).
+def _on_crossings(step: Step, stream: Stream) -> Tensor:
+    """Each state (n, d), moved along a long draw of the noise to where the value changes most."""
+    problem, x = step.task.problem, step.states
+    dw = stream.normal(len(x), step.paths.n_noises) * (_LONG_DRAW * problem.horizon) ** 0.5
+
+    def at(share: Tensor) -> Tensor:
+        return problem.transition(step.start, x, step.marks, INSTANT * step.dt, share[:, None] * dw)
+
+    near, width = x.new_zeros(len(x)), 1.0
+    first, last = (step.outcome(at(near + end), 0 * dw) for end in (0, 1))
+    while _LONG_DRAW * problem.horizon * width**2 > step.dt:
+        width /= 2
+        middle = step.outcome(at(near + width), 0 * dw)
+        is_beyond = (last - middle).abs() > (middle - first).abs()
+        near = near + width * is_beyond
+        first, last = middle.where(is_beyond, first), last.where(is_beyond, middle)
+    return at(near + width / 2)
+
+
+def _moved(step: Step, sources: Tensor, bend: Tensor, stream: Stream) -> Tensor:
+    """The states (n, d), with some scattered around `sources` that are drawn by their `bend` (n,).
 
     The problem's own noise scatters them, so that they stay states which can occur.
     """
@@ -64,7 +90,7 @@ def _moved(step: Step, bend: Tensor, stream: Stream) -> Tensor:
     dw = stream.normal(n, step.paths.n_noises) * step.dt**0.5
     dw *= _WIDEST_SCATTER ** stream.uniform(n, 1)
     near = step.task.problem.transition(
-        step.start, x[rows], step.marks[rows], INSTANT * step.dt, dw
+        step.start, sources[rows], step.marks[rows], INSTANT * step.dt, dw
     )
     is_inside = ((near >= x.amin(0)) & (near <= x.amax(0))).all(1, True)
     replaced.copy_(torch.where(is_inside, near, replaced))

@@ -49,6 +49,11 @@ class Trained(NamedTuple):
     network: ValueNetwork
     losses: Losses
 
+    @property
+    def squared_error(self) -> float:
+        """In the value's own units. Few held-out paths meet a jump, so the others count too."""
+        return (self.losses.curve[-1] + self.losses.held_out) / 2 * float(self.network.scale) ** 2
+
 
 def has_many_events(step: Step) -> bool:
     return len(step.task.problem.event_times) > _MANY_EVENTS
@@ -124,7 +129,7 @@ class _LeastSquares:
         self, network: ValueNetwork, x: Tensor, wanted: Tensor, decay: float, workers: Workers
     ) -> None:
         self.network, self.wanted, self.decay, self.workers = network, wanted, decay, workers
-        standardised = network.standardise(x)
+        standardised, self.decaying = network.standardise(x), network.decaying
         if network.projection is None:
             self.inputs = standardised.contiguous()
         else:
@@ -132,15 +137,15 @@ class _LeastSquares:
             self.inputs = network.projection @ self.powers
 
     def loss(self) -> float:
-        return _loss(self.network, self.inputs, self.wanted, self.workers)
+        return float(self.workers.mean(self._residual().square().mean()))
 
     def improve_layers(self, loss: float, damping: float) -> tuple[float, float]:
         """One step on the MLP's weights, under weight decay. Returns the new loss and damping."""
         chunks = map(self._linearised, self.inputs.split(_CHUNK, 1), self.wanted.split(_CHUNK))
         gram, slope = normal_equations(chunks, self.workers)
-        gram.diagonal().add_(self.decay)
+        gram.diagonal().add_(self.decaying.double(), alpha=self.decay)
         penalised, damping = damped_step(
-            self.network.mlp_weights,
+            self.network.fitted_weights,
             (gram, slope - self.decay * self._weights()),
             lambda: self.loss() + self._penalty(),
             loss + self._penalty(),
@@ -163,15 +168,18 @@ class _LeastSquares:
 
     def remove_mean_residual(self) -> None:
         """Damping leaves the fit a little off on average, which would add up over the dates."""
-        residual = self.wanted - self.network.mlp(self.inputs)[0]
-        self.network.bypass[-1] += self.workers.mean(residual.mean())
+        self.network.bypass[-1] += self.workers.mean(self._residual().mean())
+
+    def _residual(self) -> Tensor:
+        return self.wanted - self.network.output(self.inputs)
 
     def _linearised(self, inputs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         output, jacobian = self.network.linearise(inputs)
         return jacobian, wanted - output
 
     def _weights(self) -> Tensor:
-        return torch.cat([weight.flatten() for weight in self.network.mlp_weights])
+        """Those that decay, and zeros for the others."""
+        return torch.cat([each.flatten() for each in self.network.fitted_weights]) * self.decaying
 
     def _penalty(self) -> float:
         return self.decay * float(self._weights().square().sum())

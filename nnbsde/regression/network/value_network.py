@@ -94,11 +94,21 @@ class ValueNetwork(nn.Module):
         return cls(tensors | ({"projection": zeros(rank, 2 * d)} if rank else {}))
 
     def copy(self) -> ValueNetwork:
-        return ValueNetwork(self.state_dict())
+        return type(self)(self.state_dict())
 
     @property
     def mlp_weights(self) -> list[Tensor]:
         return [self.first, self.second, self.readout, self.bypass]
+
+    @property
+    def fitted_weights(self) -> list[Tensor]:
+        """Those that one step of Gauss-Newton moves together."""
+        return self.mlp_weights
+
+    @property
+    def decaying(self) -> Tensor:
+        """1 for each of the `fitted_weights` (p,) that weight decay pulls on, and 0 otherwise."""
+        return self.first.new_ones(sum(weight.numel() for weight in self.fitted_weights))
 
     @property
     def is_trained(self) -> bool:
@@ -157,9 +167,13 @@ class ValueNetwork(nn.Module):
         by_one = _through_tanh(self.second[:, :-1].T @ by_two, one)
         return torch.addmm(self.bypass[:-1, None], self.first[:, :-1].T, by_one), by_one, by_two
 
-    def linearise(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The output (n,) and its derivatives (p, n) in `mlp_weights`."""
-        output, one, two = self.mlp(inputs)
+    def output(self, seen: Tensor) -> Tensor:
+        """The MLP's output (n,), from what is `seen` (inputs, n) by the `fitted_weights`."""
+        return self.mlp(seen)[0]
+
+    def linearise(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """That output (n,), and its derivatives (p, n) in those weights."""
+        output, one, two = self.mlp(inputs := seen)
         _, by_one, by_two = self.sensitivities(one, two)
         n, width, ones = len(output), len(one), torch.ones_like(inputs[:1])
         inputs, one = torch.cat([inputs, ones]), torch.cat([one, ones])

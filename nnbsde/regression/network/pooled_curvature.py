@@ -1,0 +1,53 @@
+"""Factored Hessians whose numbers lie with the paths side by side, as a pooled network makes them.
+
+Reordering them by path, for batches of tiny matrix products, would cost more than all else.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.derivatives import Curvature
+
+
+def by_coordinate(rows: Tensor) -> Tensor:
+    """`rows` (n, d) as (d, n), in that order in memory."""
+    return rows.T.contiguous()
+
+
+@dataclass(frozen=True)
+class PooledCurvature(Curvature):
+    factor: Tensor
+    spine: Tensor
+
+    @property
+    def _paths_last(self) -> tuple[Tensor, Tensor]:
+        """The core (r, r, n) and the factor (r, d, n)."""
+        return self.core.permute(1, 2, 0), self.factor.permute(1, 2, 0)
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        return self._through_core(self._paths_last[1], self.spine.T).T.contiguous()
+
+    def along(self, v: Tensor) -> Tensor:
+        (core, factor), v = self._paths_last, by_coordinate(v)
+        reduced = torch.stack([(row * v).sum(0) for row in factor])
+        return ((core * reduced).sum(1) * reduced).sum(0) + (self.spine.T * v * v).sum(0)
+
+    def weighted_product(self, weights: Tensor, v: Tensor) -> Tensor:
+        v = by_coordinate(v)
+        return self._through_core(
+            weights @ (self._paths_last[1] * v), self.spine.T * v
+        ).T.contiguous()
+
+    def _through_core(self, right: Tensor, start: Tensor) -> Tensor:
+        """`start` (d, n), plus the sum over r and s of factor[r] core[r, s] `right`[s]."""
+        total = start.clone()
+        for weights, row in zip(*self._paths_last, strict=True):
+            mixed = right[0] * weights[0]
+            for other, weight in zip(right[1:], weights[1:], strict=True):
+                mixed.addcmul_(other, weight)
+            total.addcmul_(mixed, row)
+        return total

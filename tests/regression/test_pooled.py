@@ -1,0 +1,178 @@
+"""The network that scores each coordinate and pools the scores."""
+
+from itertools import count
+
+import pytest
+import torch
+from helpers import TINY, agrees, tiny
+
+import nnbsde
+from nnbsde.problem.derivatives import autograd_jet
+from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.pooled import PooledNetwork
+from nnbsde.regression.network.regressor import NetworkRegressor
+from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.randomization import Region
+from nnbsde.solution import record_of
+
+SHORT = {"n_steps": 12, "n_paths": 2048, "n_eval_paths": 2048, "relative_stderr": 0}
+SPOTS = torch.tensor([90.0, 100.0, 104.0, 97.0, 110.0, 85.0], dtype=torch.float64)
+LOW = torch.tensor([0.10, 0.15, 0.20, 0.12, 0.08, 0.25], dtype=torch.float64)
+HIGH = LOW + torch.tensor([0.10, 0.05, 0.15, 0.10, 0.12, 0.05])
+
+
+def unlike_assets(payoff, d=6, **terms):
+    bands = torch.stack([LOW, HIGH], 1).tolist()
+    assets = {f"S{i}": {"spot": float(SPOTS[i]), "volatility": bands[i]} for i in range(d)}
+    return nnbsde.Contract(assets=assets, payoff=payoff, maturity=1, **terms)
+
+
+def network_of(solution):
+    return record_of(solution).policy.fits[0].network
+
+
+def random_network(positive, n_knots, temperatures):
+    stream, d = Workers(dtype=torch.float64).stream(Purpose.PROBE), len(positive)
+    region = Region(None, None, torch.tensor(positive), stream.normal(d) / 4, 1 + stream.uniform(d))
+    network = PooledNetwork.untrained(region, 5, n_knots, temperatures, stream)
+    for weights in network.fitted_weights:
+        weights += stream.normal(*weights.shape) / 3
+    network.reach.fill_(30)
+    return network, stream.uniform(9, d) + 0.5, stream
+
+
+@pytest.mark.parametrize(("n_knots", "temperatures"), [(3, ()), (0, (0.5,)), (2, (0.3, -0.6))])
+@pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
+def test_written_out_derivatives(positive, n_knots, temperatures):
+    network, x, stream = random_network(positive, n_knots, temperatures)
+    jet, expected = network.jet(x), autograd_jet(network, x)
+    hessian = expected.curvature.dense()
+    torch.testing.assert_close(jet.value, expected.value)
+    torch.testing.assert_close(jet.gradient, expected.gradient)
+    torch.testing.assert_close(network.gradient(x), expected.gradient)
+    torch.testing.assert_close(jet.curvature.dense(), hessian)
+    torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
+    v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(len(positive), 20))
+    torch.testing.assert_close(jet.curvature.along(v), torch.einsum("ni,nij,nj->n", v, hessian, v))
+    product = torch.einsum("nij,ij,nj->ni", hessian, weights, v)
+    torch.testing.assert_close(jet.curvature.weighted_product(weights, v), product)
+
+    u = network.standardise(x)
+    before, jacobian = network.linearise(u)
+    moves = [1e-7 * stream.normal(*weights.shape) for weights in network.fitted_weights]
+    for weights, move in zip(network.fitted_weights, moves, strict=True):
+        weights += move
+    predicted = torch.cat([move.flatten() for move in moves]) @ jacobian
+    torch.testing.assert_close(network.output(u) - before, predicted, rtol=1e-4, atol=1e-11)
+
+
+def test_draws_of_many_noises_are_normal_and_even_in_each():
+    draws = stratified_noise(4, 20000, 12, Workers().stream(Purpose.PROBE))
+    assert draws.flatten(0, 1).T.cov().allclose(torch.eye(12), atol=0.02)
+    assert draws.pow(4).mean() == pytest.approx(3, abs=0.05)
+    assert draws.square().mean(0).std() < 0.8 * (2 / 4) ** 0.5  # of independent draws
+
+
+def call_on_the_maximum(spots, volatility, strike):
+    levels = torch.linspace(strike, 600, 20001, dtype=torch.float64)
+    below = torch.special.ndtr(((levels[:, None] / spots).log() + volatility**2 / 2) / volatility)
+    return torch.trapezoid(1 - below.prod(1), levels)
+
+
+def test_a_call_on_the_maximum_of_unlike_assets_with_its_deltas_and_its_file(tmp_path):
+    spots = SPOTS.clone().requires_grad_()
+    true = call_on_the_maximum(spots, HIGH, 100)
+    contract = unlike_assets("max(S0, S1, S2, S3, S4, S5, 100) - 100")
+    solution = nnbsde.solve(contract, solver="fast", **SHORT)
+    result, (deltas,) = solution.result, torch.autograd.grad(true, spots)
+    assert (network_of(solution).ways > 0).any()
+    assert agrees(result, true.item(), 0.002 * true.item())
+    assert result.bracket[0] < true < result.bracket[1] < result.bracket[0] + 0.03 * true
+    assert (solution.gradient(0, SPOTS) - deltas).abs().max() < 0.01
+    solution.save(tmp_path / "ask.pt")
+    assert nnbsde.load(tmp_path / "ask.pt").hessian(0.3, SPOTS).equal(solution.hessian(0.3, SPOTS))
+
+
+def test_an_opaque_sum_of_unlike_spreads():
+    strikes, amounts = SPOTS * 0.9, torch.tensor([1, -1, 2, 1, -0.5, 1])
+
+    def payoff(x):
+        return (x - strikes.to(x)).clamp(0, 20) @ amounts.to(x)
+
+    def alone(i):
+        asset = {"spot": float(SPOTS[i]), "volatility": [float(LOW[i]), float(HIGH[i])]}
+        formula = f"{amounts[i]} * min(max(S - {strikes[i]}, 0), 20)"
+        contract = nnbsde.Contract(assets={"S": asset}, payoff=formula, maturity=1)
+        grid = nnbsde.finite_difference(contract, "lower", n_nodes=201)
+        return grid.value(asset["spot"]), grid.delta(asset["spot"])
+
+    values, deltas = torch.tensor([alone(i) for i in range(6)]).T
+    options = SHORT | {"n_steps": 24, "bracket": False}
+    solution = nnbsde.solve(unlike_assets(payoff), side="lower", solver="fast", **options)
+    assert solution.result.value == pytest.approx(float(values.sum()), rel=0.01)
+    assert (solution.gradient(0, SPOTS) - deltas).abs().max() < 0.02
+
+
+def test_every_face_of_a_worst_of_digital_is_found_even_one_that_few_paths_reach(monkeypatch):
+    """S4 seldom rises so far, and acts the other way. S0 and S1 are often crossed together."""
+    barriers = torch.tensor([88.0, 97.0, 80.0, 80.0, 165.0, 60.0])
+    faces = [f"(S{i} {'<' if i == 4 else '>'} {level})" for i, level in enumerate(barriers)]
+
+    def stop(self, index, n_steps, curve, held_out):
+        raise KeyboardInterrupt
+
+    fits, fit_one = [], NetworkRegressor.fit
+    monkeypatch.setattr(Monitor, "backward_step", stop)
+    monkeypatch.setattr(
+        NetworkRegressor,
+        "fit",
+        lambda self, step: fits.append(fit_one(self, step)) or fits[0],
+    )
+    with pytest.raises(KeyboardInterrupt):
+        nnbsde.solve(unlike_assets(" * ".join(faces)), first_iterations=40)
+    assert fits[0].is_steep
+    for i, level in enumerate(barriers):
+        x = (SPOTS * 1.1).float().repeat(2, 1)
+        x[:, i] = level * torch.tensor([0.99, 1.01])
+        expected = torch.tensor([1.0, 0.0] if i == 4 else [0.0, 1.0])
+        assert (fits[0].value(x) - expected).abs().max() < 0.1, i
+
+
+def test_three_correlated_assets_meet_a_closed_form():
+    """Under one correlation, the assets are independent once their common factor is given."""
+    rho, nodes = 0.4, torch.linspace(-6, 6, 121, dtype=torch.float64)
+    bands = torch.stack([HIGH, HIGH], 1).tolist()
+    assets = {f"S{i}": {"spot": float(SPOTS[i]), "volatility": bands[i]} for i in range(3)}
+    payoff = "max(S0, S1, S2, 100) - 100"
+    contract = nnbsde.Contract(assets=assets, payoff=payoff, maturity=1, correlation=rho)
+    spots, volatility = SPOTS[:3].clone().requires_grad_(), HIGH[:3]
+    given = spots * (volatility * rho**0.5 * nodes[:, None] - rho * volatility**2 / 2).exp()
+    values = torch.stack(
+        [call_on_the_maximum(s, volatility * (1 - rho) ** 0.5, 100) for s in given]
+    )
+    true = values @ torch.softmax(-(nodes**2) / 2, 0)
+    solution = nnbsde.solve(contract, solver="fast", bracket=False, **SHORT)
+    assert solution.result.regression_value == pytest.approx(true.item(), rel=0.003)
+    deltas = torch.autograd.grad(true, spots)[0]
+    assert (solution.gradient(0, SPOTS[:3]) - deltas).abs().max() < 0.01
+
+
+def test_two_assets_never_pay_for_the_race():
+    assert not isinstance(network_of(tiny(unlike_assets("max(S0, S1)", 2))), PooledNetwork)
+
+
+def test_a_pooled_solve_resumes_to_the_same_digits(tmp_path, monkeypatch):
+    contract, steps = unlike_assets("min(S0, S1, S2, S3, S4, S5)"), count()
+    whole = tiny(contract)
+
+    def stop_halfway(self, *_):
+        if next(steps) == TINY["n_steps"] // 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Monitor, "backward_step", stop_halfway)
+    with pytest.raises(KeyboardInterrupt):
+        tiny(contract, checkpoint=tmp_path)
+    assert isinstance(network_of(whole), PooledNetwork)
+    assert tiny(contract, checkpoint=tmp_path).result.value == whole.result.value
