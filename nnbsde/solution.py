@@ -18,9 +18,9 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.trace import Paths, trace
-from nnbsde.problem.base import ControlProblem, defines, positive_mask, state_name
+from nnbsde.evaluation.value_jet import is_alive, value_jet
+from nnbsde.problem.base import ControlProblem, positive_mask, state_name
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
@@ -62,15 +62,19 @@ class Solution:
 
     def value(self, t: float, x: Any) -> Tensor:
         """The learned value (n,). It comes from the regression, so it has no error bar."""
-        return self._query(t, x, lambda t, x: self._limited(t, self._jet(t, x).value))
+        return self._query(t, x, lambda t, x: self._limited(t, value_jet(self._policy, t, x).value))
 
     def gradient(self, t: float, x: Any) -> Tensor:
         """The value's derivatives (n, d) in the state."""
-        return self._query(t, x, lambda t, x: self._jet(t, x).gradient, is_derivative=True)
+        return self._query(
+            t, x, lambda t, x: value_jet(self._policy, t, x).gradient, is_derivative=True
+        )
 
     def hessian(self, t: float, x: Any) -> Tensor:
         """The value's second derivatives (n, d, d)."""
-        return self._query(t, x, lambda t, x: self._jet(t, x).curvature.dense(), is_derivative=True)
+        return self._query(
+            t, x, lambda t, x: value_jet(self._policy, t, x).curvature.dense(), is_derivative=True
+        )
 
     def control(self, t: float, x: Any) -> Tensor:
         """The best admissible controls (n, k), as at the nearest training date."""
@@ -162,11 +166,11 @@ class Solution:
                 f"a = {a[~inside][0].tolist()} is not among the controls allowed at t = {start:g}; "
                 f"the nearest is {admissible[~inside][0].tolist()}"
             )
-        going_on = self._jet(t, x, may_stop=False).value
+        going_on = value_jet(self._policy, t, x, may_stop=False).value
         if t == self.problem.horizon:
             return going_on
         advantage = self._policy.fits[index].advantage(start, end - start, x, admissible)
-        return self._limited(t, going_on + advantage * self._is_alive(index, x))
+        return self._limited(t, going_on + advantage * is_alive(self._policy, index, x))
 
     def _limited(self, t: float, values: Tensor) -> Tensor:
         """A fit strays a little to both sides of zero, even if no reward is ever negative.
@@ -236,53 +240,6 @@ class Solution:
                 ExtrapolationWarning,
                 stacklevel=5,
             )
-
-    def _jet(self, t: float, x: Tensor, may_stop: bool = True) -> Jet:
-        problem = self.problem
-        if t == problem.horizon:
-            return autograd_jet(self._final_value, x)
-        parts = []
-        for index, weight in self._policy.blend(t):
-            date, jet = self._policy.times[index], self._policy.fits[index].jet(x)
-            if may_stop and (t == date or date not in problem.event_times):
-                jet = self._after_stopping(date, x, jet)
-            parts.append((weight * self._is_alive(index, x), jet))
-        return _weighted_sum(parts)
-
-    def _is_alive(self, index: int, x: Tensor) -> Tensor:
-        """1 where a path can be on this date, and 0 beyond a barrier, (n,)."""
-        problem, (date, end) = self.problem, self._policy.times[index : index + 2]
-        if not defines(problem, "survival"):
-            return x.new_ones(len(x))
-        held = problem.controls.landmarks()[:1].to(x).repeat(len(x), 1)
-        return (problem.survival(date, x, held, end - date, x) > 0).to(x)
-
-    def _after_stopping(self, date: float, x: Tensor, going_on: Jet) -> Jet:
-        stopping = self._policy.task.stopping
-        if (reward := stopping.reward(date, x)) is None:
-            return going_on
-
-        def finite_reward(states: Tensor) -> Tensor:
-            amounts = stopping.reward(date, states)
-            assert amounts is not None
-            return amounts.masked_fill(amounts.isinf(), 0)
-
-        stops = (stopping.sign * reward >= stopping.sign * going_on.value).to(x)
-        return _weighted_sum([(stops, autograd_jet(finite_reward, x)), (1 - stops, going_on)])
-
-    def _final_value(self, x: Tensor) -> Tensor:
-        if self.problem.horizon not in self.problem.event_times:
-            return self.problem.terminal_reward(x)
-        state, paid, alive = self.problem.event(self.problem.horizon, x)
-        return paid + alive * self.problem.terminal_reward(state)
-
-
-def _weighted_sum(parts: list[tuple[Tensor, Jet]]) -> Jet:
-    return Jet(
-        torch.stack([w * jet.value for w, jet in parts]).sum(0),
-        torch.stack([w[:, None] * jet.gradient for w, jet in parts]).sum(0),
-        Curvature(torch.stack([w[:, None, None] * j.curvature.dense() for w, j in parts]).sum(0)),
-    )
 
 
 def record_of(solution: Solution) -> SolutionRecord:

@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from nnbsde.by_groups import solved_by_groups, split_for
 from nnbsde.errors import InputError
 from nnbsde.evaluation.baseline import best_constant_control
 from nnbsde.evaluation.bracket import Evidence, NoBracket, find_bracket, missing_bracket
@@ -93,6 +94,23 @@ def solve(
 def run_stages(
     plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
 ) -> Solution:
+    """Solve the problem whole or, if it is a sum of separate ones, group by group."""
+    if plan.settings.tolerance is not None and (missing := missing_bracket(plan)):
+        raise InputError(
+            f"solver.tolerance needs a bracket, but {missing.reason}; drop one of them"
+        )
+
+    def solve_one(plan: Plan, folder: Path | None) -> SolutionRecord:
+        return _in_rounds(plan, regressor, monitor, folder)
+
+    if split := split_for(plan, regressor, checkpoint_folder):
+        return Solution(solved_by_groups(plan, split, solve_one, monitor, checkpoint_folder))
+    return Solution(solve_one(plan, checkpoint_folder))
+
+
+def _in_rounds(
+    plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
+) -> SolutionRecord:
     """Solve once or, given a tolerance, in as many rounds as it takes."""
 
     def one_round(
@@ -114,12 +132,8 @@ def run_stages(
         return _appraise(this, _train(this, learner, monitor, folder), monitor)
 
     if plan.settings.tolerance is None:
-        return Solution(one_round(1, plan.settings, monitor, None))
-    if missing := missing_bracket(plan):
-        raise InputError(
-            f"solver.tolerance needs a bracket, but {missing.reason}; drop one of them"
-        )
-    return Solution(refined(plan, one_round, monitor))
+        return one_round(1, plan.settings, monitor, None)
+    return refined(plan, one_round, monitor)
 
 
 class _Trained(NamedTuple):

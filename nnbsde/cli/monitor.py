@@ -15,7 +15,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from nnbsde.errors import StorageError
-from nnbsde.runtime.monitor import Monitor, round_line
+from nnbsde.runtime.monitor import Monitor, groups_line, round_line
 
 _ERASE_FROM_THIS_LINE_DOWN = "\r\x1b[J"
 
@@ -38,6 +38,15 @@ class CommandMonitor(Monitor):
         self._stage = ""
         self._started = False
         self._prefix = ""  # keeps each later round's curves apart
+        self._group = ""  # the label of the group in hand, whose stages share the groups' bar
+        self._group_prefix = ""
+
+    def groups_solved(self, done: int, planned: int, next_label: str) -> None:
+        if not self._group:
+            self._open("groups", f"{self.side}: groups", planned, "group")
+        self._group, self._group_prefix, self._prefix = next_label, f"group_{done + 1}/", ""
+        self._bar.update(done - self._bar.n)
+        self._say_without_bar(f"{self.side}: {groups_line(done, planned)}")
 
     def pilot_started(self, number: int, planned: int) -> None:
         self._show("pilot", number - 1, planned, "round")
@@ -74,24 +83,39 @@ class CommandMonitor(Monitor):
     def round_ended(self, number: int, width: float, sequel: str) -> None:
         self._write([("bracket/relative_width", number, width)])
         self._prefix, self._stage = f"round_{number + 1}/", ""
-        self.close()
+        if not self._group:
+            self.close()
         with contextlib.suppress(OSError):
-            tqdm.write(f"{self.side}: {round_line(number, width, sequel)}", file=sys.stderr)
+            heading = ", ".join(filter(None, [self.side, self._group]))
+            tqdm.write(f"{heading}: {round_line(number, width, sequel)}", file=sys.stderr)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
     def _show(self, stage: str, done: int, total: int, unit: str) -> None:
+        if self._group:
+            self._bar.set_postfix_str(f"{self._group}: {stage} {done}/{total}", refresh=False)
+            self._bar.update(0)
+            return
         if stage != self._stage:
-            self.close()
-            self._stage, label = stage, f"{self.side}: {stage} pass"
-            self._bar = tqdm(
-                desc=label, total=total, unit=unit, leave=False, disable=None, position=self._line
-            )
-            self._say_without_bar(label)
+            self._open(stage, f"{self.side}: {stage} pass", total, unit)
+            self._say_without_bar(f"{self.side}: {stage} pass")
         self._bar.total = total
         self._bar.update(done - self._bar.n)
+
+    def _open(self, stage: str, label: str, total: int, unit: str) -> None:
+        self.close()
+        self._stage = stage
+        self._bar = tqdm(
+            desc=label,
+            total=total,
+            unit=unit,
+            leave=False,
+            disable=None,
+            position=self._line,
+            miniters=0,
+        )
 
     def _say_without_bar(self, line: str) -> None:
         if self._bar.disable:
@@ -104,7 +128,9 @@ class CommandMonitor(Monitor):
         if not self._started:
             records.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
         for tag, step, value in points:
-            summary = Summary(value=[Summary.Value(tag=tag, simple_value=value)])
+            summary = Summary(
+                value=[Summary.Value(tag=self._group_prefix + tag, simple_value=value)]
+            )
             records.write(Event(wall_time=now, step=step, summary=summary).SerializeToString())
         try:
             self._events.parent.mkdir(parents=True, exist_ok=True)

@@ -6,7 +6,7 @@ So nnbsde's own problems attach their shortcuts from outside, by registering the
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,6 +25,23 @@ class Rest(NamedTuple):
     start: float
     control: Tensor  # (k,)
     woken: Callable[[Tensor], Tensor]  # controls (n, k), with any that rest made lively
+
+
+class Group(NamedTuple):
+    """Some of a problem's coordinates, as a problem of their own."""
+
+    label: str
+    members: list[int]  # from which `Structure.split` makes this group again
+    problem: ControlProblem
+    states: list[int]  # where the whole problem has this one's coordinates
+    controls: list[int]
+
+
+class Split(NamedTuple):
+    """Groups whose values add up to the whole problem's."""
+
+    groups: list[Group]
+    idle_control: Tensor  # (k,): for the controls that no group chooses, or no longer does
 
 
 class Structure:
@@ -67,6 +84,10 @@ class Structure:
 
     def rest(self) -> Rest | None:
         """The way to rest, if there is one and one step to the horizon simulates it exactly."""
+        return None
+
+    def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
+        """The groups that the problem's terms show, if any; or those of an earlier split."""
         return None
 
     def check(self, t: float, x: Tensor, a: Tensor) -> None:

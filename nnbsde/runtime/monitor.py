@@ -3,9 +3,14 @@
 import logging
 from collections.abc import Sequence
 
+_MANY_GROUPS = 10  # fewer take little longer than one large solve
+
 
 class Monitor:
     """Hears of a solve's progress and ignores it. The command's monitor draws bars and curves."""
+
+    def groups_solved(self, done: int, planned: int, next_label: str) -> None:
+        """A problem is solved group by group. What follows is of the next group, if any is left."""
 
     def pilot_started(self, number: int, planned: int) -> None:
         """A rough solve begins, in search of where the training paths should go."""
@@ -29,10 +34,18 @@ class Monitor:
 
 
 class LoggingMonitor(Monitor):
-    """For a call from Python, which says nothing unless it refines. That can take minutes."""
+    """For a call from Python, which says nothing unless its work takes minutes."""
+
+    def groups_solved(self, done: int, planned: int, next_label: str) -> None:
+        if planned >= _MANY_GROUPS:
+            logging.getLogger("nnbsde").warning(groups_line(done, planned))
 
     def round_ended(self, number: int, width: float, sequel: str) -> None:
         logging.getLogger("nnbsde").warning(round_line(number, width, sequel))  # shown by default
+
+
+def groups_line(done: int, planned: int) -> str:
+    return f"{done} of {planned} groups solved"
 
 
 def round_line(number: int, width: float, sequel: str) -> str:

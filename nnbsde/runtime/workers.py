@@ -31,6 +31,7 @@ class Workers:
     device: torch.device = field(default=torch.device("cpu"))
     fabric: Fabric | None = field(default=None, compare=False)
     round: int = 0  # gives pilot solves and later evaluations random streams of their own
+    group: int = 0  # likewise for each group of a problem that is split, counted from 1
 
     @property
     def rank(self) -> int:
@@ -55,6 +56,7 @@ class Workers:
     def stream(self, purpose: Purpose, index: int = 0, *, shared: bool = False) -> Stream:
         """Random numbers of this process alone or, if `shared`, the same on all."""
         key = [self.seed, self.round, purpose, index, 0 if shared else self.rank + 1]
+        key += [self.group] if self.group else []
         seed = int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0]) >> 1
         return Stream(torch.Generator(self.device).manual_seed(seed), self.dtype)
 
@@ -75,6 +77,13 @@ class Workers:
 
     def mean(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else self.reduce(values, "sum") / self.size
+
+    def gathered(self, item: Any) -> list[Any]:
+        """Every process's `item`, in order of rank."""
+        items = [item] * self.size
+        if self.size > 1:
+            torch.distributed.all_gather_object(items, item)
+        return items
 
     def told_by_first(self, message: str | None) -> str | None:
         """The first process's `message`, in every process."""

@@ -15,6 +15,7 @@ from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import Fingerprint, differences
 from nnbsde.storage.path_signature import path_signature, same_dates, same_signature
 
+_MANIFEST = "identity.pt"
 _UNCHECKED = (
     "{} is of format 1, and knows its problem only by training paths that are now drawn in another "
     "way. It is resumed without that check; if you have changed the problem, use a new folder."
@@ -40,7 +41,7 @@ class Checkpoint:
             if not self._step(index).exists():
                 break
             states.append(read_record(self._step(index), "checkpoint", self.workers.device)["fit"])
-        manifest = self.folder / "identity.pt"
+        manifest = self.folder / _MANIFEST
         if manifest.exists():
             self._require_same_run(read_record(manifest, "checkpoint"))
         # Also a barrier: nothing is written until every process has read.
@@ -67,6 +68,10 @@ class Checkpoint:
 
     def _step(self, index: int) -> Path:
         return self.folder / f"step-{index:05}.pt"
+
+
+def has_checkpoint(folder: Path) -> bool:
+    return (folder / _MANIFEST).exists()
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:

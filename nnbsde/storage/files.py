@@ -14,10 +14,18 @@ from nnbsde.runtime.atomic import write_atomically
 FORMAT = 2
 
 
-def write_record(path: Path, kind: str, contents: dict[str, Any]) -> None:
+def to_bytes(contents: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
-    torch.save({"format": FORMAT, "kind": kind, **_plain(contents)}, buffer)
-    write_atomically(path, buffer.getvalue())
+    torch.save(_plain(contents), buffer)
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes, device: torch.device | str) -> Any:
+    return torch.load(io.BytesIO(data), map_location=device, weights_only=True)
+
+
+def write_record(path: Path, kind: str, contents: dict[str, Any]) -> None:
+    write_atomically(path, to_bytes({"format": FORMAT, "kind": kind, **contents}))
 
 
 def read_record(path: Path, kind: str, device: torch.device | str = "cpu") -> dict[str, Any]:
@@ -35,7 +43,7 @@ def read_record(path: Path, kind: str, device: torch.device | str = "cpu") -> di
     except Exception:
         raise StorageError(f"{path} is truncated or damaged; restore it from a copy") from None
     try:
-        record = torch.load(io.BytesIO(data), map_location=device, weights_only=True)
+        record = from_bytes(data, device)
     except pickle.UnpicklingError:
         raise StorageError(f"{path} holds more than tensors and plain values; refused") from None
     except Exception:

@@ -13,19 +13,14 @@ from nnbsde.errors import InputError, StorageError, already_warned
 from nnbsde.evaluation.limits import NO_LIMITS
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
-from nnbsde.heads.generic import named_head
-from nnbsde.problem.base import ControlProblem, sign_of
+from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
-from nnbsde.problem.span import Span
-from nnbsde.problem.stopping import Stopping
-from nnbsde.regression.backward import Learned
-from nnbsde.regression.choice import OwnModels, regressor_for
-from nnbsde.regression.interface import Task
-from nnbsde.regression.truncation import Truncation
+from nnbsde.regression.choice import OwnModels
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes
+from nnbsde.storage.policy_record import record_policy, restore_policy
 from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, restore_problem
 
 Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
@@ -73,23 +68,16 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
     """The solution as tensors and plain values."""
     policy, (x, a) = solution.policy, (part[:TYPICAL_ROWS].clone() for part in solution.samples)
     probes = Probes(policy.times, x, a, solution.n_noises, (solution.low, solution.high))
-    problem, stopping = policy.task.problem, policy.task.stopping
+    problem = policy.task.problem
     only_simulates = not policy.regressor.reads_coefficients(problem)
     return {
         "problem": solution.stored_problem
         or record_problem(problem, probes, solution.fingerprint, with_transition=only_simulates),
-        "basis": policy.regressor.record(x, a),  # format 1's name for any regressor's own part
-        "times": list(policy.times),
-        "fits": [fit.state() for fit in policy.fits],
-        "head": policy.task.head_name,
-        "truncation": asdict(policy.task.truncation),
-        "stopping": (stopping.sign, stopping.rests, stopping.has_peaks),
-        "span": policy.task.span and asdict(policy.task.span),
+        **record_policy(policy, x, a),
         "settings": asdict(solution.settings),
         "result": asdict(solution.result),
         "low": solution.low,
         "high": solution.high,
-        "n_noises": solution.n_noises,
         "samples": (x, a),
         "limits": solution.limits,
     }
@@ -119,15 +107,8 @@ def read_solution(
             _require_match(problem, stored, rebuild)
         if own.network is not None and settings.network != CUSTOM:
             raise InputError(f"{path} was not trained with a network of your own; drop network")
-        regressor = regressor_for(settings, own).reopened(stored["basis"])
-        head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
-        stopping = Stopping(problem, stored["n_noises"], *stored.get("stopping", ()))
-        span = Span(**stored["span"]) if stored.get("span") else None
-        sign = sign_of(result.side)
-        task = Task(problem, sign, stored["head"], head, truncation, stopping, span=span)
-        fits = [regressor.restore(task, state) for state in stored["fits"]]
         return SolutionRecord(
-            FeedbackPolicy(Learned(task, regressor, stored["times"], fits)),
+            restore_policy(stored, problem, result.side, settings, own),
             settings,
             result,
             stored["low"],

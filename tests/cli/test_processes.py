@@ -229,3 +229,15 @@ def test_the_slurm_configuration_composes():
     shown = finish(command("hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher")).stdout
     assert "SlurmLauncher" in shown
     assert "cpus_per_task: 2" in shown
+
+
+@pytest.mark.slow
+def test_groups_are_spread_over_processes_and_keep_their_digits(tmp_path):
+    assets = "".join(f"  {name}: {{spot: 100, volatility: [0.1, 0.2]}}\n" for name in "ABC")
+    payoff = "abs(A - 100) - abs(B - 90) + max(C - 110, 0)"
+    (tmp_path / "sum.yaml").write_text(f"maturity: 1\nassets:\n{assets}payoff: {payoff}\n")
+    job = [f"contract={tmp_path / 'sum.yaml'}", "side=ask", "threads=1", *TINY_ARGUMENTS]
+    progress = finish(command(*job, "processes=2", f"hydra.run.dir={tmp_path / 'two'}")).stderr
+    assert "2 of 3 groups" in progress and "1 of 3 groups" not in progress
+    assert run_in_process(*job, f"hydra.run.dir={tmp_path / 'one'}") == 0
+    assert figures(tmp_path / "two") == figures(tmp_path / "one")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -14,10 +14,12 @@ from nnbsde.finance.model.book import Book
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.fixings import Fixings
 from nnbsde.finance.model.formula import formula_values
+from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
+from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.problem.calls import is_users
-from nnbsde.problem.structure import recipe_of, structure_of
+from nnbsde.problem.structure import Split, recipe_of, structure_of
 
 
 class Contract(Market):
@@ -51,7 +53,7 @@ class Contract(Market):
         valuation_date: Any = None,
         name: Any = None,
     ) -> None:
-        self._terms = terms = read_terms(
+        terms = read_terms(
             assets=assets,
             payoff=payoff,
             maturity=maturity,
@@ -64,6 +66,12 @@ class Contract(Market):
             valuation_date=valuation_date,
             name=name,
         )
+        self._adopt(terms)
+        if callable(payoff):
+            self.terminal_reward = payoff  # type: ignore[assignment, method-assign]
+
+    def _adopt(self, terms: Terms) -> None:
+        self._terms = terms
         bounds = CorrelationBounds(terms.correlation)
         super().__init__(terms.assets, bounds, terms.rate, terms.maturity)
         self.name, self.valuation_date = terms.name, terms.valuation_date
@@ -73,8 +81,6 @@ class Contract(Market):
         self.state_names = [*self.state_names, *self.fixings.names]
         self.positive_states = [True] * self.n_assets + self.fixings.positive
         self.event_times = terms.event_dates
-        if callable(payoff):
-            self.terminal_reward = payoff  # type: ignore[assignment, method-assign]
         if any(barrier.dates is None for barrier in self.barriers):
             # Set only where it is needed, since the solver spends more on a problem that has it.
             self.survival = self._bridge_survival  # type: ignore[method-assign]
@@ -109,6 +115,12 @@ class Contract(Market):
         return alive
 
 
+def _with_terms(terms: Terms) -> Contract:
+    contract = Contract.__new__(Contract)
+    contract._adopt(terms)
+    return contract
+
+
 def terms_of(contract: Contract) -> Terms:
     return contract._terms
 
@@ -121,6 +133,12 @@ def payoff_is_function(contract: Contract) -> bool:
 @structure_of.register(Contract)
 class _ContractStructure(MarketStructure):
     problem: Contract
+
+    def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
+        contract = self.problem
+        if len(members := members or asset_groups(contract._terms)) < 2:
+            return None
+        return split_of(contract, contract._terms, contract.fixings, members, _with_terms)
 
     def doubts(self) -> list[str]:
         return list(self.problem._terms.doubts)

@@ -38,6 +38,11 @@ class Fixings:
         self.initial.append(initial)
         self.positive.append(positive)
 
+    def coordinates(self, statistic: int) -> range:
+        """Where the state holds that statistic."""
+        ends = [*self._columns, self._n_assets + len(self.initial)]
+        return range(*ends[statistic : statistic + 2])
+
     def read(self, x: Tensor) -> list[Tensor]:
         """Each statistic's current values (n,)."""
         return [x[:, column] for column in self._columns]

@@ -39,7 +39,7 @@ class _Token(NamedTuple):
     position: int
 
 
-class _Instruction(NamedTuple):
+class Instruction(NamedTuple):
     operation: str
     argument: float  # a constant, an index, or how many operands to take
 
@@ -48,7 +48,7 @@ class _Instruction(NamedTuple):
 class Formula:
     """A formula in postfix order. `statistics` lists (function, formula of the spots)."""
 
-    program: tuple[_Instruction, ...]
+    program: tuple[Instruction, ...]
     statistics: tuple[tuple[str, Formula], ...] = field(default=())
 
     @classmethod
@@ -73,7 +73,7 @@ class _Parser:
         tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(text)]
         self.tokens = [_Token("end", "", len(text)), *reversed(tokens)]
         self.numbers_by_end = {t.position + len(t.text): t for t in tokens if t.kind == "number"}
-        self.program: list[_Instruction] = []
+        self.program: list[Instruction] = []
         self.statistics: list[tuple[str, Formula]] = []
         self.depth = 0
 
@@ -87,7 +87,7 @@ class _Parser:
         return self.tokens.pop().text if self.tokens[-1].text in symbols else None
 
     def _emit(self, operation: str, argument: float) -> None:
-        self.program.append(_Instruction(operation, argument))
+        self.program.append(Instruction(operation, argument))
 
     def _comparison(self) -> None:
         self._sum()
@@ -172,7 +172,7 @@ class _Parser:
             self._fail(token, f"{name} takes a formula of the assets, with no statistic inside")
         if statistic not in self.statistics:
             self.statistics.append(statistic)
-        self.program[first:] = [_Instruction("statistic", self.statistics.index(statistic))]
+        self.program[first:] = [Instruction("statistic", self.statistics.index(statistic))]
 
     def _refuse_commas_in_numbers(self, after_commas: list[tuple[_Token, _Token]]) -> None:
         """Each of one call's commas comes with the token that follows it."""

@@ -69,6 +69,8 @@ class SplitNetwork(QNetwork):
 
 @dataclass(frozen=True)
 class BundledQRegressor(QRegressor):
+    suits_any_state = True
+
     def footprint(self, size: Dimensions) -> Footprint:
         value = sizes.footprint(self.settings, size)
         n_features = most_features(size.control)

@@ -1,0 +1,60 @@
+"""A policy's value with its derivatives at any time, with barriers and the right to stop."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
+from nnbsde.problem.stopping import Stopping
+
+
+def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True) -> Jet:
+    """At states (n, d), after any event at `t`. At the horizon it is the whole final reward."""
+    problem = policy.task.problem
+    if t == problem.horizon:
+        return autograd_jet(lambda states: _final_value(problem, states), x)
+    parts = []
+    for index, weight in policy.blend(t):
+        date, jet = policy.times[index], policy.fits[index].jet(x)
+        if may_stop and (t == date or date not in problem.event_times):
+            jet = _after_stopping(policy.task.stopping, date, x, jet)
+        parts.append((weight * is_alive(policy, index, x), jet))
+    return _weighted_sum(parts)
+
+
+def is_alive(policy: FeedbackPolicy, index: int, x: Tensor) -> Tensor:
+    """1 where a path can be on this date, and 0 beyond a barrier, (n,)."""
+    problem, (date, end) = policy.task.problem, policy.times[index : index + 2]
+    if not defines(problem, "survival"):
+        return x.new_ones(len(x))
+    held = problem.controls.landmarks()[:1].to(x).repeat(len(x), 1)
+    return (problem.survival(date, x, held, end - date, x) > 0).to(x)
+
+
+def _after_stopping(stopping: Stopping, date: float, x: Tensor, going_on: Jet) -> Jet:
+    if (reward := stopping.reward(date, x)) is None:
+        return going_on
+
+    def finite_reward(states: Tensor) -> Tensor:
+        amounts = stopping.reward(date, states)
+        assert amounts is not None
+        return amounts.masked_fill(amounts.isinf(), 0)
+
+    stops = (stopping.sign * reward >= stopping.sign * going_on.value).to(x)
+    return _weighted_sum([(stops, autograd_jet(finite_reward, x)), (1 - stops, going_on)])
+
+
+def _final_value(problem: ControlProblem, x: Tensor) -> Tensor:
+    if problem.horizon not in problem.event_times:
+        return problem.terminal_reward(x)
+    state, paid, alive = problem.event(problem.horizon, x)
+    return paid + alive * problem.terminal_reward(state)
+
+
+def _weighted_sum(parts: list[tuple[Tensor, Jet]]) -> Jet:
+    return Jet(
+        torch.stack([w * jet.value for w, jet in parts]).sum(0),
+        torch.stack([w[:, None] * jet.gradient for w, jet in parts]).sum(0),
+        Curvature(torch.stack([w[:, None, None] * j.curvature.dense() for w, j in parts]).sum(0)),
+    )

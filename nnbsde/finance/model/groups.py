@@ -1,0 +1,52 @@
+"""A contract's groups of assets, as problems of their own."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+
+import torch
+
+from nnbsde.finance.model.fixings import Fixings
+from nnbsde.finance.model.market import Market
+from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.groups import payoff_summands, terms_of_group
+from nnbsde.finance.terms.summands import statistics_in
+from nnbsde.problem.structure import Group, Split
+
+_NAMES_SHOWN = 3
+
+
+def split_of(
+    whole: Market,
+    terms: Terms,
+    fixings: Fixings,
+    members: Sequence[Sequence[int]],
+    make: Callable[[Terms], Market],
+) -> Split:
+    """`members` lists each group's assets. `make` turns a group's terms into its problem."""
+    d, bounds = whole.n_assets, whole.correlation
+    pairs = {pair: d + index for index, pair in enumerate(combinations(range(d), 2))}
+    groups, apart = [], torch.eye(d, dtype=torch.float64, device="cpu")
+    for number, assets in enumerate(members):
+        owed = payoff_summands(terms, assets, has_constant=number == 0)
+        problem = make(terms_of_group(terms, assets, owed))
+        states = [*assets, *(c for i in statistics_in(owed) for c in fixings.coordinates(i))]
+        controls = list(assets)
+        if problem.correlation.uncertain:
+            controls += [pairs[pair] for pair in combinations(assets, 2)]
+        names = [asset.name for asset in problem.assets]
+        label = ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+        groups.append(Group(label, list(assets), problem, states, controls))
+
+    # Groups that choose correlations are uncorrelated with all else; see `asset_groups`.
+    matrix = bounds.anchor
+    if any(len(group.controls) > len(group.members) for group in groups):
+        is_forced = (bounds.low > 0) | (bounds.high < 0)
+        grouped = [asset for assets in members for asset in assets]
+        is_forced[grouped] = False
+        for block in [*members, is_forced.any(1).nonzero()[:, 0].tolist()]:
+            rows = torch.tensor(block, dtype=torch.long, device="cpu")
+            apart[rows[:, None], rows] = matrix[rows[:, None], rows]
+        matrix = apart
+    volatility = (whole.controls.low[:d] + whole.controls.high[:d]).to(matrix) / 2
+    idle = torch.cat([volatility, bounds.pairs(matrix)]) if bounds.uncertain else volatility
+    return Split(groups, idle)
