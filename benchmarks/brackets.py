@@ -109,11 +109,6 @@ def brackets(bench: Benchmark) -> str:
     return f"{_count(bench, 'brackets', outcomes)}\n\n{_rows(bench, outcomes, True)}"
 
 
-def hard_brackets(bench: Benchmark) -> str:
-    outcomes = _all_solved(_cases(NO_SINGLE_INDEX))
-    return f"{_count(bench, 'hard_brackets', outcomes)}\n\n{_rows(bench, outcomes, False)}"
-
-
 def starved_brackets(bench: Benchmark) -> str:
     outcomes = _all_solved(_cases([*AWKWARD, *NO_SINGLE_INDEX, *OTHERS, *PAPER], **STARVED))
     widths = sorted(outcome.width for outcome in outcomes if outcome.result)

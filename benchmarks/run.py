@@ -12,6 +12,8 @@ import accuracy
 import brackets
 import speed
 from common import Benchmark
+from large_book import large_book
+from no_single_index import no_single_index
 
 from nnbsde.plots.canvas import drawing, panels, png
 
@@ -22,7 +24,7 @@ SUITES = {
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.control_problems, accuracy.contracts, accuracy.accurate, accuracy.paper),
         *(accuracy.q_network, accuracy.own_network),
-        *(brackets.brackets, brackets.hard_brackets, brackets.starved_brackets),
+        *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling),
     )

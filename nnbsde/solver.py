@@ -188,12 +188,15 @@ def _appraise(plan: Plan, trained: _Trained, monitor: Monitor) -> SolutionRecord
         plan, policy.times, visited, marks
     )
     evidence = Evidence(earned, constant, is_exact, confirmed(trained.limits, earned))
-    refuse_divergence(plan, policy, evidence, visited)
+    if not is_exact:  # otherwise one end is proved, and a bracket can show how poor the fit is
+        refuse_divergence(plan, policy, evidence, visited)
     priced = time.perf_counter()
 
     # 4. Bound the true value from the other side, by a controller who sees the future.
     refusal = NoBracket(confinement, is_failure=True) if confinement else None
     bracket = refusal or find_bracket(plan, policy, evidence, visited, monitor)
+    if is_exact and isinstance(bracket, NoBracket):
+        refuse_divergence(plan, policy, evidence, visited)
     seconds = {"backward": trained.seconds, "forward": priced - started}
     seconds["bracket"] = time.perf_counter() - priced
 

@@ -25,6 +25,8 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.grid import refine, thinned
 
 STANDARD_ERRORS = 3  # at each end; chance alone passes that once in about 750 runs
+# The constant control's figure is taken just when it is high, so it is a second chance to miss.
+_ERRORS_OF_A_RIVAL = 4
 _ROUNDING = 32  # times the precision's own, which a thousand steps gather at random
 # On fewer dates than this, too much of the value would be left to extrapolation.
 FEWEST_DATES = 32
@@ -212,7 +214,8 @@ def _dual_end(direction: float, trend: Trend, unheld: Estimate, gain: Estimate) 
 def _policy_end(sign: float, trend: Trend, evidence: Evidence) -> End:
     """What some policy is sure to earn."""
     if evidence.is_exact:
-        ends = (End(e.value, STANDARD_ERRORS * e.stderr) for e in evidence[:2])
+        margins = zip(evidence[:2], (STANDARD_ERRORS, _ERRORS_OF_A_RIVAL), strict=True)
+        ends = (End(figure.value, errors * figure.stderr) for figure, errors in margins)
         return max(ends, key=lambda end: sign * end.figure - end.margin)
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
     flattery = trend.to_come(-sign) + max(sign * (trend.fine.value - evidence.earned.value), 0.0)

@@ -160,12 +160,14 @@ def test_three_correlated_assets_meet_a_closed_form():
 
 
 def test_two_assets_never_pay_for_the_race():
-    assert not isinstance(network_of(tiny(unlike_assets("max(S0, S1)", 2))), PooledNetwork)
+    assert not isinstance(
+        network_of(tiny(unlike_assets("max(S0, S1)", 2), n_paths=1024)), PooledNetwork
+    )
 
 
 def test_a_pooled_solve_resumes_to_the_same_digits(tmp_path, monkeypatch):
     contract, steps = unlike_assets("min(S0, S1, S2, S3, S4, S5)"), count()
-    whole = tiny(contract)
+    whole = tiny(contract, n_paths=1024)
 
     def stop_halfway(self, *_):
         if next(steps) == TINY["n_steps"] // 2:
@@ -173,6 +175,6 @@ def test_a_pooled_solve_resumes_to_the_same_digits(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Monitor, "backward_step", stop_halfway)
     with pytest.raises(KeyboardInterrupt):
-        tiny(contract, checkpoint=tmp_path)
+        tiny(contract, n_paths=1024, checkpoint=tmp_path)
     assert isinstance(network_of(whole), PooledNetwork)
-    assert tiny(contract, checkpoint=tmp_path).result.value == whole.result.value
+    assert tiny(contract, n_paths=1024, checkpoint=tmp_path).result.value == whole.result.value

@@ -65,10 +65,11 @@ class NetworkRegressor(Regressor):
         n_pairs = sizes.pair_count(
             self.settings, n_noises, Roughness.JUMP if is_steep else roughness
         )
-        # Within a span, the bounds on the Hessian's terms would bias a mean of fewer draws. A
-        # pooled network has so many weights that it would fit their noise.
-        if step.task.span or (later and isinstance(later.network, PooledNetwork)):
+        if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
             n_pairs = max(n_pairs, self.settings.n_pairs)
+        if later and isinstance(later.network, PooledNetwork):
+            n_weights = sum(weight.numel() for weight in later.network.fitted_weights)
+            n_pairs = max(n_pairs, sizes.pooled_pair_count(self.settings, n_weights))
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:

@@ -17,6 +17,8 @@ NARROW_RANK, _WIDE_RANK = 3, 16
 _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
 _FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
+_FEWEST_PATHS = 1024  # a pooled network learns fewer by heart, and is wild between them
+_CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
 # The most hinges in a score, and the fewest paths for each weight. Every path shows every score of
 # a sum, but only the leading few of an extreme.
 _IN_A_SUM, _BESIDE_EXTREMES = (8, 3), (3, 6)
@@ -63,7 +65,7 @@ def knot_count(settings: Settings, n_states: int, n_pools: int) -> int:
 
 def can_pool(settings: Settings, n_states: int, n_noises: int) -> bool:
     """Whether a pooled network could beat a plain one, and has enough paths for its weights."""
-    has_paths = settings.n_paths >= n_states * _other_weights(_MOST_POOLS)
+    has_paths = settings.n_paths >= max(n_states * _other_weights(_MOST_POOLS), _FEWEST_PATHS)
     return min(n_states, n_noises) >= _FEWEST_TO_POOL and has_paths
 
 
@@ -82,6 +84,11 @@ def pair_count(settings: Settings, n_noises: int, roughness: Roughness) -> int:
     return max(1, n_pairs)
 
 
+def pooled_pair_count(settings: Settings, n_weights: int) -> int:
+    """The fewest pairs for a pooled network, whose many weights would fit the noise of fewer."""
+    return settings.n_pairs * (2 if n_weights > _CROWDED * settings.n_paths else 1)
+
+
 def footprint(settings: Settings, size: Dimensions) -> Footprint:
     """The memory of the largest network and the roughest date that a solve can meet."""
     n_inputs = wider_rank(size.state) or size.state
@@ -93,7 +100,7 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
         scores = size.state * (3 * n_knots + _other_weights(_MOST_POOLS))
         n_pooled = scores + (pooled_width(settings, _MOST_POOLS) + _MOST_POOLS) ** 2
     # The counts of temporaries below are generous, since running out costs more than refusing.
-    n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2
+    n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2  # no pooled date has more
     targets = n_draws * (size.state + 2 * size.noise + 4)
     hessians = (3 * n_inputs + 8) * (width + size.state) + 4 * size.control
     return Footprint(
