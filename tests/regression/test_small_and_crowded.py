@@ -80,4 +80,4 @@ def test_many_fixings_extrapolate_only_a_tail_that_no_tilt_carries(
     result = tiny(one_asset(payoff, (0.15, 0.25), fixings=65), n_substeps=1).result
     assert (statistics.median(margins) <= 0) == is_nearly_linear
     if is_nearly_linear:
-        assert not any("part by part" in warning for warning in result.warnings)
+        assert not any("misses its targets" in warning for warning in result.warnings)

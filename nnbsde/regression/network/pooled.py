@@ -22,8 +22,8 @@ from nnbsde.simulation.randomization import Region
 
 _NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which are slow
 _LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
-_OWN_WEIGHTS = ("slopes", "bends", "knots", "softness", "offsets", "warmth", "index")
-_DECAYING = ("bends", "offsets", "index")
+_OWN_WEIGHTS = ("slopes", "bends", "heights", "knots", "softness", "offsets", "warmth", "index")
+_DECAYING = ("bends", "heights", "offsets", "index")
 
 
 class _Pooled(NamedTuple):
@@ -32,7 +32,8 @@ class _Pooled(NamedTuple):
     u: Tensor  # (d, n): standardised
     v: Tensor  # (d, n): likewise, but never in logarithms
     past_knots: Tensor  # (d, knots, n): the distance, in each knot's own width
-    hinges: Tensor  # (d, knots, n)
+    hinges: Tensor  # (d, knots, n): its softplus
+    steps: Tensor  # (d, knots, n): its sigmoid, which is the hinge's slope
     exponents: Tensor  # (pools, d, n): each score over the temperature, less the largest
     powers: Tensor  # (pools, d, n): their exponentials
     totals: Tensor  # (pools, n): of the powers
@@ -42,15 +43,16 @@ class _Pooled(NamedTuple):
 class PooledNetwork(ValueNetwork):
     """The MLP's inputs are one linear index of u, the sum of the scores, and their soft extremes.
 
-    A score is a line in u, a line in v, and softplus hinges in v. A soft extreme is
+    A score is a line in u, a line in v, and a soft hinge and step at each knot. A soft extreme is
     T log mean exp((score + offset) / T), a maximum if its temperature T is positive and a minimum
     if it is negative. Several temperatures tell the MLP how close the runners-up are.
     """
 
     slopes: Tensor  # (d, 2): of the two lines
     bends: Tensor  # (d, knots): the change of slope at each hinge
-    knots: Tensor  # (d, knots): where it is
-    softness: Tensor  # (d, knots): the logarithm of its width
+    heights: Tensor  # (d, knots): of each step
+    knots: Tensor  # (d, knots): where they are
+    softness: Tensor  # (d, knots): the logarithm of their width
     offsets: Tensor  # (pools, d)
     warmth: Tensor  # (pools,): the logarithm of |T|
     index: Tensor  # (d,)
@@ -75,6 +77,7 @@ class PooledNetwork(ValueNetwork):
         tensors |= {
             "slopes": zeros(d, 2),
             "bends": zeros(d, n_knots),
+            "heights": zeros(d, n_knots),
             "knots": torch.special.ndtri(levels).repeat(d, 1),
             "softness": zeros(d, n_knots) - math.log(max(n_knots, 1)),
             "offsets": zeros(n_pools, d),
@@ -108,7 +111,8 @@ class PooledNetwork(ValueNetwork):
         widths, temperature = self._widths(), self._temperature()
         past_knots = (v[:, None] - self.knots[..., None]).mul_(1 / widths[..., None])
         hinges = nn.functional.softplus(past_knots.clamp_min_(_NEGLIGIBLE))
-        scores = torch.bmm((self.bends * widths)[:, None], hinges)[:, 0]
+        steps = past_knots.sigmoid()
+        scores = _over_knots(self.bends * widths, hinges) + _over_knots(self.heights, steps)
         scores = scores.addcmul_(self.slopes[:, :1], u).addcmul_(self.slopes[:, 1:], v)
         exponents = (scores + self.offsets[..., None]).mul_(1 / temperature[:, None, None])
         largest = exponents.detach().amax(1)
@@ -117,7 +121,7 @@ class PooledNetwork(ValueNetwork):
         totals = powers.sum(1)
         extremes = ((totals / d).log() + largest) * temperature[:, None]
         inputs = torch.cat([self.index[None] @ u, scores.sum(0, True) / d**0.5, extremes])
-        return _Pooled(u, v, past_knots, hinges, exponents, powers, totals, inputs)
+        return _Pooled(u, v, past_knots, hinges, steps, exponents, powers, totals, inputs)
 
     def linearise(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         pooled, (d, n) = self._pooled(seen), seen.shape
@@ -126,15 +130,17 @@ class PooledNetwork(ValueNetwork):
         shares = pooled.powers / pooled.totals[:, None]
         by_offset = shares * slope[2:, None]
         by_score = (by_offset.sum(0) + slope[1] / d**0.5)[:, None]
-        widths, open_share = self._widths()[..., None], pooled.past_knots.sigmoid()
-        bent = by_score * self.bends[..., None]
+        widths, bends, steps = self._widths()[..., None], self.bends[..., None], pooled.steps
+        by_distance = bends * widths * steps + self.heights[..., None] * steps * (1 - steps)
+        by_distance *= by_score
+        by_bend = by_score * widths * pooled.hinges
         entropy = (pooled.totals / d).log() - (shares * pooled.exponents).sum(1)
-        rounded = pooled.hinges - pooled.past_knots * open_share
         by_own = [
             by_score * torch.stack([pooled.u, pooled.v], 1),
-            by_score * widths * pooled.hinges,
-            -bent * open_share,
-            bent * widths * rounded,
+            by_bend,
+            by_score * steps,
+            -by_distance / widths,
+            bends * by_bend - by_distance * pooled.past_knots,
             by_offset,
             slope[2:] * self._temperature()[:, None] * entropy,
             slope[0] * pooled.u,
@@ -148,7 +154,7 @@ class PooledNetwork(ValueNetwork):
         slope = self.sensitivities(one, two)[0] * (self.scale * self._bounded(output).cosh())
         by_score = (pooled.powers * (slope[2:] / pooled.totals)[:, None]).sum(0)
         by_score += slope[1] / len(rate) ** 0.5
-        rise = self._rise(pooled.past_knots.sigmoid(), rate)
+        rise = self._score_slopes(pooled.steps, pooled.steps * (1 - pooled.steps), rate)
         return (by_score * rise + slope[0] * self.index[:, None] * rate).T.contiguous() + self.tilt
 
     def jet(self, x: Tensor) -> Jet:
@@ -156,10 +162,12 @@ class PooledNetwork(ValueNetwork):
         pooled, (rate, turn) = self._pooled(self.standardise(x)), self._rates(x)
         value, slope, bend = self._input_jet(pooled.inputs)
         (d, n), temperature = pooled.u.shape, self._temperature()[:, None]
-        open_share = pooled.past_knots.sigmoid()
-        rise, v_rate = self._rise(open_share, rate), self._v_rate()
-        peaks = open_share.mul_(1 - open_share)
-        arch = torch.bmm((self.bends / self._widths())[:, None], peaks)[:, 0].mul_(v_rate**2)
+        steps, widths = pooled.steps, self._widths()
+        peaks = steps * (1 - steps)
+        rise = self._score_slopes(steps, peaks, rate)
+        arch = _over_knots((self.bends + self.heights / widths) / widths, peaks)
+        arch.sub_(_over_knots(2 * self.heights / widths**2, peaks.mul_(steps)))
+        arch.mul_(self._v_rate() ** 2)
         arch.addcmul_(self.slopes[:, :1], rate * turn)
 
         factor = x.new_empty(len(slope), d, n)
@@ -200,10 +208,16 @@ class PooledNetwork(ValueNetwork):
         )
         return rate, turn
 
-    def _rise(self, open_share: Tensor, rate: Tensor) -> Tensor:
+    def _score_slopes(self, steps: Tensor, peaks: Tensor, rate: Tensor) -> Tensor:
         """Each score's derivative (d, n) in its own coordinate."""
-        by_v = torch.bmm(self.bends[:, None], open_share)[:, 0].add_(self.slopes[:, 1:])
+        by_v = _over_knots(self.bends, steps) + _over_knots(self.heights / self._widths(), peaks)
+        by_v += self.slopes[:, 1:]
         return by_v.mul_(self._v_rate()).addcmul_(self.slopes[:, :1], rate)
+
+
+def _over_knots(weights: Tensor, units: Tensor) -> Tensor:
+    """Each coordinate's sum (d, n) of its `units` (d, knots, n) times `weights` (d, knots)."""
+    return torch.bmm(weights[:, None], units)[:, 0]
 
 
 def network_from(tensors: dict[str, Tensor]) -> ValueNetwork:

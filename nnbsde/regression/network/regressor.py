@@ -119,8 +119,8 @@ class NetworkRegressor(Regressor):
             return []
         return [
             f"The network misses its targets by up to {error:.0%} of their range, so the policy "
-            "may be far from the best even if the regression estimate agrees with its value. A sum "
-            "of unrelated parts, such as a book on many assets, is better solved part by part."
+            "may be far from the best even if the regression estimate agrees with its value. "
+            "Raise solver.n_paths and solver.width."
         ]
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:

@@ -19,9 +19,10 @@ _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 _FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
 _FEWEST_PATHS = 1024  # a pooled network learns fewer by heart, and is wild between them
 _CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
-# The most hinges in a score, and the fewest paths for each weight. Every path shows every score of
+_WEIGHTS_A_KNOT = 4
+# The most knots in a score, and the fewest paths for each weight. Every path shows every score of
 # a sum, but only the leading few of an extreme.
-_IN_A_SUM, _BESIDE_EXTREMES = (8, 3), (3, 6)
+_IN_A_SUM, _BESIDE_EXTREMES = (6, 3), (2, 6)
 
 # Above this many noises a few draws cannot be spread evenly, and each draw is dear.
 MOST_STRATIFIED_NOISES = 8
@@ -57,10 +58,10 @@ def pooled_width(settings: Settings, n_pools: int) -> int:
 
 
 def knot_count(settings: Settings, n_states: int, n_pools: int) -> int:
-    """The hinges of each score, as far as the paths can pin down their three weights each."""
+    """The knots of each score, as far as the paths can pin down their weights."""
     most, paths_a_weight = _BESIDE_EXTREMES if n_pools else _IN_A_SUM
     spare = settings.n_paths // paths_a_weight // n_states - _other_weights(n_pools)
-    return min(max(spare // 3, 0), most)
+    return min(max(spare // _WEIGHTS_A_KNOT, 0), most)
 
 
 def can_pool(settings: Settings, n_states: int, n_noises: int) -> bool:
@@ -97,7 +98,7 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
     n_pooled, scores = 0, 0
     if can_pool(settings, size.state, size.noise):
         n_knots = knot_count(settings, size.state, 0)
-        scores = size.state * (3 * n_knots + _other_weights(_MOST_POOLS))
+        scores = size.state * (_WEIGHTS_A_KNOT * n_knots + _other_weights(_MOST_POOLS))
         n_pooled = scores + (pooled_width(settings, _MOST_POOLS) + _MOST_POOLS) ** 2
     # The counts of temporaries below are generous, since running out costs more than refusing.
     n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2  # no pooled date has more
