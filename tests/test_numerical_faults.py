@@ -157,6 +157,9 @@ def test_a_wild_regression_estimate_hardly_moves_the_value():
 
 def test_a_payoff_too_rich_for_the_network_is_flagged():
     assets = {f"S{i}": {"spot": 100, "volatility": [0.1, 0.2]} for i in range(30)}
-    payoff = " + ".join(f"max(5 - abs({name} - 100), 0)" for name in assets)
+
+    def payoff(x):  # a formula would be split by its terms
+        return (5 - (x - 100).abs()).clamp_min(0).sum(1)
+
     result = tiny(nnbsde.Contract(assets=assets, payoff=payoff, maturity=1), first_iterations=5)
     assert any("misses its targets" in warning for warning in result.result.warnings)

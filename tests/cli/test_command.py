@@ -81,9 +81,10 @@ def test_tensorboard_serves_the_curves(book_run):
 @pytest.mark.parametrize("name", bundled("experiment"))
 def test_every_experiment_gives_the_figures_that_it_does_in_python(name, tmp_path):
     job = [f"+experiment={name}", "solver.pilot_rounds=0", f"threads={torch.get_num_threads()}"]
-    assert run_in_process(*job, *TINY_ARGUMENTS) == 0
+    n_paths = 1024 if name == "max_call" else 512  # fewer cannot be pooled, and are refused
+    assert run_in_process(*job, *TINY_ARGUMENTS, f"solver.n_paths={n_paths}") == 0
     (folder,) = (tmp_path / "outputs").iterdir()
-    expected = tiny(nnbsde.experiment(name), pilot_rounds=0).result
+    expected = tiny(nnbsde.experiment(name), pilot_rounds=0, n_paths=n_paths).result
     assert figures(folder, expected.side)["policy_value"] == expected.policy_value
 
 

@@ -68,6 +68,7 @@ OWN_NETWORK = ["solver.network._target_=helpers.Perceptron", "solver.network.n_i
 def test_two_processes_train_one_network_on_x_and_a(solver, tmp_path):
     job = ["experiment=jump_call_spread", "problem.n_dates=4", "report=false", "threads=1", *solver]
     job += ["solver.n_paths=1024", "solver.first_iterations=20", "solver.max_eval_paths=16384"]
+    job += ["solver.n_dual_paths=32"]
     here = ROOT / "tests"
     finish(command(*job, "processes=2", f"hydra.run.dir={tmp_path / 'two'}"), cwd=here)
     assert run_in_process(*job, f"hydra.run.dir={tmp_path / 'one'}") == 0

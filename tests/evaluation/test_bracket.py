@@ -72,6 +72,15 @@ def test_a_policy_far_worse_than_a_constant_control_is_still_bracketed():
     assert holds(result, 4.4929)
 
 
+def test_a_wild_fit_is_bracketed_if_one_end_is_proved_and_otherwise_refused():
+    problem = nnbsde.experiment("max_call")
+    result = tiny(problem, bracket=True, n_dual_paths=32).result
+    assert result.regression_value > 3 * result.policy_value
+    assert holds(result, 43.976)
+    with pytest.raises(nnbsde.NumericalError, match="the fit diverged"):
+        tiny(problem)
+
+
 def test_two_well_fitted_steps_do_not_hide_the_time_steps_error():
     result = tiny(nnbsde.experiment("digital"), n_steps=2, n_paths=2048, bracket=True).result
     assert result.policy_value < 60
@@ -107,10 +116,12 @@ def test_exercise_on_set_dates_costs_no_delay():
 
 def test_the_dual_finds_what_a_poor_policy_leaves_among_many_assets():
     assets = {f"S{i}": {"spot": 100, "volatility": [0.1, 0.2]} for i in range(14)}
-    payoff = " + ".join(f"max({name} - 90, 0) - max({name} - 110, 0)" for name in assets)
-    result = nnbsde.solve(
-        nnbsde.Contract(assets=assets, payoff=payoff, maturity=1), **STARVED
-    ).result
+
+    def payoff(x):  # a formula would be split by its terms
+        return (x - 90).clamp(0, 20).sum(1)
+
+    contract = nnbsde.Contract(assets=assets, payoff=payoff, maturity=1)
+    result = nnbsde.solve(contract, **STARVED).result
     assert result.interval[1] < 14 * 11.2046
     assert holds(result, 14 * 11.2046)
 
