@@ -18,6 +18,7 @@ from nnbsde.runtime.streams import Stream
 # The dual's paths are thinned where each costs more than one state, on this many dates, with this
 # many pairs of draws for each noise.
 _DATES_A_SHARE, _PAIRS_A_SHARE = 256, 4
+_NOISES_A_SHARE = 3  # likewise, unless a hedge stands in for the draws along each noise
 _EDGE_COST = 4  # of a path that may end within any step: more draws, or a search for peaks
 _STEPS_SAMPLED = 6  # which include an event, if events are many enough to matter
 _FEWEST_PATHS = 32  # for a standard error that means something
@@ -73,11 +74,12 @@ def _paths_to_search(
     """The draws of the first few steps stand for those of all."""
     x = start_states(plan.problem, _FEWEST_PATHS, plan.workers)
     a, phase = policy(0.0, x), next(phases(len(x), stream))
-    steps = (
+    steps = [
         DualStep.drawn(plan, policy, dates, x, a, phase, stream, is_discrete)
         for dates in pairwise(times[: _STEPS_SAMPLED + 1])
-    )
+    ]
     pairs = mean(len(step.draws.noise) for step in steps) / plan.size.noise
     cost = plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE)
+    cost *= 1 if steps[0].is_hedged else max(1, plan.size.noise / _NOISES_A_SHARE)
     cost *= max(1, len(times) / _DATES_A_SHARE) * (_EDGE_COST if policy.task.has_edges else 1)
     return max(plan.workers.share(round(plan.settings.n_dual_paths / cost**0.5)), _FEWEST_PATHS)
