@@ -113,6 +113,8 @@ def test_an_opaque_sum_of_unlike_spreads():
     solution = nnbsde.solve(unlike_assets(payoff), side="lower", solver="fast", **options)
     assert solution.result.value == pytest.approx(float(values.sum()), rel=0.01)
     assert (solution.gradient(0, SPOTS) - deltas).abs().max() < 0.02
+    # A knot left as sharp as the payoff's kink, about 0.03 wide, ripples today's Hessian.
+    assert network_of(solution).softness.exp().min() > 0.1
 
 
 def test_every_face_of_a_worst_of_digital_is_found_even_one_that_few_paths_reach(monkeypatch):

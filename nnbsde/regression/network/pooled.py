@@ -22,6 +22,7 @@ from nnbsde.simulation.randomization import Region
 
 _NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which are slow
 _LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
+_LOGISTIC_VARIANCE = math.pi**2 / 3  # a step of width 1 is a jump under noise of this variance
 _OWN_WEIGHTS = ("slopes", "bends", "heights", "knots", "softness", "offsets", "warmth", "index")
 _DECAYING = ("bends", "heights", "offsets", "index")
 
@@ -96,6 +97,13 @@ class PooledNetwork(ValueNetwork):
         """A place, a width or a temperature has no reason to be near zero."""
         own = (torch.full_like(getattr(self, n), n in _DECAYING).flatten() for n in _OWN_WEIGHTS)
         return torch.cat([*(torch.ones_like(each).flatten() for each in self.mlp_weights), *own])
+
+    def blurred(self, variance: Tensor) -> PooledNetwork:
+        """A copy whose hinges and steps are smoothed as by noise of this `variance` (d,) in x."""
+        network = PooledNetwork(self.state_dict())
+        added = variance[:, None] * self._v_rate() ** 2 / _LOGISTIC_VARIANCE
+        network.softness.copy_((self._widths() ** 2 + added).log() / 2)
+        return network
 
     def output(self, seen: Tensor) -> Tensor:
         return self.mlp(self._pooled(seen).inputs)[0]

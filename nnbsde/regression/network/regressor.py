@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+
 from nnbsde.heads.selection import probe_hamiltonians, select_head, select_steering_head
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.structure import structure_of
@@ -34,6 +36,8 @@ _ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change
 # A held-out error above this share of the targets' range is about as large as a control's whole
 # effect on a typical value, so the control read from such a fit cannot be trusted.
 _UNTRUSTED_FIT = 0.05
+# At a kink the best control may be the quietest, which has about this share of the marks' variance.
+_LEAST_DIFFUSION = 0.3
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ class NetworkRegressor(Regressor):
             targets = improved_targets(step, guide, x, step.marks, noise, stream)
             if shape:
                 return NetworkFit(step.task, *plain_fit(shape, step.paths, x, targets.values))
+            if not (near_kink or is_steep):
+                start = _diffused(start, step, noise[0])
             trained = trained_from(start, step, targets, effort)
             if step.task.span:
                 trained = kept_up(step, trained, targets, self.settings)
@@ -126,6 +132,19 @@ class NetworkRegressor(Regressor):
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         network, losses = network_from(state["network"]), Losses(**state["losses"])
         return NetworkFit(task, network, losses, state.get("is_steep", False))
+
+
+def _diffused(later: Trained, step: Step, noise: Tensor) -> Trained:
+    """The later date's weights, with any scores' knots widened by the step's `noise` (n, q).
+
+    Training alone keeps them sharp, and cancels them against each other, which ripples the Hessian.
+    """
+    network = later.network
+    if not isinstance(network, PooledNetwork):
+        return later
+    move = step.move(step.states, step.marks, noise * step.dt**0.5, None)
+    variance = step.paths.workers.mean((move.arrival - step.states).var(0))
+    return later._replace(network=network.blurred(_LEAST_DIFFUSION * variance))
 
 
 def _half_of(step: Step) -> Step:
