@@ -27,6 +27,9 @@ from nnbsde.simulation.grid import refine, thinned
 STANDARD_ERRORS = 3  # at each end; chance alone passes that once in about 750 runs
 # The constant control's figure is taken just when it is high, so it is a second chance to miss.
 _ERRORS_OF_A_RIVAL = 4
+# Foresight gains more than any policy could, which covers what a local search leaves unfound. But
+# it needs noise. If the totals vary by less than this share of the gain, the gain is up to doubled.
+_LEAST_NOISE = 0.1
 _ROUNDING = 32  # times the precision's own, which a thousand steps gather at random
 # On fewer dates than this, too much of the value would be left to extrapolation.
 FEWEST_DATES = 32
@@ -203,19 +206,23 @@ def _dual_end(direction: float, trend: Trend, unheld: Estimate, gain: Estimate) 
     which is the value on the dual's dates with the cost of acting only on them given back.
     """
     by_holding = direction * (unheld.value - trend.fine.value)
+    noise = trend.fine.stderr * math.sqrt(trend.fine.n_paths)
     return End(
         trend.fine.value,
         sampling=STANDARD_ERRORS * math.hypot(max(trend.stderr, unheld.stderr), gain.stderr),
         time_step=max(trend.to_come(direction), by_holding),
-        fit=gain.value,
+        fit=gain.value + max(gain.value - noise / _LEAST_NOISE, 0.0),
     )
 
 
 def _policy_end(sign: float, trend: Trend, evidence: Evidence) -> End:
     """What some policy is sure to earn."""
     if evidence.is_exact:
-        margins = zip(evidence[:2], (STANDARD_ERRORS, _ERRORS_OF_A_RIVAL), strict=True)
-        ends = (End(figure.value, errors * figure.stderr) for figure, errors in margins)
+        earned, constant = evidence.earned, evidence.constant
+        ends = [
+            End(earned.value, STANDARD_ERRORS * earned.stderr),
+            End(constant.value, _ERRORS_OF_A_RIVAL * constant.stderr),
+        ]
         return max(ends, key=lambda end: sign * end.figure - end.margin)
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
     flattery = trend.to_come(-sign) + max(sign * (trend.fine.value - evidence.earned.value), 0.0)

@@ -73,12 +73,12 @@ def test_a_policy_far_worse_than_a_constant_control_is_still_bracketed():
 
 
 def test_a_wild_fit_is_bracketed_if_one_end_is_proved_and_otherwise_refused():
-    problem = nnbsde.experiment("max_call")
-    result = tiny(problem, bracket=True, n_dual_paths=32).result
+    problem, starved = nnbsde.experiment("max_call"), {"n_paths": 256, "seed": 2}
+    result = tiny(problem, bracket=True, n_dual_paths=32, **starved).result
     assert result.regression_value > 3 * result.policy_value
     assert holds(result, 43.976)
     with pytest.raises(nnbsde.NumericalError, match="the fit diverged"):
-        tiny(problem)
+        tiny(problem, **starved)
 
 
 def test_two_well_fitted_steps_do_not_hide_the_time_steps_error():
@@ -126,7 +126,7 @@ def test_the_dual_finds_what_a_poor_policy_leaves_among_many_assets():
     assert holds(result, 14 * 11.2046)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, 12, 13])
 def test_with_no_noise_the_search_itself_finds_what_a_poor_policy_leaves(seed):
     """The best control is a small change within a wide box, which random trials seldom hit."""
     problem = variant(diffusion=lambda s, t, x, a: 0 * x, controls=nnbsde.Box(-40, 40))
