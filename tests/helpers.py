@@ -11,6 +11,7 @@ import torch
 
 import nnbsde
 from nnbsde.cli.main import main
+from nnbsde.problem.derivatives import autograd_jet
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "examples"
@@ -49,6 +50,22 @@ def black_scholes(spot, strike, sigma, maturity, rate=0.0, dividend=0.0):
 
 def agrees(result, true, slack=0.0):
     return abs(result.policy_value - true) <= 3.5 * result.policy_stderr + slack
+
+
+def checked_jet(network, x, stream):
+    """The network's jet at `x`, once all that it offers has agreed with autograd."""
+    jet, expected = network.jet(x), autograd_jet(network, x)
+    hessian = expected.curvature.dense()
+    torch.testing.assert_close(jet.value, expected.value)
+    torch.testing.assert_close(jet.gradient, expected.gradient)
+    torch.testing.assert_close(network.gradient(x), expected.gradient)
+    torch.testing.assert_close(jet.curvature.dense(), hessian)
+    torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
+    v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(x.shape[1], 20))
+    torch.testing.assert_close(jet.curvature.along(v), torch.einsum("ni,nij,nj->n", v, hessian, v))
+    product = torch.einsum("nij,ij,nj->ni", hessian, weights, v)
+    torch.testing.assert_close(jet.curvature.weighted_product(weights, v), product)
+    return jet
 
 
 def run_in_process(*arguments):

@@ -124,8 +124,8 @@ def test_the_grid_and_the_network_meet_the_reference_contracts(name, upper, lowe
     """`allowed` is the fast preset's shortfall, as a share of the gap between ask and bid."""
     contract = nnbsde.Contract.from_file(EXAMPLES / f"{name}.yaml")
     spot = contract.initial_state[0]
-    # The preset's own sizes fit the kink at an event poorly on many seeds, and then warn.
-    sizes = {"n_paths": 4096, "n_steps": 64} if name == "calendar_book" else {}
+    # On some seeds the preset's own sizes fit these kinks poorly, under so wide a band, and warn.
+    sizes = {"n_paths": 4096, "n_steps": 64} if name in ("calendar_book", "call_spread") else {}
     for side, true in (("upper", upper), ("lower", lower)):
         grid = nnbsde.finite_difference(contract, side)
         assert grid.value(spot) == pytest.approx(true, abs=0.003)

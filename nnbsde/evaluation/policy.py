@@ -71,7 +71,7 @@ class FeedbackPolicy:
         """Like `value`, but between two dates it moves evenly from one fit to the other."""
         if t == self.times[-1]:
             return terminal_reward(self.task.problem, x)
-        first, *others = (share * self.fits[index].quick_value(x) for index, share in self.blend(t))
+        first, *others = (share * self.fits[index].value(x) for index, share in self.blend(t))
         return self.task.stopping.best(t, x, sum(others, first))
 
     def exit(self, t: float, x: Tensor, peak: Peak | None = None) -> Exit | None:

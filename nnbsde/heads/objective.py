@@ -24,8 +24,8 @@ class Objective(ABC):
     def __call__(self, a: Tensor) -> Tensor:
         """Scores (n,) of the controls `a` (n, k)."""
 
-    def on_rows(self, rows: slice) -> "Objective | None":
-        """The same objective at only some of its states, if it can be cut so."""
+    def on_rows(self, rows: Tensor) -> "Objective | None":
+        """The same objective at the states with these indices (m,), if it can be cut so."""
         return None
 
     def at_points(self, points: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Hamiltonian(Objective):
         self.problem, self.sign, self.t, self.x, self.jet = problem, sign, t, x, jet
         self._fixed_spread: Tensor | None = None
 
-    def on_rows(self, rows: slice) -> Objective:
+    def on_rows(self, rows: Tensor) -> Objective:
         jet = Jet(self.jet.value[rows], self.jet.gradient[rows], self.jet.curvature.rows(rows))
         return Hamiltonian(self.problem, self.sign, self.t, self.x[rows], jet)
 

@@ -52,7 +52,7 @@ class Curvature:
         mixed = self.core @ ((self.factor * v[:, None]) @ weights)
         return (mixed * self.factor).sum(1) + self.spine * v
 
-    def rows(self, rows: slice) -> Curvature:
+    def rows(self, rows: Tensor) -> Curvature:
         factor, spine = (p if p is None else p[rows] for p in (self.factor, self.spine))
         return replace(self, core=self.core[rows], factor=factor, spine=spine)
 

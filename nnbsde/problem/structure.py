@@ -54,6 +54,8 @@ class Structure:
         """diffusion @ dw, (n, d). Further columns of `dw` are for a transition's own use."""
         sigma = diffusion(self.problem, t, x, a)
         dw = dw[:, : sigma.shape[-1]]
+        if _is_one_matrix(sigma):
+            return dw @ sigma[0].T
         return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
 
     def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
@@ -66,6 +68,8 @@ class Structure:
         sigma = diffusion(self.problem, t, x, a)
         if sigma.dim() == 2:
             return (curvature.diagonal() * sigma * sigma).sum(1)
+        if _is_one_matrix(sigma):
+            return curvature.dense().flatten(1) @ (sigma[0] @ sigma[0].T).flatten()
         return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
 
     def surprise(
@@ -96,6 +100,11 @@ class Structure:
     def doubts(self) -> list[str]:
         """Warnings about the terms from which the problem was made."""
         return []
+
+
+def _is_one_matrix(sigma: Tensor) -> bool:
+    """Whether all paths share it, so that one product can replace thousands of tiny ones."""
+    return sigma.dim() == 3 and len(sigma) > 1 and sigma.stride(0) == 0
 
 
 @singledispatch

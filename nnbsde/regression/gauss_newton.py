@@ -34,15 +34,13 @@ def normal_equations(chunks: Linearisation, workers: Workers) -> tuple[Tensor, T
 
 
 def _gram(rows: Tensor) -> Tensor:
-    """rows @ rows.T. Torch has no symmetric product, so the lower blocks are mirrored."""
-    size, block = len(rows), 128
-    if size <= block:
-        return rows @ rows.T
+    """rows @ rows.T. Torch has no symmetric product, so half of the blocks are mirrored."""
+    size, block = len(rows), 64
     gram = rows.new_empty(size, size)
     for first in range(0, size, block):
-        band = rows[first : first + block] @ rows[first:].T
-        gram[first:, first : first + block] = band.T
-        gram[first : first + block, first:] = band
+        band = rows[first:] @ rows[first : first + block].T
+        gram[first : first + block, first:] = band.T
+        gram[first:, first : first + block] = band
     return gram
 
 
@@ -62,10 +60,12 @@ def damped_step(
     gram, slope = equations
     before = [parameter.clone() for parameter in parameters]
     sizes = [parameter.numel() for parameter in parameters]
-    metric = torch.diag(torch.ones_like(slope) if scales is None else scales)
+    metric = torch.ones_like(slope) if scales is None else scales
     trial = damping
     for _ in range(_ATTEMPTS):
-        factor, failed = torch.linalg.cholesky_ex(torch.add(gram, metric, alpha=trial))
+        damped = gram.clone()
+        damped.diagonal().add_(metric, alpha=trial)
+        factor, failed = torch.linalg.cholesky_ex(damped)
         if not failed:
             moves = torch.cholesky_solve(slope[:, None], factor)[:, 0].split(sizes)
             for parameter, old, move in zip(parameters, before, moves, strict=True):

@@ -78,10 +78,6 @@ class StepFit(ABC):
     def value(self, x: Tensor) -> Tensor:
         """(n,) at states (n, d)."""
 
-    def quick_value(self, x: Tensor) -> Tensor:
-        """`value`, but for the last digit or two."""
-        return self.value(x)
-
     @abstractmethod
     def jet(self, x: Tensor) -> Jet:
         """The value with its first two derivatives."""

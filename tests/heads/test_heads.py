@@ -7,6 +7,7 @@ from nnbsde.heads.generic import HEADS
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.heads.selection import select_head
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 
@@ -110,3 +111,52 @@ def test_every_correlation_is_a_valid_matrix_inside_its_bounds(seed):
 def test_bounds_with_no_valid_matrix_are_refused(correlation):
     with pytest.raises(nnbsde.InputError, match="no valid"):
         market_advantage(3, correlation, 1)
+
+
+class Coupled(nnbsde.ControlProblem):
+    """Four controls whose cost is one quadratic form, times a factor that depends on the state."""
+
+    initial_state, horizon = (0.0,) * 4, 1.0
+    cost = torch.eye(4, dtype=torch.float64) + 0.4
+    noise = torch.arange(8, dtype=torch.float64).view(4, 2)
+
+    def __init__(self, bound):
+        self.controls = nnbsde.Box([-bound] * 4, [bound] * 4)
+
+    def drift(self, t, x, a):
+        return a
+
+    def diffusion(self, t, x, a):
+        return self.noise
+
+    def running_reward(self, t, x, a):
+        return -x[:, 0].exp() * ((a @ self.cost) * a).sum(1) / 2
+
+    def terminal_reward(self, x):
+        return x.sum(1)
+
+
+@pytest.mark.parametrize("bound", [100.0, 0.5])
+@pytest.mark.parametrize("n", [5, 200])
+def test_newton_finds_the_peak_of_coupled_controls(bound, n):
+    problem, stream = Coupled(bound), WORKERS.stream(Purpose.PROBE)
+    x, gradient = stream.normal(n, 4) / 2, stream.normal(n, 4)
+    jet = Jet(x[:, 0], gradient, Curvature(stream.normal(n, 4, 4)))
+    objective = Hamiltonian(problem, 1.0, 0.0, x, jet)
+    best = torch.zeros_like(x)
+    for _ in range(200):  # projected gradient ascent
+        best = (best + (gradient / x[:, :1].exp() - best @ problem.cost) / 3).clamp(-bound, bound)
+    missed = objective(best) - objective(HEADS["newton"](objective, problem.controls))
+    assert missed.mean() < (1e-9 if bound > 1 else 1e-3)
+
+
+def test_a_diffusion_that_all_paths_share_acts_as_its_copies_do():
+    class Copied(Coupled):
+        def diffusion(self, t, x, a):
+            return self.noise.repeat(len(x), 1, 1)
+
+    stream = WORKERS.stream(Purpose.PROBE)
+    x, dw, curvature = stream.normal(7, 4), stream.normal(7, 3), Curvature(stream.normal(7, 4, 4))
+    shared, copied = (structure_of(kind(1.0)) for kind in (Coupled, Copied))
+    torch.testing.assert_close(shared.shock(0, x, x, dw), copied.shock(0, x, x, dw))
+    torch.testing.assert_close(*(s.curvature_rate(0, x, x, curvature) for s in (shared, copied)))

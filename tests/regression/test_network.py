@@ -1,7 +1,7 @@
 import pytest
 import torch
+from helpers import checked_jet
 
-from nnbsde.problem.derivatives import autograd_jet
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.streams import Purpose
@@ -23,17 +23,24 @@ def random_network(positive, rank):
 @pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
 def test_written_out_derivatives_match_autograd(positive, rank):
     network, x, stream = random_network(positive, rank)
-    jet, expected = network.jet(x), autograd_jet(network, x)
-    hessian = expected.curvature.dense()
-    torch.testing.assert_close(jet.value, expected.value)
-    torch.testing.assert_close(jet.gradient, expected.gradient)
-    assert torch.equal(network.gradient(x), jet.gradient)
-    torch.testing.assert_close(jet.curvature.dense(), hessian)
-    torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
-    v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(len(positive), 20))
-    torch.testing.assert_close(jet.curvature.along(v), torch.einsum("ni,nij,nj->n", v, hessian, v))
-    product = torch.einsum("nij,ij,nj->ni", hessian, weights, v)
-    torch.testing.assert_close(jet.curvature.weighted_product(weights, v), product)
+    assert torch.equal(network.gradient(x), checked_jet(network, x, stream).gradient)
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+@pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
+def test_a_bowl_alone_is_the_limit_of_one_with_ever_weaker_units(positive, rank):
+    network, x, stream = random_network(positive, rank)
+    half = stream.normal(len(positive) + 1, len(positive) + 1)
+    network.bowl = half + half.T
+    network.level.fill_(3)
+    checked_jet(network, x, stream)
+
+    jets = []
+    for share in (1e-12, 0):
+        for weights in (network.readout, network.bypass, network.tilt):
+            weights *= share
+        jets.append(checked_jet(network, x, stream))
+    torch.testing.assert_close(jets[0].value, jets[1].value)
 
 
 def test_the_weight_jacobian_matches_finite_differences():

@@ -4,10 +4,9 @@ from itertools import count
 
 import pytest
 import torch
-from helpers import TINY, agrees, tiny
+from helpers import TINY, agrees, checked_jet, tiny
 
 import nnbsde
-from nnbsde.problem.derivatives import autograd_jet
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.pooled import PooledNetwork
 from nnbsde.regression.network.regressor import NetworkRegressor
@@ -47,17 +46,7 @@ def random_network(positive, n_knots, temperatures):
 @pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
 def test_written_out_derivatives(positive, n_knots, temperatures):
     network, x, stream = random_network(positive, n_knots, temperatures)
-    jet, expected = network.jet(x), autograd_jet(network, x)
-    hessian = expected.curvature.dense()
-    torch.testing.assert_close(jet.value, expected.value)
-    torch.testing.assert_close(jet.gradient, expected.gradient)
-    torch.testing.assert_close(network.gradient(x), expected.gradient)
-    torch.testing.assert_close(jet.curvature.dense(), hessian)
-    torch.testing.assert_close(jet.curvature.diagonal(), hessian.diagonal(dim1=1, dim2=2))
-    v, weights = stream.normal(*x.shape), torch.corrcoef(stream.normal(len(positive), 20))
-    torch.testing.assert_close(jet.curvature.along(v), torch.einsum("ni,nij,nj->n", v, hessian, v))
-    product = torch.einsum("nij,ij,nj->ni", hessian, weights, v)
-    torch.testing.assert_close(jet.curvature.weighted_product(weights, v), product)
+    checked_jet(network, x, stream)
 
     u = network.standardise(x)
     before, jacobian = network.linearise(u)

@@ -10,11 +10,9 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
-from nnbsde.regression.network.pooled import PooledNetwork
-from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
+from nnbsde.regression.network.value_network import ValueNetwork
 
 _BULK = 3.3  # standard deviations from the 5% to the 95% quantile, which a network's scale spans
-_POOLED_COST = 4  # of its derivatives on five assets, against a plain network's on one or two
 
 
 @dataclass
@@ -28,7 +26,7 @@ class NetworkFit(StepFit):
 
     @property
     def least_cost(self) -> int:
-        return _POOLED_COST if isinstance(self.network, PooledNetwork) else 1
+        return self.network.cost
 
     @property
     def relative_error(self) -> float:
@@ -40,9 +38,6 @@ class NetworkFit(StepFit):
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.network(x))
-
-    def quick_value(self, x: Tensor) -> Tensor:
-        return self.task.truncation.value(self.network(x, quick_tanh))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.network.gradient(x)

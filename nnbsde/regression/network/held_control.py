@@ -13,6 +13,7 @@ from nnbsde.regression.interface import Step
 _MOST_NOISES = 12  # each costs two outcomes for each control tried
 _FEW_NOISES = 3  # with no more, checking all paths takes little longer than checking a few
 _FEW_PATHS, _SLIGHT_GAIN = 128, 1e-4  # the second is a share of the values' spread
+_BATCH = 8192  # outcomes at a time; fewer cost more in overhead, and more leave the cache
 _ROUNDING = 4  # times the precision's own
 # Of a value, or of the values' spread if that is less. Where a parabola errs by more, the search
 # goes on by halving, this many times, which undoes an overshoot of a hundredfold.
@@ -73,16 +74,18 @@ def _worth(step: Step, x: Tensor, a: Tensor) -> Tensor:
     assert paths.guide and paths.guide.steering
     axes = torch.eye(q, dtype=x.dtype, device=x.device) * (q * step.dt) ** 0.5
     outcomes, arrivals = [], []
-    for dw in torch.cat([axes, -axes]):
-        move = advance(paths.problem, step.start, step.end, x, a, dw.expand(len(x), -1), unchecked)
+    for draws in torch.cat([axes, -axes]).split(max(_BATCH // len(x), 1)):
+        starts, held = x.repeat(len(draws), 1), a.repeat(len(draws), 1)
+        dw = draws.repeat_interleave(len(x), 0)
+        move = advance(paths.problem, step.start, step.end, starts, held, dw, unchecked)
         is_sound = paths.guide.steering.admits(move.state)
-        arrivals.append(move.state.where(is_sound[:, None], x))
+        arrivals.append(move.state.where(is_sound[:, None], starts))
         outcome = move.reward + move.weight * step.next_value(arrivals[-1])
         outcomes.append(outcome.where(is_sound, torch.nan))
-    worth = step.task.sign * torch.stack(outcomes).mean(0)
+    worth = step.task.sign * torch.cat(outcomes).view(2 * q, -1).mean(0)
     if step.later is not None:
         low, high = (ends[step.index + 1] for ends in (paths.region.low, paths.region.high))
         margin = _BEYOND * (high - low) + _ROUNDING * torch.finfo(x.dtype).eps * high.abs()
-        centre = torch.stack(arrivals).mean(0)
+        centre = torch.cat(arrivals).view(2 * q, *x.shape).mean(0)
         worth[((centre < low - margin) | (centre > high + margin)).any(1)] = torch.nan
     return worth.where(worth.isfinite(), -torch.inf)

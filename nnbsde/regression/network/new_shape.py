@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from nnbsde.problem.move import advance
 from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.network import sizes
@@ -51,17 +50,13 @@ def fit_new_shape(
             return fit
         is_stalled = fit.losses.curve[-1] > STALLED_FIT**2
         if isinstance(later.network, PooledNetwork):
-            rivals = [fit, _pooled(step, targets, settings)] if is_stalled else [fit]
-            return min(rivals, key=lambda each: each.squared_error)
+            return _better(fit, _pooled(step, targets, settings)) if is_stalled else fit
         if is_stalled or _needs_a_tilt(step, later.network, targets):
-            restarted = from_random(step, later.network.rank, targets, settings)
-            fit = min(fit, restarted, key=_unscaled_loss)
+            fit = _better(fit, from_random(step, later.network.rank, targets, settings))
 
     can_pool = may_pool and sizes.can_pool(settings, n_states, step.paths.n_noises)
     if can_pool and fit.losses.curve[-1] > STALLED_FIT**2:
-        pooled = _pooled(step, targets, settings)
-        if pooled.squared_error < fit.squared_error:
-            return pooled
+        fit = _better(fit, _pooled(step, targets, settings))
     if fit.network.rank == sizes.NARROW_RANK and fit.losses.held_out > _POOR_FIT**2:
         wider = from_random(step, sizes.wider_rank(n_states), targets, settings)
         if wider.losses.held_out < fit.losses.held_out / _WIDER_MUST_GAIN:
@@ -81,9 +76,8 @@ def _needs_a_tilt(step: Step, network: ValueNetwork, targets: Targets) -> bool:
     return bool(tilt_of(step.states, targets.values, step.paths.workers).any())
 
 
-def _unscaled_loss(fit: Trained) -> float:
-    """The training loss in the value's own units, in which fits of different scales compare."""
-    return fit.losses.curve[-1] * float(fit.network.scale) ** 2
+def _better(fit: Trained, rival: Trained) -> Trained:
+    return rival if rival.squared_error < fit.squared_error else fit
 
 
 def from_random(
@@ -112,8 +106,6 @@ def _noiseless_gradient(step: Step) -> Tensor:
         x = step.states.clone().requires_grad_()
         no_noise = x.new_zeros(len(x), step.paths.n_noises)
         try:
-            move = advance(step.task.problem, step.start, step.end, x, step.marks, no_noise)
-            outcome = move.reward + move.weight * step.next_value(move.state)
-            return torch.autograd.grad(outcome.sum(), x)[0]
+            return torch.autograd.grad(step.outcome(x, no_noise).sum(), x)[0]
         except (RuntimeError, TypeError):  # a digital payoff, or a function that leaves torch
             return torch.zeros_like(x)

@@ -8,7 +8,7 @@ linearly with the state. Tensors are (features, paths), as in `value_network.py`
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,8 +21,10 @@ from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
 
 _NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which are slow
+_BIT = math.log(2)  # exponents are counted in these, as some CPUs take powers of 2 far faster
 _LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
 _LOGISTIC_VARIANCE = math.pi**2 / 3  # a step of width 1 is a jump under noise of this variance
+_CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
 _OWN_WEIGHTS = ("slopes", "bends", "heights", "knots", "softness", "offsets", "warmth", "index")
 _DECAYING = ("bends", "heights", "offsets", "index")
 
@@ -35,7 +37,7 @@ class _Pooled(NamedTuple):
     past_knots: Tensor  # (d, knots, n): the distance, in each knot's own width
     hinges: Tensor  # (d, knots, n): its softplus
     steps: Tensor  # (d, knots, n): its sigmoid, which is the hinge's slope
-    exponents: Tensor  # (pools, d, n): each score over the temperature, less the largest
+    exponents: Tensor  # (pools, d, n): each score over the temperature, less the largest, in bits
     powers: Tensor  # (pools, d, n): their exponentials
     totals: Tensor  # (pools, n): of the powers
     inputs: Tensor  # (2 + pools, n)
@@ -48,6 +50,8 @@ class PooledNetwork(ValueNetwork):
     T log mean exp((score + offset) / T), a maximum if its temperature T is positive and a minimum
     if it is negative. Several temperatures tell the MLP how close the runners-up are.
     """
+
+    cost = 4  # as measured on five assets
 
     slopes: Tensor  # (d, 2): of the two lines
     bends: Tensor  # (d, knots): the change of slope at each hinge
@@ -98,10 +102,17 @@ class PooledNetwork(ValueNetwork):
         own = (torch.full_like(getattr(self, n), n in _DECAYING).flatten() for n in _OWN_WEIGHTS)
         return torch.cat([*(torch.ones_like(each).flatten() for each in self.mlp_weights), *own])
 
-    def blurred(self, variance: Tensor) -> PooledNetwork:
-        """A copy whose hinges and steps are smoothed as by noise of this `variance` (d,) in x."""
+    def least_draws(self, n_paths: int) -> int:
+        """Its many weights would fit the noise of fewer."""
+        return 2 if sum(each.numel() for each in self.fitted_weights) > _CROWDED * n_paths else 1
+
+    def blurred(self, variance: Callable[[], Tensor]) -> PooledNetwork:
+        """A copy whose hinges and steps are smoothed as by that noise.
+
+        Training alone keeps them sharp and sets them against each other, which ripples the Hessian.
+        """
         network = PooledNetwork(self.state_dict())
-        added = variance[:, None] * self._v_rate() ** 2 / _LOGISTIC_VARIANCE
+        added = variance()[:, None] * self._v_rate() ** 2 / _LOGISTIC_VARIANCE
         network.softness.copy_((self._widths() ** 2 + added).log() / 2)
         return network
 
@@ -118,16 +129,16 @@ class PooledNetwork(ValueNetwork):
         v, d = self._without_logarithm(u), len(u)
         widths, temperature = self._widths(), self._temperature()
         past_knots = (v[:, None] - self.knots[..., None]).mul_(1 / widths[..., None])
-        hinges = nn.functional.softplus(past_knots.clamp_min_(_NEGLIGIBLE))
-        steps = past_knots.sigmoid()
+        steps = past_knots.clamp_min_(_NEGLIGIBLE).sigmoid()
+        hinges = past_knots - steps.log()
         scores = _over_knots(self.bends * widths, hinges) + _over_knots(self.heights, steps)
         scores = scores.addcmul_(self.slopes[:, :1], u).addcmul_(self.slopes[:, 1:], v)
-        exponents = (scores + self.offsets[..., None]).mul_(1 / temperature[:, None, None])
+        exponents = (scores + self.offsets[..., None]).mul_(1 / (_BIT * temperature[:, None, None]))
         largest = exponents.detach().amax(1)
-        exponents = exponents.sub_(largest[:, None]).clamp_min_(_NEGLIGIBLE)
-        powers = exponents.exp()
+        exponents = exponents.sub_(largest[:, None]).clamp_min_(_NEGLIGIBLE / _BIT)
+        powers = exponents.exp2()
         totals = powers.sum(1)
-        extremes = ((totals / d).log() + largest) * temperature[:, None]
+        extremes = ((totals / d).log() + _BIT * largest) * temperature[:, None]
         inputs = torch.cat([self.index[None] @ u, scores.sum(0, True) / d**0.5, extremes])
         return _Pooled(u, v, past_knots, hinges, steps, exponents, powers, totals, inputs)
 
@@ -142,7 +153,7 @@ class PooledNetwork(ValueNetwork):
         by_distance = bends * widths * steps + self.heights[..., None] * steps * (1 - steps)
         by_distance *= by_score
         by_bend = by_score * widths * pooled.hinges
-        entropy = (pooled.totals / d).log() - (shares * pooled.exponents).sum(1)
+        entropy = (pooled.totals / d).log() - _BIT * (shares * pooled.exponents).sum(1)
         by_own = [
             by_score * torch.stack([pooled.u, pooled.v], 1),
             by_bend,
@@ -202,7 +213,9 @@ class PooledNetwork(ValueNetwork):
     def _without_logarithm(self, u: Tensor) -> Tensor:
         if not self._any_positive:
             return u
-        v = torch.expm1(u * (self.spread * self.positive)[:, None]) / self.spread[:, None]
+        v = ((u * (self.spread * self.positive / _BIT)[:, None]).exp2_() - 1).div_(
+            self.spread[:, None]
+        )
         return v if self._all_positive else torch.where(self.positive[:, None], v, u)
 
     def _v_rate(self) -> Tensor:

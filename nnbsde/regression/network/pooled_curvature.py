@@ -29,7 +29,14 @@ class PooledCurvature(Curvature):
 
     @cached_property
     def _diagonal(self) -> Tensor:
-        return self._through_core(self._paths_last[1], self.spine.T).T.contiguous()
+        core, factor = self._paths_last
+        total = self.spine.T.clone()
+        for r, row in enumerate(factor):  # the core is symmetric, so half of it will do
+            mixed = row * core[r, r]
+            for other, weight in zip(factor[:r], 2 * core[r, :r], strict=True):
+                mixed.addcmul_(other, weight)
+            total.addcmul_(mixed, row)
+        return total.T.contiguous()
 
     def along(self, v: Tensor) -> Tensor:
         (core, factor), v = self._paths_last, by_coordinate(v)
@@ -38,16 +45,10 @@ class PooledCurvature(Curvature):
 
     def weighted_product(self, weights: Tensor, v: Tensor) -> Tensor:
         v = by_coordinate(v)
-        return self._through_core(
-            weights @ (self._paths_last[1] * v), self.spine.T * v
-        ).T.contiguous()
-
-    def _through_core(self, right: Tensor, start: Tensor) -> Tensor:
-        """`start` (d, n), plus the sum over r and s of factor[r] core[r, s] `right`[s]."""
-        total = start.clone()
-        for weights, row in zip(*self._paths_last, strict=True):
-            mixed = right[0] * weights[0]
-            for other, weight in zip(right[1:], weights[1:], strict=True):
+        right, total = weights @ (self._paths_last[1] * v), self.spine.T * v
+        for line, row in zip(*self._paths_last, strict=True):
+            mixed = right[0] * line[0]
+            for other, weight in zip(right[1:], line[1:], strict=True):
                 mixed.addcmul_(other, weight)
             total.addcmul_(mixed, row)
-        return total
+        return total.T.contiguous()

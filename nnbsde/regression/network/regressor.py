@@ -6,6 +6,7 @@ effect is never estimated against the O(sqrt dt) noise.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +20,7 @@ from nnbsde.regression.network.catching_up import kept_up
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
-from nnbsde.regression.network.pooled import PooledNetwork, network_from
+from nnbsde.regression.network.pooled import network_from
 from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import on_steep_layer
@@ -71,9 +72,9 @@ class NetworkRegressor(Regressor):
         )
         if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
             n_pairs = max(n_pairs, self.settings.n_pairs)
-        if later and isinstance(later.network, PooledNetwork):
-            n_weights = sum(weight.numel() for weight in later.network.fitted_weights)
-            n_pairs = max(n_pairs, sizes.pooled_pair_count(self.settings, n_weights))
+        if later:
+            least = later.network.least_draws(self.settings.n_paths)
+            n_pairs = max(n_pairs, least * self.settings.n_pairs)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
@@ -82,7 +83,8 @@ class NetworkRegressor(Regressor):
             if shape:
                 return NetworkFit(step.task, *plain_fit(shape, step.paths, x, targets.values))
             if not (near_kink or is_steep):
-                start = _diffused(start, step, noise[0])
+                variance = partial(_least_variance, step, noise[0])
+                start = start._replace(network=start.network.blurred(variance))
             trained = trained_from(start, step, targets, effort)
             if step.task.span:
                 trained = kept_up(step, trained, targets, self.settings)
@@ -134,17 +136,10 @@ class NetworkRegressor(Regressor):
         return NetworkFit(task, network, losses, state.get("is_steep", False))
 
 
-def _diffused(later: Trained, step: Step, noise: Tensor) -> Trained:
-    """The later date's weights, with any scores' knots widened by the step's `noise` (n, q).
-
-    Training alone keeps them sharp, and cancels them against each other, which ripples the Hessian.
-    """
-    network = later.network
-    if not isinstance(network, PooledNetwork):
-        return later
+def _least_variance(step: Step, noise: Tensor) -> Tensor:
+    """What the step's `noise` (n, q) adds to each coordinate (d,) under a quiet control."""
     move = step.move(step.states, step.marks, noise * step.dt**0.5, None)
-    variance = step.paths.workers.mean((move.arrival - step.states).var(0))
-    return later._replace(network=network.blurred(_LEAST_DIFFUSION * variance))
+    return _LEAST_DIFFUSION * step.paths.workers.mean((move.arrival - step.states).var(0))
 
 
 def _half_of(step: Step) -> Step:

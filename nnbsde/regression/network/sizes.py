@@ -18,7 +18,6 @@ _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
 _FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
 _FEWEST_PATHS = 1024  # a pooled network learns fewer by heart, and is wild between them
-_CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
 _WEIGHTS_A_KNOT = 4
 # The most knots in a score, and the fewest paths for each weight. Every path shows every score of
 # a sum, but only the leading few of an extreme.
@@ -83,11 +82,6 @@ def pair_count(settings: Settings, n_noises: int, roughness: Roughness) -> int:
     ):
         n_pairs //= _MANY_NOISES_DIVISOR
     return max(1, n_pairs)
-
-
-def pooled_pair_count(settings: Settings, n_weights: int) -> int:
-    """The fewest pairs for a pooled network, whose many weights would fit the noise of fewer."""
-    return settings.n_pairs * (2 if n_weights > _CROWDED * settings.n_paths else 1)
 
 
 def footprint(settings: Settings, size: Dimensions) -> Footprint:

@@ -18,17 +18,6 @@ from nnbsde.simulation.randomization import Region
 
 _SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
 
-Activation = Callable[[Tensor], Tensor]
-
-
-def quick_tanh(values: Tensor) -> Tensor:
-    """tanh in place, through the sigmoid, which some CPUs compute several times faster.
-
-    It loses the last digits of a small result, so it is for values and not for derivatives.
-    """
-    halves = values.mul_(2).sigmoid_()
-    return 2 * halves - 1 if halves.requires_grad else halves.mul_(2).sub_(1)
-
 
 class ValueNetwork(nn.Module):
     """V(x) = level + tilt . x + scale * sinh(mlp(u)), with u the standardised state.
@@ -39,6 +28,8 @@ class ValueNetwork(nn.Module):
     `projection`, a few learned sums of each coordinate's u and u^2. On steered paths a nearly
     quadratic value gets a `bowl`, a quadratic in u that is added to all this.
     """
+
+    cost = 1  # of its derivatives, against this kind's on one or two states
 
     positive: Tensor
     centre: Tensor
@@ -120,9 +111,26 @@ class ValueNetwork(nn.Module):
         """How many combinations of the state the MLP sees; None if it sees the state itself."""
         return None if self.projection is None else len(self.projection)
 
-    def forward(self, x: Tensor, tanh: Activation = torch.tanh_) -> Tensor:
+    @property
+    def _is_only_a_bowl(self) -> bool:
+        """Whether the MLP adds nothing, so that its work can be saved."""
+        return self.bowl is not None and not (
+            self.is_trained or self.bypass.any() or self.tilt.any()
+        )
+
+    def least_draws(self, n_paths: int) -> int:
+        """Its targets need this many times the usual draws, however dear each of them is."""
+        return 0
+
+    def blurred(self, variance: Callable[[], Tensor]) -> ValueNetwork:
+        """A start for the date one step earlier, given the step's `variance` (d,) in x."""
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
-        output = self._bounded(self.mlp(self.inputs(x), tanh)[0])
+        if self._is_only_a_bowl:
+            return self.plain_part(x, self.level)
+        output = self._bounded(self.mlp(self.inputs(x))[0])
         return self.plain_part(x, self.level + self.scale * torch.sinh(output))
 
     def plain_part(self, x: Tensor, start: Tensor) -> Tensor:
@@ -154,10 +162,10 @@ class ValueNetwork(nn.Module):
         """What the MLP sees, (inputs, n)."""
         return self._project(self.standardise(x))
 
-    def mlp(self, inputs: Tensor, tanh: Activation = torch.tanh_) -> tuple[Tensor, Tensor, Tensor]:
+    def mlp(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The output (n,) and both hidden layers (width, n)."""
-        one = tanh(torch.addmm(self.first[:, -1:], self.first[:, :-1], inputs))
-        two = tanh(torch.addmm(self.second[:, -1:], self.second[:, :-1], one))
+        one = _tanh_layer(self.first, inputs)
+        two = _tanh_layer(self.second, one)
         output = torch.addmm(self.bypass[-1:], self.bypass[None, :-1], inputs)
         return output.addmm_(self.readout[None], two)[0], one, two
 
@@ -173,10 +181,10 @@ class ValueNetwork(nn.Module):
 
     def linearise(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         """That output (n,), and its derivatives (p, n) in those weights."""
-        output, one, two = self.mlp(inputs := seen)
+        output, one, two = self.mlp(seen)
         _, by_one, by_two = self.sensitivities(one, two)
-        n, width, ones = len(output), len(one), torch.ones_like(inputs[:1])
-        inputs, one = torch.cat([inputs, ones]), torch.cat([one, ones])
+        n, width, ones = len(output), len(one), torch.ones_like(seen[:1])
+        inputs, one = torch.cat([seen, ones]), torch.cat([one, ones])
         sizes = [weight.numel() for weight in self.mlp_weights]
         jacobian = output.new_empty(sum(sizes), n)
         first, second, readout, bypass = jacobian.split(sizes)
@@ -198,14 +206,18 @@ class ValueNetwork(nn.Module):
     def jet(self, x: Tensor) -> Jet:
         """The value with its gradient and Hessian in the state's own units."""
         u, (rate, turn) = self.standardise(x), self._standardising_rates(x)
-        jet = self._jet_without_bowl(x, u, rate, turn)
         if self.bowl is None:
-            return jet
+            return self._jet_without_bowl(x, u, rate, turn)
         value, slope = bowl_at(self.bowl, u)
         gradient = slope.T * rate
-        hessian = jet.curvature.dense() + self.bowl[:-1, :-1] * rate[..., None] * rate[..., None, :]
-        hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
-        return Jet(jet.value + value, jet.gradient + gradient, Curvature(hessian))
+        hessian = self.bowl[:-1, :-1] * rate[..., None] * rate[..., None, :]
+        if self._any_positive:
+            hessian.diagonal(dim1=1, dim2=2).addcmul_(gradient, turn)
+        if self._is_only_a_bowl:
+            return Jet(value + self.level, gradient, Curvature(hessian.expand(len(x), -1, -1)))
+        rest = self._jet_without_bowl(x, u, rate, turn)
+        hessian = hessian + rest.curvature.dense()
+        return Jet(rest.value + value, rest.gradient + gradient, Curvature(hessian))
 
     def _jet_without_bowl(self, x: Tensor, u: Tensor, rate: Tensor, turn: Tensor) -> Jet:
         value, slope, bend = self._input_jet(self._project(u))
@@ -245,7 +257,7 @@ class ValueNetwork(nn.Module):
         pairs = (first[:, None] * first).reshape(r * r, -1)
         bend = (pairs @ (by_one * one)).view(r, r, n)
         routes = (self.second[:, :-1] * first[:, None]).reshape(-1, len(one))
-        directions = (routes @ one.square().neg_().add_(1)).view(r, -1, n)
+        directions = (routes @ torch.addcmul(one.new_ones(()), one, one, value=-1)).view(r, -1, n)
         weighted = directions * (by_two * two)
         for i in range(r):
             row = (weighted[i] * directions[i:]).sum(1)
@@ -266,6 +278,14 @@ class ValueNetwork(nn.Module):
     def _bounded(self, output: Tensor) -> Tensor:
         below, above = self.reach.expand(2)
         return output.clamp(-below, above)
+
+
+def _tanh_layer(weights: Tensor, inputs: Tensor) -> Tensor:
+    """tanh(z) as 2 sigmoid(2 z) - 1, which some CPUs compute three times faster."""
+    halves = torch.addmm(weights[:, -1:], weights[:, :-1], inputs, beta=2, alpha=2).sigmoid_()
+    if halves.requires_grad:
+        return 2 * halves - 1
+    return torch.add(halves.new_full((), -1), halves, alpha=2, out=halves)
 
 
 def _through_tanh(upstream: Tensor, activation: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from nnbsde.regression.gauss_newton import damped_step, normal_equations
 from nnbsde.regression.network.training import Effort, is_finished
-from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
+from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.workers import Workers
 
 _RIDGE = 1e-6  # keeps the readout from cancelling large weights against each other
@@ -61,7 +61,7 @@ def _bypass(layers: ValueNetwork, x: Tensor) -> Tensor:
 
 
 def _units(layers: ValueNetwork, inputs: Tensor, bypass: Tensor) -> Tensor:
-    return torch.cat([layers.mlp(inputs, quick_tanh)[2], bypass])
+    return torch.cat([layers.mlp(inputs)[2], bypass])
 
 
 class _LeastSquares:

@@ -17,7 +17,7 @@ from nnbsde.regression.network import sizes
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.targets import Targets
 from nnbsde.regression.network.training import Effort, Trained, trained_from
-from nnbsde.regression.network.value_network import ValueNetwork, quick_tanh
+from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.regression.q_network.advantage import AdvantageNetwork, trained_advantage
 from nnbsde.regression.q_network.control_features import (
     ControlFeatures,
@@ -49,7 +49,7 @@ class SplitNetwork(QNetwork):
         self.detail, self.damping = detail, damping  # from which the earlier date goes on
 
     def value(self, x: Tensor) -> Tensor:
-        return self.value_network(x, quick_tanh)
+        return self.value_network(x)
 
     def advantages(self, x: Tensor, sign: float) -> Objective:
         return self.features.combined(x, sign * self.advantage(x))
