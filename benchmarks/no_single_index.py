@@ -1,19 +1,14 @@
 """Suites for payoffs that depend on many assets separately. Each returns Markdown."""
 
-import logging
 import math
-import multiprocessing
-import resource
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import torch
 from common import Benchmark, table
 from known_values import NO_SINGLE_INDEX, Known
+from one_thread import Case, Run, solved
 
 import nnbsde
-from nnbsde.runtime.startup import reuse_freed_memory
 
 _MOST_TIME, _MOST_GB, _DELTA_ERROR, _GRADIENT_ERROR = 3, 3, 0.02, 0.03
 _WIDEST, _MOST_ASSETS_WITH_A_WIDTH = 0.03, 10
@@ -110,37 +105,16 @@ def _truth(row: Row, side: str) -> tuple[float, torch.Tensor] | None:
     return value, torch.autograd.grad(way * torch.trapezoid(1 - inside, levels), spot)[0] / d
 
 
-class Run(NamedTuple):
-    result: nnbsde.Result
-    gradient: list[float]
-    peak_gb: float
-
-
-def _solved(case: tuple[Row, str, int]) -> Run:
-    row, side, seed = case
-    torch.set_num_threads(1)
-    reuse_freed_memory()  # as the command does
-    warnings.simplefilter("ignore")
-    logging.disable()
-    solution = nnbsde.solve(_problem(row), side=side, seed=seed)
-    gradient = solution.gradient(0, solution.problem.initial_state).tolist()
-    print(row.label, side, seed, solution, solution.result.seconds, flush=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return Run(solution.result, gradient, peak)
-
-
 def no_single_index(bench: Benchmark) -> str:
     """The two sides run at once on one thread each, as the command runs them."""
     paper, sides = bench.paper_seconds(), ("upper", "lower")
     cases = [
-        (row, side, seed)
+        Case(row, side, seed)
         for row in ROWS
         for seed in (bench.seeds if row.is_smallest else bench.seeds[:1])
         for side in sides
     ]
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
-        runs = dict(zip(cases, pool.map(_solved, cases), strict=True))
+    runs = solved(_problem, cases)
     lines = []
     for row in ROWS:
         by_side = {s: [run for case, run in runs.items() if case[:2] == (row, s)] for s in sides}

@@ -14,6 +14,7 @@ import speed
 from common import Benchmark
 from large_book import large_book
 from no_single_index import no_single_index
+from users_problems import users_problems
 
 from nnbsde.plots.canvas import drawing, panels, png
 
@@ -23,7 +24,7 @@ SUITES = {
     for suite in (
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.control_problems, accuracy.contracts, accuracy.accurate, accuracy.paper),
-        *(accuracy.q_network, accuracy.own_network),
+        *(accuracy.q_network, accuracy.own_network, users_problems),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling),
@@ -31,7 +32,7 @@ SUITES = {
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
-SEEDED += ("q_network", "processes")
+SEEDED += ("q_network", "processes", "users_problems")
 
 
 @drawing
