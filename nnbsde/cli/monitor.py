@@ -45,6 +45,7 @@ class CommandMonitor(Monitor):
         if not self._group:
             self._open("groups", f"{self.side}: groups", planned, "group")
         self._group, self._group_prefix, self._prefix = next_label, f"group_{done + 1}/", ""
+        self._bar.set_postfix_str(next_label, refresh=False)
         self._bar.update(done - self._bar.n)
         self._say_without_bar(f"{self.side}: {groups_line(done, planned)}")
 
@@ -115,6 +116,7 @@ class CommandMonitor(Monitor):
             disable=None,
             position=self._line,
             miniters=0,
+            smoothing=0,  # a recent rate would count only the time since a group's last redraw
         )
 
     def _say_without_bar(self, line: str) -> None:

@@ -1,5 +1,6 @@
 """Contracts that are a sum over separate groups of assets."""
 
+import io
 import json
 import random
 
@@ -8,6 +9,7 @@ import torch
 from helpers import FIXTURES, TINY, TINY_ARGUMENTS, figures, run_in_process, tiny
 
 import nnbsde
+from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.problem.structure import structure_of
@@ -186,3 +188,17 @@ def test_the_command_counts_the_groups_and_reports_them_as_one(tmp_path, capfd):
     assert "upper: 1 of 2 groups solved" in printed.err and "sum over 2 groups" in printed.out
     assert "delta C" in (folder / "report.html").read_text()
     assert len(figures(folder)["constant_control"]) == 4
+
+
+def test_the_bar_counts_a_groups_whole_time_and_names_the_next(monkeypatch, tmp_path):
+    terminal, clock = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})(), [0.0]
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    monitor = CommandMonitor("upper", tmp_path, 0)
+    monitor.groups_solved(0, 3, "A")
+    clock[0] = 19.0
+    monitor.forward_paths(1, 2)
+    clock[0] = 20.0
+    monitor.groups_solved(1, 3, "B")
+    assert terminal.getvalue().rstrip().endswith("[00:20<00:40, 20.00s/group, B]")
+    monitor.close()
