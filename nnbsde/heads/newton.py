@@ -15,27 +15,85 @@ _LEAST_SIZE = 1e-3  # of the box, for a control that is near zero
 _STALE = 0.3  # a step longer than this share of the one before needs new second derivatives
 _FEW_STATES, _SAME_BEND = 32, 0.01  # a cost that is quadratic in the control passes this test
 _FEW_CONTROLS = 2  # for no more, the test would take as long as it saves
+# A step that gains within this share of what a quadratic promised misses the top by its square.
+_AS_PROMISED = 1e-3
+_ROUNDING = 8  # times the precision's own, in the difference of two scores
 _RETREAT = 0.25  # of a step that lost
 
 
-class _Bend(NamedTuple):
-    """The second derivatives in the controls are `factors` times `shapes`."""
-
-    shapes: Tensor  # (n, k, k), or (1, k, k) if all states share it
-    factors: Tensor  # (n, 1)
-
-    def dense(self) -> Tensor:
-        return self.factors[..., None] * self.shapes
+class _Start(NamedTuple):
+    a: Tensor  # (n, k)
+    score: Tensor  # (n,)
+    slope: Tensor  # (n, k)
+    size: Tensor  # (k,): of each control, against which its steps count as short
 
 
 def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
-    """Climbs from the set's usual control. A step that loses is tried again, shorter."""
-    low, high = controls.low.to(objective.x), controls.high.to(objective.x)
-    a = controls.usual.to(low).repeat(len(objective.x), 1)
-    score, slope = objective.with_slope(a)
+    """Starts from the set's usual control. Most states of a quadratic need only one step."""
+    low, high, usual = (
+        each.to(objective.x) for each in (controls.low, controls.high, controls.usual)
+    )
+    a, size = (
+        usual.repeat(len(objective.x), 1),
+        usual.abs() + _LEAST_SIZE * (high - low) + (high == low),
+    )
+    start = _Start(a, *objective.with_slope(a), size)
+    step = _inward(usual, _NUDGE * size, high)
+    if (shape := _common_shape(objective, start, step)) is None:
+        return _climbed(objective, start, _bend(objective, a, start.slope, step), low, high)
+
+    seen = (objective.with_slope(a + step)[1] - start.slope) @ step
+    factors = (seen / (step @ shape @ step)).nan_to_num(0, 0, 0)
+    tops, is_top = _tops_of_quadratics(objective, start, shape, factors, low, high)
+    if len(rows := (~is_top).nonzero()[:, 0]):
+        rest, bend = objective.on_rows(rows), factors[rows, None, None] * shape
+        assert rest is not None
+        start = _Start(a[rows], start.score[rows], start.slope[rows], size)
+        tops[rows] = _climbed(rest, start, bend, low, high)
+    return tops
+
+
+def _common_shape(objective: Objective, start: _Start, step: Tensor) -> Tensor | None:
+    """A matrix (k, k) of which the second derivatives at a few states are all multiples, if any."""
+    n, k = start.a.shape
+    if k <= _FEW_CONTROLS or n < 2 * _FEW_STATES:
+        return None
+    rows = torch.arange(0, n, n // _FEW_STATES, device=step.device)
+    if (few := objective.on_rows(rows.repeat(k))) is None:  # a copy of them for each control
+        return None
+    nudged = start.a[rows] + step.diag()[:, None]
+    bends = _from_slopes(
+        few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k), start.slope[rows], step
+    )
+    bends = bends / bends.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+    shape = bends.median(0).values
+    unit = shape.diagonal().abs().sqrt()
+    return shape if ((bends - shape).abs() <= _SAME_BEND * unit * unit[:, None]).all() else None
+
+
+def _tops_of_quadratics(
+    objective: Objective, start: _Start, shape: Tensor, factors: Tensor, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One step (n, k) under a bend of `factors` (n,) times `shape`, and where it is best (n,)."""
+    root, failed = torch.linalg.cholesky_ex(shape.double())
+    if failed:
+        return start.a.clone(), torch.zeros_like(factors, dtype=torch.bool)
+    move = (start.slope @ torch.cholesky_inverse(root).to(shape)).div_(-factors[:, None])
+    wanted, promised = start.a + move, (move * start.slope).sum(1) / 2
+    tops = wanted.nan_to_num().clamp_(low, high)
+    rounding = _ROUNDING * torch.finfo(move.dtype).eps * start.score.abs()
+    is_as_promised = (
+        objective(tops) - start.score - promised
+    ).abs() <= _AS_PROMISED * promised + rounding
+    return tops, is_as_promised & (factors < 0) & (wanted.sub_(tops).abs_().sum(1) == 0)
+
+
+def _climbed(
+    objective: Objective, start: _Start, bend: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """Newton's steps, from a first `bend` (n, k, k). One that loses is tried again, shorter."""
+    a, score, slope, size = start
     trust, last = torch.ones_like(a[:, :1]), torch.full_like(score, torch.inf)
-    size = a.abs() + _LEAST_SIZE * (high - low) + (high == low)
-    bend = _first_bend(objective, a, slope, _NUDGE * size, high)
 
     def proposal() -> tuple[Tensor, Tensor]:
         trial = torch.lerp(a, _peak(a, slope, bend, low, high), trust)
@@ -46,10 +104,8 @@ def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
         if not (is_open := length > _SETTLED).any():
             return trial
         if (is_stale := is_open & (length > _STALE * last)).any():
-            nudge = _NUDGE * (a.abs() + _LEAST_SIZE * size)
-            fresh = _bend(objective, a, slope, nudge, high)
-            shapes = torch.where(is_stale[:, None, None], fresh, bend.dense())
-            bend = _Bend(shapes, torch.ones_like(trust))
+            step = _inward(a, _NUDGE * (a.abs() + _LEAST_SIZE * size), high)
+            bend = torch.where(is_stale[:, None, None], _bend(objective, a, slope, step), bend)
             trial, length = proposal()
         new_score, new_slope = objective.with_slope(trial)
         gains = (is_open & (new_score >= score))[:, None]
@@ -59,34 +115,13 @@ def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
     return a
 
 
-def _first_bend(
-    objective: Objective, a: Tensor, slope: Tensor, nudge: Tensor, high: Tensor
-) -> _Bend:
-    """If a few states' second derivatives differ only by a factor, one probe finds each factor."""
-    (n, k), step = a.shape, _inward(a, nudge, high)
-    if k > _FEW_CONTROLS and n >= 2 * _FEW_STATES:
-        rows = torch.arange(0, n, n // _FEW_STATES, device=a.device)
-        if few := objective.on_rows(rows.repeat(k)):  # a copy of them for each control
-            nudged = a[rows] + torch.diag_embed(step[rows]).transpose(0, 1)
-            slopes = few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k)
-            bends = _from_slopes(slopes, slope[rows], step[rows])
-            bends = bends / bends.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
-            shape = bends.median(0).values
-            unit = shape.diagonal().abs().sqrt()
-            if ((bends - shape).abs() <= _SAME_BEND * unit * unit[:, None]).all():
-                seen = ((objective.with_slope(a + step)[1] - slope) * step).sum(1, True)
-                factors = seen / ((step @ shape) * step).sum(1, True)
-                return _Bend(shape[None], factors.nan_to_num(0, 0, 0))
-    return _Bend(_bend(objective, a, slope, nudge, high), torch.ones_like(a[:, :1]))
-
-
 def _inward(a: Tensor, nudge: Tensor, high: Tensor) -> Tensor:
     return torch.where(a + nudge > high, -nudge, nudge)
 
 
-def _bend(objective: Objective, a: Tensor, slope: Tensor, nudge: Tensor, high: Tensor) -> Tensor:
-    """Second derivatives (n, k, k), from how the `slope` changes over a `nudge` (n, k)."""
-    step, axes = _inward(a, nudge, high), torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
+def _bend(objective: Objective, a: Tensor, slope: Tensor, step: Tensor) -> Tensor:
+    """Second derivatives (n, k, k), from how the `slope` changes over a `step` (n, k) or (k,)."""
+    axes = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
     slopes = torch.stack([objective.with_slope(a + step * axis)[1] for axis in axes])
     return _from_slopes(slopes, slope, step)
 
@@ -97,32 +132,19 @@ def _from_slopes(slopes: Tensor, slope: Tensor, step: Tensor) -> Tensor:
     return ((bend + bend.mT) / 2).nan_to_num_(0, 0, 0)
 
 
-def _peak(a: Tensor, slope: Tensor, bend: _Bend, low: Tensor, high: Tensor) -> Tensor:
+def _peak(a: Tensor, slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The top (n, k) of the local quadratic. A control with no top heads for its bound."""
-    stiffness = -bend.factors * bend.shapes.diagonal(dim1=1, dim2=2)
+    stiffness = -bend.diagonal(dim1=1, dim2=2)
     bound = torch.where(slope > 0, high, torch.where(slope < 0, low, a))
-    is_free = (stiffness > 0) & ((bound != a) | (slope == 0))
+    is_free = (stiffness > 0) & (bound != a)
     unit = torch.where(is_free, stiffness.rsqrt(), 0.0)
     move = unit * slope
     if a.shape[1] > 1:
-        coupled = _coupled(move, bend, unit)
+        system = -bend * unit[:, None] * unit[..., None]
+        system.diagonal(dim1=1, dim2=2).fill_(1)
+        coupled = _solved(system.permute(1, 2, 0).contiguous(), move.T.clone()).T
         move = torch.where(((coupled * move).sum(1) > 0)[:, None], coupled, move)
     return torch.where(is_free, a + unit * move, bound).nan_to_num_().clamp(low, high)
-
-
-def _coupled(move: Tensor, bend: _Bend, unit: Tensor) -> Tensor:
-    """Newton's step (n, k), from each control's own best `move`, both counted in its `unit`.
-
-    A control whose unit is zero is held where it is.
-    """
-    is_shared = len(bend.shapes) == 1 and bool(unit.all())  # then so is the scaled system
-    rows = slice(1 if is_shared else None)
-    scaled = -bend.factors[rows] * unit[rows]
-    system = bend.shapes * scaled[:, None] * unit[rows, :, None]
-    system.diagonal(dim1=1, dim2=2).fill_(1)
-    if is_shared:
-        return move @ torch.linalg.inv_ex(system[0]).inverse
-    return _solved(system.permute(1, 2, 0).contiguous(), move.T.clone()).T
 
 
 def _solved(system: Tensor, right: Tensor) -> Tensor:

@@ -70,6 +70,8 @@ class Structure:
             return (curvature.diagonal() * sigma * sigma).sum(1)
         if _is_one_matrix(sigma):
             return curvature.dense().flatten(1) @ (sigma[0] @ sigma[0].T).flatten()
+        if sigma.shape[1] == 1:  # a batch of products with single numbers would be slow
+            return curvature.diagonal()[:, 0] * sigma[:, 0].square().sum(1)
         return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
 
     def surprise(
