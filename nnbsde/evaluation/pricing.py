@@ -21,13 +21,16 @@ from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine, substeps, time_grid
 
-# A path's cost grows with its coordinates, so `max_eval_paths` is shared out in groups this large.
+# A path's cost grows with its coordinates, and with any controls that must be searched together. So
+# `max_eval_paths` is shared out in groups this large.
 _STATES_A_SHARE = 4
 # Monthly events over five years stay within these, and daily events over a year do not.
 _USUAL_GROWTH, _MANY_DATES = 3, 256
 _PEAK_COST = 3  # a path that looks out for peaks takes about this many times as long
 _MOST_GROWTH = 4  # of the substeps; beyond that the age of a fit costs more than holding does
 _TRIAL_PATHS, _NOISE = 1024, 3  # the second is in standard errors
+# A plain trial seldom meets the paths that make it noisy, so it must look this many times quieter.
+_CLEARLY_QUIETER = 2
 _GROSS_PATHS = 512  # enough for a yardstick
 
 
@@ -85,7 +88,8 @@ def surest_pass(
             raise
         return plain
     gap, noise = abs(usual.value - weighted.value), math.hypot(usual.stderr, weighted.stderr)
-    return pushed if gap > _NOISE * noise or weighted.stderr < usual.stderr else plain
+    is_needed = gap > _NOISE * noise or weighted.stderr < _CLEARLY_QUIETER * usual.stderr
+    return pushed if is_needed else plain
 
 
 def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
@@ -122,12 +126,13 @@ def price_policy(
     )
     most = round(most / crowding(policy, settings))
     most //= _PEAK_COST if policy.task.stopping.has_peaks else 1
+    width = max(plan.size.state, plan.size.control if policy.task.span else 0)
     monitor.forward_paths(0, settings.n_eval_paths)
     return replace(forward, times=forward_times(policy, settings)).estimate(
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,
-        max_paths=most // max(policy.fits[0].least_cost, plan.size.state // _STATES_A_SHARE),
+        max_paths=most // max(policy.fits[0].least_cost, width // _STATES_A_SHARE),
         progress=monitor.forward_paths,
     )
 

@@ -12,6 +12,7 @@ from nnbsde.exploration.rounds import best_pilot
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
+from nnbsde.simulation.guide import Shape
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
 
 _CLEAR_LOSS = 0.001  # of the value; a smaller one is not worth a second pass
@@ -39,7 +40,9 @@ def learn_policy(plan: Plan, regressor: Regressor, monitor: Monitor, learn: Lear
     with suppress(DivergenceError):
         plain = Explored(paths, learn(paths, False))
         found = full_round(plan, plain.policy)
-    if plain and found.misfit < EXACT_FIT and _holds_up(found, best):
+    # A bound bends a quadratic, perhaps only on paths that are too rare for its fit to show it.
+    is_bent = found.meets_bounds and paths.steering.shape is Shape.QUADRATIC
+    if plain and found.misfit < EXACT_FIT and not is_bent and _holds_up(found, best):
         return plain
 
     # If rare paths carried that policy's value, the network is trained on more of them.

@@ -13,7 +13,13 @@ from nnbsde.evaluation.policy import Decision, FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.trace import Recorder
 from nnbsde.exploration.constant import FirstGuess
-from nnbsde.exploration.spans import first_span, pressed_controls, span_around
+from nnbsde.exploration.spans import (
+    PRESSED_SHARE,
+    first_span,
+    pressed_controls,
+    share_on_bounds,
+    span_around,
+)
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.heads.selection import better_climber, probe_dates
 from nnbsde.problem.base import defines
@@ -45,6 +51,7 @@ class Round:
     pressed: tuple[int, ...] = ()  # the controls for which it wanted more than its span gave
     misfit: float = math.inf  # the mean error of its fits, as a share of the range of their values
     push: Push | None = None  # if its trial needed importance sampling
+    meets_bounds: bool = False  # whether the user's own bounds held it back in that trial
 
     def beats(self, other: "Round") -> bool:
         """A wild policy can earn more by luck, so any added standard error counts against it."""
@@ -121,14 +128,21 @@ def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int)
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     """The trial of a full solve's policy, to set beside the pilots'."""
+    recorder = Recorder(policy.times)
     try:
         forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
-        earned = _earned(plan, replace(forward, times=refine(policy.times, _FULL_SUBSTEPS)))
+        times = refine(policy.times, _FULL_SUBSTEPS)
+        earned = _earned(plan, replace(forward, times=times, observe=recorder))
     except NumericalError as error:
         require_shared(plan, error)
         return FAILED
     return Round(
-        None, plan.sign * earned.value, earned.stderr, misfit=_misfit(policy), push=forward.push
+        None,
+        plan.sign * earned.value,
+        earned.stderr,
+        misfit=_misfit(policy),
+        push=forward.push,
+        meets_bounds=bool(share_on_bounds(plan, recorder.paths).max() > PRESSED_SHARE),
     )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass
 from nnbsde.evaluation.trace import Paths, trace
-from nnbsde.exploration.spans import pressed_controls, time_share
+from nnbsde.exploration.spans import pressed_controls, share_on_bounds
 from nnbsde.problem.base import control_name, positive_mask, state_name
 from nnbsde.problem.controls import Box
 from nnbsde.problem.plan import Plan, Remarks
@@ -57,11 +57,9 @@ def findings(plan: Plan, policy: FeedbackPolicy, lowest: Tensor) -> Findings:
 
 
 def _on_bounds(plan: Plan, paths: Paths) -> list[str]:
-    box, a = plan.problem.controls, paths.controls
-    if not isinstance(box, Box):
+    if not isinstance(plan.problem.controls, Box):
         return []
-    low, high = box.low.to(a), box.high.to(a)
-    shares = time_share(plan, paths, ((a <= low) | (a >= high)) & (low < high))
+    shares = share_on_bounds(plan, paths)
     if not (bound := (shares > 0.5).nonzero()[:, 0].tolist()):
         return []
     return [

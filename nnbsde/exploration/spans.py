@@ -8,13 +8,14 @@ from nnbsde.exploration.constant import FirstGuess
 from nnbsde.problem.check import start_states
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.span import Span
-from nnbsde.simulation.guide import Steering
+from nnbsde.simulation.guide import Shape, Steering
 
 _FIRST_REACH = 4  # leeways; the first fit has seen no paths under larger controls
 # Times the farthest that a control strayed from its median. A thousand paths miss the tails, and
 # under a heavy-tailed wealth those carry much of the value.
 _MARGIN = 8
-_PRESSED_SHARE = 0.01  # of the time; less comes from the fit's errors at its edge
+_QUADRATIC_MARGIN = 64  # such a fit holds far out, and has no wiggles for a wider span to expose
+PRESSED_SHARE = 0.01  # of the time; less comes from the fit's errors at its edge
 
 
 def first_span(plan: Plan, guess: FirstGuess) -> Span:
@@ -32,7 +33,8 @@ def span_around(plan: Plan, used: Paths, before: Steering) -> Span:
     centre = usual.median(0).values
     decisions = a.where(a.isfinite(), centre).flatten(0, 1)
     least, most = workers.reduce(decisions.amin(0), "min"), workers.reduce(decisions.amax(0), "max")
-    reach = _MARGIN * torch.maximum(most - centre, centre - least) + before.leeway
+    margin = _QUADRATIC_MARGIN if before.shape is Shape.QUADRATIC else _MARGIN
+    reach = margin * torch.maximum(most - centre, centre - least) + before.leeway
     low = _admitted(plan, least, centre - reach, centre)
     high = _admitted(plan, most, centre + reach, centre)
     return Span(low, high, used.times[:-1].tolist(), usual, before.span.steady)
@@ -43,11 +45,18 @@ def pressed_controls(plan: Plan, span: Span, used: Paths) -> tuple[int, ...]:
     box, a = plan.problem.controls, used.controls
     at_low = (a <= span.low) & (span.low > box.low.to(a))
     at_high = (a >= span.high) & (span.high < box.high.to(a))
-    shares = time_share(plan, used, at_low | at_high)
-    return tuple((shares > _PRESSED_SHARE).nonzero()[:, 0].tolist())
+    shares = _time_share(plan, used, at_low | at_high)
+    return tuple((shares > PRESSED_SHARE).nonzero()[:, 0].tolist())
 
 
-def time_share(plan: Plan, paths: Paths, holds: Tensor) -> Tensor:
+def share_on_bounds(plan: Plan, used: Paths) -> Tensor:
+    """For how much (k,) of the time each control that can move is on a bound of the user's own."""
+    a = used.controls
+    low, high = plan.problem.controls.low.to(a), plan.problem.controls.high.to(a)
+    return _time_share(plan, used, ((a <= low) | (a >= high)) & (low < high))
+
+
+def _time_share(plan: Plan, paths: Paths, holds: Tensor) -> Tensor:
     """For how much (k,) of the paths' lives each control meets `holds` (n, dates, k)."""
     lives = (paths.is_alive[:, :-1] * paths.times.diff())[..., None]
     total = plan.workers.mean(lives.sum())

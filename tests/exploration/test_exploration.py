@@ -209,7 +209,7 @@ def test_a_network_follows_a_shape_that_is_not_exact_and_is_kept_only_if_it_hold
     assert first.policy_value == resumed.policy_value == pytest.approx(Steering.exact, rel=0.02)
 
 
-def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error():
+def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(tmp_path):
     """The box binds only on rare paths, which add 2% to the unconstrained value of 0.774."""
     problem = variant(
         horizon=20.0,
@@ -219,7 +219,9 @@ def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(
         running_reward=nnbsde.ControlProblem.running_reward,
         terminal_reward=lambda s, x: (x[:, 0] - 7.235) ** 2,
     )
-    result = small(problem, n_steps=32, n_substeps=32, n_paths=1024, n_eval_paths=1024).result
+    sizes = {"n_steps": 32, "n_substeps": 32, "n_paths": 1024, "n_eval_paths": 1024}
+    result = small(problem, checkpoint=tmp_path, **sizes).result
+    assert (tmp_path / "second-try").is_dir()  # the bound bends the quadratic
     assert 0.7896 - 3 * result.policy_stderr < result.policy_value < 0.7896 * 1.03
 
 

@@ -1,11 +1,16 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from helpers import checked_jet
 
+from nnbsde.exploration.pilot import EXACT_FIT
 from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.guide import Shape
 from nnbsde.simulation.randomization import Region
 
 
@@ -41,6 +46,18 @@ def test_a_bowl_alone_is_the_limit_of_one_with_ever_weaker_units(positive, rank)
             weights *= share
         jets.append(checked_jet(network, x, stream))
     torch.testing.assert_close(jets[0].value, jets[1].value)
+
+
+@pytest.mark.parametrize(("power", "is_exact"), [(2, True), (2.2, False)])
+def test_a_few_far_paths_do_not_decide_whether_a_quadratic_is_exact(power, is_exact):
+    workers = Workers()
+    stream = workers.stream(Purpose.PROBE)
+    x = (2 * stream.normal(4096, 1)).exp()
+    values = x[:, 0] ** power * (1 + 3e-4 * stream.normal(4096))
+    region = Region(None, None, torch.tensor([False]), x.median(0).values, torch.full((1,), 10.0))
+    paths = SimpleNamespace(workers=workers, region_of=lambda x: region)
+    misfit = plain_fit(Shape.QUADRATIC, paths, x, values).losses.held_out ** 0.5
+    assert (misfit < EXACT_FIT) == is_exact
 
 
 def test_the_weight_jacobian_matches_finite_differences():

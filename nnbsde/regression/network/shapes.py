@@ -31,9 +31,11 @@ def plain_fit(shape: Shape, paths: TrainingPaths, x: Tensor, values: Tensor) -> 
         network.scale.copy_(level_and_scale(values, values, workers)[1])
         weight = path_weights(values, network.scale, workers)
         network.bowl = best_bowl(u, values, weight, workers)[0].to(x)
+        # As in the fit, an error far out counts against the value there.
+        missed = (values - network(x)) / network.scale * weight.sqrt()
     else:
         make_exponential(network, x, values, asymptote(u, values, workers).level, workers)
         network.reach.fill_(_REACH)
-    missed = network.scaled(x, values) - network.mlp(network.inputs(x))[0]
+        missed = network.scaled(x, values) - network.mlp(network.inputs(x))[0]
     loss = float(workers.mean(missed.square().mean()))
     return Trained(network, Losses([loss], loss, COLD_DAMPING))
