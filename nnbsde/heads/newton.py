@@ -30,13 +30,9 @@ class _Start(NamedTuple):
 
 def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
     """Starts from the set's usual control. Most states of a quadratic need only one step."""
-    low, high, usual = (
-        each.to(objective.x) for each in (controls.low, controls.high, controls.usual)
-    )
-    a, size = (
-        usual.repeat(len(objective.x), 1),
-        usual.abs() + _LEAST_SIZE * (high - low) + (high == low),
-    )
+    low, high, usual = torch.stack([controls.low, controls.high, controls.usual]).to(objective.x)
+    size = usual.abs() + _LEAST_SIZE * (high - low) + (high == low)
+    a = usual.repeat(len(objective.x), 1)
     start = _Start(a, *objective.with_slope(a), size)
     step = _inward(usual, _NUDGE * size, high)
     if (shape := _common_shape(objective, start, step)) is None:
@@ -62,9 +58,8 @@ def _common_shape(objective: Objective, start: _Start, step: Tensor) -> Tensor |
     if (few := objective.on_rows(rows.repeat(k))) is None:  # a copy of them for each control
         return None
     nudged = start.a[rows] + step.diag()[:, None]
-    bends = _from_slopes(
-        few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k), start.slope[rows], step
-    )
+    slopes = few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k)
+    bends = _from_slopes(slopes, start.slope[rows], step)
     bends = bends / bends.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     shape = bends.median(0).values
     unit = shape.diagonal().abs().sqrt()
@@ -82,10 +77,9 @@ def _tops_of_quadratics(
     wanted, promised = start.a + move, (move * start.slope).sum(1) / 2
     tops = wanted.nan_to_num().clamp_(low, high)
     rounding = _ROUNDING * torch.finfo(move.dtype).eps * start.score.abs()
-    is_as_promised = (
-        objective(tops) - start.score - promised
-    ).abs() <= _AS_PROMISED * promised + rounding
-    return tops, is_as_promised & (factors < 0) & (wanted.sub_(tops).abs_().sum(1) == 0)
+    surprise = (objective(tops) - start.score - promised).abs()
+    is_inside = wanted.sub_(tops).abs_().sum(1) == 0
+    return tops, is_inside & (factors < 0) & (surprise <= _AS_PROMISED * promised + rounding)
 
 
 def _climbed(
