@@ -57,6 +57,12 @@ def test_written_out_derivatives(positive, n_knots, temperatures):
     torch.testing.assert_close(network.output(u) - before, predicted, rtol=1e-4, atol=1e-11)
 
 
+def test_a_crowded_network_takes_more_draws_on_longer_steps():
+    network = random_network([True] * 40, 3, ())[0]
+    assert [network.least_draws(1024, length) for length in (0.1, 1, 1.5, 2, 9)] == [2, 2, 3, 4, 4]
+    assert network.least_draws(4096, 2) == 1
+
+
 def test_draws_of_many_noises_are_normal_and_even_in_each():
     draws = stratified_noise(4, 20000, 12, Workers().stream(Purpose.PROBE))
     assert draws.flatten(0, 1).T.cov().allclose(torch.eye(12), atol=0.02)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Jet
 from nnbsde.regression.network.pooled_curvature import PooledCurvature, by_coordinate
+from nnbsde.regression.network.sizes import MOST_POOLED_DRAWS
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
@@ -102,9 +103,11 @@ class PooledNetwork(ValueNetwork):
         own = (torch.full_like(getattr(self, n), n in _DECAYING).flatten() for n in _OWN_WEIGHTS)
         return torch.cat([*(torch.ones_like(each).flatten() for each in self.mlp_weights), *own])
 
-    def least_draws(self, n_paths: int) -> int:
-        """Its many weights would fit the noise of fewer."""
-        return 2 if sum(each.numel() for each in self.fitted_weights) > _CROWDED * n_paths else 1
+    def least_draws(self, n_paths: int, step_length: float) -> int:
+        """Many weights fit the targets' noise, which grows with the step, and spoil the deltas."""
+        if sum(each.numel() for each in self.fitted_weights) <= _CROWDED * n_paths:
+            return 1
+        return min(max(round(2 * step_length), 2), MOST_POOLED_DRAWS)
 
     def blurred(self, variance: Callable[[], Tensor]) -> PooledNetwork:
         """A copy whose hinges and steps are smoothed as by that noise.
@@ -213,9 +216,8 @@ class PooledNetwork(ValueNetwork):
     def _without_logarithm(self, u: Tensor) -> Tensor:
         if not self._any_positive:
             return u
-        v = ((u * (self.spread * self.positive / _BIT)[:, None]).exp2_() - 1).div_(
-            self.spread[:, None]
-        )
+        bits = u * (self.spread * self.positive / _BIT)[:, None]
+        v = (bits.exp2_() - 1).div_(self.spread[:, None])
         return v if self._all_positive else torch.where(self.positive[:, None], v, u)
 
     def _v_rate(self) -> Tensor:

@@ -73,7 +73,8 @@ class NetworkRegressor(Regressor):
         if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
             n_pairs = max(n_pairs, self.settings.n_pairs)
         if later:
-            least = later.network.least_draws(self.settings.n_paths)
+            length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
+            least = later.network.least_draws(self.settings.n_paths, length)
             n_pairs = max(n_pairs, least * self.settings.n_pairs)
         noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 

@@ -18,6 +18,7 @@ _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
 _FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
 _FEWEST_PATHS = 1024  # a pooled network learns fewer by heart, and is wild between them
+MOST_POOLED_DRAWS = 4  # times the usual number; the longest steps of the default grid take that
 _WEIGHTS_A_KNOT = 4
 # The most knots in a score, and the fewest paths for each weight. Every path shows every score of
 # a sum, but only the leading few of an extreme.
@@ -89,13 +90,14 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
     n_inputs = wider_rank(size.state) or size.state
     width = layer_width(settings, n_inputs)
     n_weights = (width + 1) * (width + n_inputs + 2)
-    n_pooled, scores = 0, 0
+    n_pooled, scores, n_pairs = 0, 0, pair_count(settings, size.noise, Roughness.JUMP)
     if can_pool(settings, size.state, size.noise):
+        n_pairs = max(n_pairs, MOST_POOLED_DRAWS * settings.n_pairs)
         n_knots = knot_count(settings, size.state, 0)
         scores = size.state * (_WEIGHTS_A_KNOT * n_knots + _other_weights(_MOST_POOLS))
         n_pooled = scores + (pooled_width(settings, _MOST_POOLS) + _MOST_POOLS) ** 2
     # The counts of temporaries below are generous, since running out costs more than refusing.
-    n_draws = 2 * pair_count(settings, size.noise, Roughness.JUMP) + 2  # no pooled date has more
+    n_draws = 2 * n_pairs + 2
     targets = n_draws * (size.state + 2 * size.noise + 4)
     hessians = (3 * n_inputs + 8) * (width + size.state) + 4 * size.control
     return Footprint(

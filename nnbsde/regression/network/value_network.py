@@ -118,8 +118,11 @@ class ValueNetwork(nn.Module):
             self.is_trained or self.bypass.any() or self.tilt.any()
         )
 
-    def least_draws(self, n_paths: int) -> int:
-        """Its targets need this many times the usual draws, however dear each of them is."""
+    def least_draws(self, n_paths: int, step_length: float) -> int:
+        """Its targets need this many times the usual draws, however dear each of them is.
+
+        `step_length` is counted in mean steps.
+        """
         return 0
 
     def blurred(self, variance: Callable[[], Tensor]) -> ValueNetwork:
