@@ -21,6 +21,7 @@ from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.evaluation.value_jet import is_alive, value_jet
 from nnbsde.problem.base import ControlProblem, positive_mask, state_name
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
@@ -214,7 +215,7 @@ class Solution:
         """`answer` takes the time, some of the states, and the same rows of `beside` if given."""
         time, states = self._states(t, x)
         d = states.shape[-1]
-        batch = states.reshape(-1, d)
+        batch = structure_of(self.problem).possible(states.reshape(-1, d))
         self._check_region(time, batch)
         if is_derivative and not self._record.has_derivatives_at(time):
             warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=4)

@@ -26,7 +26,8 @@ def value_limits(paths: TrainingPaths) -> tuple[float, float]:
     extremes = [torch.stack(terminal_reward(problem, paths.at(len(times) - 1)[0]).aminmax())]
     for index in reversed(range(len(times) - 1)):
         t, end = times[index : index + 2]
-        if defines(problem, "running_reward") or end in problem.event_times:
+        pays_on_the_way = defines(problem, "running_reward") or defines(problem, "survival")
+        if pays_on_the_way or end in problem.event_times:
             reward = advance(problem, t, end, *paths.at(index), paths.increments(index)).reward
             extremes.append(torch.stack(paths.workers.tensor(reward).aminmax()))
         may_stop = defines(problem, "stop_reward")

@@ -13,6 +13,7 @@ from nnbsde.problem.base import decision_times, defines, is_simulator
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.move import advance
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
 from nnbsde.problem.transition_checks import moves_in_no_time
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.simulation.grid import landmark_times
@@ -73,6 +74,8 @@ def steps_are_exact(plan: Plan, times: Sequence[float], x: Tensor, a: Tensor) ->
     problem, workers = plan.problem, plan.workers
     if defines(problem, "survival") and is_users(problem, "survival"):
         return False  # a chance of surviving is right only on average, which no path can show
+    if (known := structure_of(problem).has_exact_steps()) is not None:
+        return known
     stream, x, a = workers.stream(Purpose.PROBE, 5), x[:_PROBE_PATHS], a[:_PROBE_PATHS]
     dates = times[: -1 : max(1, len(times) // _PROBE_DATES)]
     try:

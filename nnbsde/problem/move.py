@@ -82,10 +82,37 @@ def settle(
         mean = _mean_reward(problem, start, end, x, a, arrival, weight)
         with _naming_negatives(problem, arrival):
             reward = check(mean, "running_reward", start) * dt
+    if defines(problem, "survival"):
+        rebate = structure_of(problem).absorption_reward(start, x, a, dt, arrival)
+        reward = reward if rebate is None else reward + rebate
     if end in problem.event_times:
         state, paid, alive = (check(p, "event", end) for p in problem.event(end, arrival))
         reward, weight = reward + weight * paid, weight * alive
     return Move(arrival, state, reward, weight)
+
+
+def outcome_of(
+    problem: ControlProblem,
+    dates: tuple[float, float],
+    x: Tensor,
+    a: Tensor,
+    move: Move,
+    value: Callable[[Tensor], Tensor],
+    is_plain: bool = True,
+) -> Tensor:
+    """The reward of the `move` from `x` (n, d) under `a` (n, k), plus the `value` after it, (n,).
+
+    If the move `is_plain`, as `settle` made it, each side of a coin counts by its chance.
+    """
+    drawn = move.reward + move.weight * value(move.state)
+    start, end, outcome = *dates, drawn
+    forks = structure_of(problem).forks(start, x, a, end - start, move.arrival) if is_plain else []
+    for rows, arrival, chance in forks:
+        if len(rows):
+            _, state, reward, weight = settle(problem, start, end, x[rows], a[rows], arrival)
+            other = reward + weight * value(state)
+            outcome = outcome.index_add(0, rows, chance * (other - drawn[rows]))
+    return outcome
 
 
 def step_weight(

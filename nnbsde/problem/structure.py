@@ -27,6 +27,14 @@ class Rest(NamedTuple):
     woken: Callable[[Tensor], Tensor]  # controls (n, k), with any that rest made lively
 
 
+class Fork(NamedTuple):
+    """The other way in which a step could have ended for some paths, by the toss of a coin."""
+
+    rows: Tensor  # (m,)
+    arrival: Tensor  # (m, d)
+    chance: Tensor  # (m,)
+
+
 class Group(NamedTuple):
     """Some of a problem's coordinates, as a problem of their own."""
 
@@ -79,6 +87,28 @@ class Structure:
     ) -> Tensor:
         """An increment (n, d) close to x_next - E[x_next] whose mean is exactly zero."""
         return self.shock(t, x, a, dw)
+
+    def absorption_reward(
+        self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
+    ) -> Tensor | None:
+        """What the share of each path that `survival` absorbs is paid (n,), discounted to `t`."""
+        return None
+
+    @property
+    def has_forks(self) -> bool:
+        return False
+
+    def forks(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Fork]:
+        """One for each coin that `transition` tossed on its way from `x` to `x_next`."""
+        return []
+
+    def possible(self, x: Tensor) -> Tensor:
+        """States (n, d) that were made up, with any coordinate set that the others decide."""
+        return x
+
+    def has_exact_steps(self) -> bool | None:
+        """Whether a step has the law of the continuous problem; None to compare paths and see."""
+        return None
 
     def scatter_start(self, noise: Tensor) -> Tensor | None:
         """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""

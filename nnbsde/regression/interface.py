@@ -16,10 +16,11 @@ from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import Move, advance, advance_by_heun, terminal_reward
+from nnbsde.problem.move import Move, advance, advance_by_heun, outcome_of, terminal_reward
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.span import Span, controls_within
 from nnbsde.problem.stopping import Stopping
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.settings import Settings
@@ -46,8 +47,9 @@ class Task:
 
     @property
     def has_edges(self) -> bool:
-        """Whether paths can end within any step, which puts a kink into each step's outcome."""
-        return defines(self.problem, "survival") or self.stopping.has_peaks
+        """Whether paths can end or fork within any step, which puts a kink into its outcome."""
+        may_end = defines(self.problem, "survival") or self.stopping.has_peaks
+        return may_end or structure_of(self.problem).has_forks
 
     def best_controls(self, objective: Objective, t: float) -> Tensor:
         """The admissible controls (n, k) that maximise `objective`, for paths that go on."""
@@ -67,7 +69,11 @@ class StepFit(ABC):
     """What one backward step learned: the value of going on from its date, and the control."""
 
     losses: Losses
-    is_steep = False  # whether the value has something like a jump, on the scale of one step
+    jump = 0.0  # the size of any jump in the value that is still steep on the scale of one step
+
+    @property
+    def is_steep(self) -> bool:
+        return self.jump > 0
 
     @property
     def least_cost(self) -> int:
@@ -181,8 +187,10 @@ class Step:
 
     def outcome(self, x: Tensor, dw: Tensor) -> Tensor:
         """The reward plus the next value (m,), from states (m, d) under the leading marks."""
-        move = self.move(x, self.marks[: len(x)], dw, None)
-        return move.reward + move.weight * self.next_value(move.state)
+        a, dates = self.marks[: len(x)], (self.start, self.end)
+        return outcome_of(
+            self.task.problem, dates, x, a, self.move(x, a, dw, None), self.next_value
+        )
 
 
 @dataclass(frozen=True)

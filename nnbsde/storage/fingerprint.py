@@ -158,6 +158,9 @@ def _answers(
             x, a = call.arguments
             return [structure_of(problem).shock(probes.times[index], x, a, probes.noise)]
         parts = parts_of(call.result())
+        if name == "survival":
+            (x, a, to), (t, end) = call.arguments, probes.times[index : index + 2]
+            parts += parts_of(structure_of(problem).absorption_reward(t, x, a, end - t, to))
         # The right to stop for nothing is not the same as no right to stop.
         return [*parts, parts[0].isfinite()] if name == "stop_reward" and parts else parts
     except Exception:

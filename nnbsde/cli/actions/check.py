@@ -3,12 +3,15 @@
 from argparse import Namespace
 
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
-from nnbsde.finance.terms.summary import contract_summary
+from nnbsde.finance.terms.summary import contract_summary, schedule
 
 
 def run(options: Namespace) -> None:
     terms = read_contract_file(options.contract, read_terms)
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
+    print("schedule:")
+    for when, happenings in schedule(terms):
+        print(f"  {when}", *happenings, sep="\n    ")
     for note in terms.notes:
         print(note)

@@ -7,6 +7,7 @@ charge, V(next) - E[V(next)] at each step. The charge has mean zero under any po
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from nnbsde.evaluation.control_variate import TakenStep, control_variate_for
 from nnbsde.evaluation.dual.cubature import even_draws, spherical_draws
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import Move, advance
+from nnbsde.problem.move import Move, advance, outcome_of
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Exit
@@ -182,8 +183,9 @@ class DualStep:
         move = advance(self.policy.task.problem, self.start, self.end, x, a, dw)
         return stopping_on(peak, move, dw, self.dt)
 
-    def _worth(self, move: Move) -> Tensor:
-        return move.reward + move.weight * self.policy.blended_value(self.end, move.state)
+    def _worth(self, x: Tensor, a: Tensor, move: Move, peak: Peak | None) -> Tensor:
+        problem, value = self.policy.task.problem, partial(self.policy.blended_value, self.end)
+        return outcome_of(problem, (self.start, self.end), x, a, move, value, not peak)
 
     def _effects(
         self, x: Tensor, a: Tensor, noise: Tensor, peak: Peak | None
@@ -191,7 +193,7 @@ class DualStep:
         """The outcome (m,) with no noise, and what each pair of draws adds to it, (pairs, m)."""
 
         def outcome(x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-            return self._worth(self._move(x, a, dw, peak))
+            return self._worth(x, a, self._move(x, a, dw, peak), peak)
 
         n_rows = _CHUNK_NUMBERS // max(x.shape[1], 4)
         return pair_effects(outcome, x, a, noise * self.dt**0.5, n_rows)
@@ -204,7 +206,7 @@ class DualStep:
         for dw in torch.cat([noise, -noise]) * self.dt**0.5:
             move = self._move(x, a, dw, peak)
             gain = hedge(TakenStep(self.start, self.end, x, a, dw, move, jet))
-            outcomes.append(self._worth(move) - gain)
+            outcomes.append(self._worth(x, a, move, peak) - gain)
         return torch.stack(outcomes).mean(0)
 
     def _surveyed(self, x: Tensor, a: Tensor, stream: Stream) -> NoiseSurvey:

@@ -14,6 +14,9 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
 from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
+from nnbsde.finance.model.market import growth_at
+from nnbsde.finance.terms.fields import keyword
+from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import start_states
 from nnbsde.problem.move import terminal_reward
@@ -68,18 +71,14 @@ def mid_contract(contract: Contract) -> Contract:
     """The same contract under Black-Scholes, with every band shrunk to its middle."""
     controls = contract.controls_at(0.0)
     middle = controls.project((controls.low + controls.high)[None] / 2)
-    assets = {
-        asset.name: {
-            "spot": asset.spot,
-            "dividend": f"{100 * asset.dividend}%",
-            "volatility": [
-                {"volatility": f"{50 * (low + high)}%"} | ({"until": end} if end < 1e3 else {})
-                for end, low, high in asset.periods
-            ],
-        }
-        for asset in contract.assets
-    }
-    terms: dict[str, Any] = terms_of(contract).stated | {"assets": assets}
+    stated, assets = terms_of(contract).stated, {}
+    for asset, keys in zip(contract.assets, stated["assets"].values(), strict=True):
+        volatility = [
+            {"volatility": f"{50 * (low + high)}%"} | ({"until": end} if end < 1e3 else {})
+            for end, low, high in asset.periods
+        ]
+        assets[asset.name] = {keyword(k): v for k, v in keys.items()} | {"volatility": volatility}
+    terms: dict[str, Any] = stated | {"assets": assets}
     if contract.correlation.uncertain:
         # Slightly towards the identity, so that rounding cannot make the matrix invalid.
         matrix = contract.correlation.chosen(middle)[0]
@@ -145,10 +144,9 @@ def _seller_gains(
     d, n = contract.n_assets, len(x) // len(SCENARIOS)
     gains = x.new_zeros(len(policies), len(x), dtype=torch.float64)
     alive = torch.ones_like(gains[0])
-    carry = x.new_tensor([contract.rate - asset.dividend for asset in contract.assets])
     mood = stream.normal(n, contract.controls.dim)
     for t, end in pairwise(times):
-        dt, discount = end - t, math.exp(-contract.rate * t)
+        dt, discount = end - t, contract.rates.discount(0, t)
         # A market that rests does not end the trade; it shows in the worst scenario's controls.
         if not policies[0].task.stopping.rests and (exercise := policies[0].exit(t, x)):
             gains -= discount * alive * exercise.reward
@@ -161,31 +159,38 @@ def _seller_gains(
         a = torch.cat([controls.project(torch.cat([*ends, wandering])), worst])
         memory = math.exp(-_WANDERINGS * dt / contract.horizon)
         mood = memory * mood + (1 - memory**2) ** 0.5 * stream.normal(*mood.shape)
-        dw = stream.normal(n, d).repeat(len(SCENARIOS), 1) * dt**0.5
+        dw = stream.normal(n, contract.n_noises).repeat(len(SCENARIOS), 1) * dt**0.5
         moved = contract.transition(t, x, a, dt, dw)
-        exits, survives = _barrier_exits(contract, x, a, dt, moved, stream)
+        exits, rebate, survives = _barrier_exits(contract, (t, end), x, a, moved, stream)
+        gains -= discount * alive * rebate
         # Dividends and funding accrue on the position until the next rebalance.
-        profit = exits * torch.exp(-carry * dt) - x[:, :d]
+        profit = exits * torch.exp(-growth_at(contract, t).to(x) * dt) - x[:, :d]
         for gain, policy in zip(gains, policies, strict=True):
             delta = policy.fit_at(t).gradient(x)[:, :d]
             gain += torch.where(alive > 0, discount * (delta * profit).sum(1), 0.0)
         x, alive = moved, alive * survives
         if end in contract.event_times:
             x, paid, survives = contract.event(end, x)
-            gains -= math.exp(-contract.rate * end) * alive * paid
+            gains -= contract.rates.discount(0, end) * alive * paid
             alive = alive * survives
-    return gains - math.exp(-contract.rate * times[-1]) * alive * terminal_reward(contract, x)
+    return gains - contract.rates.discount(0, times[-1]) * alive * terminal_reward(contract, x)
 
 
 def _barrier_exits(
-    contract: Contract, x: Tensor, a: Tensor, dt: float, moved: Tensor, stream: Stream
-) -> tuple[Tensor, Tensor]:
-    """The prices (n, d) at which the hedge is closed or rolled, and which paths (n,) live on."""
+    contract: Contract,
+    dates: tuple[float, float],
+    x: Tensor,
+    a: Tensor,
+    moved: Tensor,
+    stream: Stream,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The prices (n, d) at which the hedge is closed or rolled, any rebate (n,) that the step pays,
+    and which paths (n,) live on."""
     exits, survives = moved[:, : contract.n_assets].clone(), torch.ones_like(x[:, 0])
-    for barrier in contract.barriers:
-        if barrier.dates is None:
-            chance = bridge_survival(barrier, x, a, dt, moved)
-            touched = stream.uniform(len(x)) >= chance
-            exits[touched, barrier.asset] = barrier.level
-            survives = survives * ~touched
-    return exits, survives
+    (t, end), rebate = dates, torch.zeros_like(survives)
+    for barrier in terms_of(contract).script.knock_outs:
+        touched = stream.uniform(len(x)) >= bridge_survival([barrier], x, a, end - t, moved)
+        exits[touched, barrier.asset] = barrier.level
+        rebate += survives * touched * rebate_value(barrier, t, contract.rates, contract.horizon)
+        survives = survives * ~touched
+    return exits, rebate, survives

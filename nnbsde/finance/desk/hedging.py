@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from nnbsde.errors import ExtrapolationWarning, InputError
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.times import years
 from nnbsde.solution import NO_DERIVATIVES, Solution, record_of
@@ -87,15 +87,32 @@ def named_state(problem: Any, t: float, given: Mapping[str, Any]) -> torch.Tenso
             raise InputError(unknown_name("state", name, names))
         index = positions[fields.folded(name)]
         x[index] = _coordinate(problem, index, value, str(name))
-    if isinstance(problem, Contract) and any(0 < date <= t for date in problem.fixings.dates):
-        supplied = set(map(fields.folded, given))
-        if missing := [name for name in problem.fixings.names if name not in supplied]:
-            raise InputError(f"after the first fixing, also give {' and '.join(missing)}")
+    if isinstance(problem, Contract):
+        supplied = {positions[fields.folded(name)] for name in given}
+        if missing := [names[i] for i in _changed_by(problem, t) if i not in supplied]:
+            raise InputError(
+                f"events or fixings before that time change {' and '.join(missing)}, so also "
+                f"give {' and '.join(missing)}, as in {missing[0]}={x[names.index(missing[0])]:g}"
+            )
     return x
 
 
+def _changed_by(contract: Contract, t: float) -> list[int]:
+    """The variables that today's values no longer stand for. A level is taken as not touched."""
+    script, d = terms_of(contract).script, contract.n_assets
+    changed = {
+        i for event in script.events if event.dates and event.dates[0] <= t for i in event.sets
+    }
+    return sorted(i for i in changed if i >= d and script.variables[i - d].kind != "flag")
+
+
 def _coordinate(problem: Any, index: int, value: Any, name: str) -> float:
-    """Where a contract's coordinate is a price, a percentage is of today's spot."""
-    if isinstance(problem, Contract) and not problem.state_names[index].startswith("realised_var"):
+    """Where a contract's coordinate is a price, a percentage is of today's."""
+    if not isinstance(problem, Contract):
+        return numbers.written(value, name).value
+    kinds = ["price"] * problem.n_assets + [v.kind for v in terms_of(problem).script.variables]
+    if kinds[index] == "price":
         return numbers.level(value, name, problem.initial_state[index])
-    return numbers.written(value, name).value
+    if (number := numbers.written(value, name).value) not in (0, 1) and kinds[index] == "flag":
+        raise InputError(f"{name} must be 0 or 1, not {number:g}")
+    return number

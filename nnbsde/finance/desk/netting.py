@@ -27,7 +27,8 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
     Calls and puts are convex, so each takes one end of its band. Digitals go on a grid.
     """
     terms = terms_of(contract)
-    if terms.has_payoff or terms.barriers:
+    is_plain = all(event.field == "book" for event in terms.script.events)
+    if terms.has_payoff or terms.knock_outs or not is_plain:
         return None
     legs = terms.positions
     n_digitals = sum(leg.type.startswith("digital") for leg in legs)
@@ -53,10 +54,11 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
             return asset.spot
         if leg.type.startswith("digital"):
             return digital(leg.asset, leg.type, leg.strike, leg.maturity, dear)
-        forward = asset.spot * math.exp((contract.rate - asset.dividend) * leg.maturity)
+        discount = terms.rates.discount(0, leg.maturity)
+        forward = asset.spot * math.exp(-asset.dividend * leg.maturity) / discount
         call = black_call(forward, leg.strike, asset.variance(0, leg.maturity, float(dear)))
         parity = forward - leg.strike
         undiscounted = {"call": call, "put": call - parity, "forward": parity}[leg.type]
-        return math.exp(-contract.rate * leg.maturity) * undiscounted
+        return discount * undiscounted
 
     return sum(leg.quantity * unit_price(leg) for leg in legs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -10,24 +11,25 @@ import torch
 from torch import Tensor
 
 from nnbsde.finance.model.barrier import bridge_survival, clearance
-from nnbsde.finance.model.book import Book
 from nnbsde.finance.model.correlation import CorrelationBounds
-from nnbsde.finance.model.fixings import Fixings
-from nnbsde.finance.model.formula import formula_values
+from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
 from nnbsde.finance.terms.groups import asset_groups
-from nnbsde.problem.calls import is_users
-from nnbsde.problem.structure import Split, recipe_of, structure_of
+from nnbsde.finance.terms.script.barriers import rebate_value
+from nnbsde.problem.calls import is_users, users_functions
+from nnbsde.problem.structure import Fork, Split, recipe_of, structure_of
+
+_ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
 
 class Contract(Market):
-    """A payoff or a book under uncertain volatility and correlation; see docs/contracts.md.
+    """A payoff, a book or events under uncertain volatility and correlation; see docs/contracts.md.
 
-    The state is the spots (n, d), followed by any running statistics. The control is the d
-    volatilities, followed by each pair's correlation if any correlation is a band.
-    `payoff` is a formula, or a function from spots (n, d) to amounts (n,).
+    The state is the d spots, then the v `variables`, and then whatever the formulas must remember.
+    The control is the d volatilities, followed by each pair's correlation if any is a band.
+    `payoff` is a formula, or a function from the spots and variables (n, d + v) to amounts (n,).
 
     >>> contract = Contract(
     ...     maturity=0.5,
@@ -52,6 +54,10 @@ class Contract(Market):
         exercise: Any = "european",
         valuation_date: Any = None,
         name: Any = None,
+        variables: Any = None,
+        events: Any = None,
+        knock_in: Any = None,
+        past_fixings: Any = None,
     ) -> None:
         terms = read_terms(
             assets=assets,
@@ -65,54 +71,66 @@ class Contract(Market):
             exercise=exercise,
             valuation_date=valuation_date,
             name=name,
+            variables=variables,
+            events=events,
+            knock_in=knock_in,
+            past_fixings=past_fixings,
         )
         self._adopt(terms)
         if callable(payoff):
-            self.terminal_reward = payoff  # type: ignore[assignment, method-assign]
+            width = self.n_assets + len(variables or ())
+            is_whole = width == len(self.initial_state)
+            reward = payoff if is_whole else partial(_of_leading, payoff, width)
+            self.terminal_reward = reward  # type: ignore[assignment, method-assign]
 
     def _adopt(self, terms: Terms) -> None:
-        self._terms = terms
+        self._terms, script = terms, terms.script
         bounds = CorrelationBounds(terms.correlation)
-        super().__init__(terms.assets, bounds, terms.rate, terms.maturity)
+        super().__init__(terms.assets, bounds, terms.rates, terms.maturity)
         self.name, self.valuation_date = terms.name, terms.valuation_date
-        self.book, self.barriers = Book(terms.positions, terms.assets), terms.barriers
-        self.fixings = Fixings(terms.payoff.statistics, terms.fixing_dates, self.initial_state)
-        self.initial_state = [*self.initial_state, *self.fixings.initial]
-        self.state_names = [*self.state_names, *self.fixings.names]
-        self.positive_states = [True] * self.n_assets + self.fixings.positive
+        self.initial_state = [*self.initial_state, *(each.today for each in script.variables)]
+        self.state_names = [*self.state_names, *(each.name for each in script.variables)]
+        self.positive_states = [True] * self.n_assets + [v.is_positive for v in script.variables]
         self.event_times = terms.event_dates
-        if any(barrier.dates is None for barrier in self.barriers):
+        self.n_noises += bool(script.touches)  # one more draw decides what happened between dates
+        if script.knock_outs:
             # Set only where it is needed, since the solver spends more on a problem that has it.
             self.survival = self._bridge_survival  # type: ignore[method-assign]
 
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Contract:
         """Read a YAML contract file. A book's path counts from the file's own folder."""
-        return read_contract_file(path, cls)
+        return read_contract_file(path, cls, terms_of)
 
     def terminal_reward(self, x: Tensor) -> Tensor:
-        return formula_values(self._terms.payoff, x[:, : self.n_assets], self.fixings.read(x))
+        return formula_values(self._terms.script.payoff, x)
+
+    def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
+        moved = super().transition(t, x, a, dt, dw)
+        if not (touches := self._terms.script.touches):
+            return moved
+        luck, flagged = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5), moved.clone()
+        for index, levels in touches:
+            clear = bridge_survival(levels, x, a, dt, moved)
+            flagged[:, index] = torch.where((luck > clear) | (clear <= 0), 1.0, x[:, index])
+        return flagged
 
     def event(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        alive = x.new_ones(len(x))
-        for barrier in self.barriers:
-            if barrier.dates and t in barrier.dates:
-                alive = alive * (clearance(barrier, x) > 0)
-        return self.fixings.update(t, x), alive * self.book.payment(t, x), alive
+        return after_events(self._terms.script.by_date.get(t, []), x)
 
     def stop_reward(self, t: float, x: Tensor) -> Tensor | None:
-        dates = self._terms.exercise_dates
+        dates, knocked_in = self._terms.exercise_dates, self._terms.script.knocked_in
         if dates is not None and t not in dates:
             return None
-        payoff = self.terminal_reward(x)
+        payoff = self.terminal_reward(x) * (1 if knocked_in is None else x[:, knocked_in])
         return payoff.masked_fill(payoff <= 0, -torch.inf)
 
     def _bridge_survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
-        alive = x.new_ones(len(x))
-        for barrier in self.barriers:
-            if barrier.dates is None:
-                alive = alive * bridge_survival(barrier, x, a, dt, x_next)
-        return alive
+        return bridge_survival(self._terms.script.knock_outs, x, a, dt, x_next)
+
+
+def _of_leading(payoff: Callable[[Tensor], Tensor], width: int, x: Tensor) -> Tensor:
+    return payoff(x[:, :width])
 
 
 def _with_terms(terms: Terms) -> Contract:
@@ -138,7 +156,61 @@ class _ContractStructure(MarketStructure):
         contract = self.problem
         if len(members := members or asset_groups(contract._terms)) < 2:
             return None
-        return split_of(contract, contract._terms, contract.fixings, members, _with_terms)
+        return split_of(contract, contract._terms, members, _with_terms)
+
+    def absorption_reward(
+        self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
+    ) -> Tensor | None:
+        """A rebate is discounted as if the hit came in the middle of the step."""
+        terms, middle = self.problem._terms, t + dt / 2
+        if not any(barrier.rebate for barrier in terms.script.knock_outs):
+            return None
+        paid, alive = torch.zeros_like(x[:, 0]), torch.ones_like(x[:, 0])
+        for barrier in terms.script.knock_outs:
+            clear = bridge_survival([barrier], x, a, dt, x_next)
+            rebate = rebate_value(barrier, middle, terms.rates, terms.maturity)
+            paid, alive = paid + alive * (1 - clear) * rebate, alive * clear
+        return paid * terms.rates.discount(t, middle)
+
+    @property
+    def has_forks(self) -> bool:
+        return bool(self.problem._terms.script.touches)
+
+    def forks(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Fork]:
+        found = []
+        for index, levels in self.problem._terms.script.touches:
+            clear = bridge_survival(levels, x, a, dt, x_next)
+            rows = ((x[:, index] == 0) & (clear > 0) & (clear < 1)).nonzero()[:, 0]
+            other, clear = x_next[rows], clear[rows]
+            has_touched = other[:, index] > 0
+            other[:, index] = ~has_touched
+            found.append(Fork(rows, other, torch.where(has_touched, clear, 1 - clear)))
+        return found
+
+    def possible(self, x: Tensor) -> Tensor:
+        """A spot that is past a level has touched it."""
+        for index, levels in self.problem._terms.script.touches:
+            is_past = torch.stack([clearance(level, x) <= 0 for level in levels]).any(0)
+            x = x.clone()
+            x[:, index] = torch.where(is_past, 1.0, x[:, index])
+        return x
+
+    def scatter_start(self, noise: Tensor) -> Tensor:
+        """Some paths start as if they had touched, so that both cases are learned everywhere."""
+        x = super().scatter_start(noise)
+        for index, _ in self.problem._terms.script.touches:
+            order = noise[:, index].argsort()
+            x[order[: len(x) // _ONE_TOUCHED_IN], index] = 1
+        return self.possible(x)
+
+    def has_exact_steps(self) -> bool | None:
+        script = self.problem._terms.script
+        levels = [*script.knock_outs, *(level for _, each in script.touches for level in each)]
+        is_timed = any(b.rebate and not b.is_rebate_deferred for b in script.knock_outs)
+        if not (script.touches or any(b.rebate for b in script.knock_outs)):
+            return None
+        is_plain = set(users_functions(self.problem)) <= {"terminal_reward"}
+        return is_plain and len(levels) == 1 and not is_timed
 
     def doubts(self) -> list[str]:
         return list(self.problem._terms.doubts)

@@ -1,55 +1,43 @@
-"""Runs a parsed payoff formula on tensors."""
+"""Runs formulas and events on tensors."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from nnbsde.finance.terms.formula import UNARY_FUNCTIONS, Formula
-
-_COMPARISONS = {
-    "<": torch.lt,
-    "<=": torch.le,
-    ">": torch.gt,
-    ">=": torch.ge,
-    "==": torch.eq,
-    "!=": torch.ne,
-}
-_OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "+": torch.add,
-    "-": torch.sub,
-    "*": torch.mul,
-    "/": torch.div,
-    "**": torch.pow,
-    "negate": torch.neg,
-    "max": lambda *terms: reduce(torch.maximum, terms),
-    "min": lambda *terms: reduce(torch.minimum, terms),
-    **{name: getattr(torch, name) for name in UNARY_FUNCTIONS},
-}
+from nnbsde.finance.terms.formula.program import Formula, Piecewise
+from nnbsde.finance.terms.formula.values import Evaluator
+from nnbsde.finance.terms.script.script import Event, run_events
 
 
-def formula_values(formula: Formula, spots: Tensor, statistics: Sequence[Tensor] = ()) -> Tensor:
-    """Values (n,) at `spots` (n, d), given each running statistic's values (n,)."""
-    columns = spots.T.contiguous().unbind()
-    stack: list[Tensor] = []
-    for operation, argument in formula.program:
-        if operation in ("constant", "percentage"):
-            stack.append(spots.new_tensor(argument))
-        elif operation in ("asset", "statistic"):
-            stack.append((columns if operation == "asset" else statistics)[int(argument)])
-        else:
-            operands = stack[-int(argument) :]
-            stack[-int(argument) :] = [_apply(operation, operands)]
-    return stack[0].expand(len(spots))
+class _TensorEvaluator(Evaluator):
+    library = torch
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x.T.contiguous().unbind())
+        self.x = x
+
+    def number(self, value: float) -> Tensor:
+        return self.x.new_tensor(value)
+
+    def piecewise(self, table: Piecewise, x: Tensor) -> Tensor:
+        piece = torch.searchsorted(torch.from_numpy(table.knots).to(x), x.detach(), right=True)
+        height, slope = torch.from_numpy(table.lines).to(x.device)[piece].unbind(1)
+        return (height + slope * x).to(x)  # long and short legs cancel in 64 bits
 
 
-def _apply(operation: str, operands: list[Tensor]) -> Tensor:
-    if operation in _OPERATIONS:
-        return _OPERATIONS[operation](*operands)
-    links = zip(operation.split(), operands, operands[1:], strict=False)
-    holds = reduce(torch.logical_and, (_COMPARISONS[sign](a, b) for sign, a, b in links))
-    # A comparison must not hide NaN as "false".
-    broken = reduce(torch.logical_or, (operand.isnan() for operand in operands))
-    return holds.to(operands[0]).masked_fill(broken, math.nan)
+def formula_values(formula: Formula, x: Tensor) -> Tensor:
+    """(n,) at states `x` (n, d)."""
+    return _TensorEvaluator(x)(formula).expand(len(x))
+
+
+def after_events(events: Sequence[Event], x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The new states (n, d), what is paid (n,), and 1 or 0 for whether each path lives on (n,)."""
+    state = _TensorEvaluator(x)
+    paid, alive = run_events(events, state)
+    is_changed = any(event.sets for event in events)
+    return (
+        torch.stack(state.columns, 1) if is_changed else x,
+        paid.expand(len(x)),
+        alive.expand(len(x)),
+    )

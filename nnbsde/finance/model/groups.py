@@ -5,11 +5,9 @@ from itertools import combinations
 
 import torch
 
-from nnbsde.finance.model.fixings import Fixings
 from nnbsde.finance.model.market import Market
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.groups import payoff_summands, terms_of_group
-from nnbsde.finance.terms.summands import statistics_in
+from nnbsde.finance.terms.groups import states_of_group, terms_of_group
 from nnbsde.problem.structure import Group, Split
 
 _NAMES_SHOWN = 3
@@ -18,7 +16,6 @@ _NAMES_SHOWN = 3
 def split_of(
     whole: Market,
     terms: Terms,
-    fixings: Fixings,
     members: Sequence[Sequence[int]],
     make: Callable[[Terms], Market],
 ) -> Split:
@@ -27,9 +24,8 @@ def split_of(
     pairs = {pair: d + index for index, pair in enumerate(combinations(range(d), 2))}
     groups, apart = [], torch.eye(d, dtype=torch.float64, device="cpu")
     for number, assets in enumerate(members):
-        owed = payoff_summands(terms, assets, has_constant=number == 0)
-        problem = make(terms_of_group(terms, assets, owed))
-        states = [*assets, *(c for i in statistics_in(owed) for c in fixings.coordinates(i))]
+        states = states_of_group(terms, assets, is_first=number == 0)
+        problem = make(terms_of_group(terms, states, is_first=number == 0))
         controls = list(assets)
         if problem.correlation.uncertain:
             controls += [pairs[pair] for pair in combinations(assets, 2)]

@@ -11,6 +11,7 @@ from nnbsde.errors import InputError
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.finance.model.market_head import market_head
 from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.heads.objective import Head
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
@@ -26,10 +27,15 @@ class Market(ControlProblem):
     """
 
     def __init__(
-        self, assets: Sequence[Asset], correlation: CorrelationBounds, rate: float, horizon: float
+        self,
+        assets: Sequence[Asset],
+        correlation: CorrelationBounds,
+        rates: RateCurve,
+        horizon: float,
     ) -> None:
-        self.assets, self.correlation, self.rate = tuple(assets), correlation, rate
-        self.horizon, self.n_assets = horizon, len(assets)
+        self.assets, self.correlation, self.rates = tuple(assets), correlation, rates
+        self.horizon, self.rate = horizon, rates.at(0.0)
+        self.n_assets = self.n_noises = len(assets)
         self.initial_state = [asset.spot for asset in assets]
         self.positive_states = True
         self.state_names = names = [asset.name for asset in assets]
@@ -37,16 +43,19 @@ class Market(ControlProblem):
         if correlation.uncertain:
             pairs = zip(correlation.rows.tolist(), correlation.columns.tolist(), strict=True)
             self.control_names += [f"correlation {names[i]} {names[j]}" for i, j in pairs]
-        self._growth = torch.tensor([rate - a.dividend for a in assets], dtype=torch.float64)
+        self._growth = {
+            rate: torch.tensor([rate - asset.dividend for asset in assets], dtype=torch.float64)
+            for _, rate in rates.periods
+        }
         ends = {period[0] for asset in assets for period in asset.periods}
-        self.event_times = self._band_changes = sorted(end for end in ends if end < horizon)
+        self._band_changes = sorted(end for end in ends if end < horizon)
         bands = [[asset.band(t) for asset in assets] for t in [0.0, *self._band_changes]]
         low, high = torch.tensor(bands, dtype=torch.float64).unbind(2)
         self.controls = MarketControls(low.amin(0), high.amax(0), correlation)
         self._periods = [MarketControls(*band, correlation) for band in zip(low, high, strict=True)]
 
     def discount_rate(self, t: float, x: Tensor, a: Tensor) -> float:
-        return self.rate
+        return self.rates.at(t)
 
     def controls_at(self, t: float) -> MarketControls:
         if self._band_changes:
@@ -56,18 +65,23 @@ class Market(ControlProblem):
         return self.controls
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        return _padded(x[:, : self.n_assets] * self._growth.to(x), x)
+        return _padded(x[:, : self.n_assets] * growth_at(self, t).to(x), x)
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        units = torch.eye(self.n_assets, dtype=x.dtype, device=x.device)
+        units = torch.eye(self.n_noises, dtype=x.dtype, device=x.device)
         shock = MarketStructure(self).shock
         return torch.stack([shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         d, sigma = self.n_assets, a[:, : self.n_assets]
         noise = torch.add(self.correlation.correlate(a, dw), sigma, alpha=-dt / 2)
-        spots = x[:, :d] * torch.addcmul(self._growth.to(x) * dt, noise, sigma).exp_()
+        spots = x[:, :d] * torch.addcmul(growth_at(self, t).to(x) * dt, noise, sigma).exp_()
         return spots if x.shape[1] == d else torch.cat([spots, x[:, d:]], 1)
+
+
+def growth_at(market: Market, t: float) -> Tensor:
+    """Each asset's rate less its yield (d,), from `t` on."""
+    return market._growth[market.rates.at(t)]
 
 
 @structure_of.register(Market)
@@ -96,7 +110,7 @@ class MarketStructure(Structure):
             return self.shock(t, x, a, dw)
         d = self.problem.n_assets
         # expm1 keeps the growth that 1 + r dt would round away in float32.
-        growth = torch.expm1(self.problem._growth * dt).to(x)
+        growth = torch.expm1(growth_at(self.problem, t) * dt).to(x)
         return _padded((x_next[:, :d] - x[:, :d]).addcmul_(x[:, :d], growth, value=-1), x)
 
     def scatter_start(self, noise: Tensor) -> Tensor:

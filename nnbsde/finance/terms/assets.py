@@ -1,6 +1,5 @@
 """Reads a contract's assets."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,12 +7,12 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import fields
+from nnbsde.finance.terms.periods import read_periods
 from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.times import MOST_DATES
 from nnbsde.spelling import unknown_name
 
-# Limits that keep a mistaken file from running for hours; docs/contracts.md lists them.
-MOST_ASSETS = 500
-MOST_DATES = 2000
+MOST_ASSETS = 500  # more would let a mistaken file run for hours
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,10 @@ class Asset:
 
     name: str
     spot: float
+    start: float  # the spot when the trade was struck
     dividend: float
     periods: tuple[tuple[float, float, float], ...]
+    cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), from after today to maturity
 
     def band(self, t: float) -> tuple[float, float]:
         """The volatility band in force from `t` on."""
@@ -63,45 +64,66 @@ def asset_names(assets: Any) -> list[str]:
     return list(names.values())
 
 
-def read_spot(name: str, terms: Any, reading: Reading) -> float:
+def read_start(name: str, terms: Any, reading: Reading) -> float:
     """Read ahead of the rest: a book's strikes need it, and the book may decide the maturity."""
-    field = f"assets.{name}.spot"
-    spot = reading.spot(_terms(name, terms)["spot"], field)
-    if not 1e-9 <= spot <= 1e12:
-        raise InputError(f"{field} must be positive, from 1e-9 to 1e12, not {spot:g}")
-    return spot
+    terms = _terms(name, terms)
+    spot = _price(terms["spot"], f"assets.{name}.spot", reading)
+    if "start" not in terms:
+        return spot
+    start = _price(terms["start"], f"assets.{name}.start", reading)
+    reading.weigh_level(start, f"assets.{name}.start", spot, "as it is the spot at the start")
+    return start
 
 
-def read_asset(name: str, terms: Any, spot: float, maturity: float, reading: Reading) -> Asset:
+def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Reading) -> Asset:
     field, terms = f"assets.{name}", _terms(name, terms)
+
+    def band(stated: Any) -> tuple[float, float]:
+        low, high = reading.volatility(stated, f"{field}.volatility")
+        if low < 0:
+            raise InputError(f"{field}.volatility must not be negative")
+        return low, high
+
+    spot = _price(terms["spot"], f"{field}.spot", reading)
     dividend = reading.rate(terms.get("dividend", 0), f"{field}.dividend", "a yield")
-    periods = _periods(terms["volatility"], f"{field}.volatility", maturity, reading)
-    return Asset(name, spot, dividend, periods)
+    periods = read_periods(terms["volatility"], f"{field}.volatility", band, maturity, reading)
+    cash = terms.get("cash_dividends", [])
+    cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, maturity, reading)
+    return Asset(name, spot, start, dividend, tuple((end, *ends) for end, ends in periods), cash)
 
 
 def _terms(name: str, terms: Any) -> dict[str, Any]:
-    keys = ("spot", "volatility", "dividend")
+    keys = ("spot", "volatility", "dividend", "cash_dividends", "start")
     return fields.mapping(terms, f"assets.{name}", keys, keys[:2])
 
 
-def _periods(
-    volatility: Any, field: str, maturity: float, reading: Reading
-) -> tuple[tuple[float, float, float], ...]:
-    by_period = isinstance(volatility, list | tuple) and any(
-        isinstance(entry, Mapping) for entry in volatility
-    )
-    if by_period and len(volatility) > MOST_DATES:
-        raise InputError(f"{field}: {len(volatility)} periods are over the limit of {MOST_DATES}")
-    periods: list[tuple[float, float, float]] = []
-    for entry in volatility if by_period else [{"volatility": volatility}]:
-        entry = fields.mapping(entry, field, ("until", "volatility"), ("volatility",))
-        low, high = reading.volatility(entry["volatility"], field)
-        if low < 0:
-            raise InputError(f"{field} must not be negative")
-        end = reading.time(entry["until"], f"{field}.until") if "until" in entry else math.inf
-        if end <= (periods[-1][0] if periods else 0):
-            raise InputError(f"{field}: each period needs an `until` later than the one before")
-        periods.append((end, low, high))
-    if periods[-1][0] < maturity:
-        raise InputError(f"{field}: the periods end before maturity; drop the last `until`")
-    return tuple(periods)
+def _price(value: Any, field: str, reading: Reading) -> float:
+    if not 1e-9 <= (price := reading.spot(value, field)) <= 1e12:
+        raise InputError(f"{field} must be positive, from 1e-9 to 1e12, not {price:g}")
+    return price
+
+
+def _cash_dividends(
+    stated: Any, field: str, spot: float, maturity: float, reading: Reading
+) -> tuple[tuple[float, float], ...]:
+    entries = [stated] if isinstance(stated, Mapping) else stated
+    if not isinstance(entries, list | tuple) or len(entries) > MOST_DATES:
+        raise InputError(f"{field} must be a list such as [{{date: 6M, amount: 3}}]")
+    found: dict[float, float] = {}
+    for number, entry in enumerate(entries, 1):
+        where = f"{field}[{number}]"
+        entry = fields.mapping(entry, where, ("date", "amount"), ("date", "amount"))
+        t = reading.signed_time(entry["date"], f"{where}.date")
+        if t in found:
+            raise InputError(f"{where}.date is given twice; add the two amounts up")
+        found[t] = reading.spot(entry["amount"], f"{where}.amount")
+        if not 0 <= found[t] < spot:
+            raise InputError(
+                f"{where}.amount must lie from 0 to below the spot of {spot:g}, not "
+                f"{found[t]:g}; check its unit"
+            )
+        if t > maturity:
+            late = reading.moment(t)
+            reading.doubt("dividend", f"{where}.date: {late} is after maturity, so it is left out.")
+    reading.note(f"{field} taken as paid already", [reading.moment(t) for t in found if t <= 0])
+    return tuple(sorted((t, amount) for t, amount in found.items() if 0 < t <= maturity and amount))

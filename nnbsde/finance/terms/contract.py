@@ -11,17 +11,20 @@ from typing import Any, TypeVar
 
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.assets import MOST_DATES, Asset, asset_names, read_asset, read_spot
+from nnbsde.finance.terms.assets import Asset, asset_names, read_asset, read_start
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.book.reader import located, read_positions
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
-from nnbsde.finance.terms.formula import STATISTICS, Formula
-from nnbsde.finance.terms.formula_levels import check_levels
+from nnbsde.finance.terms.periods import RateCurve, read_rates
 from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.schedules import Barrier, read_barriers, read_dates, read_exercise
+from nnbsde.finance.terms.schedules import read_exercise
+from nnbsde.finance.terms.script.assembly import Parts, read_script
+from nnbsde.finance.terms.script.barriers import read_barriers
+from nnbsde.finance.terms.script.rehearsal import rehearse
+from nnbsde.finance.terms.script.script import Barrier, Script
 from nnbsde.finance.terms.text_files import read_yaml
-from nnbsde.finance.terms.times import LONGEST_MATURITY
+from nnbsde.finance.terms.times import LONGEST_MATURITY, MOST_DATES
 
 CONTRACT_FORMAT = 1
 _LONGEST_NAME = 200  # characters; the name is a page's title
@@ -36,17 +39,17 @@ class Terms:
     name: str | None
     valuation_date: date | None
     maturity: float
-    rate: float
+    rates: RateCurve
     assets: list[Asset]
     correlation: CorrelationBands
-    payoff: Formula  # zero if there is none, or if it is a Python function
+    script: Script  # what is priced. The next three are in it, and are kept to describe the trade.
     positions: list[Position]
-    fixing_dates: list[float]
-    barriers: list[Barrier]
+    knock_outs: list[Barrier]
+    knock_ins: list[Barrier]
     exercise_dates: list[float] | None  # before maturity; None means at any time
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
     doubts: list[str]  # of terms that were read as written, but look like mistakes
-    notes: list[str]  # on what a book's file held besides positions, and on what it left unsaid
+    notes: list[str]  # on what was left out, such as past dates or a book's other columns
 
     @property
     def has_payoff(self) -> bool:
@@ -55,11 +58,9 @@ class Terms:
     @property
     def event_dates(self) -> list[float]:
         """Every date after today on which something is paid, observed or changed."""
-        dates = {end for asset in self.assets for end, *_ in asset.periods if end < self.maturity}
-        dates.update(position.maturity for position in self.positions)
-        dates.update(t for barrier in self.barriers for t in barrier.dates or ())
-        dates.update(self.fixing_dates, self.exercise_dates or ())
-        return sorted(dates - {0.0})
+        dates = {end for asset in self.assets for end, *_ in asset.periods}
+        dates = {t for t in dates.union(dict(self.rates.periods)) if t < self.maturity}
+        return sorted(dates.union(self.script.by_date, self.exercise_dates or ()) - {0.0})
 
 
 def read_terms(
@@ -75,74 +76,83 @@ def read_terms(
     exercise: Any = "european",
     valuation_date: Any = None,
     name: Any = None,
+    variables: Any = None,
+    events: Any = None,
+    knock_in: Any = None,
+    past_fixings: Any = None,
 ) -> Terms:
     """The arguments are the keys of a contract file; docs/contracts.md explains them."""
     assets, maturity, rate, correlation, book, fixings, knock_out, exercise = map(
         fields.plain_values,
         (assets, maturity, rate, correlation, book, fixings, knock_out, exercise),
     )
+    optional = {"variables": variables, "events": events}
+    optional = fields.plain_values(optional | {"knock_in": knock_in, "past_fixings": past_fixings})
     today, names = _valuation_date(valuation_date), asset_names(assets)
-    if payoff is None and book is None:
-        raise InputError("the contract needs a payoff or a book; add one")
+    if payoff is None and book is None and not optional["events"]:
+        raise InputError("the contract needs a payoff or a book, or events; add one")
     reading = Reading(today)
-    spots = [read_spot(*each, reading) for each in zip(names, assets.values(), strict=True)]
-    legs = [] if book is None else read_positions(book, names, spots, reading)
-    horizon = _maturity(maturity, legs, reading, has_payoff=payoff is not None)
+    starts = [read_start(*each, reading) for each in zip(names, assets.values(), strict=True)]
+    legs = [] if book is None else read_positions(book, names, starts, reading)
+    horizon = _maturity(maturity, legs, reading, is_book_alone=payoff is None and events is None)
+    last_day = maturity is not None and calendar_date(maturity, "maturity")
+    reading = replace(reading, maturity_as_written=last_day or f"{horizon!r}Y")
     market = [
         read_asset(*each, horizon, reading)
-        for each in zip(names, assets.values(), spots, strict=True)
+        for each in zip(names, assets.values(), starts, strict=True)
     ]
-    text = "0" if payoff is None or callable(payoff) else payoff
-    formula = Formula.parse(text, names)
-    check_levels(formula, spots, reading)
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
+    # An interrupted run is recognised by a digest of these entries. So keep their order, and add
+    # a further key only where it is given.
+    stated = {
+        "assets": assets,
+        "payoff": _stand_in(optional["variables"]) if callable(payoff) else payoff,
+        "maturity": horizon,
+        "rate": rate,
+        "correlation": correlation,
+        "book": [_stated_position(leg, names) for leg in legs] or None,
+        "fixings": fixings,
+        "knock_out": knock_out,
+        "exercise": exercise,
+        "valuation_date": today and today.isoformat(),
+        "name": name,
+    } | {key: value for key, value in optional.items() if value is not None}
+    parts = Parts(
+        horizon,
+        read_rates(rate, horizon, reading),
+        market,
+        [replace(leg, maturity=leg.maturity or horizon) for leg in legs],
+        read_barriers(knock_out, "knock_out", market, horizon, reading),
+        read_barriers(stated.get("knock_in", ()), "knock_in", market, horizon, reading),
+    )
     terms = Terms(
         name=name,
         valuation_date=today,
-        maturity=horizon,
-        rate=reading.rate(rate, "rate", "a rate"),
-        assets=market,
         correlation=read_correlation(correlation, names),
-        payoff=formula,
-        positions=[replace(leg, maturity=leg.maturity or horizon) for leg in legs],
-        fixing_dates=_fixing_dates(fixings, formula, horizon, reading),
-        barriers=read_barriers(knock_out, market, horizon, reading),
+        script=read_script(stated, parts, reading),
         exercise_dates=read_exercise(exercise, horizon, reading),
-        # An interrupted run is recognised by a digest of these entries, so keep their order.
-        stated={
-            "assets": assets,
-            "payoff": None if payoff is None else text,
-            "maturity": horizon,
-            "rate": rate,
-            "correlation": correlation,
-            "book": [_stated_position(leg, names) for leg in legs] or None,
-            "fixings": fixings,
-            "knock_out": knock_out,
-            "exercise": exercise,
-            "valuation_date": today and today.isoformat(),
-            "name": name,
-        },
+        stated=stated,
         doubts=reading.doubts(),
         notes=reading.notes,
+        **parts._asdict(),
     )
-    if terms.barriers and any(leg.type == "stock" for leg in legs):
-        raise InputError("knock_out would cancel the book's stock too; take the stock out")
-    if legs and terms.exercise_dates != []:
-        raise InputError("exercise applies to a payoff alone; price the book separately")
-    if (n_dates := len(terms.event_dates)) > MOST_DATES:
-        raise InputError(
-            f"the contract has {n_dates} distinct dates, over the limit of {MOST_DATES}"
-        )
+    _refuse_clashes(terms)
+    if events is not None:
+        _rehearse(terms, with_payoff=not callable(payoff))
     for doubt in terms.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)  # the line that made the Contract
     return terms
 
 
-def read_contract_file(path: str | PathLike[str], make: Callable[..., _Made]) -> _Made:
+def read_contract_file(
+    path: str | PathLike[str],
+    make: Callable[..., _Made],
+    terms_of: Callable[[Any], Terms] = lambda terms: terms,
+) -> _Made:
     """Call `make`, which takes the arguments of `read_terms`, with a YAML file's keys."""
     path = Path(path).expanduser()
-    keys = [*inspect.signature(read_terms).parameters, "format"]
-    stated = fields.mapping(read_yaml(path), str(path), keys, ("assets",))
+    keys, document = [*inspect.signature(read_terms).parameters, "format"], read_yaml(path)
+    stated = fields.mapping(document.contents, str(path), keys, ("assets",))
     version = numbers.number(stated.pop("format", CONTRACT_FORMAT), f"{path}: format")
     if version != CONTRACT_FORMAT:
         raise InputError(
@@ -152,9 +162,40 @@ def read_contract_file(path: str | PathLike[str], make: Callable[..., _Made]) ->
     if "book" in stated:
         stated["book"] = located(stated["book"], path.parent)
     try:
-        return make(**stated)
+        made = make(**stated)
+        if "payoff" in stated and "events" not in stated:
+            # In Python it is `solve` that finds this out, with a NumericalError.
+            _rehearse(terms_of(made), with_payoff=True)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        line = not str(error).startswith("book") and document.line_of(str(error))  # has its own
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
+    return made
+
+
+def _refuse_clashes(terms: Terms) -> None:
+    if terms.script.may_end_early and any(leg.type == "stock" for leg in terms.positions):
+        cause = "knock_in" if terms.knock_ins else "knock_out" if terms.knock_outs else "events"
+        raise InputError(f"{cause} would cancel the book's stock too; take the stock out")
+    if terms.exercise_dates != [] and (terms.positions or not terms.has_payoff):
+        raise InputError("exercise applies to a payoff alone; price the book separately")
+    if (n_dates := len(terms.event_dates)) > MOST_DATES:
+        raise InputError(
+            f"the contract has {n_dates} distinct dates, over the limit of {MOST_DATES}"
+        )
+
+
+def _rehearse(terms: Terms, with_payoff: bool) -> None:
+    middle, reading = (
+        (terms.correlation.low + terms.correlation.high) / 2,
+        Reading(terms.valuation_date),
+    )
+    rehearse(terms.script, terms.assets, middle, terms.maturity, reading, with_payoff)
+
+
+def _stand_in(variables: Any) -> str:
+    """A formula in the place of a Python function, which may use any of the variables."""
+    names = variables if isinstance(variables, dict) else ()
+    return " * ".join(["0", *(f"`{fields.tidy(name)}`" for name in names)])
 
 
 def _valuation_date(value: Any) -> date | None:
@@ -171,10 +212,12 @@ def _stated_position(leg: Position, names: list[str]) -> dict[str, Any]:
     return terms | {"strike": None, "maturity": None} if leg.type == "stock" else terms
 
 
-def _maturity(value: Any, positions: list[Position], reading: Reading, has_payoff: bool) -> float:
+def _maturity(
+    value: Any, positions: list[Position], reading: Reading, is_book_alone: bool
+) -> float:
     """The last date on which anything is paid."""
     last_position = max((position.maturity for position in positions), default=0.0)
-    needs_own = has_payoff or last_position == 0  # stock alone has no last date
+    needs_own = not is_book_alone or last_position == 0  # stock alone has no last date
     if value is None:
         if needs_own:
             raise InputError("maturity is missing; add it, in years or as a date")
@@ -188,17 +231,3 @@ def _maturity(value: Any, positions: list[Position], reading: Reading, has_payof
             "move it, or leave it out if there is no payoff"
         )
     return maturity if needs_own else last_position
-
-
-def _fixing_dates(value: Any, payoff: Formula, maturity: float, reading: Reading) -> list[float]:
-    if value is None:
-        if payoff.statistics:
-            used = payoff.statistics[0][0]
-            raise InputError(f"payoff uses {used}, so add fixings: dates or a count")
-        return []
-    if not payoff.statistics:
-        raise InputError(f"fixings are given, but payoff uses none of {STATISTICS}")
-    dates = read_dates(value, "fixings", maturity, reading)
-    if dates == [0]:
-        raise InputError("fixings needs a date after the valuation date")
-    return dates

@@ -1,14 +1,16 @@
 """Finds the groups of assets into which a contract falls, and the terms of each group alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.correlation import CorrelationBands
-from nnbsde.finance.terms.formula import Formula
-from nnbsde.finance.terms.summands import assets_in, sum_of, summands
+from nnbsde.finance.terms.formula.program import Formula, applied, constant
+from nnbsde.finance.terms.formula.scope import Touch
+from nnbsde.finance.terms.formula.summands import summands
+from nnbsde.finance.terms.script.script import Event, Script
 
 
 def asset_groups(terms: Terms) -> list[list[int]]:
@@ -17,10 +19,9 @@ def asset_groups(terms: Terms) -> list[list[int]]:
     A sum has no cross gamma between its groups, so their correlation does not move its price.
     """
     d = len(terms.assets)
-    if terms.barriers or terms.exercise_dates != []:  # these end all payments at once
+    if terms.script.may_end_early or terms.exercise_dates != []:  # all payments end at once
         return [list(range(d))]
-    links = [assets_in(each) for each in summands(terms.payoff)]
-    links += [{leg.asset} for leg in terms.positions]
+    links = [{i for i in linked if i < d} for linked in _linked_coordinates(terms.script)]
     used, groups = set[int]().union(*links), _joined(links)
     low, high = terms.correlation.low, terms.correlation.high
     if any((low != high)[np.ix_(group, group)].any() for group in groups):
@@ -30,32 +31,71 @@ def asset_groups(terms: Terms) -> list[list[int]]:
     return [group for group in groups if used.intersection(group)]
 
 
-def payoff_summands(terms: Terms, group: Sequence[int], has_constant: bool) -> list[Formula]:
-    """Those that belong to `group`. One group of a contract takes what depends on no asset."""
-    return [
-        each
-        for each in (summands(terms.payoff) if terms.has_payoff else [])
-        if assets_in(each).intersection(group) or (has_constant and not assets_in(each))
-    ]
+def states_of_group(terms: Terms, group: Sequence[int], is_first: bool) -> list[int]:
+    """The coordinates of its spots and variables. The first takes what depends on no asset."""
+    d, variables = len(terms.assets), set[int]()
+    for linked in _linked_coordinates(terms.script):
+        if set(linked).intersection(group) or (is_first and linked[0] >= d):
+            variables.update(i for i in linked if i >= d)
+    return [*group, *sorted(variables)]
 
 
-def terms_of_group(terms: Terms, group: Sequence[int], owed: Sequence[Formula]) -> Terms:
-    """The contract of these assets' positions and the summands `owed`, up to its own last date."""
-    payoff, pairs = sum_of(owed, group), np.ix_(group, group)
-    legs = [
-        replace(leg, asset=group.index(leg.asset)) for leg in terms.positions if leg.asset in group
+def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms:
+    """The contract of these coordinates alone, up to its own last payment."""
+    script, d = terms.script, len(terms.assets)
+    places, group = (
+        {index: place for place, index in enumerate(states)},
+        [i for i in states if i < d],
+    )
+
+    def share(formula: Formula | None, condition: set[int]) -> Formula | None:
+        owed = [
+            each
+            for each in (summands(formula) if formula else [])
+            if (read <= places.keys() if (read := each.coordinates | condition) else is_first)
+        ]
+        return applied("sum", *owed).renumbered(places) if owed else None
+
+    def own(event: Event) -> Iterator[Event]:
+        condition = event.when.coordinates if event.when else set()
+        sets = {places[i]: f.renumbered(places) for i, f in event.sets.items() if i in places}
+        if (pay := share(event.pay, condition)) or sets:
+            yield replace(
+                event, when=event.when and event.when.renumbered(places), pay=pay, sets=sets
+            )
+
+    events = [part for event in script.events for part in own(event)]
+    payoff = share(script.payoff, set()) if terms.has_payoff else None
+    last = terms.maturity if payoff else max(e.dates[-1] for e in events if e.pay)
+    events = [replace(e, dates=tuple(t for t in e.dates if t <= last)) for e in events]
+    touches = [
+        Touch(places[index], tuple(replace(each, asset=places[each.asset]) for each in levels))
+        for index, levels in script.touches
+        if index in places
     ]
+    variables, pairs = [script.variables[i - d] for i in states if i >= d], np.ix_(group, group)
     return replace(
         terms,
-        maturity=terms.maturity if owed else max(leg.maturity for leg in legs),
+        maturity=last,
         assets=[terms.assets[index] for index in group],
         correlation=CorrelationBands(terms.correlation.low[pairs], terms.correlation.high[pairs]),
-        payoff=payoff,
-        positions=legs,
-        fixing_dates=terms.fixing_dates if payoff.statistics else [],
-        stated={},  # a group is never stored or shown on its own
+        script=Script(variables, events, payoff or constant(0), touches),
+        positions=[],  # a group is never stored or shown on its own
+        stated={},
         doubts=[],
     )
+
+
+def _linked_coordinates(script: Script) -> list[list[int]]:
+    """Sets of coordinates such that each payment depends on one set alone."""
+    paid = [each.coordinates for each in summands(script.payoff)]
+    changed = [{index, *(each.asset for each in levels)} for index, levels in script.touches]
+    for event in script.events:
+        condition = event.when.coordinates if event.when else set()
+        paid += [condition | each.coordinates for each in summands(event.pay)] if event.pay else []
+        changed += [{i, *condition, *formula.coordinates} for i, formula in event.sets.items()]
+    used = set[int]().union(*paid)
+    return [linked for linked in _joined(paid + changed) if used.intersection(linked)]
 
 
 def _joined(links: list[set[int]]) -> list[list[int]]:

@@ -77,6 +77,11 @@ def level(
     return float(f"{parsed.value * spot:.15g}") if parsed.is_share else parsed.value
 
 
+def as_typed(value: float) -> str:
+    """Ten digits show any price or quantity as it was typed."""
+    return f"{value:z.10g}"
+
+
 def is_number(text: str) -> bool:
     """Whether `text` spells a number with either decimal mark."""
     marks = DecimalMark.POINT, DecimalMark.COMMA

@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.dates import DateOrder, calendar_date
 from nnbsde.finance.terms.fields import tidy
 from nnbsde.finance.terms.numbers import DecimalMark
-from nnbsde.finance.terms.times import years
+from nnbsde.finance.terms.times import DAYS_A_YEAR, on_calendar, years
 
 # Without a percent sign, a larger number was more likely meant as a percentage.
 _LARGEST_PLAIN_RATE = 0.5
@@ -35,7 +35,8 @@ class Reading:
     today: date | None
     mark: DecimalMark = DecimalMark.LIKELY_POINT
     order: DateOrder | None = None
-    notes: list[str] = field(default_factory=list)  # how a book's file was taken
+    maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
+    notes: list[str] = field(default_factory=list)  # on what was left out, or taken for granted
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
 
@@ -74,6 +75,19 @@ class Reading:
                 f"{time:g}M for months, or {time:g}Y if you do mean years.",
             )
         return time
+
+    def signed_time(self, value: Any, where: str) -> float:
+        """Like `time`, but a calendar date may be past."""
+        day = calendar_date(value, where, self.order)
+        if day and self.today and day < self.today:
+            return on_calendar((day - self.today).days / DAYS_A_YEAR)
+        return self.time(value, where)
+
+    def moment(self, t: float) -> str:
+        """The nearest date or, without a valuation date, the years."""
+        if self.today is None:
+            return f"{t:g} year{'s' * (t != 1)}"
+        return str(self.today + timedelta(round(t * DAYS_A_YEAR)))
 
     def rate(self, value: Any, where: str, what: str) -> float:
         rate = numbers.fraction(value, where, _LARGEST_PLAIN_RATE, what)

@@ -4,15 +4,18 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from datetime import timedelta
-from itertools import combinations
+from itertools import combinations, groupby
 
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.script.barriers import level_words
+from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 
 _MOST_PAIRS = 50
 _MOST_DATES = 12  # a year of monthly fixings
+_MOST_DATES_ALIKE = 60  # five years of monthly dates are listed one by one, and daily ones are not
 
 Lines = list[tuple[str, str]]
 
@@ -20,18 +23,21 @@ Lines = list[tuple[str, str]]
 def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     """(term, text) pairs, with levels as prices and rates as decimals."""
     lines = [] if terms.valuation_date is None else [("valuation date", str(terms.valuation_date))]
-    lines += [("maturity", _time(terms.maturity, terms)), ("rate", _number(terms.rate))]
-    lines += _market(terms)
+    rates = ", ".join(as_typed(rate) + _until(end, terms) for end, rate in terms.rates.periods)
+    lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
+    script = terms.script
     if terms.has_payoff:
-        formula = tidy(terms.stated["payoff"])
-        lines.append(("payoff", "a function" if payoff_is_function else formula))
-    if terms.fixing_dates:
-        lines.append(("fixings", _times(terms.fixing_dates, terms)))
-    for barrier in terms.barriers:
-        level = f"{'above' if barrier.upward else 'below'} {_number(barrier.level)}"
-        dates = barrier.dates
-        watch = "continuously" if dates is None else f"at {_times(sorted(dates), terms)}"
-        lines.append(("knock-out", f"{terms.assets[barrier.asset].name} {level}, watched {watch}"))
+        lines.append(("payoff", "a function" if payoff_is_function else script.payoff.text))
+    if fixings := [t for event in script.events if event.field == "fixings" for t in event.dates]:
+        lines.append(("fixings", _times(fixings, terms)))
+    lines += [("knock-out", _barrier(barrier, "at the hit", terms)) for barrier in terms.knock_outs]
+    lines += [("knock-in", _barrier(b, "at maturity, if never in", terms)) for b in terms.knock_ins]
+    touched = {index: levels for index, levels in script.touches if index != script.knocked_in}
+    for index, variable in enumerate(script.variables, len(terms.assets)):
+        text = f"{as_typed(variable.today)} today"
+        if levels := [level_words(level, terms.assets) for level in touched.get(index, ())]:
+            text += f", and 1 from the first moment with {' or '.join(levels)}"
+        lines.append((f"variable {variable.name}", text))
     if (early := terms.exercise_dates) != []:
         when = "at any time" if early is None else f"at {_times(early, terms)}"
         lines.append(("early exercise", when))
@@ -42,14 +48,51 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     return lines
 
 
+def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[str, list[str]]]:
+    """What happens on each date, in order. Many dates in a row that are alike come as one."""
+    happenings = {
+        t: [event.words for event in terms.script.by_date.get(t, [])]
+        for t in sorted({*terms.event_dates, terms.maturity})
+    }
+    for t in terms.exercise_dates or ():
+        happenings.get(t, []).append("the holder may exercise")
+    for end, _ in terms.rates.periods:
+        if end < terms.maturity:
+            happenings[end].append(f"the rate becomes {as_typed(terms.rates.at(end))}")
+    for asset in terms.assets:
+        for end in (end for end, *_ in asset.periods if end < terms.maturity):
+            happenings[end].append(f"{asset.name}'s volatility becomes {_band(*asset.band(end))}")
+    if terms.has_payoff:
+        payoff = "the payoff" if payoff_is_function else terms.script.payoff.text
+        happenings[terms.maturity].append(f"pay {payoff}")
+    rows = []
+    for words, run in groupby(happenings, key=lambda t: happenings[t] or ["maturity"]):
+        dates = list(run)
+        is_long = len(dates) > _MOST_DATES_ALIKE
+        rows += [(_times(each, terms), words) for each in ([dates] if is_long else zip(dates))]
+    return rows
+
+
+def _barrier(barrier: Barrier, paid: str, terms: Terms) -> str:
+    dates = barrier.dates
+    watch = "continuously" if dates is None else f"at {_times(dates, terms) or 'no further date'}"
+    paid = "at maturity" if barrier.is_rebate_deferred and barrier in terms.knock_outs else paid
+    rebate = f", rebate {as_typed(barrier.rebate)} {paid}" if barrier.rebate else ""
+    return f"{level_words(barrier, terms.assets)}, watched {watch}{rebate}"
+
+
+def _until(end: float, terms: Terms) -> str:
+    return "" if math.isinf(end) else f" until {_time(end, terms)}"
+
+
 def _market(terms: Terms) -> Lines:
     lines = []
     for asset in terms.assets:
-        periods = ", ".join(
-            _band(low, high) + ("" if math.isinf(end) else f" until {_time(end, terms)}")
-            for end, low, high in asset.periods
-        )
-        text = f"spot {_number(asset.spot)}, dividend {_number(asset.dividend)}"
+        periods = ", ".join(_band(*band) + _until(end, terms) for end, *band in asset.periods)
+        text = f"spot {as_typed(asset.spot)}, dividend {as_typed(asset.dividend)}"
+        text += f", start {as_typed(asset.start)}" * (asset.start != asset.spot)
+        if n_paid := len(asset.cash_dividends):
+            text += f", {n_paid} cash dividend{'s' * (n_paid > 1)}"
         lines.append((asset.name, f"{text}, volatility {periods}"))
     names = [asset.name for asset in terms.assets]
     low, high = terms.correlation.low.tolist(), terms.correlation.high.tolist()
@@ -64,19 +107,14 @@ def _market(terms: Terms) -> Lines:
 
 
 def _position(leg: Position, terms: Terms) -> str:
-    held = f"{_number(leg.quantity)} {leg.type} on {terms.assets[leg.asset].name}"
+    held = f"{as_typed(leg.quantity)} {leg.type} on {terms.assets[leg.asset].name}"
     if leg.type == "stock":
         return held
-    return f"{held}, strike {_number(leg.strike)}, at {_time(leg.maturity, terms)}"
-
-
-def _number(value: float) -> str:
-    """Ten digits show any price or quantity as it was typed."""
-    return f"{value:z.10g}"
+    return f"{held}, strike {as_typed(leg.strike)}, at {_time(leg.maturity, terms)}"
 
 
 def _band(low: float, high: float) -> str:
-    return _number(low) if low == high else f"[{_number(low)}, {_number(high)}]"
+    return as_typed(low) if low == high else f"[{as_typed(low)}, {as_typed(high)}]"
 
 
 def _time(t: float, terms: Terms) -> str:

@@ -3,13 +3,14 @@
 import codecs
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from nnbsde.errors import InputError
-from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.fields import folded, keyword, tidy
 
 LARGEST_FILE = 4 * 2**20
 ZIP_MARK = b"PK\x03\x04"  # as an .xlsx file begins
@@ -84,8 +85,39 @@ class _TextLoader(yaml.BaseLoader):
         return inherited | own
 
 
-def read_yaml(path: Path) -> Any:
-    """The file's mappings, lists and strings."""
+class Document(NamedTuple):
+    contents: Any  # mappings, lists and strings
+    root: Any  # the same as YAML's nodes, which know their lines
+
+    def line_of(self, message: str) -> int | None:
+        """The line of the field with which `message` begins, such as events[2].pay."""
+        node, rest, line = self.root, f".{folded(message)}", None
+        while True:
+            steps = [
+                (name, mark, child) for name, mark, child in _steps(node) if _leads(name, rest)
+            ]
+            if not steps:
+                return line
+            name, mark, node = max(steps, key=lambda step: len(step[0]))
+            rest, line = rest[len(name) :], mark.line + 1
+
+
+def _steps(node: Any) -> Iterator[tuple[str, Any, Any]]:
+    """Each way on from `node`: how a field's name spells it, its place, and where it leads."""
+    if isinstance(node, yaml.MappingNode):
+        for key, child in node.value:
+            for spelling in (folded, keyword):
+                yield f".{spelling(key.value)}", key.start_mark, child
+    elif isinstance(node, yaml.SequenceNode):
+        for number, child in enumerate(node.value, 1):
+            yield f"[{number}]", child.start_mark, child
+
+
+def _leads(name: str, text: str) -> bool:
+    return text.startswith(name) and text[len(name) : len(name) + 1] in ".[:, "
+
+
+def read_yaml(path: Path) -> Document:
     text = decoded(read_bytes(path), path).expandtabs(4).replace("\xa0", " ")
     text = text.translate(str.maketrans("\u201c\u201d", '""'))
     if not text.strip():
@@ -97,7 +129,9 @@ def read_yaml(path: Path) -> Any:
             depth -= isinstance(event, yaml.CollectionEndEvent)
             if depth > _DEEPEST_YAML:
                 raise InputError(f"{path} is nested more than {_DEEPEST_YAML} levels deep")
-        return yaml.load(text, _TextLoader)
+        loader = _TextLoader(text)
+        root = loader.get_single_node()
+        return Document(root and loader.construct_document(root), root)
     except yaml.MarkedYAMLError as error:
         raise InputError(_yaml_fault(error, [*text.splitlines(), ""], path)) from None
     except yaml.YAMLError as error:
@@ -107,6 +141,6 @@ def read_yaml(path: Path) -> Any:
 def _yaml_fault(error: yaml.MarkedYAMLError, lines: list[str], path: Path) -> str:
     marks = [mark for mark in (error.problem_mark, error.context_mark) if mark]
     place = f", line {marks[0].line + 1}" if marks else ""
-    in_formula = marks and re.match(r"(?i)\s*payoff\s*:", lines[marks[0].line])
+    in_formula = marks and re.match(r"(?i)[\s-]*(payoff|pay|when)\s*:", lines[marks[0].line])
     fix = "; put the whole formula in single quotes, and any name with spaces in backticks"
     return f"{path}{place}: not valid YAML: {error.problem}{fix if in_formula else ''}"

@@ -11,6 +11,7 @@ from nnbsde.finance.terms.numbers import DecimalMark, number
 
 LONGEST_MATURITY = 100.0  # years; a larger number is more likely a date or a count of days
 DAYS_A_YEAR = 365
+MOST_DATES = 2000  # each needs a fit, so more would let a mistaken file run for hours
 
 _UNITS_A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
 _PART = r"(\d[\d.,]*|\.\d+) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?"

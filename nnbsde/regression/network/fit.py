@@ -22,7 +22,7 @@ class NetworkFit(StepFit):
     task: Task
     network: ValueNetwork
     losses: Losses
-    is_steep: bool = False
+    jump: float = 0.0
 
     @property
     def least_cost(self) -> int:
@@ -60,4 +60,4 @@ class NetworkFit(StepFit):
 
     def state(self) -> dict[str, Any]:
         network, losses = dict(self.network.state_dict()), asdict(self.losses)
-        return {"network": network, "losses": losses, "is_steep": self.is_steep}
+        return {"network": network, "losses": losses, "jump": self.jump}

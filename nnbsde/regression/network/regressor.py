@@ -4,6 +4,7 @@ The advantage is the Hamiltonian of the network's own derivatives, so the contro
 effect is never estimated against the O(sqrt dt) noise.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -57,13 +58,14 @@ class NetworkRegressor(Regressor):
         is_one_of_many = has_many_events(step) and later is not None
         reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
         near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
-        is_steep = False
+        jump = 0.0
         if is_one_of_many:
             step = _half_of(step)
         shape = step.paths.steering.shape if step.paths.steering else None
         is_smooth = shape or (later and later.network.is_exponential)
         if not is_smooth and (steep := on_steep_layer(step, near_kink)):
-            step, is_steep = steep, True
+            step, jump = steep
+        is_steep = jump > 0
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
         roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
@@ -89,7 +91,7 @@ class NetworkRegressor(Regressor):
             trained = trained_from(start, step, targets, effort)
             if step.task.span:
                 trained = kept_up(step, trained, targets, self.settings)
-            return NetworkFit(step.task, *trained, is_steep)
+            return NetworkFit(step.task, *trained, jump)
 
         start = Trained(later.network, later.losses) if later else None
         usual = Effort(self.settings.iterations, patience=1)
@@ -134,7 +136,9 @@ class NetworkRegressor(Regressor):
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         network, losses = network_from(state["network"]), Losses(**state["losses"])
-        return NetworkFit(task, network, losses, state.get("is_steep", False))
+        # Some files of format 2 say only that there is a jump, which then spans the value's range.
+        jump = state.get("jump", math.inf if state.get("is_steep") else 0.0)
+        return NetworkFit(task, network, losses, jump)
 
 
 def _least_variance(step: Step, noise: Tensor) -> Tensor:

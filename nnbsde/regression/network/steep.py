@@ -15,8 +15,9 @@ from nnbsde.regression.interface import Step
 from nnbsde.runtime.streams import Purpose, Stream
 
 _PROBE = 3  # standard deviations of a step's noise; few paths would cross a jump with less
-# Of the value's range. On the default grid a jump bends by more than this for about thirty dates.
+# Of a jump's size. On the default grid it bends by more than this for about thirty dates.
 _STEEP_BEND = 0.08
+_SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few times this
 # A probe a third as wide keeps a third of a kink's bend, and nearly all of a jump's.
 _NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
 _THIN_LAYER = 0.25  # of the paths; if more of them share the bend, they show its shape as they are
@@ -27,10 +28,13 @@ _FEW_NOISES, _LONG_DRAW = 2, 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
 
 
-def on_steep_layer(step: Step, near_kink: bool) -> Step | None:
-    """`step` with some of its states moved to where the value is steep; None if it nowhere is."""
-    was_steep = step.later is not None and step.later.is_steep
-    if not (was_steep or near_kink):  # only a payoff or an event makes a new jump
+def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
+    """`step` with some of its states moved to where the value is steep, and the size of the jump.
+
+    None if the value is nowhere steep.
+    """
+    jump = step.later.jump if step.later and step.time_to_kink > 0 else 0.0
+    if not (jump or near_kink):  # only a payoff or an event makes a new jump
         return None
     workers = step.paths.workers
     stream = workers.stream(Purpose.STEEP_LAYER, step.index)
@@ -38,18 +42,20 @@ def on_steep_layer(step: Step, near_kink: bool) -> Step | None:
     bend, value_range = _bend(step, dw)
     largest = workers.reduce(bend.max(), "max")
     mean, square = workers.mean(torch.stack([bend.mean(), bend.square().mean()]))
-    if not (largest > _STEEP_BEND * value_range and mean**2 < _THIN_LAYER * square):
+    least = _STEEP_BEND * min(jump, float(value_range)) or _SMALLEST_JUMP / 2 * value_range
+    if not (largest > least and mean**2 < _THIN_LAYER * square):
         return None
     sources = step
     if step.paths.n_noises > _FEW_NOISES:
         sources = replace(step, pairs=(_on_crossings(step, stream), step.marks))
         bend = _bend(sources, dw)[0]
     moved = replace(step, pairs=(_moved(step, sources.states, bend, stream), step.marks))
-    if was_steep:
-        return moved
+    if jump:
+        return moved, jump
     kept = workers.reduce(_bend(moved, _NARROWER * dw)[0].max(), "max")
     # One jump bends by half the range at most. A probe may meet one on each side, though.
-    return moved if kept > _KEPT_BY_A_JUMP * min(largest, value_range / 2) else None
+    jump = float(min(2 * largest, value_range))
+    return (moved, jump) if kept > _KEPT_BY_A_JUMP * jump / 2 else None
 
 
 def _bend(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import advance
+from nnbsde.problem.move import advance, outcome_of
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
@@ -108,7 +108,7 @@ def _outcome_and_hedged(
 ) -> tuple[Tensor, Tensor]:
     """The outcome (n,), and the same less the gain of a delta hedge from `jet`, of mean zero."""
     problem, move = step.task.problem, step.move(x, a, dw, peak)
-    outcome = move.reward + move.weight * step.next_value(move.state)
+    outcome = outcome_of(problem, (step.start, step.end), x, a, move, step.next_value, not peak)
     if jet is None:
         return outcome, outcome
     surprise = structure_of(problem).surprise(step.start, x, a, step.dt, dw, move.arrival)

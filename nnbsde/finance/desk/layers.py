@@ -1,0 +1,59 @@
+"""The values that a contract's variables can take together. The grid has a *layer* for each."""
+
+import torch
+from torch import Tensor
+
+from nnbsde.errors import InputError
+from nnbsde.finance.model.contract import Contract, terms_of
+
+MOST_LAYERS = (
+    256  # enough for a count of coupons over 20 years of months, and far below an average's
+)
+_DIGITS = 10  # values that agree to these decimals are one, so that sums in any order meet
+
+
+class Layers:
+    """`values` is (layers, variables), and its first row is today's."""
+
+    def __init__(self, contract: Contract, spots: Tensor) -> None:
+        """`spots` (m,) are those at which events will be run."""
+        self.values = spots.new_tensor([contract.initial_state[1:]]).round(decimals=_DIGITS)
+        touches = terms_of(contract).script.touches
+        for t in contract.event_times if self.values.numel() else ():
+            self._add_touched([index for index, _ in touches])
+            state, _, alive = contract.event(t, self.states(spots))
+            self._add(state[alive > 0, 1:])
+        self._add_touched([index for index, _ in touches])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def states(self, spots: Tensor) -> Tensor:
+        """Each of `spots` (m,) in each layer, (layers * m, 1 + variables)."""
+        held = self.values.repeat_interleave(len(spots), 0)
+        return torch.cat([spots.repeat(len(self))[:, None], held], 1)
+
+    def of(self, states: Tensor) -> Tensor:
+        """The layer (n,) of each state. One that has none cannot occur, and is given the first."""
+        if len(self) == 1:
+            return torch.zeros(len(states), dtype=torch.long)
+        rows = torch.cat([self.values, states[:, 1:].round(decimals=_DIGITS)])
+        distinct, kinds = rows.unique(dim=0, return_inverse=True)
+        layer_of_kind = kinds.new_zeros(len(distinct))
+        layer_of_kind[kinds[: len(self)]] = torch.arange(len(self))
+        return layer_of_kind[kinds[len(self) :]]
+
+    def _add_touched(self, flags: list[int]) -> None:
+        for index in flags:
+            self._add(self.values.index_fill(1, torch.tensor([index - 1]), 1))
+
+    def _add(self, values: Tensor) -> None:
+        distinct = values.round(decimals=_DIGITS).unique(dim=0)
+        if len(distinct) <= MOST_LAYERS:
+            distinct = distinct[~(distinct[:, None] == self.values).all(2).any(1)]
+        self.values = torch.cat([self.values, distinct])
+        if len(self) > MOST_LAYERS:
+            raise InputError(
+                f"the finite-difference solver takes variables with at most {MOST_LAYERS} values "
+                "in all, such as counts and flags, and no fixings"
+            )

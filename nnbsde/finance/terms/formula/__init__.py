@@ -1,0 +1,1 @@
+"""Formulas: how they are parsed, checked, taken apart and evaluated."""

@@ -1,0 +1,60 @@
+"""The names that a contract's formulas may use, and the memory that their functions ask for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.fields import folded
+from nnbsde.finance.terms.formula.levels import Level
+from nnbsde.finance.terms.formula.program import Formula
+
+STATISTICS = ("running_average", "running_max", "running_min", "realised_variance")
+
+
+class Statistic(NamedTuple):
+    kind: str
+    observed: Formula  # of the spots
+    coordinate: int  # realised variance also takes the next one, for the previous fixing
+
+
+class Touch(NamedTuple):
+    """A coordinate that turns from 0 to 1 for good, the moment that any of `levels` is reached."""
+
+    coordinate: int
+    levels: tuple[Level, ...]
+
+
+@dataclass
+class Scope:
+    """The state is the spots, the user's own `variables`, and then whatever formulas ask for."""
+
+    assets: Sequence[Asset]
+    variables: Sequence[str] = ()
+    statistics: list[Statistic] = field(default_factory=list)
+    touches: list[Touch] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.names = [*(asset.name for asset in self.assets), *self.variables]
+        self.coordinates = {folded(name): index for index, name in enumerate(self.names)}
+        self.size = len(self.names)
+
+    def new_coordinate(self) -> int:
+        self.size += 1
+        return self.size - 1
+
+    def statistic(self, kind: str, observed: Formula) -> int:
+        """Its coordinate, which is shared by all formulas that use it."""
+        for known in self.statistics:
+            if (known.kind, known.observed) == (kind, observed):
+                return known.coordinate
+        self.statistics.append(Statistic(kind, observed, self.new_coordinate()))
+        self.size += kind == "realised_variance"
+        return self.statistics[-1].coordinate
+
+    def touch(self, levels: Sequence[Level]) -> int:
+        for known in self.touches:
+            if set(known.levels) == set(levels):
+                return known.coordinate
+        self.touches.append(Touch(self.new_coordinate(), tuple(dict.fromkeys(levels))))
+        return self.touches[-1].coordinate

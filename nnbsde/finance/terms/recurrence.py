@@ -1,0 +1,128 @@
+"""Schedules in words, such as "quarterly from 2027-04-05 to 2029-01-05, following"."""
+
+import re
+from collections.abc import Callable
+from datetime import date, timedelta
+from itertools import count, islice, takewhile
+from typing import Any, NamedTuple
+
+from dateutil.relativedelta import FR, MO, relativedelta
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.dates import calendar_date
+from nnbsde.finance.terms.fields import folded, shown, tidy
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.times import DAYS_A_YEAR, MOST_DATES, on_calendar
+
+_FREQUENCIES = {
+    **{"daily": "1d", "weekdays": "1d", "weekly": "1w", "monthly": "1m", "quarterly": "3m"},
+    **dict.fromkeys(("semiannually", "semi-annually", "semiannual", "half-yearly"), "6m"),
+    **dict.fromkeys(("yearly", "annually", "annual"), "1y"),
+}
+_SCHEDULE = re.compile(
+    rf"(?P<often>{'|'.join(_FREQUENCIES)}|every (?P<span>[1-9]\d{{0,3}} ?[dwmy])[a-z]*)"
+    r"(?: from (?P<first>.+?))?(?: (?:to|until) (?P<last>.+?))?"
+    r"(?:,? (?P<roll>modified following|following|preceding))?"
+)
+_SATURDAY = 5
+_SAME_TIME = 1e-9  # years
+
+
+class _Period(NamedTuple):
+    months: int
+    days: int
+
+    @classmethod
+    def of(cls, span: str) -> "_Period":
+        n, unit = int(span[:-1]), span[-1]
+        return cls(n * {"m": 1, "y": 12}.get(unit, 0), n * {"d": 1, "w": 7}.get(unit, 0))
+
+    @property
+    def years(self) -> float:
+        return self.months / 12 + self.days / DAYS_A_YEAR
+
+
+def is_recurrence(value: Any) -> bool:
+    return isinstance(value, str) and folded(value).startswith((*_FREQUENCIES, "every "))
+
+
+def recurring(text: str, field: str, reading: Reading) -> list[date] | list[float]:
+    """Calendar dates if its ends are dates, and else years. Both ends are among them.
+
+    With no `to` it ends at maturity, and with no `from` it is counted back to just after today.
+    """
+    if not (words := _SCHEDULE.fullmatch(folded(text))):
+        raise InputError(
+            f"{field}: cannot read {shown(text)}; write it like 'quarterly from 2027-04-05 to "
+            "2029-01-05' or 'every 2M from 6M to 2Y'"
+        )
+    period = _Period.of(words["span"] or _FREQUENCIES[words["often"]])
+    stated = [words["first"], words["last"] or reading.maturity_as_written]
+    first, last = (end and calendar_date(end, field, reading.order) for end in stated)
+    if stated[0] and bool(first) != bool(last):
+        raise InputError(f"{field}: give both from and to as dates, or both as spans such as 6M")
+    only_weekdays = words["often"] == "weekdays"
+    if not last:
+        if words["roll"] or only_weekdays:
+            raise InputError(f"{field}: only dates have weekends, so give from and to as dates")
+        start, end = (None if each is None else reading.time(each, field) for each in stated)
+        assert end is not None
+        return _in_years(start, end, period, field)
+    if reading.today is None:
+        raise InputError(f"{field} has dates, so the contract needs a valuation_date")
+    reading.time(max(last, first or last, reading.today), field)  # refuses one that is too late
+    days = _on_calendar(first or None, last, period, words["roll"], reading.today, field)
+    return [day for day in days if not only_weekdays or day.weekday() < _SATURDAY]
+
+
+def _in_years(first: float | None, last: float, period: _Period, field: str) -> list[float]:
+    earliest = _SAME_TIME if first is None else first - _SAME_TIME
+    times = _while(lambda i: last - i * period.years, lambda t: t >= earliest, field)[::-1]
+    if first is not None and (not times or times[0] - first > _SAME_TIME):
+        raise InputError(
+            f"{field}: {last:g} years is not a whole number of periods after {first:g}; "
+            "move one of them, or list the dates"
+        )
+    return [on_calendar(abs(t)) for t in times]
+
+
+def _on_calendar(
+    first: date | None, last: date, period: _Period, roll: str | None, today: date, field: str
+) -> list[date]:
+    anchor, way = (first, 1) if first else (last, -1)
+    ends_months = period.months and all((d + timedelta(1)).day == 1 for d in (anchor, last))
+
+    def nth(i: int) -> date:
+        # Each is counted from the anchor, so that a short month does not shift those after it.
+        step = relativedelta(months=period.months, days=period.days) * (way * i)
+        return _rolled(anchor + step + relativedelta(day=31 if ends_months else None), roll)
+
+    end = _rolled(last, roll)
+    days = _while(nth, lambda day: day <= end if first else day > today, field)
+    if first and days[-1:] != [end]:
+        nearest = " or ".join(map(str, [*days[-1:], nth(len(days))]))
+        raise InputError(
+            f"{field}: {tidy(last)} is not a whole number of periods after {first}; "
+            f"end on {nearest}, or list the dates"
+        )
+    return sorted(set(days))
+
+
+def _rolled(day: date, roll: str | None) -> date:
+    """Off a weekend. Holidays are not known."""
+    if roll is None or day.weekday() < _SATURDAY:
+        return day
+    monday, friday = day + relativedelta(weekday=MO), day + relativedelta(weekday=FR(-1))
+    is_forward = roll == "following" or (roll != "preceding" and monday.month == day.month)
+    return monday if is_forward else friday
+
+
+def _while(nth: Callable[[int], Any], is_inside: Callable[[Any], bool], field: str) -> list[Any]:
+    most = 2 * MOST_DATES  # weekends may yet be dropped
+    try:
+        found = list(islice(takewhile(is_inside, map(nth, count())), most + 1))
+    except (ValueError, OverflowError):
+        raise InputError(f"{field}: the period is too long for the calendar") from None
+    if len(found) > most:
+        raise InputError(f"{field} has more than the limit of {MOST_DATES} dates")
+    return found

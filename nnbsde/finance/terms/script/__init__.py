@@ -1,0 +1,1 @@
+"""Turns every term that pays, remembers or ends something into one script of events."""

@@ -1,0 +1,131 @@
+"""Puts all of a contract's terms together as one script, in the order in which they act."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.book.position import Position
+from nnbsde.finance.terms.formula.levels import Level
+from nnbsde.finance.terms.formula.parser import parse_formula
+from nnbsde.finance.terms.formula.program import applied, coordinate
+from nnbsde.finance.terms.formula.scope import Scope, Touch
+from nnbsde.finance.terms.formula.units import check_units
+from nnbsde.finance.terms.formula.values import Evaluator, value_at
+from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.script import barriers
+from nnbsde.finance.terms.script.events import described, read_events, read_variables, require_used
+from nnbsde.finance.terms.script.fixings import read_fixings
+from nnbsde.finance.terms.script.holdings import book_events, dividend_events
+from nnbsde.finance.terms.script.script import Barrier, Event, Script, Variable, run_events
+
+
+class Parts(NamedTuple):
+    """The terms that have been read before the formulas."""
+
+    maturity: float
+    rates: RateCurve
+    assets: list[Asset]
+    positions: list[Position]
+    knock_outs: list[Barrier]
+    knock_ins: list[Barrier]
+
+
+def read_script(stated: Mapping[str, Any], parts: Parts, reading: Reading) -> Script:
+    """`stated` holds the contract's keys."""
+    maturity, rates, assets, positions, knock_outs, knock_ins = parts
+    own = read_variables(stated.get("variables"), assets)
+    scope = Scope(assets, [variable.name for variable in own])
+    payoff = parse_formula(0 if stated["payoff"] is None else stated["payoff"], "payoff", scope)
+    events = read_events(stated.get("events"), scope, maturity, reading)
+    require_used(scope, events, payoff)
+    today = [*(asset.spot for asset in assets), *(variable.today for variable in own)]
+    for formula in [payoff, *(each for event in events for each in event.formulas)]:
+        check_units(formula, scope, today, reading)
+
+    variables = dict(enumerate(described(own, events, len(assets)), len(assets)))
+    statistics, fixings = read_fixings(
+        stated["fixings"], stated.get("past_fixings"), scope, maturity, reading
+    )
+    variables |= statistics
+    flags: dict[int, Sequence[Level]] = dict(scope.touches)
+    for number, (index, levels) in enumerate(scope.touches, 1):
+        name = f"touched_{number}" if len(scope.touches) > 1 else "touched"
+        variables[index] = _flag(name, levels, today)
+        if variables[index].today:
+            reading.doubt("level", f"{name}: a spot is past its level today, so it is always 1.")
+    touches, payments, knocked_in = scope.touches, [*book_events(positions, assets), *events], None
+    if knock_ins:
+        flags[knocked_in := scope.new_coordinate()] = knock_ins
+        watched = tuple(barrier for barrier in knock_ins if barrier.dates is None)
+        variables[knocked_in] = _flag("knocked_in", watched, today)
+        touches = touches + [Touch(knocked_in, watched)] * bool(watched)
+        payments = [_only_once_in(event, knocked_in) for event in payments]
+        payments.append(barriers.lapse_event(knocked_in, knock_ins, maturity))
+        if any(event.pay for event in events):
+            reading.doubt(
+                "knock-in",
+                "knock_in holds back the events' payments too. If only some depend on the level, "
+                "as an autocallable's put does, write touched(...) in those.",
+            )
+    in_order = [
+        *dividend_events(assets, positions),
+        *fixings,
+        *(
+            barriers.flag_event(index, variables[index].name, level, assets)
+            for index, levels in flags.items()
+            for level in levels
+        ),
+        *(
+            e
+            for each in knock_outs
+            for e in barriers.knock_out_events(each, assets, rates, maturity)
+        ),
+        *payments,
+    ]
+    continuous = [barrier for barrier in knock_outs if barrier.dates is None]
+    listed = [variables[index] for index in sorted(variables)]
+    script = Script(listed, in_order, payoff, touches, continuous, knocked_in)
+    return _after_today(script, assets, reading)
+
+
+def _flag(name: str, levels: Sequence[Level], today: Sequence[float]) -> Variable:
+    return Variable(name, float(any(value_at(each.reached, today) for each in levels)), "flag")
+
+
+def _only_once_in(event: Event, knocked_in: int) -> Event:
+    if event.pay is None:
+        return event
+    return replace(event, pay=applied("if", coordinate(knocked_in), event.pay, 0))
+
+
+def _after_today(script: Script, assets: Sequence[Asset], reading: Reading) -> Script:
+    """Today's events run now. A price is for what comes after them, as on any other date."""
+    today = [*(asset.spot for asset in assets), *(each.today for each in script.variables)]
+    state = Evaluator(np.array(today))
+    for event in script.by_date.get(0.0, []):
+        paid, alive = run_events([event], state)
+        if not np.isfinite([paid, alive, *state.columns]).all():
+            raise InputError(f"{event.field} gives a number that is not finite today; check it")
+        if not alive:
+            raise InputError(
+                f"{event.field} ends the contract today; if today is no observation date, "
+                "start its dates later"
+            )
+        if paid:
+            reading.doubt(
+                "payment",
+                f"{event.field} pays {paid:g} today, which the price leaves out. If today is no "
+                "payment date, start its dates later.",
+            )
+    values = map(float, state.columns[len(assets) :])
+    events = (replace(e, dates=tuple(t for t in e.dates if t > 0)) for e in script.events)
+    return replace(
+        script,
+        variables=[v._replace(today=x) for v, x in zip(script.variables, values, strict=True)],
+        events=[event for event in events if event.dates],
+    )

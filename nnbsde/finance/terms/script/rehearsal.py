@@ -1,0 +1,70 @@
+"""Runs a script on a few paths as soon as it is read, to find a payment that is not finite."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnbsde.errors import InputError
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.formula.program import Formula
+from nnbsde.finance.terms.formula.values import Array, Evaluator
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.script.script import Event, Script, run_events
+
+# Fewer paths than any training has, so that what fails here would surely fail there.
+_MOST_PATHS, _FEWEST_PATHS = 256, 8
+_MOST_DRAWS = 2**21  # paths times assets times dates, which take a small part of a second
+_LARGEST = 3e38  # the solver counts in 32 bits
+_MOST_SHOWN = 4
+
+
+def rehearse(
+    script: Script,
+    assets: Sequence[Asset],
+    correlation: Array,
+    maturity: float,
+    reading: Reading,
+    with_payoff: bool,
+) -> None:
+    """The paths have the top of each volatility band, this `correlation` (d, d), and no drift."""
+    dates = sorted({*script.by_date, maturity})
+    n = min(max(_MOST_DRAWS // (len(assets) * len(dates)), _FEWEST_PATHS), _MOST_PATHS)
+    today = [*(asset.spot for asset in assets), *(each.today for each in script.variables)]
+    names = [*(asset.name for asset in assets), *(each.name for each in script.variables)]
+    state, random = Evaluator([np.full(n, value) for value in today]), np.random.default_rng(0)
+    sizes, directions = np.linalg.eigh(correlation)
+    root = directions * np.sqrt(sizes.clip(0))
+
+    def require_finite(formula: Formula | None, field: str, t: float, where: Array = True) -> None:
+        if (
+            formula
+            and (broken := ~(abs(state(formula)) < _LARGEST) & where & np.ones(n, bool)).any()
+        ):
+            shown = sorted(formula.coordinates)[:_MOST_SHOWN]
+            at = ", ".join(f"{names[i]} = {state.columns[i][broken.argmax()]:.4g}" for i in shown)
+            raise InputError(
+                f"{formula.field or field} is not finite at {reading.moment(t)}"
+                f"{at and f', where {at}'}; guard it with max(...) or if(...)"
+            )
+
+    def play(event: Event, t: float, alive: Array) -> Array:
+        require_finite(event.when, event.field, t, alive)
+        happens = alive & (state(event.when) != 0) if event.when else alive
+        for formula in (event.pay, *event.sets.values()):
+            require_finite(formula, event.field, t, happens)
+        with np.errstate(all="ignore"):
+            return alive & (run_events([event], state)[1] != 0)
+
+    for start, t in zip([0.0, *dates], dates, strict=False):
+        for i, draws in enumerate(root @ random.standard_normal((len(assets), n))):
+            deviation = assets[i].variance(start, t, 1) ** 0.5
+            state.columns[i] = state.columns[i] * np.exp(deviation * draws)
+        for index, levels in script.touches:
+            reached = np.any([state(level.reached) for level in levels], 0)
+            state.columns[index] = np.maximum(state.columns[index], reached)
+        # Paths that ended on an earlier date go on, as they do in the solver.
+        alive = np.ones(n, bool)
+        for event in script.by_date.get(t, []):
+            alive = play(event, t, alive)
+    if with_payoff:
+        require_finite(script.payoff, "payoff", maturity)

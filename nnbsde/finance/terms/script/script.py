@@ -1,0 +1,90 @@
+"""A contract's *script*: all that it remembers, pays and ends, as variables and dated events."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from nnbsde.finance.terms.formula.levels import Level
+from nnbsde.finance.terms.formula.program import Formula
+from nnbsde.finance.terms.formula.scope import Touch
+from nnbsde.finance.terms.formula.values import Array, Evaluator
+
+
+class Variable(NamedTuple):
+    """A coordinate of the state after the spots. A "flag" says whether a level was reached."""
+
+    name: str
+    today: float
+    kind: Literal["price", "number", "flag"] = "number"
+    is_positive: bool = False
+
+
+@dataclass(frozen=True)
+class Event:
+    """On each of its `dates`, and `when` that holds. Its formulas all see the state before it."""
+
+    field: str
+    dates: tuple[float, ...]
+    words: str  # what it does, for the schedule
+    when: Formula | None = None
+    pay: Formula | None = None
+    sets: Mapping[int, Formula] = dataclasses.field(default_factory=dict)  # by coordinate
+    ends: bool = False
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [each for each in (self.when, self.pay, *self.sets.values()) if each]
+
+
+@dataclass(frozen=True)
+class Barrier(Level):
+    """A level that is watched on `dates`, or at any time if None."""
+
+    dates: tuple[float, ...] | None = None
+    rebate: float = 0.0
+    is_rebate_deferred: bool = False  # to maturity
+
+
+@dataclass(frozen=True)
+class Script:
+    """Only levels that are watched between dates are no events: `touches` and `knock_outs`."""
+
+    variables: Sequence[Variable]
+    events: Sequence[Event]  # in the order in which those of one date run
+    payoff: Formula  # zero if there is none, or if it is a Python function
+    touches: Sequence[Touch] = ()
+    knock_outs: Sequence[Barrier] = ()
+    knocked_in: int | None = None  # the coordinate without which nothing is paid
+
+    @cached_property
+    def by_date(self) -> dict[float, list[Event]]:
+        found = defaultdict(list)
+        for event in self.events:
+            for t in event.dates:
+                found[t].append(event)
+        return dict(sorted(found.items()))
+
+    @property
+    def may_end_early(self) -> bool:
+        return bool(self.knock_outs) or any(event.ends for event in self.events)
+
+
+def run_events(events: Iterable[Event], state: Evaluator) -> tuple[Array, Array]:
+    """Changes the `state`. Returns what is paid, and 1 or 0 for whether the contract lives on."""
+    paid, alive = state.number(0), state.number(1)
+    for event in events:
+        happens = alive
+        if event.when:
+            condition = state(event.when)
+            happens = state.chosen(alive, state.truth(condition != 0, condition), alive)
+        if event.pay:
+            paid = paid + state.chosen(happens, state(event.pay), state.number(0))
+        values = {index: state(formula) for index, formula in event.sets.items()}
+        for index, value in values.items():
+            state.columns[index] = state.chosen(happens, value, state.columns[index])
+        if event.ends:
+            alive = alive - happens
+    return paid, alive
