@@ -19,7 +19,7 @@ from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.grid import refine, substeps, time_grid
+from nnbsde.simulation.grid import landmark_times, refine, substeps, time_grid
 
 # A path's cost grows with its coordinates, and with any controls that must be searched together. So
 # `max_eval_paths` is shared out in groups this large.
@@ -93,26 +93,45 @@ def surest_pass(
 
 
 def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
-    """The settings, with more substeps if a policy that steers loses much by holding its control.
-
-    The loss is in proportion to the step, so halving the training steps shows half of it.
-    """
+    """The settings, with more substeps if the policy loses much by holding its control."""
     settings = plan.settings
-    if not policy.task.span or settings.relative_step_error == 0:
+    if settings.relative_step_error == 0 or not (
+        policy.task.span or any(f.jump for f in policy.fits)
+    ):
         return settings
-    n_paths = settings.n_eval_paths // 2
+    wanted = (
+        _steering_substeps(plan, policy, forward)
+        if policy.task.span
+        else _jump_substeps(plan, policy)
+    )
+    wanted = min(max(wanted, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
+    # No more work in all is allowed than before.
+    most = max(round(settings.max_eval_paths * settings.n_substeps / wanted), settings.n_eval_paths)
+    return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
+
+
+def _steering_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> float:
+    """The loss is in proportion to the step, so halving the training steps shows half of it."""
+    n_paths = max(plan.settings.n_eval_paths // 2, 16)
     whole, halved = (
         replace(forward, times=refine(policy.times, cuts)).estimate(
-            max(n_paths, 16), plan.workers, Purpose.TIME_STEP
+            n_paths, plan.workers, Purpose.TIME_STEP
         )
         for cuts in (1, 2)
     )
     loss = 2 * (abs(halved.value - whole.value) - math.hypot(halved.stderr, whole.stderr))
-    allowed = max(settings.relative_step_error * abs(halved.value), 1e-30)
-    wanted = min(max(loss / allowed, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
-    # No more work in all is allowed than before.
-    most = max(round(settings.max_eval_paths * settings.n_substeps / wanted), settings.n_eval_paths)
-    return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
+    return loss / max(plan.settings.relative_step_error * abs(halved.value), 1e-30)
+
+
+def _jump_substeps(plan: Plan, policy: FeedbackPolicy) -> float:
+    """Most is lost just before a jump. Each gets about the steps that it would have alone."""
+    settings, ends = plan.settings, set(landmark_times(plan.problem))
+    before_jumps = [end for fit, end in zip(policy.fits, policy.times[1:], strict=True) if fit.jump]
+    if crowding(policy, settings) > 1:
+        return settings.n_substeps
+    haste = settings.n_steps * len(ends.intersection(before_jumps)) / len(before_jumps)
+    growth = min(haste, _MOST_GROWTH) / policy.fits[0].least_cost ** 0.5
+    return settings.n_substeps * math.floor(growth)
 
 
 def price_policy(

@@ -2,24 +2,37 @@
 
 from typing import Any
 
+import matplotlib
 import torch
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
 from torch import Tensor
 
+from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.model.market import Market
+from nnbsde.plots.calendar import levels_across, levels_over_time, moment, time_axis
 from nnbsde.plots.canvas import drawing, panels, state_name, states_around_start, typical_range
+from nnbsde.problem.base import control_name
+from nnbsde.problem.structure import structure_of
+from nnbsde.simulation.grid import thinned
 from nnbsde.solution import Solution, record_of
 
 _POINTS = 96
-_MOST_DATES = 64
+_USUAL_DATES, _MOST_DATES = 56, 128
 _MOST_CONTROLS = 3
+_TYPICAL_STATES = 128
+# A fit's Hessian is off by a few percent of its larger values. A choice that matters less than that
+# may be the fit's noise, and costs next to nothing if it is wrong.
+_SLIGHT_STAKE, _LARGER_STAKES = 0.08, 0.9
+_INDIFFERENT = "#ececec"
 
 
 @drawing
 def control_surface(solution: Solution) -> Figure:
     """Up to three controls over time and one coordinate and, below, over two coordinates.
 
-    The other coordinates stay at their start. For a market, colours fade where the choice
+    The other coordinates stay at their start. For a market, the map is grey where the choice
     hardly changes the value.
     """
     problem = solution.problem
@@ -28,34 +41,54 @@ def control_surface(solution: Solution) -> Figure:
     market = isinstance(problem, Market)
     n_moving = problem.n_assets if isinstance(problem, Market) else len(_start(solution, 1)[0])
     figure, axes = panels(min(n_moving, 2), len(shown))
-    dates = solution.times[:-1]
-    dates = dates[:: -(-len(dates) // _MOST_DATES)]
+    dates = (thinned(problem, solution.times, _USUAL_DATES) if market else solution.times)[:-1]
+    dates = dates[:: -(-len(dates) // (_MOST_DATES if market else _USUAL_DATES))]
+    colours = matplotlib.colormaps["plasma" if market else "coolwarm"]
     for column, control in enumerate(shown):
         along = control if control < n_moving else 0
         levels, x = typical_range(solution, along, _POINTS), _start(solution, _POINTS)
         x[:, along] = levels
-        slices = [_choice(solution, t, x, control) for t in dates]
-        values, opacity = (torch.stack(part, 1) for part in zip(*slices, strict=True))
+        values = torch.stack([_choice(solution, t, x, control) for t in dates], 1)
         ends = (low[control], high[control]) if market else (values.min(), values.max())
-        style = {"vmin": float(ends[0]), "vmax": float(ends[1]), "cmap": "coolwarm"}
-        edges = [*dates, problem.horizon]
-        mesh = _paint(axes[0, column], edges, _edges(levels), values, opacity, style)
-        name = problem.control_names[control] if problem.control_names else f"control {control}"
-        axes[0, column].set(title=name, xlabel="time", ylabel=state_name(solution, along))
-        figure.colorbar(mesh, ax=axes[:, column], shrink=0.8)
+        style = {"vmin": float(ends[0]), "vmax": float(ends[1]), "cmap": colours}
+        mesh = _paint(axes[0, column], [*dates, problem.horizon], _edges(levels), values, style)
+        axes[0, column].set(title=control_name(problem, control), ylabel=state_name(solution, along))
+        time_axis(axes[0, column], problem)
+        levels_over_time(axes[0, column], problem, along)
+        percent = PercentFormatter(1) if market and control < n_moving else None
+        figure.colorbar(mesh, ax=axes[:, column], shrink=0.8, format=percent)
         if n_moving > 1:
-            first, second = (typical_range(solution, i, _POINTS // 2) for i in (0, 1))
-            x, t = _start(solution, len(first) * len(second)), problem.horizon / 2
-            x[:, [1, 0]] = torch.cartesian_prod(second, first)
-            values, opacity = (p.view(len(second), -1) for p in _choice(solution, t, x, control))
-            _paint(axes[1, column], _edges(first), _edges(second), values, opacity, style)
-            labels = {"xlabel": state_name(solution, 0), "ylabel": state_name(solution, 1)}
-            axes[1, column].set(title=f"at time {t:.3g}", **labels)
+            _paint_two_coordinates(axes[1, column], solution, control, (0, along or 1), style)
+    if market:
+        grey = Patch(facecolor=_INDIFFERENT, edgecolor="0.6", label="indifferent")
+        figure.legend(handles=[grey], loc="outside lower right")
     return figure
 
 
+def _paint_two_coordinates(
+    axis: Any, solution: Solution, control: int, pair: tuple[int, int], style: Any
+) -> None:
+    problem, policy = solution.problem, record_of(solution).policy
+    first, second = (typical_range(solution, i, _POINTS // 2) for i in pair)
+    x, t = _start(solution, len(first) * len(second)), _quiet_middle(solution)
+    x[:, [pair[1], pair[0]]] = torch.cartesian_prod(second, first)
+    values = _choice(solution, t, x, control).view(len(second), -1)
+    _paint(axis, _edges(first), _edges(second), values, style)
+    labels = {"xlabel": state_name(solution, pair[0]), "ylabel": state_name(solution, pair[1])}
+    axis.set(title=f"at {moment(problem, policy.times[policy.nearest(t)])}", **labels)
+    levels_across(axis, problem, pair[0])
+    levels_across(axis, problem, pair[1], "y")
+
+
+def _quiet_middle(solution: Solution) -> float:
+    """Halfway between the events around the middle. Next to one the map would show only its jump."""
+    middle, events = solution.problem.horizon / 2, solution.problem.event_times
+    before = max((t for t in events if t <= middle), default=0.0)
+    return (before + min((t for t in events if t > middle), default=2 * middle)) / 2
+
+
 def _start(solution: Solution, n: int) -> Tensor:
-    """The initial state (n, d), with any running statistics at their usual level."""
+    """The initial state (n, d), with any variables at their usual level."""
     x, problem = states_around_start(solution, n), solution.problem
     if isinstance(problem, Market):
         usual = record_of(solution).samples[0].median(0).values
@@ -63,20 +96,27 @@ def _start(solution: Solution, n: int) -> Tensor:
     return x
 
 
-def _choice(solution: Solution, t: float, x: Tensor, control: int) -> tuple[Tensor, Tensor]:
-    """One control's values (n,), and how much the choice matters, from 0 to 1."""
-    policy, problem = record_of(solution).policy, solution.problem
+def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
+    """One control's values (n,). A market's are NaN where they hardly matter."""
+    record, problem = record_of(solution), solution.problem
+    policy, n = record.policy, len(x)
     index = policy.nearest(t)
-    fit, (t, end) = policy.fits[index], policy.times[index : index + 2]
-    a = policy(t, x)
+    t, end = policy.times[index : index + 2]
     if not isinstance(problem, Market):
-        return a[:, control], torch.ones_like(a[:, 0])
-    rivals = problem.controls_at(t).landmarks().to(a)
-    losses = fit.advantage(
-        t, end - t, x.repeat(len(rivals), 1), rivals.repeat_interleave(len(x), 0)
-    )
-    stake = (-policy.task.sign * losses).view(len(rivals), -1).amax(0)
-    return a[:, control], (stake / (0.05 * stake.max())).nan_to_num(1.0).clamp(0.05, 1)
+        return policy(t, x)[:, control]
+    x = structure_of(problem).possible(torch.cat([x, record.samples[0][:_TYPICAL_STATES]]))
+    a, band = policy(t, x), problem.controls_at(t)
+    if band.low[control] == band.high[control]:
+        return a[:n, control]
+    rivals = a.repeat(2, 1, 1)
+    rivals[0, :, control], rivals[1, :, control] = band.low[control], band.high[control]
+    losses = policy.fits[index].advantage(t, end - t, x.repeat(2, 1), rivals.flatten(0, 1))
+    stake = losses.view(2, -1).diff(dim=0)[0].abs().maximum(losses.view(2, -1).abs().amax(0))
+    stake *= is_alive(policy, index, x)
+    if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
+        stake *= ~exercise.stops
+    matters = stake[:n] > _SLIGHT_STAKE * max(part.quantile(_LARGER_STAKES) for part in stake.split([n, len(x) - n]))
+    return a[:n, control].where(matters, torch.nan)
 
 
 def _edges(levels: Tensor) -> list[float]:
@@ -84,5 +124,6 @@ def _edges(levels: Tensor) -> list[float]:
     return [*(levels - half).tolist(), float(levels[-1]) + half]
 
 
-def _paint(axis: Any, xs: Any, ys: Any, values: Tensor, opacity: Tensor, style: Any) -> Any:
-    return axis.pcolormesh(xs, ys, values.cpu().numpy(), alpha=opacity.cpu().numpy(), **style)
+def _paint(axis: Any, xs: Any, ys: Any, values: Tensor, style: Any) -> Any:
+    axis.set(facecolor=_INDIFFERENT, xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
+    return axis.pcolormesh(xs, ys, values.cpu().numpy(), **style)

@@ -69,11 +69,8 @@ class StepFit(ABC):
     """What one backward step learned: the value of going on from its date, and the control."""
 
     losses: Losses
-    jump = 0.0  # the size of any jump in the value that is still steep on the scale of one step
-
-    @property
-    def is_steep(self) -> bool:
-        return self.jump > 0
+    jump = 0.0  # the size of any jump in the value at the next event or the horizon
+    is_steep = False  # whether that still looks like a jump, on the scale of one step
 
     @property
     def least_cost(self) -> int:

@@ -5,15 +5,26 @@ import torch
 
 from nnbsde import InputError
 from nnbsde.finance.model.formula import formula_values
-from nnbsde.finance.terms.formula import DEEPEST_NESTING, Formula
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.formula.levels import Level, comparisons
+from nnbsde.finance.terms.formula.parser import DEEPEST_NESTING, parse_formula
+from nnbsde.finance.terms.formula.scope import Scope
+from nnbsde.finance.terms.formula.values import value_at
 
-NAMES = ["A", "Société", "BRK.B", "S&P 500"]
+NAMES, SPOTS = ["A", "Société", "BRK.B", "S&P 500"], [2.0, 3.0, 4.0, 5.0]
 
 
-def value(text):
-    return formula_values(
-        Formula.parse(text, NAMES), torch.tensor([[2.0, 3.0, 4.0, 5.0]]).double()
-    ).item()
+def parsed(text, names=NAMES):
+    assets = [Asset(name, 1, 10.0 * (i + 1), 0, (), ()) for i, name in enumerate(names)]
+    return parse_formula(text, "payoff", Scope(assets))
+
+
+def value(text, names=NAMES):
+    """With torch, provided that NumPy gives the same."""
+    formula = parsed(text, names)
+    found = formula_values(formula, torch.tensor([SPOTS]).double()).item()
+    assert value_at(formula, SPOTS) == pytest.approx(found, nan_ok=True)
+    return found
 
 
 @pytest.mark.parametrize(
@@ -30,6 +41,14 @@ def value(text):
         (7, 7),
         ("max(A-1,0) + max(0,5-A) + max(A-9,BRK.B-9,0) + min(max(A,1),9)", 6),
         ("max(A - 1, 12, 0) + max(A,1.5,2.5) + max(1 ,500, A)", 514.5),
+        ("sum(A, 1, 4) + mean(A, BRK.B)", 10),
+        ("if(A > 1, 10, log(-1)) + if(A - 2, log(-1), 5)", 15),
+        ("(A > 1 and A > 3) + 2 * (A > 3 or not A > 3 and 7) + 4 * (not 1 + 1)", 2),
+        ("A < 1 and log(-1) > 0", 0),
+        ("sum(each) + max(each) - min(each * 2)", 15),
+        ("sum(max(each - 3, 0))", 3),
+        ("min(each / start(each)) + start(A)", 10.125),
+        ("mean(abs(each - mean(each)))", 1),
     ],
 )
 def test_arithmetic(text, expected):
@@ -38,9 +57,10 @@ def test_arithmetic(text, expected):
 
 def test_long_and_deep_formulas():
     names = [f"S{i}" for i in range(100)]
-    formula = Formula.parse(" + ".join(f"max({n} - 1, 0)" for n in names * 20), names)
+    formula = parsed(" + ".join(f"max({n} - 1, 0)" for n in names * 20), names)
     assert formula_values(formula, torch.full((2, 100), 3.0)).tolist() == [4000, 4000]
     assert value("abs(" * DEEPEST_NESTING + "A" + ")" * DEEPEST_NESTING) == 2
+    assert value("1 < 2 + 0 * abs(" * DEEPEST_NESTING + "A" + ")" * DEEPEST_NESTING) == 1
     assert value("9 ** 9 ** 9 ** 9") == math.inf
 
 
@@ -68,6 +88,18 @@ def test_long_and_deep_formulas():
         ("sqrt(2,5)", "one argument"),
         ("max(A)", "running_max"),
         ("running_max(running_min(A))", "no statistic inside"),
+        ("each - 1", "each needs a call of one argument"),
+        ("max(each - 1, 0)", "each needs a call of one argument"),
+        ("sum(A)", "one with each"),
+        ("if(A > 1, 2)", "three arguments"),
+        ("1 if A > 1 else 0", r"write a choice as if\(condition"),
+        ("(A > 1) & (A < 3)", "write it as and"),
+        ("start(2 * A)", "an asset's name"),
+        ("touched(A)", "fixed, positive levels"),
+        ("touched(A < BRK.B)", "fixed, positive levels"),
+        ("touched(max(each) < 1)", "fixed, positive levels"),
+        ("touched(A < 1 and BRK.B < 1)", "fixed, positive levels"),
+        pytest.param("sum(each + " * 9 + "1" + ")" * 9, "written out", id="wide"),
         ("1e999", "too large"),
         ("", "expected a number"),
         (["A"], "must be a formula"),
@@ -79,3 +111,26 @@ def test_long_and_deep_formulas():
 def test_what_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         value(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["if(log(-1), 1, 2)", "not log(-1)", "1 and log(-1)", "log(-1) or 1"]
+)
+def test_logic_does_not_hide_what_is_not_a_number(text):
+    assert math.isnan(value(text))
+
+
+def test_an_asset_keeps_a_name_that_is_a_word_of_the_language():
+    assert value("each + not * and - sum", ["each", "not", "and", "sum"]) == 9
+
+
+@pytest.mark.parametrize(
+    ("text", "levels"),
+    [
+        ("70% * start(A) >= A", [Level(0, 7, False)]),
+        ("A / 2 > 3 or BRK.B < 1", [Level(0, 6, True), Level(2, 1, False)]),
+        ("min(each / start(each)) < 60%", [Level(i, 6.0 * (i + 1), False) for i in range(4)]),
+    ],
+)
+def test_levels_are_found_however_they_are_written(text, levels):
+    assert comparisons(parsed(text), len(NAMES)) == (levels, True)

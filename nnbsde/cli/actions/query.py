@@ -1,41 +1,96 @@
-"""`nnbsde query`: a saved run's value, hedge and control at one time and state."""
+"""`nnbsde query`: a saved run's value, hedge and control, at one state or on a ladder of them."""
 
+import csv
+import sys
 from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
-from nnbsde.finance.desk.hedging import hedge, named_state
+from nnbsde.finance.desk.hedging import hedges, named_state, state_names
+from nnbsde.finance.desk.ladder import EACH, USUAL_RANGE, rungs
 from nnbsde.finance.model.contract import Contract
-from nnbsde.finance.terms.times import duration
-from nnbsde.report.tables import Table, hedge_table
+from nnbsde.finance.terms.times import duration, years
+from nnbsde.report.desk_tables import hedge_table, ladder_columns, ladder_table
+from nnbsde.report.tables import Table
+from nnbsde.solution import Solution
+
+Answers = dict[str, list[dict[str, Any]]]  # for each side, one entry for each state
+Columns = dict[str, list[float]]
 
 
 def run(options: Namespace) -> None:
-    solutions = saved_solutions(options)
+    if options.csv and options.json:
+        raise InputError("give --csv or --json, not both")
     if not all("=" in state for state in options.states):
         raise InputError("give states as NAME=VALUE, as in ACME=95")
-    states = dict(state.rsplit("=", 1) for state in options.states)
-    if isinstance(solutions[0].problem, Contract):
-        hedges = {s.result.side: hedge(s, options.time, states) for s in solutions}
-        data: dict[str, Any] = {
-            side: asdict(h) | {"correlation": {", ".join(k): v for k, v in h.correlation.items()}}
-            for side, h in hedges.items()
-        }
-        show(options, data, hedge_table(hedges))
+    solutions = saved_solutions(options)
+    problem, given = solutions[0].problem, dict(state.rsplit("=", 1) for state in options.states)
+    is_ladder = any(":" in value for value in given.values())
+    if options.ladder and not is_ladder:
+        if not isinstance(problem, Contract):
+            raise InputError("--ladder is for contracts; give a range, as in x0=0:2:0.5")
+        given, is_ladder = given | {EACH: USUAL_RANGE}, True
+    if isinstance(problem, Contract):
+        t, answer = years(options.time, "time", problem.valuation_date), _for_a_contract
+    else:
+        t, answer = duration(options.time, "time"), _for_any_problem
+    x = torch.stack([named_state(problem, t, rung) for rung in rungs(problem, given)])
+    answers, columns, table = answer(solutions, t, x, is_ladder)
+    states = dict(zip(state_names(problem), x.T.tolist(), strict=True))
+    if options.csv:
+        # A fixed word comes first, so that a spreadsheet takes no name for a formula.
+        columns = {f"state {name}": values for name, values in states.items()} | columns
+        rows = ([f"{value:.9g}" for value in row] for row in zip(*columns.values(), strict=True))
+        csv.writer(sys.stdout, lineterminator="\n").writerows([columns, *rows])
         return
-    t = duration(options.time, "time")
-    x = named_state(solutions[0].problem, t, states)
-    answers = ("value", "gradient", "control")
-    data = {s.result.side: {a: getattr(s, a)(t, x).tolist() for a in answers} for s in solutions}
-    columns = [[side["value"], *side["gradient"], *side["control"]] for side in data.values()]
-    controls = range(solutions[0].problem.controls.dim)
-    names = [
-        "value",
-        *(f"gradient {i}" for i in range(len(x))),
-        *(f"control {i}" for i in controls),
+    entries = [{side: each[i] for side, each in answers.items()} for i in range(len(x))]
+    ladder = [
+        {"state": {name: values[i] for name, values in states.items()}} | entry
+        for i, entry in enumerate(entries)
     ]
-    rows = [[name, *(f"{column[i]:.6g}" for column in columns)] for i, name in enumerate(names)]
-    show(options, data, Table(["", *data], rows))
+    show(options, ladder if is_ladder else entries[0], table)
+
+
+def _for_a_contract(
+    solutions: list[Solution], t: float, x: Tensor, is_ladder: bool
+) -> tuple[Answers, Columns, Table]:
+    found = {solution.result.side: hedges(solution, t, x) for solution in solutions}
+    answers = {
+        side: [
+            asdict(h) | {"correlation": {", ".join(k): v for k, v in h.correlation.items()}}
+            for h in each
+        ]
+        for side, each in found.items()
+    }
+    if is_ladder:
+        table = ladder_table(solutions[0].problem, x, found)
+    else:
+        table = hedge_table({side: each[0] for side, each in found.items()})
+    return answers, ladder_columns(found), table
+
+
+def _for_any_problem(
+    solutions: list[Solution], t: float, x: Tensor, is_ladder: bool
+) -> tuple[Answers, Columns, Table]:
+    answers, columns, cells = {}, {}, []
+    for s in solutions:
+        side, parts = s.result.side, (s.value(t, x), s.gradient(t, x), s.control(t, x))
+        rows = zip(*(part.tolist() for part in parts), strict=True)
+        answers[side] = [{"value": v, "gradient": g, "control": a} for v, g, a in rows]
+        names = ["value", *(f"gradient {i}" for i in range(x.shape[1]))]
+        names += [f"control {i}" for i in range(parts[2].shape[1])]
+        figures = torch.column_stack(parts).T.tolist()
+        columns |= {f"{side} {name}": each for name, each in zip(names, figures, strict=True)}
+        cells.append([f"{each[0]:.6g}" for each in figures])
+    if not is_ladder:
+        return answers, columns, Table(["", *answers], [*map(list, zip(names, *cells, strict=True))])
+    states = zip(state_names(solutions[0].problem), x.T.tolist(), strict=True)
+    shown = {name: values for name, values in states if len(set(values)) > 1} | columns
+    lines = [[f"{value:.6g}" for value in row] for row in zip(*shown.values(), strict=True)]
+    return answers, columns, Table(list(shown), lines)

@@ -136,6 +136,8 @@ def read_terms(
         notes=reading.notes,
         **parts._asdict(),
     )
+    if last_day and reading.recurrences:  # their months are then the calendar's
+        stated["maturity"] = last_day.isoformat()
     _refuse_clashes(terms)
     if events is not None:
         _rehearse(terms, with_payoff=not callable(payoff))

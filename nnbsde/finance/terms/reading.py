@@ -36,6 +36,7 @@ class Reading:
     mark: DecimalMark = DecimalMark.LIKELY_POINT
     order: DateOrder | None = None
     maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
+    recurrences: list[str] = field(default_factory=list)  # the fields that have such a schedule
     notes: list[str] = field(default_factory=list)  # on what was left out, or taken for granted
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field

@@ -56,6 +56,7 @@ def recurring(text: str, field: str, reading: Reading) -> list[date] | list[floa
             f"{field}: cannot read {shown(text)}; write it like 'quarterly from 2027-04-05 to "
             "2029-01-05' or 'every 2M from 6M to 2Y'"
         )
+    reading.recurrences.append(field)
     period = _Period.of(words["span"] or _FREQUENCIES[words["often"]])
     stated = [words["first"], words["last"] or reading.maturity_as_written]
     first, last = (end and calendar_date(end, field, reading.order) for end in stated)

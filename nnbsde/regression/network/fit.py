@@ -22,6 +22,7 @@ class NetworkFit(StepFit):
     task: Task
     network: ValueNetwork
     losses: Losses
+    is_steep: bool = False
     jump: float = 0.0
 
     @property
@@ -60,4 +61,4 @@ class NetworkFit(StepFit):
 
     def state(self) -> dict[str, Any]:
         network, losses = dict(self.network.state_dict()), asdict(self.losses)
-        return {"network": network, "losses": losses, "jump": self.jump}
+        return {"network": network, "losses": losses, "is_steep": self.is_steep, "jump": self.jump}

@@ -8,7 +8,7 @@ linearly with the state. Tensors are (features, paths), as in `value_network.py`
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Jet
 from nnbsde.regression.network.pooled_curvature import PooledCurvature, by_coordinate
-from nnbsde.regression.network.sizes import MOST_POOLED_DRAWS
 from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.randomization import Region
@@ -25,7 +24,6 @@ _NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which 
 _BIT = math.log(2)  # exponents are counted in these, as some CPUs take powers of 2 far faster
 _LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
 _LOGISTIC_VARIANCE = math.pi**2 / 3  # a step of width 1 is a jump under noise of this variance
-_CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
 _OWN_WEIGHTS = ("slopes", "bends", "heights", "knots", "softness", "offsets", "warmth", "index")
 _DECAYING = ("bends", "heights", "offsets", "index")
 
@@ -103,19 +101,13 @@ class PooledNetwork(ValueNetwork):
         own = (torch.full_like(getattr(self, n), n in _DECAYING).flatten() for n in _OWN_WEIGHTS)
         return torch.cat([*(torch.ones_like(each).flatten() for each in self.mlp_weights), *own])
 
-    def least_draws(self, n_paths: int, step_length: float) -> int:
-        """Many weights fit the targets' noise, which grows with the step, and spoil the deltas."""
-        if sum(each.numel() for each in self.fitted_weights) <= _CROWDED * n_paths:
-            return 1
-        return min(max(round(2 * step_length), 2), MOST_POOLED_DRAWS)
-
-    def blurred(self, variance: Callable[[], Tensor]) -> PooledNetwork:
-        """A copy whose hinges and steps are smoothed as by that noise.
+    def blurred(self, variance: Tensor) -> PooledNetwork:
+        """A copy whose hinges and steps are smoothed as by noise of this `variance` (d,) in x.
 
         Training alone keeps them sharp and sets them against each other, which ripples the Hessian.
         """
         network = PooledNetwork(self.state_dict())
-        added = variance()[:, None] * self._v_rate() ** 2 / _LOGISTIC_VARIANCE
+        added = variance[:, None] * self._v_rate() ** 2 / _LOGISTIC_VARIANCE
         network.softness.copy_((self._widths() ** 2 + added).log() / 2)
         return network
 

@@ -7,7 +7,6 @@ effect is never estimated against the O(sqrt dt) noise.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -21,10 +20,10 @@ from nnbsde.regression.network.catching_up import kept_up
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_shape import fit_new_shape
 from nnbsde.regression.network.noise import stratified_noise
-from nnbsde.regression.network.pooled import network_from
+from nnbsde.regression.network.pooled import PooledNetwork, network_from
 from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.sizes import Roughness
-from nnbsde.regression.network.steep import on_steep_layer
+from nnbsde.regression.network.steep import jump_ahead, on_steep_layer
 from nnbsde.regression.network.targets import expected_value, improved_targets
 from nnbsde.regression.network.training import Effort, Trained, has_many_events, trained_from
 from nnbsde.runtime.memory import Footprint
@@ -35,6 +34,10 @@ from nnbsde.simulation.randomization import TrainingPaths
 # step that the later date's Hessian cannot pick this date's control.
 _STEPS_NEAR_KINK = 2
 _ITERATIONS_NEAR_KINK = 4  # times the usual number, to keep up with that change, or with a jump
+# Between events a jump must be smoothed away in few dates. Units that stay sharp would ripple the
+# Hessian, so with under half of the dates they get more decay, and more iterations to give way.
+_HASTY, _HASTY_PATIENCE = 2, 4
+_MOST_HASTE = 4  # with ten times the decay the fitted value sags
 # A held-out error above this share of the targets' range is about as large as a control's whole
 # effect on a typical value, so the control read from such a fit cannot be trusted.
 _UNTRUSTED_FIT = 0.05
@@ -58,44 +61,38 @@ class NetworkRegressor(Regressor):
         is_one_of_many = has_many_events(step) and later is not None
         reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
         near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
-        jump = 0.0
+        jump, is_steep = jump_ahead(step), False
         if is_one_of_many:
             step = _half_of(step)
         shape = step.paths.steering.shape if step.paths.steering else None
         is_smooth = shape or (later and later.network.is_exponential)
         if not is_smooth and (steep := on_steep_layer(step, near_kink)):
-            step, jump = steep
-        is_steep = jump > 0
+            (step, jump), is_steep = steep, True
 
         x, stream = step.states, step.paths.workers.stream(Purpose.TARGETS, step.index)
-        roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
-        n_pairs = sizes.pair_count(
-            self.settings, n_noises, Roughness.JUMP if is_steep else roughness
+        noise = stratified_noise(
+            self._pair_count(step, near_kink, is_steep), len(x), n_noises, stream
         )
-        if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
-            n_pairs = max(n_pairs, self.settings.n_pairs)
-        if later:
-            length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
-            least = later.network.least_draws(self.settings.n_paths, length)
-            n_pairs = max(n_pairs, least * self.settings.n_pairs)
-        noise = stratified_noise(n_pairs, len(x), n_noises, stream)
 
         def improved(start: Trained, effort: Effort) -> NetworkFit:
             guide = NetworkFit(step.task, *start)
             targets = improved_targets(step, guide, x, step.marks, noise, stream)
             if shape:
                 return NetworkFit(step.task, *plain_fit(shape, step.paths, x, targets.values))
-            if not (near_kink or is_steep):
-                variance = partial(_least_variance, step, noise[0])
-                start = start._replace(network=start.network.blurred(variance))
+            if isinstance(network := start.network, PooledNetwork) and not (near_kink or is_steep):
+                start = start._replace(network=network.blurred(_least_variance(step, noise[0])))
             trained = trained_from(start, step, targets, effort)
             if step.task.span:
                 trained = kept_up(step, trained, targets, self.settings)
-            return NetworkFit(step.task, *trained, jump)
+            return NetworkFit(step.task, *trained, is_steep, jump)
 
         start = Trained(later.network, later.losses) if later else None
         usual = Effort(self.settings.iterations, patience=1)
         more = Effort(_ITERATIONS_NEAR_KINK * self.settings.iterations, patience=2)
+        haste = self.settings.n_steps / step.steps_in_stretch
+        is_blurred = later and isinstance(later.network, PooledNetwork)
+        if jump and haste > _HASTY and not (is_one_of_many or is_blurred):
+            usual = more = Effort(more.max_iterations, _HASTY_PATIENCE, min(haste, _MOST_HASTE))
         if start is not None and not near_kink:
             return improved(start, more if is_steep else usual)
 
@@ -111,6 +108,20 @@ class NetworkRegressor(Regressor):
         fit = improved(draft, usual if is_one_of_many else more)
         fit.losses.curve[:0] = draft.losses.curve
         return fit
+
+    def _pair_count(self, step: Step, near_kink: bool, is_steep: bool) -> int:
+        settings, later = self.settings, step.later
+        roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
+        count = sizes.pair_count(
+            settings, step.paths.n_noises, Roughness.JUMP if is_steep else roughness
+        )
+        if step.task.span:  # the bounds on its Hessian's terms would bias a mean of fewer
+            count = max(count, settings.n_pairs)
+        if isinstance(later, NetworkFit) and isinstance(later.network, PooledNetwork):
+            n_weights = sum(each.numel() for each in later.network.fitted_weights)
+            length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
+            count = max(count, sizes.pooled_pair_count(settings, n_weights, length))
+        return count
 
     def footprint(self, size: Dimensions) -> Footprint:
         return sizes.footprint(self.settings, size)
@@ -136,9 +147,11 @@ class NetworkRegressor(Regressor):
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:
         network, losses = network_from(state["network"]), Losses(**state["losses"])
-        # Some files of format 2 say only that there is a jump, which then spans the value's range.
-        jump = state.get("jump", math.inf if state.get("is_steep") else 0.0)
-        return NetworkFit(task, network, losses, jump)
+        is_steep = state.get("is_steep", False)
+        # In a file that gives no size, the jump spans the value's whole range.
+        return NetworkFit(
+            task, network, losses, is_steep, state.get("jump", math.inf if is_steep else 0.0)
+        )
 
 
 def _least_variance(step: Step, noise: Tensor) -> Tensor:

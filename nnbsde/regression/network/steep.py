@@ -28,12 +28,17 @@ _FEW_NOISES, _LONG_DRAW = 2, 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
 
 
+def jump_ahead(step: Step) -> float:
+    """The size of the jump that later dates have found at the end of this step's stretch."""
+    return step.later.jump if step.later and step.time_to_kink > 0 else 0.0
+
+
 def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
     """`step` with some of its states moved to where the value is steep, and the size of the jump.
 
     None if the value is nowhere steep.
     """
-    jump = step.later.jump if step.later and step.time_to_kink > 0 else 0.0
+    jump = jump_ahead(step) if step.later and step.later.is_steep else 0.0
     if not (jump or near_kink):  # only a payoff or an event makes a new jump
         return None
     workers = step.paths.workers

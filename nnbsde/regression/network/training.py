@@ -39,6 +39,10 @@ class Effort(NamedTuple):
 
     max_iterations: int
     patience: int
+    decay: float = 1.0  # times the usual weight decay
+
+    def at_least(self, other: "Effort") -> "Effort":
+        return Effort._make(map(max, self, other))
 
 
 # A jump in scale distorts the function, and any error that is left passes to all earlier dates.
@@ -63,8 +67,8 @@ def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -
     """A copy of `start`, trained on `targets` at the step's states."""
     network, workers = start.network.copy(), step.paths.workers
     if rescale(network, step.states, targets.values, workers, step.task.largest_scale):
-        effort = Effort(*map(max, effort, _AFTER_RESCALING))
-    easing = min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
+        effort = effort.at_least(_AFTER_RESCALING)
+    easing = effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
     network.reach = _reach(network, step, targets)
     losses = train(network, step.states, targets, workers, effort, start.losses.damping, easing)
     return Trained(network, losses)

@@ -6,8 +6,6 @@ module tensors are (features, paths), so that every operation runs along the lon
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
@@ -117,17 +115,6 @@ class ValueNetwork(nn.Module):
         return self.bowl is not None and not (
             self.is_trained or self.bypass.any() or self.tilt.any()
         )
-
-    def least_draws(self, n_paths: int, step_length: float) -> int:
-        """Its targets need this many times the usual draws, however dear each of them is.
-
-        `step_length` is counted in mean steps.
-        """
-        return 0
-
-    def blurred(self, variance: Callable[[], Tensor]) -> ValueNetwork:
-        """A start for the date one step earlier, given the step's `variance` (d,) in x."""
-        return self
 
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""

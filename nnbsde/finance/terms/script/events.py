@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from nnbsde.errors import InputError
@@ -16,11 +17,13 @@ from nnbsde.finance.terms.formula.values import value_at
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import dates_to_come
 from nnbsde.finance.terms.script.script import Event, Variable
+from nnbsde.finance.terms.times import DAYS_A_YEAR
 from nnbsde.spelling import unknown_name
 
 # Each variable adds a dimension, and each event runs on every path of its dates.
 MOST_VARIABLES, MOST_EVENTS = 20, 200
 _RESERVED = (*WORDS, *STATISTICS, "last_fixing", "knocked_in", "touched")
+_SAME_DAY = 0.99  # days; nearer dates are one that was rounded, or counted in two ways
 _KEYS = ("dates", "when", "pay", "set", "end")
 _ANSWERS = {"true": True, "yes": True, "false": False, "no": False}
 _KEEP_POSITIVE = ("+", "*", "/", "min", "sum", "mean", "sqrt", "abs")
@@ -68,10 +71,21 @@ def read_events(value: Any, scope: Scope, maturity: float, reading: Reading) -> 
         raise InputError("events must be a list, as in [{dates: 4, pay: 2}]")
     if len(entries) > MOST_EVENTS:
         raise InputError(f"events: {len(entries)} are over the limit of {MOST_EVENTS}")
-    return [
+    events = [
         _event(entry, f"events[{number}]", scope, maturity, reading)
         for number, entry in enumerate(entries, 1)
     ]
+    fields_by_date = {t: event.field for event in events for t in event.dates} | {
+        maturity: "maturity"
+    }
+    for (early, one), (late, other) in pairwise(sorted(fields_by_date.items())):
+        if one != other and (late - early) * DAYS_A_YEAR < _SAME_DAY:
+            reading.doubt(
+                "date",
+                f"{one} comes hours before {other} around {reading.moment(late)}, and so they "
+                "see different spots. If they share a date, write it in the same way in both.",
+            )
+    return events
 
 
 def _event(entry: Any, field: str, scope: Scope, maturity: float, reading: Reading) -> Event:
