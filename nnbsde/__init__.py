@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
+    from nnbsde.finance.desk.risk import risk
     from nnbsde.finance.model.contract import Contract
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
@@ -50,6 +51,7 @@ __all__ = [
     "finite_difference",
     "hedge",
     "load",
+    "risk",
     "solve",
 ]
 
@@ -70,6 +72,7 @@ _MODULES = {
     "finance.model.contract": ("Contract",),
     "finance.desk.finite_difference": ("finite_difference",),
     "finance.desk.hedging": ("hedge",),
+    "finance.desk.risk": ("risk",),
     "problem.base": ("ControlProblem",),
     "problem.controls": ("Box", "FiniteSet"),
     "regression.basis.base": ("Basis",),

@@ -75,12 +75,20 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     action("train", "solve a contract or an experiment (the default action)")
     action("check", "read a contract file and show its terms").add_argument("contract")
     query = action("query", "value, hedge and control of a saved run", on_run=True)
-    query.add_argument("states", nargs="*", metavar="NAME=VALUE", help="default: the start")
+    query.add_argument(
+        "states",
+        nargs="*",
+        metavar="NAME=VALUE",
+        help="default: the start; a range, ACME=80:120:5 or each=90%%:110%%:2%%, gives a ladder",
+    )
+    query.add_argument("--ladder", action="store_true", help="all spots from 80%% to 120%%")
+    query.add_argument("--csv", action="store_true", help="print CSV, not a table")
     query.add_argument("--time", default="0", help="years, a span such as 90d, or a date")
     evaluate = action("evaluate", "price a saved run's policy on more paths", on_run=True)
     evaluate.add_argument("--substeps", help="default: as in the run")
     backtest = action("backtest", "profit and loss of a saved run's hedge", on_run=True)
-    for simulating, paths in ((evaluate, "1e5"), (backtest, "2000")):
+    risk = action("risk", "what a saved run's bands cost, and when it ends", on_run=True)
+    for simulating, paths in ((evaluate, "1e5"), (backtest, "2000"), (risk, "4096")):
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")
         simulating.add_argument("--seed", default="1", help="default 1")
     report = action("report", "write a saved run's HTML page again", on_run=True)

@@ -9,14 +9,18 @@ from typing import Any, ParamSpec
 import matplotlib
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning
+from nnbsde.plots.calendar import levels_of
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
 SIDE_COLOURS = {"upper": "#c0392b", "lower": "#1f6fb2"}
+_FROM_THOUSANDS = 1e3, 1e12  # larger numbers would take a panel's width
+_REACH_FOR_LEVELS = 0.04  # of the range, so that a level does not lie on the frame
 _Arguments = ParamSpec("_Arguments")
 _STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs stays a name
@@ -33,6 +37,15 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self)
+
+
+class _Amounts(ScalarFormatter):
+    """Ticks with thousands separators, where matplotlib would show a power of ten."""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        if not _FROM_THOUSANDS[0] <= max(map(abs, values), default=0) < _FROM_THOUSANDS[1]:
+            return super().format_ticks(values)
+        return [f"{value:z,.12g}" for value in values]
 
 
 def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
@@ -52,7 +65,11 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     """A figure and its axes (rows, columns)."""
     size = max(5.5, min(4.2 * columns, 12)), 3.2 * rows
     figure = Picture(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for axis in axes.flat:
+        for each in (axis.xaxis, axis.yaxis):
+            each.set_major_formatter(_Amounts(useOffset=False))
+    return figure, axes
 
 
 def png(figure: Figure) -> bytes:
@@ -74,10 +91,14 @@ def states_around_start(solution: Solution, n: int) -> Tensor:
 
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:
-    """n points across where coordinate `index` starts and usually goes."""
+    """n points across where coordinate `index` starts and usually goes, and any level near."""
     visited = record_of(solution).samples[0][:, index]
     low, high = visited.quantile(visited.new_tensor([tail, 1 - tail])).tolist()
     start = float(states_around_start(solution, 1)[0, index])
     low, high = min(low, start), max(high, start)
+    reach = _REACH_FOR_LEVELS * (high - low)
+    for trigger in levels_of(solution.problem, index):
+        if visited.min() - reach < trigger.level < visited.max() + reach:
+            low, high = min(low, trigger.level - reach), max(high, trigger.level + reach)
     margin = 0.0 if high > low else 0.01 * (abs(low) or 1)
     return torch.linspace(low - margin, high + margin, n).to(visited)

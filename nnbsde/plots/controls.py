@@ -2,8 +2,8 @@
 
 from typing import Any
 
-import matplotlib
 import torch
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
@@ -26,6 +26,7 @@ _TYPICAL_STATES = 128
 # may be the fit's noise, and costs next to nothing if it is wrong.
 _SLIGHT_STAKE, _LARGER_STAKES = 0.08, 0.9
 _INDIFFERENT = "#ececec"
+_CALM_TO_WILD = LinearSegmentedColormap.from_list("", ["#5b9bd5", "#a07cb8", "#e8705a"])  # no grey
 
 
 @drawing
@@ -43,7 +44,7 @@ def control_surface(solution: Solution) -> Figure:
     figure, axes = panels(min(n_moving, 2), len(shown))
     dates = (thinned(problem, solution.times, _USUAL_DATES) if market else solution.times)[:-1]
     dates = dates[:: -(-len(dates) // (_MOST_DATES if market else _USUAL_DATES))]
-    colours = matplotlib.colormaps["plasma" if market else "coolwarm"]
+    colours = _CALM_TO_WILD if market else "coolwarm"
     for column, control in enumerate(shown):
         along = control if control < n_moving else 0
         levels, x = typical_range(solution, along, _POINTS), _start(solution, _POINTS)
@@ -52,7 +53,9 @@ def control_surface(solution: Solution) -> Figure:
         ends = (low[control], high[control]) if market else (values.min(), values.max())
         style = {"vmin": float(ends[0]), "vmax": float(ends[1]), "cmap": colours}
         mesh = _paint(axes[0, column], [*dates, problem.horizon], _edges(levels), values, style)
-        axes[0, column].set(title=control_name(problem, control), ylabel=state_name(solution, along))
+        axes[0, column].set(
+            title=control_name(problem, control), ylabel=state_name(solution, along)
+        )
         time_axis(axes[0, column], problem)
         levels_over_time(axes[0, column], problem, along)
         percent = PercentFormatter(1) if market and control < n_moving else None
@@ -81,7 +84,7 @@ def _paint_two_coordinates(
 
 
 def _quiet_middle(solution: Solution) -> float:
-    """Halfway between the events around the middle. Next to one the map would show only its jump."""
+    """Halfway between the events around the middle. Next to one, a map shows only its jump."""
     middle, events = solution.problem.horizon / 2, solution.problem.event_times
     before = max((t for t in events if t <= middle), default=0.0)
     return (before + min((t for t in events if t > middle), default=2 * middle)) / 2
@@ -111,12 +114,11 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
     rivals = a.repeat(2, 1, 1)
     rivals[0, :, control], rivals[1, :, control] = band.low[control], band.high[control]
     losses = policy.fits[index].advantage(t, end - t, x.repeat(2, 1), rivals.flatten(0, 1))
-    stake = losses.view(2, -1).diff(dim=0)[0].abs().maximum(losses.view(2, -1).abs().amax(0))
-    stake *= is_alive(policy, index, x)
+    stake = losses.view(2, -1).abs().amax(0) * is_alive(policy, index, x)
     if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
         stake *= ~exercise.stops
-    matters = stake[:n] > _SLIGHT_STAKE * max(part.quantile(_LARGER_STAKES) for part in stake.split([n, len(x) - n]))
-    return a[:n, control].where(matters, torch.nan)
+    larger = stake[:n].quantile(_LARGER_STAKES).maximum(stake[n:].quantile(_LARGER_STAKES))
+    return a[:n, control].where(stake[:n] > _SLIGHT_STAKE * larger, torch.nan)
 
 
 def _edges(levels: Tensor) -> list[float]:

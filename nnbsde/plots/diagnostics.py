@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from nnbsde.evaluation.distribution import QUANTILES, state_quantiles
+from nnbsde.plots.calendar import time_axis
 from nnbsde.plots.canvas import SIDE_COLOURS, drawing, panels, state_name
 from nnbsde.solution import Solution, record_of
 
@@ -45,7 +46,8 @@ def state_distribution(solution: Solution, coordinate: int = 0, n_paths: int = 2
                 solution.times, fan[i], fan[-1 - i], color="C0", alpha=0.15 * (i + 1), label=label
             )
         axis.plot(solution.times, fan[len(QUANTILES) // 2], color="black", label="median")
-        axis.set(title=title, xlabel="time")
+        axis.set_title(title)
+        time_axis(axis, solution.problem)
     axes[0, 0].set_ylabel(state_name(solution, coordinate))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

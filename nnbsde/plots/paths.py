@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from nnbsde.plots.calendar import levels_over_time, time_axis
 from nnbsde.plots.canvas import drawing, panels, state_name
 from nnbsde.problem.base import control_name
 from nnbsde.solution import Solution
@@ -32,9 +33,12 @@ def policy_paths(solution: Solution, n_paths: int = 1000, *, seed: int = 1) -> F
     for row, shown in zip(axes, rows, strict=True):
         for axis, (name, values) in zip(row, shown, strict=False):
             _fan(axis, paths.times[: values.shape[1]].cpu(), values.cpu())
-            axis.set(title=name, xlabel="time")
+            axis.set_title(name)
+            time_axis(axis, problem)
         for axis in row[len(shown) :]:
             axis.remove()
+    for coordinate, axis in enumerate(axes[0, : len(rows[0])]):
+        levels_over_time(axis, problem, coordinate)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
 from nnbsde.finance.model.market import Market
+from nnbsde.plots.calendar import levels_across
 from nnbsde.plots.canvas import (
     SIDE_COLOURS,
     drawing,
@@ -17,6 +18,7 @@ from nnbsde.plots.canvas import (
     states_around_start,
     typical_range,
 )
+from nnbsde.report.tables import QUOTES
 from nnbsde.solution import Solution, record_of
 
 
@@ -45,7 +47,9 @@ def _curves(
         x[:, i] = torch.linspace(min(float(usual[0]), spot), max(float(usual[1]), spot), len(x))
         for solution in solutions:
             side, curve = solution.result.side, measure(solution, x, i)
-            axis.plot(x[:, i].cpu(), curve.cpu(), color=SIDE_COLOURS[side], label=side)
+            name = QUOTES[side] if isinstance(problem, Market) else side
+            axis.plot(x[:, i].cpu(), curve.cpu(), color=SIDE_COLOURS[side], label=name)
+        levels_across(axis, problem, i)
         axis.axvline(spot, color="0.6", linewidth=0.8, linestyle=":")
         axis.set(xlabel=state_name(first, i), ylabel=label)
     axes[0, 0].legend()
@@ -68,5 +72,6 @@ def hedge_pnl(backtest: Backtest) -> Figure:
             )
         axis.axvline(0, color="black", linewidth=0.8)
         axis.set(title=SCENARIOS[scenario], xlabel="profit and loss", yticks=[])
+        axis.locator_params(axis="x", nbins=4)  # room for long amounts
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

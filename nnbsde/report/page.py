@@ -10,15 +10,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import hedge
+from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
-from nnbsde.finance.terms.summary import contract_summary
+from nnbsde.finance.terms.summary import contract_summary, schedule
 from nnbsde.plots.canvas import png
+from nnbsde.report.desk_tables import backtest_table, band_table, ending_table, hedge_table
 from nnbsde.report.tables import (
     Table,
-    backtest_table,
     detail_table,
     headline_table,
-    hedge_table,
     labelled,
     leg_prices,
     side_label,
@@ -28,6 +28,9 @@ from nnbsde.solution import Solution, record_of
 
 _FAN_PATHS = 400  # enough to place the middle 90%
 _BACKTEST_PATHS = 1024  # enough for a histogram; `nnbsde backtest` takes more
+_RISK_PATHS = 2048  # a chance is then good to one point in a hundred
+_LEAST_SCALE = 0.7  # a picture that is shrunk further cannot be read, so it scrolls instead
+_ONE_PANEL = 600  # pixels; such a picture is still readable on a phone
 
 
 class Report(NamedTuple):
@@ -44,6 +47,7 @@ class _HedgeTest(NamedTuple):
 class _SideSection(NamedTuple):
     control_surface: bytes
     hedge_test: _HedgeTest | None
+    risk: Risk | None
 
 
 def render_report(
@@ -64,22 +68,18 @@ def render_report(
         partial(_shared_pictures, solutions, settings.gives_greeks),
         at_once=at_once,
     )
-    results, terms, hedges = [solution.result for solution in solutions], [], None
-    if quoted := isinstance(problem, Contract):
-        terms = contract_summary(terms_of(problem), payoff_is_function(problem))
-        if settings.gives_greeks:
-            hedges = hedge_table({s.result.side: hedge(s) for s in solutions})
+    results, quoted = [solution.result for solution in solutions], isinstance(problem, Contract)
     labels = [side_label(result.side, quoted) for result in results]
     pages = Environment(
         loader=PackageLoader("nnbsde.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    pages.filters["embedded"] = _embedded
+    pages.filters |= {"embedded": _embedded, "least_width": _least_width}
     page = pages.get_template("page.html").render(
         title=contents["title"],
         version=__version__,
         settings=settings,
         quoted=quoted,
-        terms=terms,
+        **_desk_parts(solutions, [section.risk for section in sections if section.risk]),
         headline=headline_table(results, quoted),
         detail=detail_table(results, leg_prices(contents), quoted),
         has_bracket=any(result.bracket for result in results),
@@ -90,7 +90,6 @@ def render_report(
             ]
             for field in ("notes", "warnings")
         },
-        hedges=hedges,
         sections=dict(zip(labels, sections, strict=True)),
         has_choice=quoted or not problem.controls.low.equal(problem.controls.high),
         has_backtest=mid is not None,
@@ -100,13 +99,35 @@ def render_report(
     return Report(page, {result.side: section.control_surface for result, section in pairs})
 
 
+def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, Any]:
+    """What only a contract's page has."""
+    parts: dict[str, Any] = dict.fromkeys(("terms", "schedule", "hedges", "bands", "endings"))
+    if not isinstance(contract := solutions[0].problem, Contract):
+        return parts
+    terms, is_function = terms_of(contract), payoff_is_function(contract)
+    parts["terms"] = contract_summary(terms, is_function)
+    if terms.event_dates and not terms.positions:  # a book's dates stand beside its positions
+        parts["schedule"] = schedule(terms, is_function)
+    if record_of(solutions[0]).settings.gives_greeks:
+        parts["hedges"] = hedge_table({s.result.side: hedge(s) for s in solutions})
+    if risks:
+        parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
+    return parts
+
+
 def _side_section(solution: Solution, mid: Solution | None) -> _SideSection:
     surface = png(plots.control_surface(solution))
-    if mid is None:
-        return _SideSection(surface, None)
-    test = backtest(solution, n_paths=_BACKTEST_PATHS, mid=mid)
-    picture = png(plots.hedge_pnl(test))
-    return _SideSection(surface, _HedgeTest(test.n_rebalances, backtest_table(test), picture))
+    record, hedge_test, found = record_of(solution), None, None
+    if mid is not None:
+        test = backtest(solution, n_paths=_BACKTEST_PATHS, mid=mid)
+        hedge_test = _HedgeTest(test.n_rebalances, backtest_table(test), png(plots.hedge_pnl(test)))
+    if (
+        isinstance(solution.problem, Contract)
+        and record.can_simulate
+        and record.settings.gives_greeks
+    ):
+        found = risk(solution, n_paths=_RISK_PATHS)
+    return _SideSection(surface, hedge_test, found)
 
 
 def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[str, bytes]:
@@ -124,3 +145,9 @@ def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[s
 
 def _embedded(picture: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(picture).decode()
+
+
+def _least_width(picture: bytes) -> int:
+    """In pixels. A PNG file states its width in these four bytes."""
+    width = int.from_bytes(picture[16:20])
+    return round(_LEAST_SCALE * width) if width > _ONE_PANEL else 0

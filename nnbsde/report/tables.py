@@ -1,17 +1,15 @@
-"""The tables that the terminal and the page both show."""
+"""The tables of a run's results, which the terminal and the page both show."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result
-from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
-from nnbsde.finance.desk.hedging import Hedge
+from nnbsde.report.amounts import amount, decimals_within
 
-_MOST_PAIRS = 45  # all the pairs of ten assets
+QUOTES = {"upper": "ask", "lower": "bid"}
 
 
 @dataclass(frozen=True)
@@ -26,12 +24,6 @@ class Table:
             "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
             for line in lines
         )
-
-
-def decimals_for(*sizes: float) -> int:
-    """Enough decimals for six significant figures of the largest size."""
-    largest = max(map(abs, sizes))
-    return 4 if largest == 0 else min(max(5 - math.floor(math.log10(largest)), 0), 12)
 
 
 def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
@@ -49,8 +41,8 @@ def headline_table(results: Sequence[Result], quoted: bool) -> Table:
             # Rounded outwards, so that what is shown holds all that the bracket does.
             low, high = (end * 10**places for end in result.bracket)
             ends = math.floor(low) / 10**places, math.ceil(high) / 10**places
-            bracket = f"[{ends[0]:z.{places}f}, {ends[1]:z.{places}f}]"
-        rows.append([side_label(result.side, quoted), f"{result.value:z.{places}f}", bracket])
+            bracket = f"[{amount(ends[0], places)}, {amount(ends[1], places)}]"
+        rows.append([side_label(result.side, quoted), amount(result.value, places), bracket])
     return Table(["", "value", "bracket"], rows)
 
 
@@ -59,7 +51,7 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
     places = _places(results)
 
     def shown(*figures: float) -> str:
-        return " +- ".join(f"{figure:z.{places}f}" for figure in figures)
+        return " +- ".join(amount(figure, places) for figure in figures)
 
     def column(result: Result) -> dict[str, str]:
         cells, upper = {}, result.side == "upper"
@@ -89,7 +81,7 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
 
 
 def _places(results: Sequence[Result]) -> int:
-    return decimals_for(*(size for r in results for size in (r.value, r.policy_stderr)))
+    return decimals_within([r.value for r in results], [r.policy_stderr for r in results])
 
 
 def labelled(results: Sequence[Result], field: str) -> list[tuple[str | None, str]]:
@@ -106,42 +98,4 @@ def labelled(results: Sequence[Result], field: str) -> list[tuple[str | None, st
 
 
 def side_label(side: str, quoted: bool) -> str:
-    return f"{side} ({'ask' if side == 'upper' else 'bid'})" if quoted else side
-
-
-def hedge_table(hedges: dict[str, Hedge]) -> Table:
-    """Each side's price, and each asset's Greeks and worst case."""
-
-    def column(hedge: Hedge) -> dict[str, str]:
-        cells = {"learned value": f"{hedge.price:.6g}"}
-        for name, delta in hedge.delta.items():
-            cells[f"delta {name}"] = f"{delta:.4g}"
-            cells[f"gamma {name}"] = f"{hedge.gamma[name][name]:.4g}"
-            cells[f"worst volatility {name}"] = f"{hedge.volatility[name]:.4g}"
-        for (first, second), rho in islice(hedge.correlation.items(), _MOST_PAIRS):
-            cells[f"cross gamma {first}, {second}"] = f"{hedge.gamma[first][second]:.4g}"
-            cells[f"worst correlation {first}, {second}"] = f"{rho:.4g}"
-        return cells
-
-    columns = [column(hedge) for hedge in hedges.values()]
-    header = ["", *(side_label(side, True) for side in hedges)]
-    return Table(header, [[name, *(cells[name] for cells in columns)] for name in columns[0]])
-
-
-def backtest_table(backtest: Backtest) -> Table:
-    summary = backtest.summary()
-    places = max(
-        decimals_for(*(r[key] for r in summary for key in ("premium", "deviation"))) - 2, 0
-    )
-    rows = [
-        [
-            f"{SCENARIOS[row['scenario']]}, {HEDGES[row['hedge']]}",
-            f"{row['premium']:z.{places}f}",
-            f"{row['mean']:z.{places}f} +- {row['stderr']:.{places}f}",
-            f"{row['deviation']:.{places}f}",
-            f"{row['quantile_5']:z.{places}f}",
-        ]
-        for row in summary
-    ]
-    action = "sold at" if backtest.side == "upper" else "bought at"
-    return Table(["", action, "mean profit", "deviation", "5% quantile"], rows)
+    return f"{side} ({QUOTES[side]})" if quoted else side

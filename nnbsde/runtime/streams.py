@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     PILOT = 14
     SCATTER = 15
     REWARD_RANGE = 16
+    RISK = 17
 
 
 @dataclass(frozen=True)

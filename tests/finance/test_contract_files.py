@@ -118,7 +118,7 @@ def test_books_as_people_save_them(read, book):
         ("rate: 0.01", "rate: 0.01\nrate: 0.02", "line 4.*given twice"),
         ("rate: 0.01", "rate: [", "not valid YAML"),
         ("rate: 0.01", "format: 2", "upgrade nnbsde"),
-        ("rate: 0.01", "fixings: 4", "uses none of"),
+        ("rate: 0.01", "fixings: 4", "no formula uses any of"),
         ("rate: 0.01", "exercise: american", "price the book separately"),
         ("rate: 0.01", "knock_out: {asset: NO, above: 70}", "already past"),
         ("rate: 0.01", "rate: !!python/object/apply:os.getpid []", "rate must be a finite number"),

@@ -60,7 +60,7 @@ def test_a_level_in_percent_is_of_its_own_assets_spot():
         ({"maturity": "2027-06-17T22:00:00Z"}, "maturity"),
         ({"maturity": 20270230}, "not in the calendar"),
         ({"book": [option(strike="+25%")]}, "ambiguous; write 125% for a rise"),
-        ({"exercise": "6M"}, r"list of dates such as \[3M"),
+        ({"exercise": "6M"}, r"write \[6M\] for that one date, or every 6M"),
         ({"payoff": "max(S - 100%, 0)"}, "ambiguous; write 200 for that share.*or 1 for"),
         ({"payoff": "100 * (min(S, B) < 70%)"}, "70% next to a price"),
         ({"payoff": "max(S, 90%)"}, "90% next to a price"),
@@ -191,7 +191,7 @@ def test_check_shows_prices_dates_and_every_position(tmp_path, capsys):
     assert run_in_process("check", tmp_path / "t.yaml") == 0
     lines = capsys.readouterr().out.splitlines()
     assert "book: 60 positions (60 put)" in lines
-    assert lines[-1] == "position: 1234567 put on S, strike 5920.989, at 0.49863 years (2027-06-18)"
+    assert "position: 1234567 put on S, strike 5920.989, at 0.49863 years (2027-06-18)" in lines
     dates = "0.0821918 years (2027-01-17), 0.246575 years (2027-03-18)"
     assert f"knock-out: S below 3802.47, watched at {dates}" in lines
 
@@ -204,7 +204,8 @@ def test_a_formula_may_start_with_a_backtick(tmp_path):
         )
         return read_contract_file(tmp_path / "t.yaml", read_terms)
 
-    assert read("payoff: `BRK B` - 100").payoff == read("payoff: '`brk b` - 100'").payoff
+    plain, quoted = read("payoff: `BRK B` - 100"), read("payoff: '`brk b` - 100'")
+    assert plain.script.payoff == quoted.script.payoff
     for payoff in ('"BRK B" - 100', "- max(`BRK B`, 1)", "`BRK B` > 1 ? 1 : 0"):
         with pytest.raises(InputError, match=r"line 5.*whole formula in single quotes"):
             read(f"payoff: {payoff}")

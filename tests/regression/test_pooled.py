@@ -7,10 +7,12 @@ import torch
 from helpers import TINY, agrees, checked_jet, tiny
 
 import nnbsde
+from nnbsde.regression.network import sizes
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.pooled import PooledNetwork
 from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import Region
@@ -58,9 +60,10 @@ def test_written_out_derivatives(positive, n_knots, temperatures):
 
 
 def test_a_crowded_network_takes_more_draws_on_longer_steps():
-    network = random_network([True] * 40, 3, ())[0]
-    assert [network.least_draws(1024, length) for length in (0.1, 1, 1.5, 2, 9)] == [2, 2, 3, 4, 4]
-    assert network.least_draws(4096, 2) == 1
+    few, many = (Settings.from_preset("default", n_paths=n, n_pairs=1) for n in (1024, 4096))
+    counts = [sizes.pooled_pair_count(few, 800, length) for length in (0.1, 1, 1.5, 2, 9)]
+    assert counts == [2, 2, 3, 4, 4]
+    assert sizes.pooled_pair_count(many, 800, 2) == 1
 
 
 def test_draws_of_many_noises_are_normal_and_even_in_each():

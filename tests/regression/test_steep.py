@@ -47,7 +47,7 @@ def test_moved_states_lie_on_the_jump_and_within_the_range_of_the_paths(monkeypa
 
     monkeypatch.setattr(regressor, "on_steep_layer", watched)
     tiny(DIGITAL, **SIZES)
-    before, after = (step.states for step in seen[0])
+    before, after = seen[0][0].states, seen[0][1][0].states
     near = [float(((x - 100).abs() < 2).float().mean()) for x in (before, after)]
     assert near[1] > near[0] + 0.08
     assert before.min() <= after.min() < after.max() <= before.max()

@@ -9,7 +9,8 @@ from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.model.contract import Contract
-from nnbsde.report.tables import backtest_table, side_label
+from nnbsde.report.desk_tables import backtest_table
+from nnbsde.report.tables import side_label
 from nnbsde.solution import record_of
 
 

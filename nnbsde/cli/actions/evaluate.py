@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
+from nnbsde.report.amounts import amount, decimals_within
 from nnbsde.report.tables import Table
 
 
@@ -17,9 +18,10 @@ def run(options: Namespace) -> None:
             "policy_stderr": earned.stderr,
             "n_paths": earned.n_paths,
         }
+        places = decimals_within([earned.value], [earned.stderr])
         cells = (
-            f"{earned.value:.6g} +- {earned.stderr:.2g}",
-            f"[{low:.6g}, {high:.6g}]",
+            f"{amount(earned.value, places)} +- {amount(earned.stderr, figures=2)}",
+            f"[{amount(low, places)}, {amount(high, places)}]",
             f"{earned.n_paths:,}",
         )
         rows.append([side, *cells])

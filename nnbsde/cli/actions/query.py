@@ -78,7 +78,7 @@ def _for_a_contract(
 def _for_any_problem(
     solutions: list[Solution], t: float, x: Tensor, is_ladder: bool
 ) -> tuple[Answers, Columns, Table]:
-    answers, columns, cells = {}, {}, []
+    answers, columns, cells = {}, Columns(), []
     for s in solutions:
         side, parts = s.result.side, (s.value(t, x), s.gradient(t, x), s.control(t, x))
         rows = zip(*(part.tolist() for part in parts), strict=True)
@@ -89,7 +89,11 @@ def _for_any_problem(
         columns |= {f"{side} {name}": each for name, each in zip(names, figures, strict=True)}
         cells.append([f"{each[0]:.6g}" for each in figures])
     if not is_ladder:
-        return answers, columns, Table(["", *answers], [*map(list, zip(names, *cells, strict=True))])
+        return (
+            answers,
+            columns,
+            Table(["", *answers], [*map(list, zip(names, *cells, strict=True))]),
+        )
     states = zip(state_names(solutions[0].problem), x.T.tolist(), strict=True)
     shown = {name: values for name, values in states if len(set(values)) > 1} | columns
     lines = [[f"{value:.6g}" for value in row] for row in zip(*shown.values(), strict=True)]

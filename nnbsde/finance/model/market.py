@@ -34,7 +34,7 @@ class Market(ControlProblem):
         horizon: float,
     ) -> None:
         self.assets, self.correlation, self.rates = tuple(assets), correlation, rates
-        self.horizon, self.rate = horizon, rates.at(0.0)
+        self.horizon = horizon
         self.n_assets = self.n_noises = len(assets)
         self.initial_state = [asset.spot for asset in assets]
         self.positive_states = True
@@ -53,6 +53,15 @@ class Market(ControlProblem):
         low, high = torch.tensor(bands, dtype=torch.float64).unbind(2)
         self.controls = MarketControls(low.amin(0), high.amax(0), correlation)
         self._periods = [MarketControls(*band, correlation) for band in zip(low, high, strict=True)]
+
+    @property
+    def rate(self) -> float:
+        """Today's interest rate."""
+        return self.rates.at(0.0)
+
+    @rate.setter
+    def rate(self, _: float) -> None:
+        raise InputError("a contract's rate is one of its terms; make a new contract to change it")
 
     def discount_rate(self, t: float, x: Tensor, a: Tensor) -> float:
         return self.rates.at(t)

@@ -18,7 +18,7 @@ def read_dates(schedule: Any, field: str, maturity: float, reading: Reading) -> 
             entry if isinstance(entry, float) else reading.signed_time(entry, field)
             for entry in recurring(schedule, field, reading)
         ]
-    elif isinstance(schedule, list | tuple) or _is_one_date(schedule, field):
+    elif isinstance(schedule, list | tuple) or _is_one_date(schedule, field, maturity, reading):
         entries = schedule if isinstance(schedule, list | tuple) else [schedule]
         times = sorted(reading.signed_time(entry, field) for entry in entries[: 2 * MOST_DATES])
     else:
@@ -64,8 +64,16 @@ def read_exercise(exercise: Any, maturity: float, reading: Reading) -> list[floa
     return [t for t in dates_to_come(exercise, "exercise", maturity, reading) if t < maturity]
 
 
-def _is_one_date(value: Any, field: str) -> bool:
-    """A bare number is a count, and never a time."""
+def _is_one_date(value: Any, field: str, maturity: float, reading: Reading) -> bool:
+    """A bare number is a count. A lone span, such as 6M, may be meant as a frequency."""
     text = fields.tidy(value)
-    is_span = text[:1].isdigit() and not numbers.is_number(text)
-    return isinstance(value, str) and (is_span or calendar_date(value, field) is not None)
+    if calendar_date(value, field) is not None:
+        return True
+    if not text[:1].isdigit() or numbers.is_number(text):
+        return False
+    if reading.signed_time(value, field) < maturity:
+        raise InputError(
+            f"{field}: {fields.shown(value)} is ambiguous; write [{text}] for that one date, "
+            f"or every {text}"
+        )
+    return True

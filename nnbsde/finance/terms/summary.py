@@ -123,7 +123,14 @@ def _time(t: float, terms: Terms) -> str:
     years = f"{t:g} year{'s' * (t != 1)}"
     if terms.valuation_date is None:
         return f"{years} ({round(days, 1):g} day{'s' * (round(days, 1) != 1)})"
-    return f"{years} ({terms.valuation_date + timedelta(round(days))})"
+    return f"{years} ({short_time(t, terms)})"
+
+
+def short_time(t: float, terms: Terms) -> str:
+    """The nearest date or, without a valuation date, the years."""
+    if terms.valuation_date is None:
+        return f"{t:.4g} year{'s' * (t != 1)}"
+    return str(terms.valuation_date + timedelta(round(t * DAYS_A_YEAR)))
 
 
 def _times(times: Sequence[float], terms: Terms) -> str:
