@@ -87,3 +87,12 @@ CONTRACTS = {
     "american_put": (7.974, 4.232, 0.03),
     "call_sharpe": (None, None, None),
 }
+STRUCTURED = {
+    "phoenix": (103.38, 95.27),
+    "knock_in_put": (8.536, 1.0214),
+    "cliquet": (0.18266, 0.16469),
+    "dividend_spread": (11.0665, 6.7702),
+    "worst_of_autocallable": (None, None),
+    "target_redemption_forward": (None, None),
+}
+STRUCTURED_ALLOWED = 0.015  # of the difference between the two

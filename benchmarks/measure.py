@@ -38,7 +38,7 @@ def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
 
 
 def measure(*overrides: str) -> dict[str, Any]:
-    """A run's result.json, with its `cost`, each side's first control and a contract's delta."""
+    """A run's result.json, with its `cost`, each side's first control and a contract's Greeks."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         cost = cost_of([*NNBSDE, "report=false", *overrides, "hydra.run.dir=."], folder)
@@ -46,8 +46,11 @@ def measure(*overrides: str) -> dict[str, Any]:
         is_file = any(override.startswith("contract=") for override in overrides)
         for side in {"upper", "lower"} & set(result):
             if is_file:
-                deltas = nnbsde.hedge(nnbsde.load(folder, side=side)).delta
-                result[side]["delta"] = next(iter(deltas.values()))
+                solution = nnbsde.load(folder, side=side)
+                result[side]["hedge"] = hedge = nnbsde.hedge(solution)
+                result[side]["delta"] = next(iter(hedge.delta.values()))
+                if len(hedge.delta) == 1:
+                    result[side]["risk"] = nnbsde.risk(solution)
             elif "solver=default" in overrides and not any("_target_" in o for o in overrides):
                 solution = nnbsde.load(folder, side=side)
                 first = solution.control(0, solution.problem.initial_state)

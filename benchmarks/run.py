@@ -14,6 +14,7 @@ import speed
 from common import Benchmark
 from large_book import large_book
 from no_single_index import no_single_index
+from structured import greeks, structured
 from users_problems import users_problems
 
 from nnbsde.plots.canvas import drawing, panels, png
@@ -24,7 +25,7 @@ SUITES = {
     for suite in (
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.control_problems, accuracy.contracts, accuracy.accurate, accuracy.paper),
-        *(accuracy.q_network, accuracy.own_network, users_problems),
+        *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling),
@@ -32,7 +33,7 @@ SUITES = {
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
-SEEDED += ("q_network", "processes", "users_problems")
+SEEDED += ("q_network", "processes", "users_problems", "structured")
 
 
 @drawing

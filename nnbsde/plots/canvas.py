@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import math
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -13,6 +14,7 @@ from matplotlib.ticker import ScalarFormatter
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning
+from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_of
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.tensors import plain_tensors
@@ -92,13 +94,19 @@ def states_around_start(solution: Solution, n: int) -> Tensor:
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:
     """n points across where coordinate `index` starts and usually goes, and any level near."""
-    visited = record_of(solution).samples[0][:, index]
+    record = record_of(solution)
+    visited = record.samples[0][:, index]
     low, high = visited.quantile(visited.new_tensor([tail, 1 - tail])).tolist()
     start = float(states_around_start(solution, 1)[0, index])
     low, high = min(low, start), max(high, start)
+    if isinstance(market := solution.problem, Market) and index < market.n_assets:
+        # Paths that end early leave no trace beyond the level, but today's spot may still go there.
+        deviation = market.assets[index].variance(0, market.horizon, 1) ** 0.5
+        high = max(high, min(start * math.exp(deviation / 2), float(record.high[:, index].max())))
+        low = min(low, max(start / math.exp(deviation / 2), float(record.low[:, index].min())))
     reach = _REACH_FOR_LEVELS * (high - low)
     for trigger in levels_of(solution.problem, index):
-        if visited.min() - reach < trigger.level < visited.max() + reach:
+        if record.low[:, index].min() - reach < trigger.level < record.high[:, index].max() + reach:
             low, high = min(low, trigger.level - reach), max(high, trigger.level + reach)
     margin = 0.0 if high > low else 0.01 * (abs(low) or 1)
     return torch.linspace(low - margin, high + margin, n).to(visited)

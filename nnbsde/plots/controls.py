@@ -6,7 +6,7 @@ import torch
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 from torch import Tensor
 
 from nnbsde.evaluation.value_jet import is_alive
@@ -24,7 +24,7 @@ _MOST_CONTROLS = 3
 _TYPICAL_STATES = 128
 # A fit's Hessian is off by a few percent of its larger values. A choice that matters less than that
 # may be the fit's noise, and costs next to nothing if it is wrong.
-_SLIGHT_STAKE, _LARGER_STAKES = 0.08, 0.9
+_SLIGHT_STAKE, _LARGER_STAKES = 0.05, 0.9
 _INDIFFERENT = "#ececec"
 _CALM_TO_WILD = LinearSegmentedColormap.from_list("", ["#5b9bd5", "#a07cb8", "#e8705a"])  # no grey
 
@@ -58,7 +58,9 @@ def control_surface(solution: Solution) -> Figure:
         )
         time_axis(axes[0, column], problem)
         levels_over_time(axes[0, column], problem, along)
-        percent = PercentFormatter(1) if market and control < n_moving else None
+        percent = (
+            FuncFormatter(lambda v, _: f"{100 * v:.3g}%") if market and control < n_moving else None
+        )
         figure.colorbar(mesh, ax=axes[:, column], shrink=0.8, format=percent)
         if n_moving > 1:
             _paint_two_coordinates(axes[1, column], solution, control, (0, along or 1), style)
@@ -118,7 +120,18 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
     if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
         stake *= ~exercise.stops
     larger = stake[:n].quantile(_LARGER_STAKES).maximum(stake[n:].quantile(_LARGER_STAKES))
-    return a[:n, control].where(stake[:n] > _SLIGHT_STAKE * larger, torch.nan)
+    noise = _SLIGHT_STAKE * larger * _remoteness(x[:, : problem.n_assets].log(), n)
+    return a[:n, control].where(stake[:n] > noise, torch.nan)
+
+
+def _remoteness(points: Tensor, n: int) -> Tensor:
+    """How much noisier the fit is at the first n `points` (m, d) than among the typical rest.
+
+    Beyond two standard deviations few paths hold it in place.
+    """
+    deviation, mean = torch.std_mean(points[n:], 0)
+    distances = ((points[:n] - mean) / deviation).nan_to_num(0, 0, 0).square()
+    return (distances.topk(min(2, len(mean))).values.sum(1) / 4).clamp_min(1) ** 2
 
 
 def _edges(levels: Tensor) -> list[float]:

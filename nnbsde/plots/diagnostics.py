@@ -28,7 +28,7 @@ def training_losses(*solutions: Solution) -> Figure:
             axis.set_yscale("log")
             axis.yaxis.set_major_formatter("{x:.0e}")
             axis.minorticks_off()  # laying them out would take most of the figure's time
-    by_date.legend()
+    figure.legend(*by_date.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 

@@ -12,7 +12,7 @@ from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import hedge
 from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
-from nnbsde.finance.terms.summary import contract_summary, schedule
+from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
 from nnbsde.plots.canvas import png
 from nnbsde.report.desk_tables import backtest_table, band_table, ending_table, hedge_table
 from nnbsde.report.tables import (
@@ -62,6 +62,7 @@ def render_report(
 
     With `at_once`, each side's section is made in a process of its own.
     """
+    solutions = sorted(solutions, key=lambda solution: solution.result.side)  # the bid first
     problem, settings = solutions[0].problem, record_of(solutions[0]).settings
     sections, pictures = run_tasks(
         [partial(_side_section, solution, mid) for solution in solutions],
@@ -107,7 +108,8 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
     terms, is_function = terms_of(contract), payoff_is_function(contract)
     parts["terms"] = contract_summary(terms, is_function)
     if terms.event_dates and not terms.positions:  # a book's dates stand beside its positions
-        parts["schedule"] = schedule(terms, is_function)
+        runs = schedule(terms, is_function)
+        parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
     if record_of(solutions[0]).settings.gives_greeks:
         parts["hedges"] = hedge_table({s.result.side: hedge(s) for s in solutions})
     if risks:

@@ -3,15 +3,13 @@
 from argparse import Namespace
 
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
-from nnbsde.finance.terms.summary import contract_summary, schedule
+from nnbsde.finance.terms.summary import contract_summary, schedule_lines
 
 
 def run(options: Namespace) -> None:
     terms = read_contract_file(options.contract, read_terms)
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
-    print("schedule:")
-    for when, happenings in schedule(terms):
-        print(f"  {when}", *happenings, sep="\n    ")
+    print("schedule:", *schedule_lines(terms), sep="\n")
     for note in terms.notes:
         print(note)

@@ -26,6 +26,7 @@ from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
 _POINT = 0.01  # of volatility, the unit in which a desk counts vega
+_MOST_SUBSTEPS = 4  # more change these figures by less than their sampling error
 _CHUNK = 4096  # paths
 
 
@@ -66,7 +67,8 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
     n_paths, workers = count(n_paths, "n_paths", 16), record.workers(count(seed, "seed", 0))
     record.require_simulation()
     doubt_greeks(solution, 0.0)
-    policy, times = record.policy, forward_times(record.policy, record.settings)
+    settings = replace(record.settings, n_substeps=min(record.settings.n_substeps, _MOST_SUBSTEPS))
+    policy, times = record.policy, forward_times(record.policy, settings)
     dates, slopes, chances = _ending_dates(contract), _Moments(), _Moments()
     for index, size in enumerate(map(len, torch.empty(n_paths, 0).split(_CHUNK))):
         x = start_states(contract, size, workers)

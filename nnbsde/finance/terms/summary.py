@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from itertools import combinations, groupby
 
@@ -48,8 +48,8 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     return lines
 
 
-def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[str, list[str]]]:
-    """What happens on each date, in order. Many dates in a row that are alike come as one."""
+def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[float], list[str]]]:
+    """What happens on each date, in order. Dates in a row that are alike come together."""
     happenings = {
         t: [event.words for event in terms.script.by_date.get(t, [])]
         for t in sorted({*terms.event_dates, terms.maturity})
@@ -65,12 +65,16 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[str, 
     if terms.has_payoff:
         payoff = "the payoff" if payoff_is_function else terms.script.payoff.text
         happenings[terms.maturity].append(f"pay {payoff}")
-    rows = []
-    for words, run in groupby(happenings, key=lambda t: happenings[t] or ["maturity"]):
-        dates = list(run)
-        is_long = len(dates) > _MOST_DATES_ALIKE
-        rows += [(_times(each, terms), words) for each in ([dates] if is_long else zip(dates))]
-    return rows
+    runs = groupby(happenings, key=lambda t: happenings[t] or ["maturity"])
+    return [(list(dates), words) for words, dates in runs]
+
+
+def schedule_lines(terms: Terms) -> list[str]:
+    lines = []
+    for dates, words in schedule(terms):
+        for each in [dates] if len(dates) > _MOST_DATES_ALIKE else zip(dates):
+            lines += [f"  {_times(each, terms)}", *(f"    {happening}" for happening in words)]
+    return lines
 
 
 def _barrier(barrier: Barrier, paid: str, terms: Terms) -> str:
@@ -133,7 +137,13 @@ def short_time(t: float, terms: Terms) -> str:
     return str(terms.valuation_date + timedelta(round(t * DAYS_A_YEAR)))
 
 
-def _times(times: Sequence[float], terms: Terms) -> str:
+def short_times(times: Sequence[float], terms: Terms) -> str:
+    return _times(times, terms, short_time)
+
+
+def _times(
+    times: Sequence[float], terms: Terms, word: Callable[[float, Terms], str] = _time
+) -> str:
     if len(times) <= _MOST_DATES:
-        return ", ".join(_time(t, terms) for t in times)
-    return f"{len(times)} dates from {_time(times[0], terms)} to {_time(times[-1], terms)}"
+        return ", ".join(word(t, terms) for t in times)
+    return f"{len(times)} dates from {word(times[0], terms)} to {word(times[-1], terms)}"

@@ -91,7 +91,8 @@ class Document(NamedTuple):
 
     def line_of(self, message: str) -> int | None:
         """The line of the field with which `message` begins, such as events[2].pay."""
-        node, rest, line = self.root, f".{folded(message)}", None
+        rest = re.sub(r"^([^:]*): unknown key '([^']*)'", r"\1.\2:", f".{folded(message)}")
+        node, line = self.root, None
         while True:
             steps = [
                 (name, mark, child) for name, mark, child in _steps(node) if _leads(name, rest)
