@@ -20,6 +20,7 @@ from nnbsde.evaluation.time_step import steps_are_exact
 from nnbsde.evaluation.verdict import judge, refuse_divergence
 from nnbsde.exploration.full_solve import learn_policy
 from nnbsde.exploration.remarks import findings
+from nnbsde.hedge_search import solved_with_hedge
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.plan import Plan
@@ -35,6 +36,7 @@ from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtyp
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.solution import Solution
+from nnbsde.static_hedge.instruments import instruments_of
 from nnbsde.storage.checkpoint import Checkpoint
 from nnbsde.storage.fingerprint import Fingerprint, Probes, fingerprint
 from nnbsde.storage.solution_file import SolutionRecord
@@ -94,18 +96,28 @@ def solve(
 def run_stages(
     plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
 ) -> Solution:
-    """Solve the problem whole or, if it is a sum of separate ones, group by group."""
+    """Solve the problem or, if it has instruments to hedge with, search for their best holdings."""
     if plan.settings.tolerance is not None and (missing := missing_bracket(plan)):
         raise InputError(
             f"solver.tolerance needs a bracket, but {missing.reason}; drop one of them"
         )
+    if instruments := instruments_of(plan.problem):
+        stages = instruments, regressor, _whole_or_by_groups, monitor, checkpoint_folder
+        return Solution(solved_with_hedge(plan, *stages))
+    return Solution(_whole_or_by_groups(plan, regressor, monitor, checkpoint_folder))
+
+
+def _whole_or_by_groups(
+    plan: Plan, regressor: Regressor, monitor: Monitor, checkpoint_folder: Path | None
+) -> SolutionRecord:
+    """Group by group, if the problem is a sum of separate ones."""
 
     def solve_one(plan: Plan, folder: Path | None) -> SolutionRecord:
         return _in_rounds(plan, regressor, monitor, folder)
 
     if split := split_for(plan, regressor, checkpoint_folder):
-        return Solution(solved_by_groups(plan, split, solve_one, monitor, checkpoint_folder))
-    return Solution(solve_one(plan, checkpoint_folder))
+        return solved_by_groups(plan, split, solve_one, monitor, checkpoint_folder)
+    return solve_one(plan, checkpoint_folder)
 
 
 def _in_rounds(

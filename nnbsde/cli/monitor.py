@@ -40,6 +40,7 @@ class CommandMonitor(Monitor):
         self._prefix = ""  # keeps each later round's curves apart
         self._group = ""  # the label of the group in hand, whose stages share the groups' bar
         self._group_prefix = ""
+        self._hedge_prefix = ""  # for all that follows the unhedged solve
 
     def groups_solved(self, done: int, planned: int, next_label: str) -> None:
         if not self._group:
@@ -48,6 +49,16 @@ class CommandMonitor(Monitor):
         self._bar.set_postfix_str(next_label, refresh=False)
         self._bar.update(done - self._bar.n)
         self._say_without_bar(f"{self.side}: {groups_line(done, planned)}")
+
+    def hedge_round(self, done: int, planned: int, price: float) -> None:
+        if done == 0:
+            self._open("hedge", f"{self.side}: choosing options", planned, "round")
+            self._hedge_prefix, self._group_prefix = "hedged/", ""
+        self._write([("search/price", done, price)])
+        self._bar.total = planned
+        self._bar.set_postfix_str(f"price about {price:.5g}", refresh=False)
+        self._bar.update(done - self._bar.n)
+        self._say_without_bar(f"{self.side}: choosing options, round {done}: about {price:.5g}")
 
     def pilot_started(self, number: int, planned: int) -> None:
         self._show("pilot", number - 1, planned, "round")
@@ -129,10 +140,9 @@ class CommandMonitor(Monitor):
         records, now = RecordWriter(buffer), time.time()
         if not self._started:
             records.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
+        prefix = self._hedge_prefix + self._group_prefix
         for tag, step, value in points:
-            summary = Summary(
-                value=[Summary.Value(tag=self._group_prefix + tag, simple_value=value)]
-            )
+            summary = Summary(value=[Summary.Value(tag=prefix + tag, simple_value=value)])
             records.write(Event(wall_time=now, step=step, summary=summary).SerializeToString())
         try:
             self._events.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.evaluation.result import Result
+from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
 from nnbsde.report.tables import detail_table, headline_table, labelled, leg_prices
 
 
@@ -27,6 +28,9 @@ def print_summary(folder: RunFolder) -> None:
     ]
     quoted = contents["is_contract"]
     print(f"\n{contents['title']}\n{headline_table(results, quoted)}\n")
+    if results[0].quotes:
+        parts = narrowing(results), holdings_table(results), exposure_table(results)
+        print(*filter(None, parts), sep="\n\n", end="\n\n")
     print(f"{detail_table(results, leg_prices(contents), quoted)}\n")
     for side, note in labelled(results, "notes"):
         print(f"{side}: {note}" if side else note)

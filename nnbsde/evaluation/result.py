@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from nnbsde.evaluation.forward import Estimate
 
@@ -21,6 +22,10 @@ class Result:
     the supremum, or above the infimum.
 
     `warnings` are reasons to doubt the figures. `notes` only tell what the solver decided.
+
+    If a contract has `quotes`, all those figures are for the hedged price. Each of `quotes` then
+    has its terms, the `quantity` to buy and its `cost`, which add up to `hedge_cost`. `exposure`
+    holds each asset's risk, "unhedged" and "hedged". Without quotes these fields are None.
     """
 
     side: str
@@ -39,6 +44,11 @@ class Result:
     bracket: list[float] | None = None
     bracket_parts: dict[str, float] | None = None
     bracket_note: str = "it was solved by a release that had none"
+    quotes: list[dict[str, Any]] | None = None
+    hedge_cost: float | None = None
+    unhedged_value: float | None = None
+    unhedged_bracket: list[float] | None = None
+    exposure: dict[str, dict[str, dict[str, float]]] | None = None
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -1,5 +1,9 @@
 """A policy's value with its derivatives at any time, with barriers and the right to stop."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -7,6 +11,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
 from nnbsde.problem.stopping import Stopping
+from nnbsde.problem.structure import structure_of
 
 
 def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True) -> Jet:
@@ -20,6 +25,10 @@ def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True
         if may_stop and (t == date or date not in problem.event_times):
             jet = _after_stopping(policy.task.stopping, date, x, jet)
         parts.append((weight * is_alive(policy, index, x), jet))
+    remains = partial(structure_of(problem).after_absorption, t)
+    if defines(problem, "survival") and remains(x[:1]) is not None:
+        absorbed = 1 - sum((weight for weight, _ in parts), x.new_zeros(len(x)))
+        parts.append((absorbed, autograd_jet(cast(Callable[[Tensor], Tensor], remains), x)))
     return _weighted_sum(parts)
 
 

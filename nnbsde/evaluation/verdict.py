@@ -159,9 +159,10 @@ def _bracket_doubts(
         remedy = diagnosis.for_largest_part()
         (part,) = remedy.parts
         found.append(
-            f"The bracket is wide: the true value may lie anywhere from {bracket.low:.4g} to "
-            f"{bracket.high:.4g}. Of that width, {bracket.parts[part] / width:.0%} comes "
-            f"from {PART_NAMES[part]}, which {remedy} would attack."
+            f"The bracket is wide: the true value may lie anywhere "
+            f"{range_words(bracket.low, bracket.high)}. Of that width, "
+            f"{bracket.parts[part] / width:.0%} comes from {PART_NAMES[part]}, "
+            f"which {remedy} would attack."
         )
     stray = max(bracket.low - result.regression_value, result.regression_value - bracket.high)
     if stray > _DISAGREEMENT * size:
@@ -170,6 +171,10 @@ def _bracket_doubts(
             "come from the same fit, so their prices may be as far off."
         )
     return found
+
+
+def range_words(low: float, high: float) -> str:
+    return f"from {low:.4g} to {high:.4g}"
 
 
 def _standing(plan: Plan, is_exact: bool, game: bool) -> str:

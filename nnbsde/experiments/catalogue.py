@@ -17,6 +17,7 @@ from nnbsde.experiments.linear_quadratic import LinearQuadratic
 from nnbsde.experiments.liquidation import Liquidation
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.options.hedged_contract import HedgedContract
 from nnbsde.finance.terms.format_1 import as_solved
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
@@ -108,6 +109,8 @@ def load(
         path = solution_path(path, side or (sides or ["upper"])[0])
 
     def rebuild(recipe: dict[str, Any]) -> ControlProblem:
+        if recipe["kind"] == "hedged_contract":  # only a solve makes one, so it is no `kind`
+            return HedgedContract(**recipe["arguments"])
         return build_problem(recipe["kind"], recipe["arguments"])
 
     def upgrade(recipe: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from nnbsde.plots.controls import control_surface
 from nnbsde.plots.diagnostics import state_distribution, training_losses
+from nnbsde.plots.options import option_hedge
 from nnbsde.plots.paths import policy_paths
 from nnbsde.plots.prices import delta_curve, hedge_pnl, price_curve
 
@@ -9,6 +10,7 @@ __all__ = [
     "control_surface",
     "delta_curve",
     "hedge_pnl",
+    "option_hedge",
     "policy_paths",
     "price_curve",
     "state_distribution",

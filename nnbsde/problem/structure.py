@@ -94,6 +94,10 @@ class Structure:
         """What the share of each path that `survival` absorbs is paid (n,), discounted to `t`."""
         return None
 
+    def after_absorption(self, t: float, x: Tensor) -> Tensor | None:
+        """The value (n,) of whatever outlives an absorbed path; None if nothing does."""
+        return None
+
     @property
     def has_forks(self) -> bool:
         return False

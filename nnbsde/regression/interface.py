@@ -245,6 +245,10 @@ class Regressor(ABC):
         doubled = {key: 2 * getattr(self.settings, key) for key in ("n_paths", "n_pairs")}
         return doubled | {"width": self.settings.width + 4}
 
+    def started_from(self, times: Sequence[float], fits: Sequence[StepFit]) -> Regressor:
+        """This regressor, free to start from the `fits` of a problem that differs only a little."""
+        return self
+
     def with_settings(self, settings: Settings) -> Regressor:
         return replace(self, settings=settings)
 

@@ -7,14 +7,16 @@ from torch import Tensor
 
 from nnbsde.evaluation.forward import Estimate
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
-from nnbsde.finance.desk.hedging import Hedge, state_names
+from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.finance.desk.risk import Risk
+from nnbsde.finance.desk.states import state_names
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.problem.base import ControlProblem
 from nnbsde.report.amounts import amount, decimals_for, decimals_within
-from nnbsde.report.tables import QUOTES, Table, side_label
+from nnbsde.report.option_tables import option_name
+from nnbsde.report.tables import QUOTES, Table, by_side
 
 _MOST_PAIRS = 45  # all the pairs of ten assets
 _MOST_STATES = 4  # columns on the left of a ladder; its CSV has them all
@@ -37,16 +39,13 @@ def hedge_table(hedges: Mapping[str, Hedge]) -> Table:
         for (first, second), rho in islice(hedge.correlation.items(), _MOST_PAIRS):
             cells[f"cross gamma {first}, {second}"] = amount(hedge.gamma[first][second])
             cells[f"worst correlation {first}, {second}"] = amount(rho)
-        return cells
+        held: dict[str, float] = {}
+        for option in hedge.options:
+            name = f"holding {option_name(option)}"
+            held[name] = held.get(name, 0) + option["quantity"]
+        return cells | {name: amount(quantity) for name, quantity in held.items()}
 
-    return _by_side("", {side: column(hedge) for side, hedge in hedges.items()})
-
-
-def _by_side(corner: str, columns: Mapping[str, dict[str, str]]) -> Table:
-    """The bid comes first."""
-    sides = sorted(columns)
-    rows = [[name, *(columns[side][name] for side in sides)] for name in columns[sides[0]]]
-    return Table([corner, *(side_label(side, True) for side in sides)], rows)
+    return by_side("", {side: column(hedge) for side, hedge in hedges.items()})
 
 
 def ladder_columns(ladders: Mapping[str, Sequence[Hedge]]) -> dict[str, list[float]]:
@@ -112,7 +111,7 @@ def band_table(risks: Sequence[Risk], terms: Terms) -> Table:
                 cells[f"{name}, {end} end of {as_typed(100 * level)}%"] = text
         return cells
 
-    return _by_side("one point more at", {risk.side: column(risk) for risk in risks})
+    return by_side("one point more at", {risk.side: column(risk) for risk in risks})
 
 
 def ending_table(risks: Sequence[Risk], terms: Terms) -> Table | None:
@@ -128,7 +127,7 @@ def ending_table(risks: Sequence[Risk], terms: Terms) -> Table | None:
         return {when: f"{c.value:z.1%} +- {c.stderr:.1%}" for when, c in chances.items()}
 
     columns = {risk.side: cells for risk in risks if len(cells := column(risk)) > 1}
-    return _by_side("chance of ending", columns) if columns else None
+    return by_side("chance of ending", columns) if columns else None
 
 
 def _with_error(estimate: Estimate, places: int) -> str:

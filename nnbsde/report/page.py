@@ -15,6 +15,7 @@ from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
 from nnbsde.plots.canvas import png
 from nnbsde.report.desk_tables import backtest_table, band_table, ending_table, hedge_table
+from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
 from nnbsde.report.tables import (
     Table,
     detail_table,
@@ -102,7 +103,9 @@ def render_report(
 
 def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, Any]:
     """What only a contract's page has."""
-    parts: dict[str, Any] = dict.fromkeys(("terms", "schedule", "hedges", "bands", "endings"))
+    parts: dict[str, Any] = dict.fromkeys(
+        ("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing")
+    )
     if not isinstance(contract := solutions[0].problem, Contract):
         return parts
     terms, is_function = terms_of(contract), payoff_is_function(contract)
@@ -112,6 +115,10 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
     if record_of(solutions[0]).settings.gives_greeks:
         parts["hedges"] = hedge_table({s.result.side: hedge(s) for s in solutions})
+    if terms.quotes:
+        results = [solution.result for solution in solutions]
+        parts |= {"holdings": holdings_table(results), "exposure": exposure_table(results)}
+        parts["narrowing"] = narrowing(results)
     if risks:
         parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
     return parts
@@ -136,6 +143,8 @@ def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[s
     drawn = {"losses": plots.training_losses}
     if with_curves:
         drawn |= {"price_curve": plots.price_curve, "delta_curve": plots.delta_curve}
+    if solutions[0].result.quotes:
+        drawn["options"] = plots.option_hedge
     pictures = {name: png(draw(*solutions)) for name, draw in drawn.items()}
     for solution in solutions:  # a contract's paths are those of a hostile market, and say little
         if record_of(solution).can_simulate and not isinstance(solution.problem, Contract):

@@ -1,7 +1,7 @@
 """The tables of a run's results, which the terminal and the page both show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result
 from nnbsde.report.amounts import amount, decimals_within
 
+_PARTS = PART_NAMES | {"hedge": "the choice of options"}
 QUOTES = {"upper": "ask", "lower": "bid"}
 
 
@@ -57,7 +58,7 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
         cells, upper = {}, result.side == "upper"
         if parts := result.bracket_parts:
             cells["width of the bracket"] = shown(sum(parts.values()))
-            cells |= {f"  from {PART_NAMES[name]}": shown(part) for name, part in parts.items()}
+            cells |= {f"  from {_PARTS[name]}": shown(part) for name, part in parts.items()}
             proved = f"{'low' if upper else 'high'} end" if result.policy_is_bound else "neither"
             cells["  proved, not estimated"] = proved
         cells |= {
@@ -95,6 +96,14 @@ def labelled(results: Sequence[Result], field: str) -> list[tuple[str | None, st
             sides.setdefault(text, []).append(result.side)
     shared = [(None, text) for text, each in sides.items() if len(each) == len(results)]
     return [*shared, *((each[0], text) for text, each in sides.items() if len(each) < len(results))]
+
+
+def by_side(corner: str, columns: Mapping[str, dict[str, str]]) -> Table:
+    """A contract's table from each side's cells by row. The bid comes first."""
+    sides = sorted(columns)
+    names = dict.fromkeys(name for side in sides for name in columns[side])
+    rows = [[name, *(columns[side].get(name, "") for side in sides)] for name in names]
+    return Table([corner, *(side_label(side, True) for side in sides)], rows)
 
 
 def side_label(side: str, quoted: bool) -> str:

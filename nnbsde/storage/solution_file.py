@@ -18,6 +18,7 @@ from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.choice import OwnModels
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
+from nnbsde.static_hedge.instruments import instruments_of
 from nnbsde.storage.files import read_record, write_record
 from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes
 from nnbsde.storage.policy_record import record_policy, restore_policy
@@ -104,6 +105,7 @@ def read_solution(
         if problem is None:
             problem = restore_problem(stored["problem"], stored["times"], rebuild)
         else:
+            problem = _as_hedged(problem, result)
             _require_match(problem, stored, rebuild)
         if own.network is not None and settings.network != CUSTOM:
             raise InputError(f"{path} was not trained with a network of your own; drop network")
@@ -122,6 +124,14 @@ def read_solution(
         )
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise StorageError(f"{path} is damaged: {type(error).__name__} {error}") from None
+
+
+def _as_hedged(problem: ControlProblem, result: Result) -> ControlProblem:
+    """A user has the problem without the holdings that the solve chose."""
+    instruments, quantities = instruments_of(problem), [q["quantity"] for q in result.quotes or ()]
+    if len(instruments or ()) != len(quantities):
+        raise InputError("problem does not match the solution: it has other quotes")
+    return instruments.holding(result.side, quantities) if instruments else problem
 
 
 @already_warned()

@@ -1,8 +1,11 @@
 """`nnbsde check`: a contract file's terms as they were understood. It imports no torch."""
 
+import sys
 from argparse import Namespace
 
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.quotes.arbitrage import require_explained
+from nnbsde.finance.terms.quotes.summary import quote_lines
 from nnbsde.finance.terms.summary import contract_summary, schedule_lines
 
 
@@ -11,5 +14,9 @@ def run(options: Namespace) -> None:
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
     print("schedule:", *schedule_lines(terms), sep="\n")
+    if terms.quotes:
+        print(*quote_lines(terms), sep="\n")
     for note in terms.notes:
         print(note)
+    sys.stdout.flush()  # the table helps to choose a band, so it comes before any refusal
+    require_explained(terms.quotes, terms.assets, terms.rates)

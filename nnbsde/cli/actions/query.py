@@ -12,8 +12,9 @@ from torch import Tensor
 from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
-from nnbsde.finance.desk.hedging import hedges, named_state, state_names
+from nnbsde.finance.desk.hedging import hedges
 from nnbsde.finance.desk.ladder import EACH, USUAL_RANGE, rungs
+from nnbsde.finance.desk.states import named_state, state_names, without_ended
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.times import duration, years
 from nnbsde.report.desk_tables import hedge_table, ladder_columns, ladder_table
@@ -36,12 +37,16 @@ def run(options: Namespace) -> None:
         if not isinstance(problem, Contract):
             raise InputError("--ladder is for contracts; give a range, as in x0=0:2:0.5")
         given, is_ladder = given | {EACH: USUAL_RANGE}, True
-    if isinstance(problem, Contract):
-        t, answer = years(options.time, "time", problem.valuation_date), _for_a_contract
+    is_contract = isinstance(problem, Contract)
+    today = problem.valuation_date if isinstance(problem, Contract) else None
+    t = years(options.time, "time", today) if is_contract else duration(options.time, "time")
+    named = [without_ended(problem, rung) for rung in rungs(problem, given)]
+    x = torch.stack([named_state(problem, t, *each) for each in named])
+    if is_contract:
+        ended = torch.tensor([flag for _, flag in named])
+        answers, columns, table = _for_a_contract(solutions, t, x, ended, is_ladder)
     else:
-        t, answer = duration(options.time, "time"), _for_any_problem
-    x = torch.stack([named_state(problem, t, rung) for rung in rungs(problem, given)])
-    answers, columns, table = answer(solutions, t, x, is_ladder)
+        answers, columns, table = _for_any_problem(solutions, t, x, is_ladder)
     states = dict(zip(state_names(problem), x.T.tolist(), strict=True))
     if options.csv:
         # A fixed word comes first, so that a spreadsheet takes no name for a formula.
@@ -58,9 +63,9 @@ def run(options: Namespace) -> None:
 
 
 def _for_a_contract(
-    solutions: list[Solution], t: float, x: Tensor, is_ladder: bool
+    solutions: list[Solution], t: float, x: Tensor, ended: Tensor, is_ladder: bool
 ) -> tuple[Answers, Columns, Table]:
-    found = {solution.result.side: hedges(solution, t, x) for solution in solutions}
+    found = {solution.result.side: hedges(solution, t, x, ended) for solution in solutions}
     answers = {
         side: [
             asdict(h) | {"correlation": {", ".join(k): v for k, v in h.correlation.items()}}

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -12,19 +11,17 @@ from torch import Tensor
 from nnbsde.errors import already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
-from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.model.market import growth_at
+from nnbsde.finance.model.options.hedged_contract import options_of
+from nnbsde.finance.model.walk import walk, walk_times, worst_case
 from nnbsde.finance.terms.fields import keyword
-from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import start_states
-from nnbsde.problem.move import terminal_reward
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.grid import refine
 from nnbsde.solution import Solution, record_of
 from nnbsde.solver import solve
 
@@ -68,7 +65,7 @@ class Backtest:
 
 @already_warned()
 def mid_contract(contract: Contract) -> Contract:
-    """The same contract under Black-Scholes, with every band shrunk to its middle."""
+    """The same contract under Black-Scholes, with each band shrunk to its middle and no quotes."""
     controls = contract.controls_at(0.0)
     middle = controls.project((controls.low + controls.high)[None] / 2)
     stated, assets = terms_of(contract).stated, {}
@@ -78,7 +75,7 @@ def mid_contract(contract: Contract) -> Contract:
             for end, low, high in asset.periods
         ]
         assets[asset.name] = {keyword(k): v for k, v in keys.items()} | {"volatility": volatility}
-    terms: dict[str, Any] = stated | {"assets": assets}
+    terms: dict[str, Any] = stated | {"assets": assets, "quotes": None}
     if contract.correlation.uncertain:
         # Slightly towards the identity, so that rounding cannot make the matrix invalid.
         matrix = contract.correlation.chosen(middle)[0]
@@ -102,6 +99,8 @@ def backtest(
 ) -> Backtest:
     """Sell at the ask (an upper solution) or buy at the bid (a lower one), and delta-hedge.
 
+    If the contract has quotes, the options of the hedge are bought too, and held until they expire.
+
     Beside it runs a Black-Scholes hedge at mid-volatility on the same paths. `mid` is that
     model's solution; if not given it is solved with the fast preset.
     """
@@ -118,7 +117,7 @@ def backtest(
     workers = record.workers(seed)
     mid = mid or mid_solution(contract, workers)
     policies = record.policy, record_of(mid).policy
-    times = refine(record.policy.times, 2)
+    times = walk_times(record.policy, 2)
     chunks = []
     for index, size in enumerate(map(len, torch.empty(n, 0).split(2048))):
         stream = workers.stream(Purpose.DISPLAY, index)
@@ -140,57 +139,39 @@ def _seller_gains(
     x: Tensor,
     stream: Stream,
 ) -> Tensor:
-    """Hedging gains less payments (hedges, n), discounted. `x` holds one block a scenario."""
-    d, n = contract.n_assets, len(x) // len(SCENARIOS)
+    """Hedging gains less payments (hedges, n), discounted. `x` holds one block a scenario.
+
+    Only the first hedge holds options.
+    """
+    d, n, options = contract.n_assets, len(x) // len(SCENARIOS), options_of(contract)
     gains = x.new_zeros(len(policies), len(x), dtype=torch.float64)
-    alive = torch.ones_like(gains[0])
+    gains[0] -= options.cost if options else 0.0
     mood = stream.normal(n, contract.controls.dim)
-    for t, end in pairwise(times):
-        dt, discount = end - t, contract.rates.discount(0, t)
-        # A market that rests does not end the trade; it shows in the worst scenario's controls.
-        if not policies[0].task.stopping.rests and (exercise := policies[0].exit(t, x)):
-            gains -= discount * alive * exercise.reward
-            alive = alive * ~exercise.stops
-        worst, controls = policies[0](t, x[-n:]), contract.controls_at(t)
+
+    def scenarios(t: float, end: float, x: Tensor, alive: Tensor) -> Tensor:
+        nonlocal mood
+        controls = contract.controls_at(t)
         low, high = controls.low.to(x), controls.high.to(x)
         ends = ((low + high) / 2).repeat(2, n, 1)
         ends[0, :, :d], ends[1, :, :d] = low[:d], high[:d]
         wandering = torch.lerp(low, high, torch.special.ndtr(mood))
-        a = torch.cat([controls.project(torch.cat([*ends, wandering])), worst])
-        memory = math.exp(-_WANDERINGS * dt / contract.horizon)
+        memory = math.exp(-_WANDERINGS * (end - t) / contract.horizon)
         mood = memory * mood + (1 - memory**2) ** 0.5 * stream.normal(*mood.shape)
-        dw = stream.normal(n, contract.n_noises).repeat(len(SCENARIOS), 1) * dt**0.5
-        moved = contract.transition(t, x, a, dt, dw)
-        exits, rebate, survives = _barrier_exits(contract, (t, end), x, a, moved, stream)
-        gains -= discount * alive * rebate
+        worst = worst_case(policies[0], t, x[-n:], alive[-n:]).a
+        return torch.cat([controls.project(torch.cat([*ends, wandering])), worst])
+
+    for stride in walk(policies[0], times, x, stream, scenarios, len(SCENARIOS)):
+        t, end, x, alive = stride.start, stride.end, stride.x, stride.alive[1]
         # Dividends and funding accrue on the position until the next rebalance.
-        profit = exits * torch.exp(-growth_at(contract, t).to(x) * dt) - x[:, :d]
-        for gain, policy in zip(gains, policies, strict=True):
+        carry = torch.exp(-growth_at(contract, t).to(x) * (end - t))
+        profit, discount = stride.exits * carry - x[:, :d], contract.rates.discount(0, t)
+        gains -= stride.paid
+        for gain, policy in zip(gains, policies, strict=True) if t < contract.horizon else ():
             delta = policy.fit_at(t).gradient(x)[:, :d]
-            gain += torch.where(alive > 0, discount * (delta * profit).sum(1), 0.0)
-        x, alive = moved, alive * survives
-        if end in contract.event_times:
-            x, paid, survives = contract.event(end, x)
-            gains -= contract.rates.discount(0, end) * alive * paid
-            alive = alive * survives
-    return gains - contract.rates.discount(0, times[-1]) * alive * terminal_reward(contract, x)
-
-
-def _barrier_exits(
-    contract: Contract,
-    dates: tuple[float, float],
-    x: Tensor,
-    a: Tensor,
-    moved: Tensor,
-    stream: Stream,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The prices (n, d) at which the hedge is closed or rolled, any rebate (n,) that the step pays,
-    and which paths (n,) live on."""
-    exits, survives = moved[:, : contract.n_assets].clone(), torch.ones_like(x[:, 0])
-    (t, end), rebate = dates, torch.zeros_like(survives)
-    for barrier in terms_of(contract).script.knock_outs:
-        touched = stream.uniform(len(x)) >= bridge_survival([barrier], x, a, end - t, moved)
-        exits[touched, barrier.asset] = barrier.level
-        rebate += survives * touched * rebate_value(barrier, t, contract.rates, contract.horizon)
-        survives = survives * ~touched
-    return exits, rebate, survives
+            gain += torch.where(alive, discount * (delta * profit).sum(1), 0.0)
+        if options:  # they are hedged on their own from where the trade ends
+            start = torch.where(alive[:, None], stride.exits, x[:, :d] / carry)
+            delta = options.greeks(t, torch.where(alive[:, None], stride.exits, x[:, :d])).delta
+            gains[0] += discount * (delta * carry * (stride.arrival[:, :d] - start)).sum(1)
+            gains[0] -= contract.rates.discount(0, end) * options.paid(end, stride.state)
+    return gains

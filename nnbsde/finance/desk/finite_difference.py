@@ -1,28 +1,33 @@
 """A monotone explicit finite-difference solver for one asset, as an independent check."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.layers import Layers
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.options.hedged_contract import options_of
+from nnbsde.finance.terms.quotes.option_grid import (
+    CELL_POINTS,
+    STABLE_SHARE,
+    Array,
+    cell_offsets,
+    extend_linearly,
+    jump_rates,
+    spot_range,
+)
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import sign_of
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import landmark_times
-
-Array = NDArray[np.float64]
-
-_REACH = 5.0  # standard deviations on each side of the spot
-_CELL_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ def finite_difference(
     """
     if not isinstance(contract, Contract) or contract.n_assets > 1:
         raise InputError("the finite-difference solver takes a contract on one asset")
+    if options_of(contract):
+        raise InputError("the finite-difference solver takes no options; give it the trade alone")
+    if terms_of(contract).quotes:
+        warnings.warn("the grid leaves out the quotes, so its price is unhedged", stacklevel=2)
     t = float(t) if isinstance(t, SupportsFloat) else years(t, "t", contract.valuation_date)
     if not 0 <= t < contract.horizon or n_nodes < 11:
         raise InputError(f"t must lie in [0, {contract.horizon:g}), and n_nodes be 11 or more")
@@ -74,9 +83,7 @@ class _Grid:
         self.contract, self.best = contract, np.maximum if sign > 0 else np.minimum
         self.spots, self.walls = _nodes(contract, n_nodes)
         self.spacing = math.log(self.spots[1] / self.spots[0])
-        # Averaging over each cell keeps second-order accuracy at kinks and jumps.
-        offsets = np.exp(self.spacing * ((np.arange(_CELL_POINTS) + 0.5) / _CELL_POINTS - 0.5))
-        in_cells = torch.from_numpy(np.outer(self.spots, offsets / offsets.mean()).flatten())
+        in_cells = torch.from_numpy(np.outer(self.spots, cell_offsets(self.spacing)).flatten())
         self.layers = Layers(contract, in_cells)
         self.cells = self.layers.states(in_cells)
         self.nodes = self.layers.states(torch.from_numpy(self.spots))
@@ -98,7 +105,7 @@ class _Grid:
     def before_event(self, values: Array, when: float) -> Array:
         state, paid, alive = self.contract.event(when, self.cells)
         # A point of a cell stands for the cell's node, which moves as a dividend moves the point.
-        nodes = self.nodes[:, 0].repeat_interleave(_CELL_POINTS)
+        nodes = self.nodes[:, 0].repeat_interleave(CELL_POINTS)
         moved = (nodes * (state[:, 0] / self.cells[:, 0])).numpy()
         below = (np.searchsorted(self.spots, moved) - 1).clip(0, len(self.spots) - 2)
         share = (moved - self.spots[below]) / np.diff(self.spots)[below]
@@ -110,31 +117,15 @@ class _Grid:
         """From `end` to `start`, between which there is no event."""
         contract, asset = self.contract, self.contract.assets[0]
         rate = contract.rates.at(start)
-        growth, up, down = (
-            rate - asset.dividend,
-            math.expm1(self.spacing),
-            -math.expm1(-self.spacing),
-        )
-
-        def jump_rates(sigma: float) -> tuple[float, float]:
-            """How fast the spot jumps a node up, and down. Upwind if central would be negative."""
-            variance = max(sigma**2, growth * up, -growth * down)
-            return (
-                (variance + growth * down) / (up * (up + down)),
-                (variance - growth * up) / (down * (up + down)),
-            )
-
         floor = self.exercised(np.full_like(values, -np.inf), -1.0)  # finite only if American
-        calm, wild = map(jump_rates, asset.band(start))
-        n_steps = max(50, math.ceil((end - start) * sum(wild) / 0.8))
+        calm, wild = (jump_rates(s, rate - asset.dividend, self.spacing) for s in asset.band(start))
+        n_steps = max(50, math.ceil((end - start) * sum(wild) / STABLE_SHARE))
         dt = (end - start) / n_steps
         for step in range(n_steps):
             self._hold_edges(values, end - step * dt)
             rise, fall = values[:, 2:] - values[:, 1:-1], values[:, :-2] - values[:, 1:-1]
             values[:, 1:-1] += dt * self.best(*(a * rise + b * fall for a, b in (calm, wild)))
-            # Far out the value is linear in the spot.
-            values[:, 0] = values[:, 1] + (values[:, 1] - values[:, 2]) * down / up
-            values[:, -1] = values[:, -2] + (values[:, -2] - values[:, -3]) * up / down
+            extend_linearly(values, self.spacing)
             values = np.maximum(values * math.exp(-rate * dt), floor)
         self._hold_edges(values, start)
         return np.maximum(values, floor)
@@ -149,11 +140,7 @@ class _Grid:
 def _nodes(contract: Contract, n_nodes: int) -> tuple[Array, dict[int, Barrier]]:
     """The spots, and the knock-out barriers on which their ends lie."""
     asset, horizon, script = contract.assets[0], contract.horizon, terms_of(contract).script
-    deviation = max(math.sqrt(asset.variance(0, horizon, 1)), 0.01)
-    growth = math.log(contract.rates.discount(0, horizon)) + asset.dividend * horizon
-    reach = math.exp(_REACH * deviation + abs(growth))
-    left = max(1 - sum(amount for _, amount in asset.cash_dividends) / asset.spot, 0.1)
-    ends, walls = {0: asset.spot * left / reach, -1: asset.spot * reach}, {}
+    ends, walls = dict(zip((0, -1), spot_range(asset, contract.rates, horizon), strict=True)), {}
     whole = math.log(ends[-1] / ends[0])
     for barrier in script.knock_outs:
         node = -1 if barrier.upward else 0

@@ -4,21 +4,24 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning, InputError
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.evaluation.value_jet import is_alive
+from nnbsde.finance.desk.states import named_state, without_ended
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.model.options.hedged_contract import options_of
+from nnbsde.finance.model.walk import contract_in, worst_case
 from nnbsde.finance.terms.times import DAYS_A_YEAR, years
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import NO_DERIVATIVES, Solution, record_of
-from nnbsde.spelling import unknown_name
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Hedge:
     `cash_delta` is delta times the spot, and `cash_gamma` is the cash that must be added to that
     hedge after a rise of 1% in that spot. `theta` is the change in price over one calendar day.
     `price` is the learned value. All come from the regression, and have no error bar.
+
+    With quotes, all are for the trade together with the `options` that have not yet expired.
     """
 
     price: float
@@ -39,6 +44,7 @@ class Hedge:
     cash_delta: dict[str, float]
     cash_gamma: dict[str, float]
     theta: float
+    options: list[dict[str, Any]]
 
 
 def contract_of(solution: Solution) -> Contract:
@@ -52,27 +58,31 @@ def hedge(solution: Solution, t: Any = 0.0, spots: Mapping[str, Any] | None = No
 
     Assets left out stay at their spot. Once events or fixings have changed a variable or a running
     statistic, `spots` must give it too, by its name in `solution.problem.state_names`.
+    With quotes, `"ended": 1` asks for the options alone, as does any time after the maturity.
     """
     contract = contract_of(solution)
     time = years(t, "time", contract.valuation_date)
-    return hedges(solution, time, named_state(contract, time, spots or {})[None])[0]
+    given, ended = without_ended(contract, spots or {})
+    x = named_state(contract, time, given, ended)[None]
+    return hedges(solution, time, x, torch.tensor([ended]))[0]
 
 
 @plain_tensors
-def hedges(solution: Solution, t: float, x: Tensor) -> list[Hedge]:
-    """The hedge at each of the states `x` (n, d)."""
-    contract, a = contract_of(solution), solution.control(t, x)
-    doubt_greeks(solution, t, stacklevel=5)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)  # both kinds have just been given
-        jet = Jet(solution.value(t, x), solution.gradient(t, x), Curvature(solution.hessian(t, x)))
-    d, policy = contract.n_assets, record_of(solution).policy
-    names, t = contract.state_names[:d], min(t, contract.horizon)
-    x = structure_of(contract).possible(x.to(a))
-    # The pricing equation gives the change in time from the derivatives in the spots.
-    theta = -Hamiltonian(contract, 1.0, t, x, jet)(a) / DAYS_A_YEAR
-    if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
-        theta = theta.masked_fill(exercise.stops, 0)
+def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge]:
+    """The hedge at each of the states `x` (n, d). Where `ended` (n,), only options are left."""
+    contract, policy = contract_of(solution), record_of(solution).policy
+    x, d = x.to(record_of(solution).low), contract.n_assets
+    is_after = contract.horizon * (1 + 1e-6) < t <= terms_of(contract).last_date
+    ended = ended.to(x.device) | is_after
+    if not (x[:, :d] > 0).all():
+        raise InputError("a spot must be above zero")
+    figures = _of_the_options(policy, t, x)
+    if not ended.all():
+        doubt_greeks(solution, t, stacklevel=5)
+        figures = _with_the_trade(solution, t, x, ~ended, figures)
+    jet, a, theta = figures
+    names, options = contract.state_names[:d], solution.result.quotes or ()
+    options = [each for each in options if each["quantity"] and each["maturity"] > t]
     delta, gamma = jet.gradient[:, :d], jet.curvature.core[:, :d, :d]
     cash_gamma = gamma.diagonal(dim1=1, dim2=2) * x[:, :d] ** 2 / 100
     correlations = contract.correlation.chosen(a.double())
@@ -90,9 +100,57 @@ def hedges(solution: Solution, t: float, x: Tensor) -> list[Hedge]:
             named(delta[n] * x[n, :d]),
             named(cash_gamma[n]),
             float(theta[n]),
+            options,
         )
         for n, matrix in enumerate(correlations.tolist())
     ]
+
+
+class _Figures(NamedTuple):
+    jet: Jet
+    a: Tensor  # (n, k)
+    theta: Tensor  # (n,)
+
+
+def _figures(contract: Contract, t: float, x: Tensor, jet: Jet, a: Tensor) -> _Figures:
+    """The pricing equation gives the change in time from the derivatives in the spots."""
+    return _Figures(jet, a, -Hamiltonian(contract, 1.0, t, x, jet)(a) / DAYS_A_YEAR)
+
+
+def _of_the_options(policy: FeedbackPolicy, t: float, x: Tensor) -> _Figures:
+    """What is left once the trade has ended, which without options is nothing."""
+    contract, value = contract_in(policy), x.new_zeros(len(x))
+    d, (gradient, gamma) = contract.n_assets, x.new_zeros(2, *x.shape)
+    if options := options_of(contract):
+        value, gradient[:, :d], gamma[:, :d] = options.greeks(t, x)
+    a = worst_case(policy, t, x, torch.zeros_like(value, dtype=torch.bool)).a
+    return _figures(contract, t, x, Jet(value, gradient, Curvature(gamma.diag_embed())), a)
+
+
+def _with_the_trade(
+    solution: Solution, t: float, x: Tensor, alive: Tensor, alone: _Figures
+) -> _Figures:
+    """The solution's own figures where the trade is `alive` (n,), and else those `alone`."""
+    contract, policy = contract_of(solution), record_of(solution).policy
+    a = solution.control(t, x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # both kinds have been given
+        jet = Jet(solution.value(t, x), solution.gradient(t, x), Curvature(solution.hessian(t, x)))
+    t, x = min(t, contract.horizon), structure_of(contract).possible(x)
+    theta, goes_on = _figures(contract, t, x, jet, a).theta, alive.clone()
+    goes_on &= is_alive(policy, policy.nearest(t), x) > 0
+    if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
+        goes_on &= ~exercise.stops
+
+    def chosen(own: Tensor, other: Tensor, where: Tensor = alive) -> Tensor:
+        return own.where(where.view(-1, *[1] * (own.dim() - 1)), other)
+
+    curvature = Curvature(chosen(jet.curvature.core, alone.jet.curvature.core))
+    jet = Jet(
+        chosen(jet.value, alone.jet.value), chosen(jet.gradient, alone.jet.gradient), curvature
+    )
+    a = chosen(a, alone.a, goes_on) if options_of(contract) else a
+    return _Figures(jet, a, chosen(theta, alone.theta, goes_on))
 
 
 def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
@@ -106,49 +164,3 @@ def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
             "be far off; to hedge, solve with solver=default",
             stacklevel=stacklevel,
         )
-
-
-def state_names(problem: Any) -> list[str]:
-    size = torch.as_tensor(problem.initial_state).numel()
-    return list(problem.state_names) or [f"x{i}" for i in range(size)]
-
-
-def named_state(problem: Any, t: float, given: Mapping[str, Any]) -> Tensor:
-    """The initial state (d,) of any problem, with the coordinates in `given` changed."""
-    x = torch.as_tensor(problem.initial_state, dtype=torch.float64).flatten().clone()
-    names = state_names(problem)
-    positions = {fields.folded(name): i for i, name in enumerate(names)}
-    for name, value in given.items():
-        if fields.folded(name) not in positions:
-            raise InputError(unknown_name("state", name, names))
-        index = positions[fields.folded(name)]
-        x[index] = _coordinate(problem, index, value, str(name))
-    if isinstance(problem, Contract):
-        supplied = {positions[fields.folded(name)] for name in given}
-        if missing := [names[i] for i in _changed_by(problem, t) if i not in supplied]:
-            raise InputError(
-                f"events or fixings before that time change {' and '.join(missing)}, so also "
-                f"give {' and '.join(missing)}, as in {missing[0]}={x[names.index(missing[0])]:g}"
-            )
-    return x
-
-
-def _changed_by(contract: Contract, t: float) -> list[int]:
-    """The variables that today's values no longer stand for. A level is taken as not touched."""
-    script, d = terms_of(contract).script, contract.n_assets
-    changed = {
-        i for event in script.events if event.dates and event.dates[0] <= t for i in event.sets
-    }
-    return sorted(i for i in changed if i >= d and script.variables[i - d].kind != "flag")
-
-
-def _coordinate(problem: Any, index: int, value: Any, name: str) -> float:
-    """Where a contract's coordinate is a price, a percentage is of today's."""
-    if not isinstance(problem, Contract):
-        return numbers.written(value, name).value
-    kinds = ["price"] * problem.n_assets + [v.kind for v in terms_of(problem).script.variables]
-    if kinds[index] == "price":
-        return numbers.level(value, name, problem.initial_state[index])
-    if (number := numbers.written(value, name).value) not in (0, 1) and kinds[index] == "flag":
-        raise InputError(f"{name} must be 0 or 1, not {number:g}")
-    return number

@@ -1,24 +1,15 @@
 """What a book would cost if each leg were priced at its own worst case."""
 
-import math
 from functools import cache
-from statistics import NormalDist
 
 from nnbsde.errors import already_warned
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.terms.black import black_price
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.problem.base import sign_of
 
 _MANY_DIGITALS = 50  # each takes a grid of its own, so beyond this the grids are coarser
-
-
-def black_call(forward: float, strike: float, variance: float) -> float:
-    """A call's undiscounted price on a log-normal asset with this total variance."""
-    if variance == 0 or strike == 0:
-        return max(forward - strike, 0.0)
-    d1 = (math.log(forward / strike) + variance / 2) / math.sqrt(variance)
-    return forward * NormalDist().cdf(d1) - strike * NormalDist().cdf(d1 - math.sqrt(variance))
 
 
 def leg_by_leg(contract: Contract, side: str) -> float | None:
@@ -28,7 +19,7 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
     """
     terms = terms_of(contract)
     is_plain = all(event.field == "book" for event in terms.script.events)
-    if terms.has_payoff or terms.knock_outs or not is_plain:
+    if terms.has_payoff or terms.knock_outs or terms.quotes or not is_plain:
         return None
     legs = terms.positions
     n_digitals = sum(leg.type.startswith("digital") for leg in legs)
@@ -54,11 +45,7 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
             return asset.spot
         if leg.type.startswith("digital"):
             return digital(leg.asset, leg.type, leg.strike, leg.maturity, dear)
-        discount = terms.rates.discount(0, leg.maturity)
-        forward = asset.spot * math.exp(-asset.dividend * leg.maturity) / discount
-        call = black_call(forward, leg.strike, asset.variance(0, leg.maturity, float(dear)))
-        parity = forward - leg.strike
-        undiscounted = {"call": call, "put": call - parity, "forward": parity}[leg.type]
-        return discount * undiscounted
+        variance = asset.variance(0, leg.maturity, float(dear))
+        return black_price(asset, terms.rates, leg.type, leg.strike, leg.maturity, variance)
 
     return sum(leg.quantity * unit_price(leg) for leg in legs)

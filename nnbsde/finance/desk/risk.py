@@ -6,27 +6,25 @@ volatility, over the moments at which the market presses against the end that mo
 """
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnbsde.evaluation.forward import Estimate, ForwardPass
-from nnbsde.evaluation.policy import Decision, FeedbackPolicy
-from nnbsde.evaluation.pricing import forward_times
+from nnbsde.evaluation.forward import Estimate
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.evaluation.pricing import crowding
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.heads.objective import Hamiltonian
+from nnbsde.finance.model.walk import POINT, contract_in, walk_times, worst_walk
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
-from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
-_POINT = 0.01  # of volatility, the unit in which a desk counts vega
-_MOST_SUBSTEPS = 4  # more change these figures by less than their sampling error
+_SUBSTEPS = 4  # more change these figures by less than their sampling error
 _CHUNK = 4096  # paths
 
 
@@ -67,34 +65,28 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
     n_paths, workers = count(n_paths, "n_paths", 16), record.workers(count(seed, "seed", 0))
     record.require_simulation()
     doubt_greeks(solution, 0.0)
-    settings = replace(record.settings, n_substeps=min(record.settings.n_substeps, _MOST_SUBSTEPS))
-    policy, times = record.policy, forward_times(record.policy, settings)
+    policy, terms = record.policy, terms_of(contract)
+    times = walk_times(policy, max(1, round(_SUBSTEPS / crowding(policy, record.settings))))
     dates, slopes, chances = _ending_dates(contract), _Moments(), _Moments()
     for index, size in enumerate(map(len, torch.empty(n_paths, 0).split(_CHUNK))):
-        x = start_states(contract, size, workers)
-        ledger = _Ledger(contract, policy, times, dates, x)
-        forward = ForwardPass(
-            contract, times, record.n_noises, ledger.decide, policy.exit, policy.peak
-        )
-        replace(forward, observe=ledger.observe).rewards(x, workers.stream(Purpose.RISK, index))
-        slopes.add(ledger.slopes.flatten(1) * _POINT)
-        chances.add(ledger.chances)
+        x, stream = start_states(contract, size, workers), workers.stream(Purpose.RISK, index + 1)
+        for moments, rows in zip(
+            (slopes, chances), _by_path(policy, times, dates, x, stream), strict=True
+        ):
+            moments.add(rows)
 
     ends = iter(slopes.estimates())
     bands = [
-        BandRisk(asset.name, min(until, contract.horizon), (low, high), next(ends), next(ends))
+        BandRisk(asset.name, min(until, terms.last_date), (low, high), next(ends), next(ends))
         for asset in contract.assets
         for until, low, high in asset.periods
     ]
     *on_dates, between = chances.estimates()
-    terms = terms_of(contract)
-    if terms.script.knock_outs and policy.task.stopping.rests:
-        on_dates, dates = [], []  # a path that rests is not followed to the barrier
     return Risk(
         solution.result.side,
         [band if band.band[0] else band._replace(low=None) for band in bands],
         dict(zip(dates, on_dates, strict=True)),
-        between if dates and (terms.script.knock_outs or terms.exercise_dates is None) else None,
+        between if terms.script.knock_outs or terms.exercise_dates is None else None,
     )
 
 
@@ -104,59 +96,35 @@ def _ending_dates(contract: Contract) -> list[float]:
     return sorted({*dated, *(terms.exercise_dates or ()), contract.horizon})
 
 
-class _Ledger:
-    """Follows n paths through a forward pass.
+def _by_path(
+    policy: FeedbackPolicy, times: list[float], dates: list[float], x: Tensor, stream: Stream
+) -> tuple[Tensor, Tensor]:
+    """Each path's slopes (n, 2 bands), low end first, and when it ends (n, dates + 1).
 
-    `slopes` is (n, bands, 2), for the low end and the high one. `chances` is (n, dates + 1), and
-    its last column is for endings between the dates.
+    The last column is for endings between the dates.
     """
-
-    def __init__(
-        self,
-        contract: Contract,
-        policy: FeedbackPolicy,
-        times: list[float],
-        dates: list[float],
-        x: Tensor,
-    ) -> None:
-        self._contract, self._policy = contract, policy
-        self._steps = {t: end - t for t, end in pairwise(times)}
-        self._columns = {t: column for column, t in enumerate(dates)}
-        self._band_ends = [[period[0] for period in asset.periods] for asset in contract.assets]
-        n_bands = sum(map(len, self._band_ends))
-        self.slopes = x.new_zeros(len(x), n_bands, 2, dtype=torch.float64)
-        self.chances = x.new_zeros(len(x), len(dates) + 1, dtype=torch.float64)
-        self._alive = torch.ones_like(self.chances[:, 0])
-        self._decision: Decision
-
-    def decide(self, t: float, x: Tensor) -> Decision:
-        self._decision = self._policy.decide(t, x)
-        return self._decision
-
-    def observe(self, t: float, x: Tensor, a: Tensor | None, weight: Tensor, _: Tensor) -> None:
-        contract, policy = self._contract, self._policy
-        alive = weight / contract.rates.discount(0, t) if a is not None else 0 * weight
-        has_rested = policy.task.stopping.rests and t not in self._columns
-        column = self._columns[contract.horizon] if has_rested else self._columns.get(t, -1)
-        self.chances[:, column] += self._alive - alive
-        self._alive = alive
-        if a is None:
-            return
-        jet = self._decision.jet or policy.fit_at(t).jet(x)
-        slope = Hamiltonian(contract, 1.0, t, x, jet).with_slope(a)[1][:, : contract.n_assets]
-        slope = torch.where(weight[:, None] > 0, slope * weight[:, None] * self._steps[t], 0.0)
+    contract, columns = contract_in(policy), {t: column for column, t in enumerate(dates)}
+    n_bands = sum(len(asset.periods) for asset in contract.assets)
+    slopes = x.new_zeros(len(x), n_bands, 2, dtype=torch.float64)
+    endings = x.new_zeros(len(x), len(dates) + 1, dtype=torch.float64)
+    for stride, worst in worst_walk(policy, times, x, stream):
+        t, end, alive = stride.start, stride.end, stride.alive
+        for when, ends in zip((t, None, end), alive[:-1] & ~alive[1:], strict=True):
+            endings[:, -1 if when is None else columns.get(when, -1)] += ends
+        slope = worst.slope * (contract.rates.discount(0, t) * (end - t) * POINT)
         wants_more = policy.task.sign * slope > 0
-        self.slopes[:, self._bands_at(t)] += (
-            torch.stack([~wants_more, wants_more], 2) * slope[..., None]
-        )
+        by_end = torch.stack([~wants_more, wants_more], 2) * slope[..., None]
+        slopes[:, _bands_at(contract, t)] += by_end
+    return slopes.flatten(1), endings
 
-    def _bands_at(self, t: float) -> list[int]:
-        """Each asset's band from `t` on, by its place among all bands."""
-        places, first = [], 0
-        for ends in self._band_ends:
-            places.append(first + min(bisect_right(ends, t), len(ends) - 1))
-            first += len(ends)
-        return places
+
+def _bands_at(contract: Contract, t: float) -> list[int]:
+    """Each asset's band from `t` on, by its place among all bands."""
+    places, first = [], 0
+    for periods in (asset.periods for asset in contract.assets):
+        places.append(first + min(bisect_right([end for end, *_ in periods], t), len(periods) - 1))
+        first += len(periods)
+    return places
 
 
 class _Moments:

@@ -17,9 +17,12 @@ from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
 from nnbsde.finance.terms.groups import asset_groups
+from nnbsde.finance.terms.quotes.arbitrage import require_explained
 from nnbsde.finance.terms.script.barriers import rebate_value
+from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.problem.calls import is_users, users_functions
 from nnbsde.problem.structure import Fork, Split, recipe_of, structure_of
+from nnbsde.static_hedge.instruments import Instruments, instruments_of
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -58,6 +61,7 @@ class Contract(Market):
         events: Any = None,
         knock_in: Any = None,
         past_fixings: Any = None,
+        quotes: Any = None,
     ) -> None:
         terms = read_terms(
             assets=assets,
@@ -75,7 +79,9 @@ class Contract(Market):
             events=events,
             knock_in=knock_in,
             past_fixings=past_fixings,
+            quotes=quotes,
         )
+        require_explained(terms.quotes, terms.assets, terms.rates)
         self._adopt(terms)
         if callable(payoff):
             width = self.n_assets + len(variables or ())
@@ -86,7 +92,7 @@ class Contract(Market):
     def _adopt(self, terms: Terms) -> None:
         self._terms, script = terms, terms.script
         bounds = CorrelationBounds(terms.correlation)
-        super().__init__(terms.assets, bounds, terms.rates, terms.maturity)
+        super().__init__(terms.assets, bounds, terms.rates, terms.maturity, terms.last_date)
         self.name, self.valuation_date = terms.name, terms.valuation_date
         self.initial_state = [*self.initial_state, *(each.today for each in script.variables)]
         self.state_names = [*self.state_names, *(each.name for each in script.variables)]
@@ -149,7 +155,7 @@ def payoff_is_function(contract: Contract) -> bool:
 
 
 @structure_of.register(Contract)
-class _ContractStructure(MarketStructure):
+class ContractStructure(MarketStructure):
     problem: Contract
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
@@ -163,14 +169,21 @@ class _ContractStructure(MarketStructure):
     ) -> Tensor | None:
         """A rebate is discounted as if the hit came in the middle of the step."""
         terms, middle = self.problem._terms, t + dt / 2
-        if not any(barrier.rebate for barrier in terms.script.knock_outs):
+        if not self.pays_at_a_hit:
             return None
         paid, alive = torch.zeros_like(x[:, 0]), torch.ones_like(x[:, 0])
         for barrier in terms.script.knock_outs:
             clear = bridge_survival([barrier], x, a, dt, x_next)
-            rebate = rebate_value(barrier, middle, terms.rates, terms.maturity)
+            rebate = self.paid_at_hit(barrier, middle, x_next)
             paid, alive = paid + alive * (1 - clear) * rebate, alive * clear
         return paid * terms.rates.discount(t, middle)
+
+    @property
+    def pays_at_a_hit(self) -> bool:
+        return any(barrier.rebate for barrier in self.problem._terms.script.knock_outs)
+
+    def paid_at_hit(self, barrier: Barrier, t: float, x: Tensor) -> Tensor | float:
+        return rebate_value(barrier, t, self.problem.rates, self.problem.horizon)
 
     @property
     def has_forks(self) -> bool:
@@ -207,7 +220,7 @@ class _ContractStructure(MarketStructure):
         script = self.problem._terms.script
         levels = [*script.knock_outs, *(level for _, each in script.touches for level in each)]
         is_timed = any(b.rebate and not b.is_rebate_deferred for b in script.knock_outs)
-        if not (script.touches or any(b.rebate for b in script.knock_outs)):
+        if not (script.touches or self.pays_at_a_hit):
             return None
         is_plain = set(users_functions(self.problem)) <= {"terminal_reward"}
         return is_plain and len(levels) == 1 and not is_timed
@@ -219,3 +232,12 @@ class _ContractStructure(MarketStructure):
 @recipe_of.register(Contract)
 def _recipe(contract: Contract) -> dict[str, Any]:
     return {"kind": "contract", "arguments": contract._terms.stated}
+
+
+@instruments_of.register(Contract)
+def _quoted_options(contract: Contract) -> Instruments | None:
+    if not contract._terms.quotes:
+        return None
+    from nnbsde.finance.model.options.instruments import QuotedOptions  # which builds on Contract
+
+    return QuotedOptions(contract)

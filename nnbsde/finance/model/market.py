@@ -32,7 +32,9 @@ class Market(ControlProblem):
         correlation: CorrelationBounds,
         rates: RateCurve,
         horizon: float,
+        last_date: float,
     ) -> None:
+        """Options may keep the market going beyond the `horizon`, up to the `last_date`."""
         self.assets, self.correlation, self.rates = tuple(assets), correlation, rates
         self.horizon = horizon
         self.n_assets = self.n_noises = len(assets)
@@ -48,7 +50,7 @@ class Market(ControlProblem):
             for _, rate in rates.periods
         }
         ends = {period[0] for asset in assets for period in asset.periods}
-        self._band_changes = sorted(end for end in ends if end < horizon)
+        self._band_changes = sorted(end for end in ends if end < last_date)
         bands = [[asset.band(t) for asset in assets] for t in [0.0, *self._band_changes]]
         low, high = torch.tensor(bands, dtype=torch.float64).unbind(2)
         self.controls = MarketControls(low.amin(0), high.amax(0), correlation)

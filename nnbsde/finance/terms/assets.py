@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nnbsde.errors import InputError
@@ -24,12 +24,16 @@ class Asset:
     start: float  # the spot when the trade was struck
     dividend: float
     periods: tuple[tuple[float, float, float], ...]
-    cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), from after today to maturity
+    cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
 
     def band(self, t: float) -> tuple[float, float]:
         """The volatility band in force from `t` on."""
         ends = [period[0] for period in self.periods]
         return self.periods[min(bisect_right(ends, t), len(ends) - 1)][1:]
+
+    def until(self, end: float) -> "Asset":
+        """Without the dividends that come later."""
+        return replace(self, cash_dividends=tuple(d for d in self.cash_dividends if d[0] <= end))
 
     def variance(self, start: float, end: float, level: float) -> float:
         """Total variance between two dates, with volatility at `level` (0 to 1) of its band."""

@@ -17,6 +17,9 @@ from nnbsde.finance.terms.book.reader import located, read_positions
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.periods import RateCurve, read_rates
+from nnbsde.finance.terms.quotes.prices import read_quotes
+from nnbsde.finance.terms.quotes.quote import Quote
+from nnbsde.finance.terms.quotes.rows import quote_rows
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import read_exercise
 from nnbsde.finance.terms.script.assembly import Parts, read_script
@@ -47,6 +50,7 @@ class Terms:
     knock_outs: list[Barrier]
     knock_ins: list[Barrier]
     exercise_dates: list[float] | None  # before maturity; None means at any time
+    quotes: list[Quote]
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
     doubts: list[str]  # of terms that were read as written, but look like mistakes
     notes: list[str]  # on what was left out, such as past dates or a book's other columns
@@ -56,10 +60,20 @@ class Terms:
         return self.stated["payoff"] is not None
 
     @property
+    def last_date(self) -> float:
+        """The maturity, or a quote's if that is later."""
+        return max([self.maturity, *(quote.maturity for quote in self.quotes)])
+
+    @property
+    def market_dates(self) -> set[float]:
+        """On which a band or the rate changes, or a dividend is paid, before the last date."""
+        dates = {t for asset in self.assets for t, *_ in (*asset.periods, *asset.cash_dividends)}
+        return {t for t in dates.union(dict(self.rates.periods)) if t < self.last_date}
+
+    @property
     def event_dates(self) -> list[float]:
         """Every date after today on which something is paid, observed or changed."""
-        dates = {end for asset in self.assets for end, *_ in asset.periods}
-        dates = {t for t in dates.union(dict(self.rates.periods)) if t < self.maturity}
+        dates = {t for t in self.market_dates if t < self.maturity}
         return sorted(dates.union(self.script.by_date, self.exercise_dates or ()) - {0.0})
 
 
@@ -80,6 +94,7 @@ def read_terms(
     events: Any = None,
     knock_in: Any = None,
     past_fixings: Any = None,
+    quotes: Any = None,
 ) -> Terms:
     """The arguments are the keys of a contract file; docs/contracts.md explains them."""
     assets, maturity, rate, correlation, book, fixings, knock_out, exercise = map(
@@ -97,8 +112,10 @@ def read_terms(
     horizon = _maturity(maturity, legs, reading, is_book_alone=payoff is None and events is None)
     last_day = maturity is not None and calendar_date(maturity, "maturity")
     reading = replace(reading, maturity_as_written=last_day or f"{horizon!r}Y")
+    rows = [] if quotes is None else quote_rows(fields.plain_values(quotes), names, starts, reading)
+    last_date = max([horizon, *(row.option.maturity for row in rows)])
     market = [
-        read_asset(*each, horizon, reading)
+        read_asset(*each, last_date, reading)
         for each in zip(names, assets.values(), starts, strict=True)
     ]
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
@@ -117,10 +134,13 @@ def read_terms(
         "valuation_date": today and today.isoformat(),
         "name": name,
     } | {key: value for key, value in optional.items() if value is not None}
+    rates = read_rates(rate, last_date, reading)
+    if quoted := read_quotes(rows, market, rates, reading):
+        stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
     parts = Parts(
         horizon,
-        read_rates(rate, horizon, reading),
-        market,
+        rates,
+        [asset.until(horizon) for asset in market],
         [replace(leg, maturity=leg.maturity or horizon) for leg in legs],
         read_barriers(knock_out, "knock_out", market, horizon, reading),
         read_barriers(stated.get("knock_in", ()), "knock_in", market, horizon, reading),
@@ -134,7 +154,8 @@ def read_terms(
         stated=stated,
         doubts=reading.doubts(),
         notes=reading.notes,
-        **parts._asdict(),
+        quotes=quoted,
+        **parts._replace(assets=market)._asdict(),
     )
     if last_day and reading.recurrences:  # their months are then the calendar's
         stated["maturity"] = last_day.isoformat()
@@ -161,8 +182,9 @@ def read_contract_file(
             f"{path} has format {version:g}, but this nnbsde reads format {CONTRACT_FORMAT}; "
             "upgrade nnbsde"
         )
-    if "book" in stated:
-        stated["book"] = located(stated["book"], path.parent)
+    stated |= {
+        key: located(stated[key], path.parent) for key in ("book", "quotes") if key in stated
+    }
     try:
         made = make(**stated)
         if "payoff" in stated and "events" not in stated:

@@ -66,7 +66,7 @@ def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms
 
     events = [part for event in script.events for part in own(event)]
     payoff = share(script.payoff, set()) if terms.has_payoff else None
-    last = terms.maturity if payoff else max(e.dates[-1] for e in events if e.pay)
+    last = terms.maturity if payoff or terms.quotes else max(e.dates[-1] for e in events if e.pay)
     events = [replace(e, dates=tuple(t for t in e.dates if t <= last)) for e in events]
     touches = [
         Touch(places[index], tuple(replace(each, asset=places[each.asset]) for each in levels))
@@ -81,6 +81,7 @@ def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms
         correlation=CorrelationBands(terms.correlation.low[pairs], terms.correlation.high[pairs]),
         script=Script(variables, events, payoff or constant(0), touches),
         positions=[],  # a group is never stored or shown on its own
+        quotes=[replace(q, asset=places[q.asset]) for q in terms.quotes if q.asset in group],
         stated={},
         doubts=[],
     )

@@ -58,5 +58,7 @@ def read_periods(
             raise InputError(f"{field}: each period needs an `until` later than the one before")
         periods.append((end, found))
     if periods[-1][0] < maturity:
-        raise InputError(f"{field}: the periods end before maturity; drop the last `until`")
+        raise InputError(
+            f"{field}: the periods end before maturity, or a quote's; drop the last `until`"
+        )
     return periods

@@ -38,6 +38,7 @@ class Reading:
     maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
     recurrences: list[str] = field(default_factory=list)  # the fields that have such a schedule
     notes: list[str] = field(default_factory=list)  # on what was left out, or taken for granted
+    left_out: list[str] = field(default_factory=list)  # the lines of quotes that are of no use
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
 

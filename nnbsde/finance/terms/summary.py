@@ -41,6 +41,8 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     if (early := terms.exercise_dates) != []:
         when = "at any time" if early is None else f"at {_times(early, terms)}"
         lines.append(("early exercise", when))
+    if n_quotes := len(terms.quotes):
+        lines.append(("to hedge with", f"{n_quotes} quoted option{'s' * (n_quotes > 1)}"))
     if legs := terms.positions:
         kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(leg.type for leg in legs).items())
         lines.append(("book", f"{len(legs)} position{'s' * (len(legs) > 1)} ({kinds})"))

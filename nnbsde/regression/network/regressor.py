@@ -5,8 +5,8 @@ effect is never estimated against the O(sqrt dt) noise.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -48,6 +48,9 @@ _LEAST_DIFFUSION = 0.3
 @dataclass(frozen=True)
 class NetworkRegressor(Regressor):
     """At each date, values the control that the nearest fit prefers, and trains on those values."""
+
+    # An earlier solve's fits, by the date on which each one's step ends.
+    precedents: Mapping[float, Trained] = field(default_factory=dict)
 
     forward_chunk = 8192
     keeps_to_a_span = True
@@ -101,6 +104,9 @@ class NetworkRegressor(Regressor):
         draft_targets = expected_value(step, x, step.first_control(), noise, None)
         if shape:
             draft = plain_fit(shape, step.paths, x, draft_targets.values)
+        elif step.time_to_kink == 0 and (precedent := self.precedents.get(step.end)):
+            effort = Effort(self.settings.first_iterations, _HASTY_PATIENCE)
+            draft = trained_from(precedent, step, draft_targets, effort)
         elif start is None or step.time_to_kink == 0:
             draft = fit_new_shape(step, start, draft_targets, self.settings, not step.task.span)
         else:
@@ -122,6 +128,14 @@ class NetworkRegressor(Regressor):
             length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
             count = max(count, sizes.pooled_pair_count(settings, n_weights, length))
         return count
+
+    def started_from(self, times: Sequence[float], fits: Sequence[StepFit]) -> Regressor:
+        precedents = {
+            end: Trained(fit.network, fit.losses)
+            for end, fit in zip(times[1:], fits, strict=True)
+            if isinstance(fit, NetworkFit) and fit.network.is_trained
+        }
+        return replace(self, precedents=precedents)
 
     def footprint(self, size: Dimensions) -> Footprint:
         return sizes.footprint(self.settings, size)

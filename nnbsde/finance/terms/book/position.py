@@ -42,7 +42,7 @@ _SIGN_OF = by_word(
 TOTAL = re.compile(r"\b(?:grand |sub ?-?|net )?totals?\b:?(?: for| of)?")
 _BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
 _DERIVATIVE = re.compile(r"\b(calls?|puts?|c|p|options?|fut|futures?|warrants?)\b", re.IGNORECASE)
-_LISTED_MULTIPLIER = 100.0  # of a standard contract with an OCC symbol
+LISTED_MULTIPLIER = 100.0  # of a standard contract with an OCC symbol
 _COUNTS_CONTRACTS = re.compile("contracts|lots")
 
 
@@ -85,6 +85,7 @@ class PositionReader:
     reading: Reading
     multiplier: float | None  # of every option, if the contract file states one
     has_signs: bool  # whether any quantity that stands beside a side is negative
+    key: str = "book"  # of the contract file, under which the rows stand
 
     def known_asset(self, text: object) -> str | None:
         """The asset's folded name. Symbols drop punctuation, so BRKB is BRK.B."""
@@ -112,8 +113,8 @@ class PositionReader:
         for style in entry.values("style"):
             if key_of(style) not in ("european", "euro", "eu", "e"):
                 raise InputError(
-                    f"{where}: a book's options are European, not {shown(style)}; "
-                    "to price them so, ignore that column with book: {file: ..., columns: ...}"
+                    f"{where}: options are priced as European, not {shown(style)}; to price them "
+                    f"so, ignore that column with {self.key}: {{file: ..., columns: ...}}"
                 )
         strike = _agreed(strikes, "strike", where)
         times = [reading.time(date, f"{where}: maturity") for date in dates]
@@ -219,7 +220,7 @@ class PositionReader:
         return multiplier
 
     def _assumed_multiplier(self, entry: Entry, has_symbol: bool) -> float:
-        multiplier = _LISTED_MULTIPLIER if has_symbol else 1.0
+        multiplier = LISTED_MULTIPLIER if has_symbol else 1.0
         if has_symbol or any(map(_COUNTS_CONTRACTS.search, entry.names("quantity"))):
             what = "option with a symbol" if has_symbol else "contract"
             self.reading.doubt(
@@ -237,7 +238,7 @@ def _agreed(values: Iterable[_Term], term: str, where: str) -> _Term:
     if len(distinct) > 1:
         raise InputError(
             f"{where}: the row gives the {term} as both {distinct[0]!r} and {distinct[1]!r}; "
-            "correct one, or ignore a column with book: {file: ..., columns: {NAME: ignore}}"
+            "correct one, or ignore a column with {file: ..., columns: {NAME: ignore}}"
         )
     return distinct[0]
 

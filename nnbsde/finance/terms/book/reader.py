@@ -27,6 +27,7 @@ from nnbsde.spelling import unknown
 
 MOST_ROWS = 10_000
 _ROOM_FOR_OTHER_ROWS = 1000  # totals and headings
+_FIGURES = ("strike", "maturity", "quantity", "multiplier")
 _NEGATIVE = re.compile(r"^\W*[-(].*[1-9]|[1-9].*-$")
 # Position holds a number in one export, and Long or Short in the next. The cells decide.
 _OTHER_MEANINGS = {
@@ -35,8 +36,8 @@ _OTHER_MEANINGS = {
 }
 
 
-class _Source(NamedTuple):
-    """The keys of `book:` in its long form."""
+class Source(NamedTuple):
+    """The keys of `book:` or `quotes:` in its long form."""
 
     file: Path
     columns: dict[str, str]
@@ -53,7 +54,7 @@ def read_positions(
     if isinstance(book, list | tuple):
         entries, place = [_listed(row, number) for number, row in enumerate(book, 1)], "book"
     elif isinstance(book, str | Mapping):
-        source = _source(book)
+        source = source_of(book, "book", ROLES)
         entries, reader = _entries_of_file(source, replace(reader, multiplier=source.multiplier))
         place = f"book {source.file}"
     else:
@@ -75,6 +76,8 @@ def read_positions(
 
 def located(book: Any, folder: Path) -> Any:
     """`book` with its file's path counted from `folder`."""
+    if isinstance(book, list):
+        return [located(entry, folder) for entry in book]
     if isinstance(book, Mapping):
         return {k: located(v, folder) if key_of(k) == "file" else v for k, v in book.items()}
     return folder / Path(book.replace("\\", "/")).expanduser() if isinstance(book, str) else book
@@ -92,31 +95,35 @@ def _listed(row: Any, number: int) -> Entry:
     return Entry(where, cells)
 
 
-def _source(book: str | Mapping[str, Any]) -> _Source:
+def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> Source:
     stated = {"file": book} if isinstance(book, str) else book
-    stated = fields.mapping(stated, "book", _Source._fields, ("file",))
+    stated = fields.mapping(stated, key, Source._fields, ("file",))
     columns: Any = stated.get("columns", {})
     if not isinstance(columns, Mapping):
-        raise InputError("book.columns must map names to meanings, as in {Nominal: quantity}")
+        raise InputError(f"{key}.columns must map names to meanings, as in {{Ticker: asset}}")
     roles = {key_of(name): fields.keyword(role) for name, role in columns.items()}
     for role in roles.values():
-        if role not in (*ROLES, IGNORE):
-            raise InputError(f"book.columns: {unknown('meaning', role, (*ROLES, IGNORE))}")
+        if role not in (*known, IGNORE):
+            raise InputError(f"{key}.columns: {unknown('meaning', role, (*known, IGNORE))}")
     orders = {order.value: order for order in DateOrder}
     if "dates" in stated and fields.folded(stated["dates"]) not in orders:
-        raise InputError(f"book.dates must be one of {', '.join(orders)}")
-    return _Source(
+        raise InputError(f"{key}.dates must be one of {', '.join(orders)}")
+    return Source(
         Path(str(stated["file"])),
         roles,
-        numbers.amount(stated["multiplier"], "book.multiplier") if "multiplier" in stated else None,
+        numbers.amount(stated["multiplier"], f"{key}.multiplier")
+        if "multiplier" in stated
+        else None,
         orders.get(fields.folded(stated.get("dates"))),
         str(stated["sheet"]) if "sheet" in stated else None,
     )
 
 
-def _entries_of_file(source: _Source, reader: PositionReader) -> tuple[list[Entry], PositionReader]:
+def _entries_of_file(source: Source, reader: PositionReader) -> tuple[list[Entry], PositionReader]:
     """The file's positions, and a reader that knows how the file writes numbers and dates."""
-    table = read_table(source.file, lambda cells: is_header(cells, source.columns), source.sheet)
+    table = read_table(
+        source.file, lambda cells: is_header(cells, source.columns), source.sheet, "book"
+    )
     if table is None:
         raise InputError(
             f"{source.file} has no header row that nnbsde knows; start it with "
@@ -130,7 +137,9 @@ def _entries_of_file(source: _Source, reader: PositionReader) -> tuple[list[Entr
     entries = list(RowSorter(table, columns, reader).positions())
     texts = (cell for row in [*table.title, *table.body] for cell in row.cells)
     order = source.dates or evident_order(texts)
-    reading = replace(reader.reading, mark=_decimal_mark(entries, table.delimiter), order=order)
+    reading = replace(
+        reader.reading, mark=decimal_mark(entries, table.delimiter, _FIGURES), order=order
+    )
     return entries, replace(reader, reading=reading)
 
 
@@ -150,9 +159,8 @@ def _columns(table: Table, given: dict[str, str]) -> list[Column]:
     return columns
 
 
-def _decimal_mark(entries: list[Entry], delimiter: str | None) -> DecimalMark:
+def decimal_mark(entries: list[Entry], delimiter: str | None, roles: Sequence[str]) -> DecimalMark:
     """The mark on which the terms agree or, if they show none, the prices beside them."""
-    roles = ("strike", "maturity", "quantity", "multiplier")
     cells = [pair for entry in entries for pair in entry.cells]
     marks = _marks(text for column, text in cells if column.role in roles)
     marks = marks or _marks(text for column, text in cells if column.is_figure)

@@ -39,21 +39,28 @@ class Table(NamedTuple):
         return f"{self.source}, {self.unit} {row.line}"
 
 
-def read_table(path: Path, is_header: IsHeader, sheet: str | None) -> Table | None:
-    """The file's table, without its empty rows; None if no row is a header."""
+def read_table(path: Path, is_header: IsHeader, sheet: str | None, key: str) -> Table | None:
+    """The file's table, without its empty rows; None if no row is a header.
+
+    `key` is the one under which the contract names the file.
+    """
     data = read_bytes(path)
     if data.startswith(ZIP_MARK):
-        return _workbook_table(sheets_of(data, path), path, is_header, sheet)
+        return _workbook_table(sheets_of(data, path), path, is_header, sheet, key)
     if sheet is not None:
-        raise InputError(f"book.sheet is for a workbook, and {path} is text; leave it out")
+        raise InputError(f"{key}.sheet is for a workbook, and {path} is text; leave it out")
     return _csv_table(decoded(data, path).split("\n"), path, is_header)
 
 
 def _workbook_table(
-    sheets: dict[str, list[list[str]]], path: Path, is_header: IsHeader, chosen: str | None
+    sheets: dict[str, list[list[str]]],
+    path: Path,
+    is_header: IsHeader,
+    chosen: str | None,
+    key: str,
 ) -> Table | None:
     if chosen is not None and chosen not in sheets:
-        raise InputError(f"book.sheet: {unknown_name('sheet', chosen, sheets)}")
+        raise InputError(f"{key}.sheet: {unknown_name('sheet', chosen, sheets)}")
     tables = {}
     for name in sheets if chosen is None else [chosen]:
         rows = [Row(line, cells) for line, cells in enumerate(sheets[name], 1) if any(cells)]
@@ -63,8 +70,8 @@ def _workbook_table(
                 break
     if len(tables) > 1:
         raise InputError(
-            f"{path} has positions on the sheets {', '.join(map(repr, tables))}; "
-            "choose one with book: {file: ..., sheet: NAME}"
+            f"{path} has tables on the sheets {', '.join(map(repr, tables))}; "
+            f"choose one with {key}: {{file: ..., sheet: NAME}}"
         )
     return next(iter(tables.values()), None)
 

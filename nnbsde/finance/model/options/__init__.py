@@ -1,0 +1,1 @@
+"""A contract together with the quoted options that are held against it."""

@@ -1,0 +1,156 @@
+"""Follows paths of a contract one by one, with any options that are held beyond its end.
+
+The forward pass weighs a path by its chance to be alive. A hedger must know whether it is.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.finance.model.barrier import bridge_survival
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
+from nnbsde.finance.terms.script.barriers import rebate_value
+from nnbsde.finance.terms.script.holdings import LEAST_LEFT
+from nnbsde.heads.objective import Hamiltonian
+from nnbsde.problem.move import terminal_reward
+from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.grid import refine
+
+POINT = 0.01  # of volatility, the unit in which a desk counts vega
+_FEWEST_STEPS = 8  # between two dates after the trade's maturity
+
+
+class Stride(NamedTuple):
+    """One step of n paths."""
+
+    start: float
+    end: float
+    x: Tensor  # (n, d)
+    a: Tensor  # (n, k)
+    # (4, n): whether the trade lives at the start, after any exercise, after any barrier, and after
+    # the events at the end
+    alive: Tensor
+    exits: Tensor  # (n, assets): the arrival, or the level at which a barrier ended the trade
+    arrival: Tensor  # (n, d), before any event
+    state: Tensor  # (n, d), after it
+    paid: Tensor  # (n,): by the trade itself, discounted to today
+
+
+Steer = Callable[[float, float, Tensor, Tensor], Tensor]
+"""The market's controls (n, k) for a step's start and end, states (n, d), and who is alive (n,)."""
+
+
+def contract_in(policy: FeedbackPolicy) -> Contract:
+    assert isinstance(policy.task.problem, Contract)
+    return policy.task.problem
+
+
+def walk_times(policy: FeedbackPolicy, n_substeps: int) -> list[float]:
+    """The policy's own dates, cut finer, and on to the last expiry of any quote."""
+    terms, times = terms_of(contract_in(policy)), set(refine(policy.times, n_substeps))
+    usual_step = terms.last_date / (len(times) - 1)
+    dates = {terms.maturity, *terms.market_dates, *(quote.maturity for quote in terms.quotes)}
+    for start, end in pairwise(sorted(t for t in dates if t >= terms.maturity)):
+        times.update(
+            refine([start, end], max(math.ceil((end - start) / usual_step), _FEWEST_STEPS))
+        )
+    return sorted(times | dates)
+
+
+def walk(
+    policy: FeedbackPolicy,
+    times: list[float],
+    x: Tensor,
+    stream: Stream,
+    steer: Steer,
+    copies: int = 1,
+) -> Iterator[Stride]:
+    """The paths from `x` (n, d) form `copies` equal blocks, all driven by the same noise."""
+    contract = contract_in(policy)
+    options, alive = options_of(contract), x.new_ones(len(x), dtype=torch.bool)
+    event = contract.trade_event if isinstance(contract, HedgedContract) else contract.event
+    for t, end in pairwise(times):
+        lives, paid = [alive], x.new_zeros(len(x), dtype=torch.float64)
+        # A market that rests does not end the trade; it shows in the worst case's controls.
+        may_stop = t < contract.horizon and not policy.task.stopping.rests
+        if may_stop and (exercise := policy.exit(t, x)):
+            reward = exercise.reward - (options.value(t, x) if options else 0)
+            paid, alive = paid + (alive & exercise.stops) * reward, alive & ~exercise.stops
+        lives.append(alive)
+        a = steer(t, end, x, alive)
+        dw = stream.normal(len(x) // copies, contract.n_noises).repeat(copies, 1) * (end - t) ** 0.5
+        arrival = state = contract.transition(t, x, a, end - t, dw)
+        exits = arrival[:, : contract.n_assets].clone()
+        for barrier in terms_of(contract).script.knock_outs:
+            hit = alive & (
+                stream.uniform(len(x)) >= bridge_survival([barrier], x, a, end - t, arrival)
+            )
+            exits[hit, barrier.asset], alive = barrier.level, alive & ~hit
+            paid += hit * rebate_value(barrier, t, contract.rates, contract.horizon)
+        lives.append(alive)
+        paid *= contract.rates.discount(0, t)
+        discount = contract.rates.discount(0, end)
+        if end in contract.event_times:
+            state, amount, survives = event(end, arrival)
+            paid, alive = paid + torch.where(alive, discount * amount, 0.0), alive & (survives > 0)
+        if end == contract.horizon:
+            paid += torch.where(alive, discount * terminal_reward(contract, state), 0.0)
+            alive = torch.zeros_like(alive)
+        elif end > contract.horizon:
+            state = _after_dividends(contract, end, arrival)
+        yield Stride(t, end, x, a, torch.stack([*lives, alive]), exits, arrival, state, paid)
+        x = state
+
+
+def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
+    amounts = [dict(asset.cash_dividends).get(t, 0.0) for asset in contract.assets]
+    spots = x[:, : len(amounts)]
+    left = (spots - x.new_tensor(amounts)).maximum(LEAST_LEFT * spots)
+    return torch.cat([left, x[:, len(amounts) :]], 1)
+
+
+class WorstCase(NamedTuple):
+    """The market's choice, and the Hamiltonian along each volatility, which is a parabola."""
+
+    a: Tensor  # (n, k)
+    slope: Tensor  # (n, assets)
+    bend: Tensor  # (n, assets): the second derivative, which is gamma times the spot squared
+
+
+def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> WorstCase:
+    """From the fit where the trade is `alive` (n,), and from the options alone where it is not."""
+    contract, rows = contract_in(policy), alive.nonzero()[:, 0]
+    d, controls = contract.n_assets, contract.controls_at(t)
+    a = controls.project((controls.low + controls.high)[None].to(x) / 2).repeat(len(x), 1)
+    slope, gamma = x.new_zeros(2, len(x), d)
+    if options := options_of(contract):
+        gamma = options.greeks(t, x).gamma
+        a[:, :d] = options.volatilities(t, gamma)
+        slope = a[:, :d] * gamma * x[:, :d] ** 2
+    if len(rows):
+        living = x[rows]
+        chosen, jet, _ = policy.decide(t, living)
+        a[rows] = policy(t, living) if policy.task.stopping.rests else chosen
+        jet = jet or policy.fit_at(t).jet(living)
+        slope[rows] = Hamiltonian(contract, 1.0, t, living, jet).with_slope(a[rows])[1][:, :d]
+        gamma[rows] = jet.curvature.diagonal()[:, :d]
+    return WorstCase(a, slope, gamma * x[:, :d] ** 2)
+
+
+def worst_walk(
+    policy: FeedbackPolicy, times: list[float], x: Tensor, stream: Stream
+) -> Iterator[tuple[Stride, WorstCase]]:
+    """Each step in the worst-case market."""
+    chosen: list[WorstCase] = []
+
+    def steer(t: float, end: float, x: Tensor, alive: Tensor) -> Tensor:
+        chosen.append(worst_case(policy, t, x, alive))
+        return chosen[-1].a
+
+    return ((stride, chosen.pop()) for stride in walk(policy, times, x, stream, steer))

@@ -1,0 +1,53 @@
+"""Black's formula on an asset's forward, and the volatility that a price implies."""
+
+import math
+from statistics import NormalDist
+
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.periods import RateCurve
+
+_HIGHEST_VOLATILITY = 50.0  # a price that needs more is within rounding of its upper limit
+
+
+def growth(asset: Asset, rates: RateCurve, start: float, end: float) -> float:
+    """The factor by which the spot is expected to grow, cash dividends aside."""
+    return math.exp(-asset.dividend * (end - start)) / rates.discount(start, end)
+
+
+def dividends_owed(asset: Asset, rates: RateCurve, start: float, end: float) -> float:
+    """By how much the cash dividends after `start` lower the forward to `end`."""
+    due = ((t, amount) for t, amount in asset.cash_dividends if start < t <= end)
+    return sum(amount * growth(asset, rates, t, end) for t, amount in due)
+
+
+def forward_price(asset: Asset, rates: RateCurve, maturity: float) -> float:
+    grown = asset.spot * growth(asset, rates, 0, maturity)
+    return max(grown - dividends_owed(asset, rates, 0, maturity), 1e-9 * grown)
+
+
+def black_price(
+    asset: Asset, rates: RateCurve, kind: str, strike: float, maturity: float, variance: float
+) -> float:
+    """Today's price of a "call", a "put" or a "forward", given the total variance to maturity."""
+    forward = forward_price(asset, rates, maturity)
+    call = max(parity := forward - strike, 0.0)
+    if variance > 0 and strike > 0:
+        d1 = (math.log(forward / strike) + variance / 2) / math.sqrt(variance)
+        call = forward * NormalDist().cdf(d1) - strike * NormalDist().cdf(d1 - math.sqrt(variance))
+    return (
+        rates.discount(0, maturity) * {"call": call, "put": call - parity, "forward": parity}[kind]
+    )
+
+
+def implied_volatility(
+    asset: Asset, rates: RateCurve, kind: str, strike: float, maturity: float, price: float
+) -> float:
+    """Zero for a price at or below the option's intrinsic value, and infinite above its limit."""
+    from scipy.optimize import brentq  # slow to import, and only quotes need it
+
+    def excess(sigma: float) -> float:
+        return black_price(asset, rates, kind, strike, maturity, sigma**2 * maturity) - price
+
+    if excess(0) >= 0:
+        return 0.0
+    return brentq(excess, 0, _HIGHEST_VOLATILITY) if excess(_HIGHEST_VOLATILITY) > 0 else math.inf

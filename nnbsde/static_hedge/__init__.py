@@ -1,0 +1,1 @@
+"""Instruments that are bought once, today, to lessen what the control can do."""

@@ -1,0 +1,98 @@
+"""How a price changes with the holdings, as far as one forward pass can tell.
+
+The slope is exact: it is each instrument's quote less its mean payoff under the policy. The bend
+comes from the policy's own choices. At each *point* of a path it prefers its control to a rival by
+some margin. Other holdings shift that margin, and wherever it turns negative the control gains.
+So the model is convex like the price, and a step on it is nearly a step of Newton's method.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+# A step that trades a whole stake's worth of one instrument must gain this share of the stake. That
+# picks the smallest of many hedges that are about as good. It does not move the optimum.
+_STIFFNESS = 0.003
+_SMOOTHING = 0.02  # of a point's margin and the mean one; the optimiser needs a continuous slope
+_DUST = 1e-3  # of the stake; a smaller holding is not worth a ticket
+_MOST_ITERATIONS = 300
+_DIGITS = 4  # of the largest holding in a block
+
+
+class Block(NamedTuple):
+    """Some n instruments that affect the same m points. Amounts are positive if they cost us."""
+
+    members: list[int]
+    held: Array  # (n,)
+    prices: Array  # (2, n): bid and ask
+    sizes: Array  # (2, n): the most that can be sold, and bought
+    payoffs: Array  # (n,): the discounted means under the policy
+    stakes: Array  # (n,): what the control can do to one unit
+    margins: Array  # (m,)
+    shifts: NDArray[np.float32]  # (m, n): what one more unit adds to each margin
+
+
+class Proposal(NamedTuple):
+    quantities: list[float]
+    gain: float  # by which the model says that they would narrow this side
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    quantities: list[float]
+    blocks: Sequence[Block]
+    stake: float  # the sum of all margins, which is about the gap between ask and bid
+    exposure: dict[str, Any]  # plain figures for the result
+
+    def proposal(self, reach: float) -> Proposal:
+        """The best holdings, if no instrument's own stake may change by more than `reach`."""
+        quantities, gain = np.array(self.quantities), 0.0
+        for block in self.blocks if self.stake > 0 else ():
+            quantities[block.members], gained = _best_in(block, self.stake, reach)
+            gain += gained
+        return Proposal(quantities.tolist(), gain)
+
+
+def _best_in(block: Block, stake: float, reach: float) -> tuple[Array, float]:
+    """The unknowns are the amounts bought and sold, in stakes, so that the spread is linear."""
+    from scipy.optimize import minimize  # slow to import, and only a static hedge needs it
+
+    n, units = len(block.held), stake / block.stakes
+    held, shifts = block.held / units, block.shifts * (units / stake).astype(np.float32)
+    margins = (block.margins / stake).astype(np.float32)
+    corners = _SMOOTHING * (margins + 1 / max(len(margins), 1))
+    bids, asks = (block.prices - block.payoffs) * units / stake
+
+    def model(amounts: Array, stiffness: float = _STIFFNESS) -> tuple[float, Array]:
+        bought, sold = amounts[:n], amounts[n:]
+        step = bought - sold - held
+        regrets = np.maximum(-margins - shifts @ step.astype(np.float32), 0)
+        slopes = np.minimum(regrets / corners, 1)
+        bend = np.sum(slopes * (regrets - slopes * corners / 2), dtype=np.float64)
+        gradient = 2 * stiffness * step - slopes @ shifts
+        value = bend + asks @ bought - bids @ sold + stiffness * step @ step
+        return float(value), np.concatenate([asks + gradient, -bids - gradient])
+
+    def split(net: Array) -> Array:
+        return np.concatenate([net, -net]).clip(0)
+
+    start, most = split(held), block.sizes[::-1].flatten() / np.tile(units, 2)
+    near = (np.concatenate([held, -held]) + way * reach / stake for way in (-1, 1))
+    bounds = np.column_stack([end.clip(0, most) for end in near])
+    options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-9, "gtol": 1e-5, "maxcor": 30}
+    amounts = minimize(model, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    net = amounts[:n] - amounts[n:]
+    best = _tidy(np.where(abs(net) > _DUST, net * units, 0)).clip(-block.sizes[0], block.sizes[1])
+    gain = model(start, 0.0)[0] - model(split(net), 0.0)[0]
+    return best, max(gain, 0.0) * stake
+
+
+def _tidy(quantities: Array) -> Array:
+    if not quantities.any():
+        return quantities
+    return quantities.round(_DIGITS - 1 - int(np.floor(np.log10(abs(quantities).max())))) + 0.0
