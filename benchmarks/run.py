@@ -12,6 +12,7 @@ import accuracy
 import brackets
 import speed
 from common import Benchmark
+from hedged import hedged
 from large_book import large_book
 from no_single_index import no_single_index
 from structured import greeks, structured
@@ -25,7 +26,7 @@ SUITES = {
     for suite in (
         *(accuracy.presets, accuracy.default, accuracy.many_assets, accuracy.correlation),
         *(accuracy.control_problems, accuracy.contracts, accuracy.accurate, accuracy.paper),
-        *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks),
+        *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks, hedged),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling),
@@ -33,7 +34,7 @@ SUITES = {
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
-SEEDED += ("q_network", "processes", "users_problems", "structured")
+SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged")
 
 
 @drawing

@@ -1,7 +1,8 @@
 """Finds the holdings of a problem's instruments that give the best price.
 
-Each round solves roughly with the present holdings, builds a local model from one forward pass, and
-steps to that model's optimum. The first solve and the last are full ones.
+The first solve is unhedged, and the last has the holdings that were found. In between, each round
+solves roughly, builds a local model from one forward pass, and steps towards that model's optimum.
+Instruments that can be priced exactly make their own search.
 """
 
 import time
@@ -9,7 +10,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from nnbsde.errors import InputError, NumericalError
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.verdict import range_words
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
@@ -21,13 +25,12 @@ from nnbsde.storage.solution_file import SolutionRecord
 
 Solve = Callable[[Plan, Regressor, Monitor, Path | None], SolutionRecord]
 
-_MOST_ROUNDS = 10  # of about an eighth of a full solve each
-# These are shares of the local model's stake.
-_REACH, _SETTLED, _SETBACK = 2.0, 0.002, 0.03
-_HEDGED_AWAY = 0.002  # of the unhedged stake; with so little left, the trade is as good as matched
-_SHRINKAGE = 3  # of the reach, after a step that made the price worse
-_CAUTION = 2  # times the gain that the last model still sees is added to the bracket
-_UNSETTLED = 0.05  # of the stake; a larger addition warns
+_MOST_ROUNDS = 8  # of about a fifth of a full solve each
+# These are shares of the local model's stake. A rough solve's own error is about the second.
+_SETTLED, _SETBACK = 0.002, 0.03
+_CAUTION = 2  # times the gain that is still in sight is added to the bracket
+_UNSETTLED = 0.05  # of the unhedged stake; a larger addition warns
+_MOST_MORE_PATHS = 3  # times those of the unhedged forward pass
 _FEWEST_STEPS, _FEWEST_PATHS, _ROUGH_EVAL_PATHS = 16, 1024, 1024
 
 
@@ -45,12 +48,17 @@ def solved_with_hedge(
     search, started = _Search(plan, instruments, regressor, solve, folder), time.perf_counter()
     nothing = [0.0] * len(instruments)
     unhedged = search.solved(nothing, replace(plan.settings, tolerance=None), monitor, "unhedged")
-    first = last = search.model(unhedged, plan.settings)
-    quantities, record = search.best_from(unhedged, first, monitor), unhedged
+    first = last = search.model(unhedged.policy)
+    monitor.hedge_searched(0.0)
+    exact = instruments.exact_holdings(plan.sign, first, plan.settings, monitor.hedge_searched)
+    found = exact or search.by_rough_solves(unhedged.result.value, first, monitor)
+    (quantities, left, known), record = plan.workers.gathered(found)[0], unhedged
+    monitor.hedge_searched(1.0)
     if any(quantities) or plan.settings.tolerance is not None:
-        hedged = search.solved(quantities, plan.settings, monitor, "hedged")
-        if not any(quantities) or plan.sign * (hedged.result.value - unhedged.result.value) < 0:
-            record, last = hedged, search.model(hedged, plan.settings)
+        hedged = search.solved(quantities, _final(plan.settings, unhedged), monitor, "hedged")
+        is_better = plan.sign * (hedged.result.value - unhedged.result.value) < 0
+        if is_better or exact or not any(quantities):
+            record, last = _kept_within(known, hedged), search.model(hedged.policy)
 
     listed, result = instruments.listed(last.quantities), record.result
     seconds = {
@@ -68,7 +76,7 @@ def solved_with_hedge(
         unhedged_bracket=unhedged.result.bracket,
         exposure={"unhedged": first.exposure, "hedged": last.exposure},
     )
-    left = _CAUTION * search.proposal(last, _REACH * last.stake).gain
+    left = _CAUTION * (left if exact else left + last.proposal().gain)
     return _with_room_for(left, left > _UNSETTLED * first.stake, replace(record, result=result))
 
 
@@ -91,63 +99,49 @@ class _Search:
         settings: Settings,
         monitor: Monitor,
         name: str,
-        like: SolutionRecord | None = None,
+        like: FeedbackPolicy | None = None,
     ) -> SolutionRecord:
         """Its fits start from those of `like`."""
         problem = self._instruments.holding(self._plan.side, quantities)
         regressor = self._regressor.with_settings(settings)
-        regressor = (
-            regressor.started_from(like.policy.times, like.policy.fits) if like else regressor
-        )
+        regressor = regressor.started_from(like.times, like.fits) if like else regressor
         plan, folder = replace(self._plan, problem=problem, settings=settings), self._folder
         self.records.append(self._solve(plan, regressor, monitor, folder and folder / name))
         return self.records[-1]
 
-    def model(self, record: SolutionRecord, settings: Settings) -> LocalModel:
-        return self._instruments.local_model(record.policy, settings, self._plan.workers)
+    def model(self, policy: FeedbackPolicy) -> LocalModel:
+        return self._instruments.local_model(policy, self._plan.settings, self._plan.workers)
 
-    def proposal(self, model: LocalModel, reach: float) -> Proposal:
+    def proposal(self, model: LocalModel) -> Proposal:
         """The first process's, so that all take the same step to the last digit."""
-        return self._plan.workers.gathered(model.proposal(reach))[0]
+        return self._plan.workers.gathered(model.proposal())[0]
 
-    def best_from(
-        self, unhedged: SolutionRecord, model: LocalModel, monitor: Monitor
-    ) -> list[float]:
-        rough, sign, whole = _rough(self._plan.settings), self._plan.sign, model.stake
-        price, reach, latest = unhedged.result.value, _REACH, None
-        for number in range(_MOST_ROUNDS + 1):
-            step = self.proposal(model, reach * model.stake)
-            is_settled = step.gain <= _SETTLED * model.stake or model.stake < _HEDGED_AWAY * whole
-            is_last = is_settled or number == _MOST_ROUNDS
-            monitor.hedge_round(number, number if is_last else _MOST_ROUNDS, price)
-            print(
-                "DBG",
-                number,
-                sign,
-                round(price, 4),
-                "stake",
-                round(model.stake, 4),
-                "gain",
-                round(step.gain, 4),
-                step.quantities[:20],
-                round(time.perf_counter() % 1000, 1),
-                flush=True,
-            )
-            if is_last:
+    def by_rough_solves(self, price: float, model: LocalModel, monitor: Monitor) -> Proposal:
+        """Takes a share of each step, which halves if the price worsens or the search turns back.
+
+        What it may yet gain is taken to be what its last model promised.
+        """
+        settings, latest = _rough(self._plan.settings), None
+        share, proposals = 1.0, [self.proposal(model)]
+        for number in range(1, _MOST_ROUNDS + 2):
+            step = np.subtract(proposals[-1].quantities, model.quantities)
+            quantities = model.rounded(model.quantities + share * step)
+            if share * proposals[-1].gain <= _SETTLED * model.stake or number > _MOST_ROUNDS:
                 break
             try:
-                tried = self.solved(
-                    step.quantities, rough, Monitor(), f"hedge-{number + 1}", latest
-                )
+                tried = self.solved(quantities, settings, Monitor(), f"round-{number}", latest)
             except NumericalError:  # these holdings are beyond a rough fit
-                reach /= _SHRINKAGE
+                tried = None
+            monitor.hedge_searched(number / _MOST_ROUNDS)
+            noise = _SETBACK * model.stake + (3 * tried.result.policy_stderr if tried else 0)
+            if tried is None or self._plan.sign * (tried.result.value - price) > noise:
+                share /= 2
                 continue
-            noise = _SETBACK * model.stake + 3 * tried.result.policy_stderr
-            if sign * (tried.result.value - price) > noise:
-                reach /= _SHRINKAGE
-            else:
-                price, model, latest = tried.result.value, self.model(tried, rough), tried
-        return step.quantities
+            latest, price, model = tried.policy, tried.result.value, self.model(tried.policy)
+            proposals.append(self.proposal(model))
+            ahead = np.subtract(proposals[-1].quantities, quantities) * model.weights() ** 2
+            share = share / 2 if ahead @ step < 0 else min(2 * share, 1.0)
+        return Proposal(quantities, proposals[-1].gain)
 
 
 def _rough(settings: Settings) -> Settings:
@@ -166,6 +160,19 @@ def _rough(settings: Settings) -> Settings:
     )
 
 
+def _final(settings: Settings, unhedged: SolutionRecord) -> Settings:
+    """The options' kinks add noise, for which the forward pass may add only so many paths."""
+    most = _MOST_MORE_PATHS * unhedged.result.n_eval_paths
+    return replace(settings, max_eval_paths=min(settings.max_eval_paths, most))
+
+
+def _kept_within(known: tuple[float, float], record: SolutionRecord) -> SolutionRecord:
+    """A close hedge is hard to fit. An exact search's own price then corrects the value."""
+    result = record.result
+    value = np.clip(result.value, *known)
+    return replace(record, result=replace(result, value=float(value)))
+
+
 def _with_room_for(left: float, is_large: bool, record: SolutionRecord) -> SolutionRecord:
     """A better hedge could only narrow the quote, so the bracket gives way at that end alone."""
     result = record.result
@@ -178,14 +185,20 @@ def _with_room_for(left: float, is_large: bool, record: SolutionRecord) -> Solut
     if result.bracket is None or result.bracket_parts is None:
         return replace(record, result=replace(result, warnings=warnings))
     low, high = result.bracket
-    ends = [low - left, high] if is_upper else [low, high + left]
+    unhedged = result.unhedged_bracket or result.bracket  # to hold nothing is a hedge too
+    ends = (
+        [low - left, min(high, unhedged[1])] if is_upper else [max(low, unhedged[0]), high + left]
+    )
+    parts = result.bracket_parts | {"hedge": left}
+    scale = (ends[1] - ends[0]) / (sum(parts.values()) or 1)
     note = (
         f" The {'low' if is_upper else 'high'} end also allows for a better hedge, by an estimate."
     )
     result = replace(
         result,
+        value=float(np.clip(result.value, *ends)),
         bracket=ends,
-        bracket_parts=result.bracket_parts | {"hedge": left},
+        bracket_parts={name: part * scale for name, part in parts.items()},
         bracket_note=f"For the quantities shown: {result.bracket_note}{note}",
         warnings=[each.replace(range_words(low, high), range_words(*ends)) for each in warnings],
     )

@@ -50,15 +50,12 @@ class CommandMonitor(Monitor):
         self._bar.update(done - self._bar.n)
         self._say_without_bar(f"{self.side}: {groups_line(done, planned)}")
 
-    def hedge_round(self, done: int, planned: int, price: float) -> None:
-        if done == 0:
-            self._open("hedge", f"{self.side}: choosing options", planned, "round")
+    def hedge_searched(self, share: float) -> None:
+        if share == 0:
+            self._open("hedge", f"{self.side}: choosing options", 100, "%")
+            self._say_without_bar(f"{self.side}: choosing options")
             self._hedge_prefix, self._group_prefix = "hedged/", ""
-        self._write([("search/price", done, price)])
-        self._bar.total = planned
-        self._bar.set_postfix_str(f"price about {price:.5g}", refresh=False)
-        self._bar.update(done - self._bar.n)
-        self._say_without_bar(f"{self.side}: choosing options, round {done}: about {price:.5g}")
+        self._bar.update(round(100 * share) - self._bar.n)
 
     def pilot_started(self, number: int, planned: int) -> None:
         self._show("pilot", number - 1, planned, "round")

@@ -73,7 +73,7 @@ def narrowing(results: Sequence[Result]) -> str:
     bid, ask = sorted(results, key=lambda result: result.side)
     assert ask.unhedged_value is not None and bid.unhedged_value is not None
     if not any(option["quantity"] for result in results for option in result.quotes or ()):
-        return "No option is worth its spread, so the prices are unhedged."
+        return "No option was found to be worth its spread, so the prices are unhedged."
     was, now = ask.unhedged_value - bid.unhedged_value, ask.value - bid.value
     share = f", by {1 - now / was:.0%}" if was > 0 else ""
     return f"The options narrow the quote from {amount(was)} to {amount(now)}{share}."

@@ -12,8 +12,11 @@ class Monitor:
     def groups_solved(self, done: int, planned: int, next_label: str) -> None:
         """A problem is solved group by group. What follows is of the next group, if any is left."""
 
-    def hedge_round(self, done: int, planned: int, price: float) -> None:
-        """The search for a static hedge has made `done` rough solves, after a full one unhedged."""
+    def hedge_searched(self, share: float) -> None:
+        """The search for a static hedge has done this share of the most work that it may take.
+
+        It follows the unhedged solve, and begins with 0.
+        """
 
     def pilot_started(self, number: int, planned: int) -> None:
         """A rough solve begins, in search of where the training paths should go."""

@@ -1,7 +1,7 @@
 """What the search for a static hedge must know of a problem's instruments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -9,7 +9,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
-from nnbsde.static_hedge.local_model import LocalModel
+from nnbsde.static_hedge.local_model import LocalModel, Proposal
 
 
 class Instruments(ABC):
@@ -27,6 +27,16 @@ class Instruments(ABC):
         self, policy: FeedbackPolicy, settings: Settings, workers: Workers
     ) -> LocalModel:
         """From one pass of the `policy` of a problem that `holding` made."""
+
+    def exact_holdings(
+        self,
+        sign: float,
+        unhedged: LocalModel,
+        settings: Settings,
+        progress: Callable[[float], None],
+    ) -> Proposal | None:
+        """The best holdings, if prices can be had with no regression. `progress` goes up to 1."""
+        return None
 
     @abstractmethod
     def listed(self, quantities: Sequence[float]) -> list[dict[str, Any]]:

@@ -19,27 +19,35 @@ Array = NDArray[np.float64]
 # picks the smallest of many hedges that are about as good. It does not move the optimum.
 _STIFFNESS = 0.003
 _SMOOTHING = 0.02  # of a point's margin and the mean one; the optimiser needs a continuous slope
-_DUST = 1e-3  # of the stake; a smaller holding is not worth a ticket
+_DUST = 2e-3  # of the stake; a smaller holding only hedges the noise in the margins
+_REACH = 2.0  # stakes of each instrument in one step; further off, the paths would be others
 _MOST_ITERATIONS = 300
-_DIGITS = 4  # of the largest holding in a block
+_DIGITS = 5  # of the largest holding in a block
+
+
+class Market(NamedTuple):
+    """The terms on which some n instruments trade."""
+
+    members: list[int]  # their places among all instruments
+    prices: Array  # (2, n): bid and ask
+    sizes: Array  # (2, n): the most that can be sold, and bought
+    stakes: Array  # (n,): what the control can do to the price of one unit
 
 
 class Block(NamedTuple):
-    """Some n instruments that affect the same m points. Amounts are positive if they cost us."""
+    """Some n instruments that affect the same m points."""
 
-    members: list[int]
+    market: Market
     held: Array  # (n,)
-    prices: Array  # (2, n): bid and ask
-    sizes: Array  # (2, n): the most that can be sold, and bought
     payoffs: Array  # (n,): the discounted means under the policy
-    stakes: Array  # (n,): what the control can do to one unit
     margins: Array  # (m,)
     shifts: NDArray[np.float32]  # (m, n): what one more unit adds to each margin
 
 
 class Proposal(NamedTuple):
     quantities: list[float]
-    gain: float  # by which the model says that they would narrow this side
+    gain: float  # by which this side could still be narrowed
+    price: tuple[float, float] = -np.inf, np.inf  # the range in which it is known to lie
 
 
 @dataclass(frozen=True)
@@ -49,24 +57,37 @@ class LocalModel:
     stake: float  # the sum of all margins, which is about the gap between ask and bid
     exposure: dict[str, Any]  # plain figures for the result
 
-    def proposal(self, reach: float) -> Proposal:
-        """The best holdings, if no instrument's own stake may change by more than `reach`."""
+    def weights(self) -> Array:
+        """Each instrument's own stake, by which two changes of the holdings can be compared."""
+        stakes = np.zeros(len(self.quantities))
+        for block in self.blocks:
+            stakes[block.market.members] = block.market.stakes
+        return stakes
+
+    def rounded(self, quantities: Array) -> list[float]:
+        for market in (block.market for block in self.blocks if self.stake > 0):
+            units = self.stake / market.stakes
+            quantities[market.members] = tidied(quantities[market.members] / units, units, market)
+        return quantities.tolist()
+
+    def proposal(self) -> Proposal:
+        """The model's best holdings within its reach, and what it expects them to gain."""
         quantities, gain = np.array(self.quantities), 0.0
         for block in self.blocks if self.stake > 0 else ():
-            quantities[block.members], gained = _best_in(block, self.stake, reach)
+            quantities[block.market.members], gained = _best_in(block, self.stake)
             gain += gained
         return Proposal(quantities.tolist(), gain)
 
 
-def _best_in(block: Block, stake: float, reach: float) -> tuple[Array, float]:
+def _best_in(block: Block, stake: float) -> tuple[Array, float]:
     """The unknowns are the amounts bought and sold, in stakes, so that the spread is linear."""
     from scipy.optimize import minimize  # slow to import, and only a static hedge needs it
 
-    n, units = len(block.held), stake / block.stakes
+    n, units = len(block.held), stake / block.market.stakes
     held, shifts = block.held / units, block.shifts * (units / stake).astype(np.float32)
     margins = (block.margins / stake).astype(np.float32)
     corners = _SMOOTHING * (margins + 1 / max(len(margins), 1))
-    bids, asks = (block.prices - block.payoffs) * units / stake
+    bids, asks = (block.market.prices - block.payoffs) * units / stake
 
     def model(amounts: Array, stiffness: float = _STIFFNESS) -> tuple[float, Array]:
         bought, sold = amounts[:n], amounts[n:]
@@ -81,18 +102,18 @@ def _best_in(block: Block, stake: float, reach: float) -> tuple[Array, float]:
     def split(net: Array) -> Array:
         return np.concatenate([net, -net]).clip(0)
 
-    start, most = split(held), block.sizes[::-1].flatten() / np.tile(units, 2)
-    near = (np.concatenate([held, -held]) + way * reach / stake for way in (-1, 1))
+    start, most = split(held), block.market.sizes[::-1].flatten() / np.tile(units, 2)
+    near = (np.concatenate([held, -held]) + way * _REACH for way in (-1, 1))
     bounds = np.column_stack([end.clip(0, most) for end in near])
     options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-9, "gtol": 1e-5, "maxcor": 30}
     amounts = minimize(model, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     net = amounts[:n] - amounts[n:]
-    best = _tidy(np.where(abs(net) > _DUST, net * units, 0)).clip(-block.sizes[0], block.sizes[1])
     gain = model(start, 0.0)[0] - model(split(net), 0.0)[0]
-    return best, max(gain, 0.0) * stake
+    return tidied(net, units, block.market), max(gain, 0.0) * stake
 
 
-def _tidy(quantities: Array) -> Array:
-    if not quantities.any():
-        return quantities
-    return quantities.round(_DIGITS - 1 - int(np.floor(np.log10(abs(quantities).max())))) + 0.0
+def tidied(amounts: Array, units: Array, market: Market, dust: float = _DUST) -> Array:
+    """Quantities that a desk would deal in, from `amounts` (n,) that count `units` (n,)."""
+    if (quantities := np.where(abs(amounts) > dust, amounts * units, 0)).any():
+        quantities = quantities.round(_DIGITS - 1 - int(np.log10(abs(quantities).max()) // 1))
+    return quantities.clip(-market.sizes[0], market.sizes[1]) + 0.0  # and no negative zero

@@ -226,7 +226,7 @@ def test_what_was_left_out_is_said(terms):
         ("Account", "Underlying", "line 4: .* asset as both"),
         ("Avg Price", "Contracts", "line 4: .* quantity as both"),
         ("Avg Price", "Currency", "line 5 is in 3.10, but earlier"),
-        ("Account", "Exercise Style", "line 4: a book's options are European"),
+        ("Account", "Exercise Style", "line 4: options are priced as European"),
         ("Qty", "Shares", "Shares with a multiplier"),
         ("Qty", "Amount", "unknown column 'Amount'"),
         ("Strike", "Strke", "did you mean 'strike'"),

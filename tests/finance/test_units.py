@@ -205,7 +205,7 @@ def test_a_formula_may_start_with_a_backtick(tmp_path):
         return read_contract_file(tmp_path / "t.yaml", read_terms)
 
     plain, quoted = read("payoff: `BRK B` - 100"), read("payoff: '`brk b` - 100'")
-    assert plain.script.payoff == quoted.script.payoff
+    assert plain.script.payoff.program == quoted.script.payoff.program
     for payoff in ('"BRK B" - 100', "- max(`BRK B`, 1)", "`BRK B` > 1 ? 1 : 0"):
         with pytest.raises(InputError, match=r"line 5.*whole formula in single quotes"):
             read(f"payoff: {payoff}")

@@ -122,7 +122,7 @@ def _of_the_options(policy: FeedbackPolicy, t: float, x: Tensor) -> _Figures:
     contract, value = contract_in(policy), x.new_zeros(len(x))
     d, (gradient, gamma) = contract.n_assets, x.new_zeros(2, *x.shape)
     if options := options_of(contract):
-        value, gradient[:, :d], gamma[:, :d] = options.greeks(t, x)
+        value, (gradient[:, :d], gamma[:, :d]) = options.value(t, x), options.greeks(t, x)
     a = worst_case(policy, t, x, torch.zeros_like(value, dtype=torch.bool)).a
     return _figures(contract, t, x, Jet(value, gradient, Curvature(gamma.diag_embed())), a)
 

@@ -1,9 +1,10 @@
 """The options that are held against a trade, and what they are worth once it has ended."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,13 +18,12 @@ from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.holdings import book_events
 from nnbsde.problem.base import sign_of
 
-_NODES = 601  # prices are then good to about a ten-thousandth
+_NODES = 501  # prices are then good to about a ten-thousandth
 # A slice is kept once it is this share further from the next expiry than the last one that was.
 _THINNING = 0.05
 
 
 class Greeks(NamedTuple):
-    value: Tensor  # (n,)
     delta: Tensor  # (n, assets)
     gamma: Tensor  # (n, assets); options on one asset have no cross gamma
 
@@ -52,15 +52,17 @@ class HeldOptions:
 
     def value(self, t: float, x: Tensor) -> Tensor:
         """(n,) of the options that expire after `t`, on their own, and of the loan."""
-        return self.greeks(t, x).value
+        loan = x.new_full((len(x),), self.cost / self.terms.rates.discount(0, t))
+        return sum((self._tables[i].value(t, x[:, i]) for i in self._assets_after(t)), loan)
 
     def greeks(self, t: float, x: Tensor) -> Greeks:
-        value = x.new_full((len(x),), self.cost / self.terms.rates.discount(0, t))
         delta, gamma = x.new_zeros(2, len(x), len(self.terms.assets))
-        for index in {quote.asset for quote, _ in self.held if quote.maturity > t}:
-            own, delta[:, index], gamma[:, index] = self._tables[index].at(t, x[:, index])
-            value = value + own
-        return Greeks(value, delta, gamma)
+        for index in self._assets_after(t):
+            delta[:, index], gamma[:, index] = self._tables[index].derivatives(t, x[:, index])
+        return Greeks(delta, gamma)
+
+    def _assets_after(self, t: float) -> list[int]:
+        return sorted({quote.asset for quote, _ in self.held if quote.maturity > t})
 
     def volatilities(self, t: float, gamma: Tensor) -> Tensor:
         """The worst ones (n, assets) for the options on their own."""
@@ -88,20 +90,33 @@ class _Table:
         slopes = np.diff(values) / np.diff(spots)
         bends = np.pad(2 * np.diff(slopes) / (spots[2:] - spots[:-2]), ((0, 0), (1, 1)))
         deltas = np.gradient(values, spots, axis=1)
-        self._times, self._spots = [each.t for each in kept], torch.from_numpy(spots)
-        self._borders = (self._spots[1:] + self._spots[:-1]) / 2
-        self._figures = torch.from_numpy(np.stack([values, deltas, bends], 2))
+        self._times, self._first = [each.t for each in kept], float(spots[0])
+        self._spacing = math.log(spots[1] / spots[0])
+        columns = np.broadcast_arrays(spots, values, deltas, bends / 2)
+        self._parabolas = torch.from_numpy(np.stack(columns, 2))
+        self._latest: tuple[Any, Tensor] = None, self._parabolas[0]
 
-    def at(self, t: float, spots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Value, delta and gamma (n,), from the parabola at the nearest node."""
-        # A date that has an expiry comes twice, and the second slice is the one after it.
-        index = bisect_right(self._times, t) - 1
-        start, end = self._times[index : index + 2]
-        figures = self._figures[index].lerp(self._figures[index + 1], (t - start) / (end - start))
-        nodes = torch.searchsorted(self._borders.to(spots), spots.detach().contiguous())
-        value, delta, gamma = figures.to(spots)[nodes].unbind(1)
-        away = spots - self._spots.to(spots)[nodes]
-        return value + away * (delta + away * gamma / 2), (delta + away * gamma).detach(), gamma
+    def value(self, t: float, spots: Tensor) -> Tensor:
+        node, value, delta, half_gamma = self._nearest(t, spots)
+        away = spots - node
+        return value.addcmul(away, delta.addcmul(away, half_gamma))
+
+    def derivatives(self, t: float, spots: Tensor) -> tuple[Tensor, Tensor]:
+        node, _, delta, half_gamma = self._nearest(t, spots)
+        return delta + 2 * half_gamma * (spots - node), 2 * half_gamma
+
+    def _nearest(self, t: float, spots: Tensor) -> tuple[Tensor, ...]:
+        """The nearest node's spot and the three coefficients of its parabola, each (n,)."""
+        if self._latest[0] != (key := (t, spots.dtype, spots.device)):
+            # A date that has an expiry comes twice, and the second slice is the one after it.
+            index = bisect_right(self._times, t) - 1
+            (start, end), (early, late) = (
+                self._times[index : index + 2],
+                self._parabolas[index : index + 2],
+            )
+            self._latest = key, early.lerp(late, (t - start) / (end - start)).to(spots)
+        places = (spots.detach() / self._first).log_().div_(self._spacing).round_().nan_to_num_()
+        return self._latest[1].index_select(0, places.clamp_(0, _NODES - 1).long()).unbind(1)
 
 
 def _thinned(slices: list[Slice]) -> list[Slice]:

@@ -1,6 +1,6 @@
 """A contract's quotes as the instruments of a static hedge."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.options.grid_search import holdings_by_grid
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, holding
 from nnbsde.finance.model.options.reference_prices import ReferencePrices
 from nnbsde.finance.model.walk import POINT, Stride, WorstCase, walk_times, worst_walk
@@ -22,7 +23,7 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.static_hedge.instruments import Instruments
-from nnbsde.static_hedge.local_model import Block, LocalModel
+from nnbsde.static_hedge.local_model import Block, LocalModel, Market, Proposal
 
 _PATHS = 4096
 _USUAL_STEPS = 128
@@ -52,14 +53,22 @@ class QuotedOptions(Instruments):
             for quote, quantity in zip(self._terms.quotes, quantities, strict=True)
         ]
 
+    def exact_holdings(
+        self,
+        sign: float,
+        unhedged: LocalModel,
+        settings: Settings,
+        progress: Callable[[float], None],
+    ) -> Proposal | None:
+        return holdings_by_grid(self._contract, sign, unhedged, settings, progress)
+
     def local_model(
         self, policy: FeedbackPolicy, settings: Settings, workers: Workers
     ) -> LocalModel:
         contract, terms = policy.task.problem, self._terms
         assert isinstance(contract, HedgedContract)
-        n_paths = min(_PATHS, 2 * settings.n_paths)
-        n_steps = min(_USUAL_STEPS, 4 * settings.n_steps)
-        times = walk_times(policy, max(1, round(n_steps / len(policy.fits))))
+        n_paths = min(_PATHS, settings.n_paths)
+        times = walk_times(policy, max(1, round(_walk_steps(settings) / len(policy.fits))))
         every = max(1, min(n_paths * len(times) // _POINTS, n_paths // 16))
         x = start_states(contract, n_paths - n_paths % every, workers)
         surveys = [_Survey(terms, index, policy.task.sign, x) for index in self._quoted_assets()]
@@ -84,6 +93,10 @@ class QuotedOptions(Instruments):
         return sorted(
             quoted.intersection(asset for group in asset_groups(terms) for asset in group)
         )
+
+
+def _walk_steps(settings: Settings) -> int:
+    return min(2 * settings.n_steps, 2 * _USUAL_STEPS)
 
 
 class _Survey:
@@ -129,16 +142,14 @@ class _Survey:
             return None
         quotes, members = [self._quotes[i] for i in used], [self._members[i] for i in used]
         margins, shifts = (torch.cat(each).cpu().numpy() for each in (self._margins, self._shifts))
-        return Block(
+        market = Market(
             members,
-            np.array(quantities)[members],
             np.array([(quote.bid, quote.ask) for quote in quotes]).T,
             np.array([(quote.bid_size, quote.ask_size) for quote in quotes]).T,
-            self._payoffs.cpu().numpy()[used],
             stakes[used],
-            margins,
-            np.ascontiguousarray(shifts[:, used]),
         )
+        held, payoffs = np.array(quantities)[members], self._payoffs.cpu().numpy()[used]
+        return Block(market, held, payoffs, margins, np.ascontiguousarray(shifts[:, used]))
 
 
 def _exposure(policy: FeedbackPolicy, terms: Terms, x: Tensor, widening: Tensor) -> dict[str, Any]:

@@ -51,8 +51,8 @@ def worst_cases(
     for start, end in reversed(list(pairwise(dates))):
         later, spots = spots, _nodes(asset, rates, last if keeps_range else end, n_nodes)
         spacing = math.log(spots[1] / spots[0])
-        values = _interpolated(later, values, _less(spots, dividends.get(end, 0.0)))
-        cells = _less(np.outer(spots, cell_offsets(spacing)), dividends.get(end, 0.0))
+        values = interpolated(later, values, less(spots, dividends.get(end, 0.0)))
+        cells = less(np.outer(spots, cell_offsets(spacing)), dividends.get(end, 0.0))
         for quantities, quote in zip(holdings.T, quotes, strict=True):
             if quote.maturity == end:
                 values += np.outer(quantities, quote.payoff(cells).mean(1))
@@ -62,12 +62,7 @@ def worst_cases(
         dt = (end - start) / n_steps
         yield Slice(end, spots, values)
         for step in reversed(range(n_steps)):
-            rise, fall = values[:, 2:] - values[:, 1:-1], values[:, :-2] - values[:, 1:-1]
-            is_wild = (wild[0] - calm[0]) * rise[0] + (wild[1] - calm[1]) * fall[0] > 0
-            up, down = (np.where(is_wild, w * dt, c * dt) for w, c in zip(wild, calm, strict=True))
-            values = values.copy()
-            values[:, 1:-1] += up * rise + down * fall
-            extend_linearly(values, spacing)
+            step_back(values := values.copy(), 1.0, (calm, wild), dt, spacing)
             values *= math.exp(-rate * dt)
             yield Slice(start + step * dt, spots, values)
 
@@ -79,7 +74,7 @@ def todays_prices(
     holdings = np.vstack([portfolio, np.eye(len(quotes))])
     for today in worst_cases(asset, rates, quotes, holdings, n_nodes):  # noqa: B007
         pass
-    return _interpolated(today.spots, today.values, np.array([asset.spot]))[1:, 0]
+    return interpolated(today.spots, today.values, np.array([asset.spot]))[1:, 0]
 
 
 def jump_rates(sigma: float, growth_rate: float, spacing: float) -> tuple[float, float]:
@@ -92,10 +87,22 @@ def jump_rates(sigma: float, growth_rate: float, spacing: float) -> tuple[float,
     )
 
 
-def extend_linearly(values: Array, spacing: float) -> None:
-    """Sets the end nodes of `values` (layers, nodes). Far out a value is linear in the spot."""
-    values[:, 0] = values[:, 1] + (values[:, 1] - values[:, 2]) / math.exp(spacing)
-    values[:, -1] = values[:, -2] + (values[:, -2] - values[:, -3]) * math.exp(spacing)
+def step_back(
+    values: Array, sign: float, rates: Sequence[tuple[float, float]], dt: float, spacing: float
+) -> None:
+    """One undiscounted step of `values` (portfolios, ..., nodes), at the first one's worst.
+
+    `rates` are the jump rates at the two ends of the band.
+    """
+    calm, wild = rates
+    moves = np.diff(values)
+    rise, fall = moves[..., 1:], moves[..., :-1]
+    is_wild = sign * (wild[0] - calm[0]) * rise[0] > sign * (wild[1] - calm[1]) * fall[0]
+    values[..., 1:-1] += rise * np.where(is_wild, wild[0] * dt, calm[0] * dt)
+    values[..., 1:-1] -= fall * np.where(is_wild, wild[1] * dt, calm[1] * dt)
+    # Far out a value is linear in the spot.
+    values[..., 0] = values[..., 1] + (values[..., 1] - values[..., 2]) / math.exp(spacing)
+    values[..., -1] = values[..., -2] + (values[..., -2] - values[..., -3]) * math.exp(spacing)
 
 
 def cell_offsets(spacing: float) -> Array:
@@ -116,11 +123,13 @@ def _nodes(asset: Asset, rates: RateCurve, until: float, n_nodes: int) -> Array:
     return np.geomspace(*spot_range(asset, rates, until), n_nodes)
 
 
-def _less(spots: Array, dividend: float) -> Array:
+def less(spots: Array, dividend: float) -> Array:
+    """The spots after a cash dividend."""
     return np.maximum(spots - dividend, LEAST_LEFT * spots)
 
 
-def _interpolated(spots: Array, values: Array, at: Array) -> Array:
+def interpolated(spots: Array, values: Array, at: Array) -> Array:
+    """`values` (rows, nodes) at other spots, along straight lines that go on past the ends."""
     below = (np.searchsorted(spots, at) - 1).clip(0, len(spots) - 2)
     share = (at - spots[below]) / np.diff(spots)[below]
     return (1 - share) * values[:, below] + share * values[:, below + 1]

@@ -34,14 +34,12 @@ class Layers:
         return torch.cat([spots.repeat(len(self))[:, None], held], 1)
 
     def of(self, states: Tensor) -> Tensor:
-        """The layer (n,) of each state. One that has none cannot occur, and is given the first."""
+        """The layer (n,) nearest to each state. One that is in none cannot occur."""
         if len(self) == 1:
             return torch.zeros(len(states), dtype=torch.long)
-        rows = torch.cat([self.values, states[:, 1:].round(decimals=_DIGITS)])
-        distinct, kinds = rows.unique(dim=0, return_inverse=True)
-        layer_of_kind = kinds.new_zeros(len(distinct))
-        layer_of_kind[kinds[: len(self)]] = torch.arange(len(self))
-        return layer_of_kind[kinds[len(self) :]]
+        held, exactly = states[:, 1:].to(self.values), "donot_use_mm_for_euclid_dist"
+        parts = (torch.cdist(rows, self.values, compute_mode=exactly) for rows in held.split(4096))
+        return torch.cat([distances.argmin(1) for distances in parts])
 
     def _add_touched(self, flags: list[int]) -> None:
         for index in flags:

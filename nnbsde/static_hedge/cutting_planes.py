@@ -1,0 +1,69 @@
+"""Minimises a convex price whose value and slope are known exactly, and bounds what is left."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nnbsde.static_hedge.local_model import Array, Market, Proposal, tidied
+
+# These are in stakes. The box is about the best point, and grows and shrinks with success.
+_FIRST_RADIUS, _WIDE_RADIUS = 0.05, 1.0
+_GROWTH, _SHRINKAGE, _WIDENING = 1.5, 0.95, 4.0
+_CLOSE_ENOUGH = 3e-4
+_PLANES_AN_INSTRUMENT, _FEWEST_PLANES, _MOST_PLANES = 10, 40, 400
+
+
+class Plane(NamedTuple):
+    """At some holdings: the price without their cost, and the instruments' mean payoffs (n,)."""
+
+    value: float
+    payoffs: Array
+
+
+def lowest_price(
+    plane_at: Callable[[Array], Plane],
+    market: Market,
+    start: Array,
+    stake: float,
+    progress: Callable[[float], None],
+) -> Proposal:
+    """The best holdings found, and the most that any within one stake of them could still gain.
+
+    Each trial adds a plane that lies below the price everywhere. The next trial is the lowest
+    point above all planes, which is a linear programme.
+    """
+    from scipy.optimize import linprog  # slow to import, and only a static hedge needs it
+
+    n, units = len(start), stake / market.stakes
+    bids, asks = market.prices * units / stake
+    most = market.sizes[::-1].flatten() / np.tile(units, 2)
+    slopes, heights = list[Array](), list[float]()
+
+    def lowest_near(centre: Array, radius: float) -> tuple[Array, float]:
+        """The unknowns are the amounts bought, those sold, and the height above the planes."""
+        ends = ((np.append(centre, -centre) + way * radius).clip(0, most) for way in (-1, 1))
+        bounds = [*zip(*ends, strict=True), (None, None)]
+        found = linprog([*asks, *-bids, 1], np.array(slopes), heights, bounds=bounds)
+        return (found.x[:n] - found.x[n:-1], found.fun) if found.success else (centre, -np.inf)
+
+    centre = trial = start / units
+    best, radius, level = np.inf, _FIRST_RADIUS, None
+    n_planes = min(_FEWEST_PLANES + _PLANES_AN_INSTRUMENT * n, _MOST_PLANES)
+    for done in range(n_planes):
+        value, payoffs = plane_at(trial * units)
+        level = value if level is None else level  # so that the programme's numbers stay small
+        value, slope = (value - level) / stake, -payoffs * units / stake
+        slopes.append(np.concatenate([slope, -slope, [-1]]))
+        heights.append(float(slope @ trial) - value)
+        price = value + np.where(trial > 0, asks, bids) @ trial
+        radius *= _GROWTH if price < best else _SHRINKAGE
+        centre, best = (trial, price) if price < best else (centre, best)
+        trial, floor = lowest_near(centre, radius)
+        while best - floor < _CLOSE_ENOUGH * min(radius, 1) and radius < _WIDE_RADIUS:
+            trial, floor = lowest_near(centre, radius := _WIDENING * radius)
+        progress((done + 1) / n_planes)
+        if best - floor < _CLOSE_ENOUGH and radius >= _WIDE_RADIUS:
+            break
+    left = min(max(best - lowest_near(centre, _WIDE_RADIUS)[1], 0.0), 1.0)
+    return Proposal(tidied(centre, units, market, _CLOSE_ENOUGH).tolist(), float(left * stake))
