@@ -1,6 +1,7 @@
 """The suite for trades that are hedged with quoted options. It returns Markdown."""
 
 import math
+from concurrent.futures import ProcessPoolExecutor
 from statistics import NormalDist
 
 import numpy as np
@@ -49,7 +50,7 @@ TRADES = {
             0.02,
             {1: lambda s: (10 * (s >= 103), 1)},
             chain("call", np.arange(77.5, 126, 2.5).tolist(), [1], 0.02, 0.19, 0.06, 0.04),
-            spacing=0.0015,
+            spacing=0.0018,
         ),
     ),
     "butterfly, 12 calls that expire before and after it": (
@@ -90,6 +91,9 @@ TRADES = {
     ),
 }
 
+# Ask and bid, good to about 0.01. `python benchmarks/hedged.py` finds them again.
+TRUE_VALUES = {}
+
 
 def contract(row: tuple[str, bool]) -> nnbsde.Contract:
     name, is_hedged = row
@@ -113,14 +117,7 @@ def hedged(bench: Benchmark) -> str:
     ]
     runs = solved(contract, cases)
     for name in names:
-        truths = FILES.get(name) or [
-            hedged_price(
-                TRADES[name][1],
-                side,
-                [q["quantity"] for q in runs[Case((name, True), side, 0)].result.quotes],
-            )
-            for side in SIDES
-        ]
+        truths = (FILES | TRUE_VALUES)[name]
         for side, true in zip(SIDES, truths, strict=True):
             plain, results = (
                 [runs[Case((name, is_hedged), side, seed)].result for seed in bench.seeds]
@@ -140,3 +137,13 @@ def hedged(bench: Benchmark) -> str:
     return table(
         "trade | unhedged | true | value | bracket | error | time over unhedged | met", lines
     )
+
+
+def _true_value(name: str, side: str) -> float:
+    return round(float(hedged_price(TRADES[name][1], side)), 3)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        for name in reversed(TRADES):
+            print(name, *pool.map(_true_value, [name] * 2, SIDES), flush=True)

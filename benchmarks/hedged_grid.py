@@ -4,12 +4,11 @@ It shares no code with nnbsde. The spot is 100, and the trade has no variables.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import linprog
 
-_MOST_PLANES = 30
 _REACH = 4.0  # standard deviations
 
 
@@ -71,22 +70,34 @@ def cost(trade: Trade, sign: int, quantities: np.ndarray) -> tuple[float, float,
     return value + sum(paid), value, -np.array(options)
 
 
-def hedged_price(trade: Trade, side: str, start: Sequence[float]) -> float:
-    """By cutting planes, in a box that follows the best point. The start only saves time."""
-    sign, n = 1 if side == "upper" else -1, len(trade.quotes)
+def hedged_price(trade: Trade, side: str) -> float:
+    """Searches on a coarse grid first, and then on the trade's own."""
+    sign, quantities = 1 if side == "upper" else -1, np.zeros(len(trade.quotes))
+    for factor in (3, 1):
+        price, quantities = _lowest(
+            replace(trade, spacing=factor * trade.spacing), sign, quantities
+        )
+    return sign * price
+
+
+def _lowest(trade: Trade, sign: int, start: np.ndarray) -> tuple[float, np.ndarray]:
+    """By cutting planes, until they show that no holdings within 1 of the best gain over 0.002."""
     asks, bids = (np.array([quote[key] for quote in trade.quotes]) for key in ("ask", "bid"))
-    centre = trial = np.array(start, float)
+    n, centre, trial = len(start), start, start
     best, radius, planes, heights = np.inf, 0.02, [], []
-    for _ in range(_MOST_PLANES):
+    while True:
         price, value, slope = cost(trade, sign, trial)
-        radius *= 1.5 if price < best else 0.93
+        radius *= 1.5 if price < best else 0.95
         centre, best = (trial, price) if price < best else (centre, best)
         planes.append([*slope, *-slope, -1])
         heights.append(slope @ trial - value)
-        ends = [(np.append(centre, -centre) + way * radius).clip(0) for way in (-1, 1)]
-        bounds = [*zip(*ends, strict=True), (None, None)]
-        found = linprog([*asks, *-bids, 1], planes, heights, bounds=bounds)
+        while True:
+            ends = [(np.append(centre, -centre) + way * radius).clip(0) for way in (-1, 1)]
+            bounds = [*zip(*ends, strict=True), (None, None)]
+            found = linprog([*asks, *-bids, 1], planes, heights, bounds=bounds)
+            if best - found.fun > 0.002 * min(radius, 1):
+                break
+            if radius >= 1:
+                return best, centre
+            radius *= 4
         trial = found.x[:n] - found.x[n:-1]
-        if best - found.fun < 1e-5:
-            break
-    return sign * best

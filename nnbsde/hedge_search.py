@@ -29,7 +29,10 @@ _MOST_ROUNDS = 8  # of about a fifth of a full solve each
 # These are shares of the local model's stake. A rough solve's own error is about the second.
 _SETTLED, _SETBACK = 0.002, 0.03
 _CAUTION = 2  # times the gain that is still in sight is added to the bracket
-_UNSETTLED = 0.05  # of the unhedged stake; a larger addition warns
+# Of the narrowing. A local model cannot see far along a narrow valley of the price, and
+# tried against a grid, rough solves have left up to about this much.
+_UNSEEN = 0.05
+_UNSETTLED = 0.1  # of the unhedged stake; a larger addition warns
 _MOST_MORE_PATHS = 3  # times those of the unhedged forward pass
 _FEWEST_STEPS, _FEWEST_PATHS, _ROUGH_EVAL_PATHS = 16, 1024, 1024
 
@@ -76,7 +79,10 @@ def solved_with_hedge(
         unhedged_bracket=unhedged.result.bracket,
         exposure={"unhedged": first.exposure, "hedged": last.exposure},
     )
-    left = _CAUTION * (left if exact else left + last.proposal().gain)
+    left *= _CAUTION
+    if not exact:
+        narrowing = abs(result.value - unhedged.result.value)
+        left += _CAUTION * last.proposal().gain + _UNSEEN * narrowing
     return _with_room_for(left, left > _UNSETTLED * first.stake, replace(record, result=result))
 
 
@@ -196,7 +202,7 @@ def _with_room_for(left: float, is_large: bool, record: SolutionRecord) -> Solut
     )
     result = replace(
         result,
-        value=float(np.clip(result.value, *ends)),
+        value=float(np.clip(result.value, ends[0], ends[1])),
         bracket=ends,
         bracket_parts={name: part * scale for name, part in parts.items()},
         bracket_note=f"For the quantities shown: {result.bracket_note}{note}",

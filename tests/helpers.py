@@ -1,3 +1,4 @@
+import io
 import json
 import math
 import socket
@@ -91,6 +92,11 @@ def figures(folder, side="upper"):
     """One side of result.json, without its timings."""
     entries = json.loads((folder / "result.json").read_text())[side]
     return {key: value for key, value in entries.items() if key != "seconds"}
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
 
 def free_port():

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -114,7 +115,8 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
         runs = schedule(terms, is_function)
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
     if record_of(solutions[0]).settings.gives_greeks:
-        parts["hedges"] = hedge_table({s.result.side: hedge(s) for s in solutions})
+        hedges = {s.result.side: replace(hedge(s), options=[]) for s in solutions}  # shown apart
+        parts["hedges"] = hedge_table(hedges)
     if terms.quotes:
         results = [solution.result for solution in solutions]
         parts |= {"holdings": holdings_table(results), "exposure": exposure_table(results)}

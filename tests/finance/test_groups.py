@@ -1,12 +1,11 @@
 """Contracts that are a sum over separate groups of assets."""
 
-import io
 import json
 import random
 
 import pytest
 import torch
-from helpers import FIXTURES, TINY, TINY_ARGUMENTS, figures, run_in_process, tiny
+from helpers import FIXTURES, TINY, TINY_ARGUMENTS, Terminal, figures, run_in_process, tiny
 
 import nnbsde
 from nnbsde.cli.monitor import CommandMonitor
@@ -191,7 +190,7 @@ def test_the_command_counts_the_groups_and_reports_them_as_one(tmp_path, capfd):
 
 
 def test_the_bar_counts_a_groups_whole_time_and_names_the_next(monkeypatch, tmp_path):
-    terminal, clock = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})(), [0.0]
+    terminal, clock = Terminal(), [0.0]
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
     monitor = CommandMonitor("upper", tmp_path, 0)

@@ -3,13 +3,14 @@
 import json
 import math
 import shutil
-from itertools import pairwise
+from itertools import count, pairwise
 
 import pytest
 import torch
 from helpers import (
     EXAMPLES,
     TINY_ARGUMENTS,
+    Terminal,
     black_scholes,
     figures,
     one_asset,
@@ -18,6 +19,7 @@ from helpers import (
 )
 
 import nnbsde
+from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.finance.model.options.hedged_contract import holding
 from nnbsde.regression.network.regressor import NetworkRegressor
 
@@ -230,3 +232,14 @@ def test_the_command_shows_the_hedge(tmp_path, capsys):
         assert run_in_process("query", tmp_path / "r", "--time", time, "--json") == 0
         assert len(json.loads(capsys.readouterr().out)["upper"]["options"]) == n_held
     assert run_in_process("query", tmp_path / "r", "--time", "2Y") == 2
+
+
+def test_the_search_has_a_progress_bar(tmp_path, monkeypatch):
+    terminal, clock = Terminal(), count()
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr("tqdm.std.time", lambda: float(next(clock)))
+    monitor = CommandMonitor("upper", tmp_path, 0)
+    for share in (0, 0.25, 1):
+        monitor.hedge_searched(share)
+    monitor.close()
+    assert "upper: choosing options:  25%" in terminal.getvalue()

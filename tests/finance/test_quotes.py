@@ -120,6 +120,7 @@ def test_useless_rows_of_a_file_warn_by_line(row, message, n_quotes, read):
         (",ask", ",last", "line 1: ask is missing"),
         (",ask", ",ask,Barrier", "not plain"),
         ("2027-06-18", "2026-06-18", "all are empty or expired"),
+        ("\nACME", "\n# ACME", "has no quotes"),
         ("strike,maturity,bid,ask", "a,b,c,d", "no header row"),
     ],
 )

@@ -5,6 +5,8 @@ import torch
 from helpers import Steering, agrees, fast, tiny, variant
 
 import nnbsde
+from nnbsde.problem.derivatives import Curvature
+from nnbsde.problem.structure import structure_of
 
 
 def test_a_problem_of_ones_own_meets_its_closed_form():
@@ -101,3 +103,13 @@ def test_the_same_seed_gives_the_same_result_and_leaves_global_randomness_alone(
 def test_bad_settings_are_named(options, message):
     with pytest.raises(nnbsde.InputError, match=message):
         nnbsde.solve(Steering(), **options)
+
+
+@pytest.mark.parametrize(("d", "is_shared"), [(1, False), (1, True), (3, False), (3, True)])
+def test_each_shortcut_to_the_curvature_rate_gives_the_trace(d, is_shared):
+    random = torch.Generator().manual_seed(0)
+    sigma = torch.randn(1 if is_shared else 5, d, 4, generator=random).expand(5, -1, -1)
+    hessian, x = torch.randn(5, d, d, generator=random), torch.zeros(5, d)
+    structure = structure_of(variant(diffusion=lambda self, t, x, a: sigma))
+    expected = torch.einsum("niq,nij,njq->n", sigma, hessian, sigma)
+    torch.testing.assert_close(structure.curvature_rate(0, x, x, Curvature(hessian)), expected)

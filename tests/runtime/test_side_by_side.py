@@ -1,7 +1,6 @@
 """Tasks in forked processes: their results, their failures and their ends."""
 
 import contextlib
-import io
 import os
 import signal
 import subprocess
@@ -12,7 +11,7 @@ from functools import partial
 import psutil
 import pytest
 import torch
-from helpers import EXAMPLES, TINY_ARGUMENTS, figures, run_in_process, wait_for
+from helpers import EXAMPLES, TINY_ARGUMENTS, Terminal, figures, run_in_process, wait_for
 
 import nnbsde
 from nnbsde.cli import solving
@@ -87,7 +86,7 @@ def test_sides_solved_at_once_give_the_figures_and_pictures_of_sides_solved_in_t
 
 
 def test_on_a_terminal_the_two_bars_are_gone_before_the_table(tmp_path, monkeypatch):
-    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
+    terminal = Terminal()
     monkeypatch.setattr(solving, "spare_cores_for", lambda _: True)
     job = ["experiment=call_spread", "side=both", *TINY_ARGUMENTS, f"hydra.run.dir={tmp_path}"]
     with contextlib.redirect_stderr(terminal), contextlib.redirect_stdout(terminal):

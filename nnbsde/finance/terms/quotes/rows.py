@@ -99,6 +99,8 @@ def _entries(source: Source, reading: Reading) -> tuple[list[Entry], Table]:
             pairs = [(column, cells[i]) for i, column in layout]
             pairs += [(Column("type", "type"), kind)] if kind else []
             entries.append(Entry(table.place(row) + (f" ({kind})" if kind else ""), pairs))
+    if not entries:
+        raise InputError(f"{path} has no quotes; add a row")
     ignored = (c.name for layout in halves.values() for _, c in layout if c.role == IGNORE)
     reading.note(f"{path.name}: ignored columns", [name for name in dict.fromkeys(ignored) if name])
     reading.note(f"{path.name}: left out as no quote", remarks)
