@@ -92,7 +92,9 @@ TRADES = {
 }
 
 # Ask and bid, good to about 0.01. `python benchmarks/hedged.py` finds them again.
-TRUE_VALUES = {}
+TRUE_VALUES = dict(
+    zip(TRADES, [(5.04, 4.098), (3.393, 0.922), (99.774, 94.748), (7.675, 6.455)], strict=True)
+)
 
 
 def contract(row: tuple[str, bool]) -> nnbsde.Contract:

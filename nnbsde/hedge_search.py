@@ -173,10 +173,14 @@ def _final(settings: Settings, unhedged: SolutionRecord) -> Settings:
 
 
 def _kept_within(known: tuple[float, float], record: SolutionRecord) -> SolutionRecord:
-    """A close hedge is hard to fit. An exact search's own price then corrects the value."""
+    """A close hedge is hard to fit. An exact search's own price then corrects the value.
+
+    As always, the value is no worse than what the policy earns.
+    """
     result = record.result
-    value = np.clip(result.value, *known)
-    return replace(record, result=replace(result, value=float(value)))
+    better = max if result.side == "upper" else min
+    value = better(float(np.clip(result.value, *known)), result.policy_value)
+    return replace(record, result=replace(result, value=value))
 
 
 def _with_room_for(left: float, is_large: bool, record: SolutionRecord) -> SolutionRecord:

@@ -10,8 +10,8 @@ from nnbsde.static_hedge.local_model import Array, Market, Proposal, tidied
 # These are in stakes. The box is about the best point, and grows and shrinks with success.
 _FIRST_RADIUS, _WIDE_RADIUS = 0.05, 1.0
 _GROWTH, _SHRINKAGE, _WIDENING = 1.5, 0.95, 4.0
-_CLOSE_ENOUGH = 3e-4
-_PLANES_AN_INSTRUMENT, _FEWEST_PLANES, _MOST_PLANES = 10, 40, 400
+_CLOSE_ENOUGH = 4e-4
+_PLANES_AN_INSTRUMENT, _FEWEST_PLANES, _MOST_PLANES = 8, 40, 300
 
 
 class Plane(NamedTuple):
@@ -26,12 +26,13 @@ def lowest_price(
     market: Market,
     start: Array,
     stake: float,
+    care: float,
     progress: Callable[[float], None],
 ) -> Proposal:
     """The best holdings found, and the most that any within one stake of them could still gain.
 
     Each trial adds a plane that lies below the price everywhere. The next trial is the lowest
-    point above all planes, which is a linear programme.
+    point above all planes, which is a linear programme. More `care` than 1 searches longer.
     """
     from scipy.optimize import linprog  # slow to import, and only a static hedge needs it
 
@@ -49,7 +50,8 @@ def lowest_price(
 
     centre = trial = start / units
     best, radius, level = np.inf, _FIRST_RADIUS, None
-    n_planes = min(_FEWEST_PLANES + _PLANES_AN_INSTRUMENT * n, _MOST_PLANES)
+    n_planes = _FEWEST_PLANES + round(min(_PLANES_AN_INSTRUMENT * n, _MOST_PLANES) * care)
+    enough = _CLOSE_ENOUGH / max(care, 0.25)
     for done in range(n_planes):
         value, payoffs = plane_at(trial * units)
         level = value if level is None else level  # so that the programme's numbers stay small
@@ -60,10 +62,10 @@ def lowest_price(
         radius *= _GROWTH if price < best else _SHRINKAGE
         centre, best = (trial, price) if price < best else (centre, best)
         trial, floor = lowest_near(centre, radius)
-        while best - floor < _CLOSE_ENOUGH * min(radius, 1) and radius < _WIDE_RADIUS:
+        while best - floor < enough * min(radius, 1) and radius < _WIDE_RADIUS:
             trial, floor = lowest_near(centre, radius := _WIDENING * radius)
         progress((done + 1) / n_planes)
-        if best - floor < _CLOSE_ENOUGH and radius >= _WIDE_RADIUS:
+        if best - floor < enough and radius >= _WIDE_RADIUS:
             break
     left = min(max(best - lowest_near(centre, _WIDE_RADIUS)[1], 0.0), 1.0)
     return Proposal(tidied(centre, units, market, _CLOSE_ENOUGH).tolist(), float(left * stake))

@@ -36,7 +36,7 @@ class Grid:
 
     The first portfolio is the trade, and the market makes that one its worst. Given `quotes`, it is
     the trade with some of those options, and each option follows as a portfolio of its own. One
-    more layer is then for a trade that has ended.
+    more layer is then for a trade that has ended, if the options can outlive it.
 
     Just before an event the nodes lie closer, by as many `halvings` of their spacing. That is where
     a jump is sharp, and the steps that fine nodes need are few.
@@ -60,6 +60,8 @@ class Grid:
         self.cells = self.layers.states(in_cells)
         self.nodes = self.layers.states(torch.from_numpy(self.spots))
         self.live = slice(len(self.layers))
+        ends = terms_of(contract).script.may_end_early or terms_of(contract).exercise_dates != []
+        self.has_afterlife = any(ends or quote.maturity > contract.horizon for quote in quotes)
         spots, barriers = self.nodes[: len(self.spots)], terms_of(contract).script.knock_outs
         self.walls = [(each, clearance(each, spots).numpy() <= 0) for each in barriers]
         # A node that is past a touched level takes its value from the layer that has touched it.
@@ -69,7 +71,7 @@ class Grid:
     def values_at(self, t: float, quantities: Sequence[float] = ()) -> Array:
         """After any event at `t`, with the right to exercise. The options' cost is left out."""
         contract, asset, n_options = self.contract, self.contract.assets[0], len(self.quotes)
-        values = np.zeros((1 + n_options, len(self.layers) + bool(n_options), len(self.spots)))
+        values = np.zeros((1 + n_options, len(self.layers) + self.has_afterlife, len(self.spots)))
         dates = {t, *landmark_times(contract), *(quote.maturity for quote in self.quotes)}
         dates.update(terms_of(contract).market_dates if n_options else ())
         for start, end in reversed(list(pairwise(sorted(d for d in dates if d >= t)))):
@@ -84,7 +86,7 @@ class Grid:
                     values[0] -= self.sign * quantity * payoff
             if end in contract.event_times:
                 values[:, self.live] = self._before_event(values, end)
-            if n_options and (dividend := dict(asset.cash_dividends).get(end)):
+            if self.has_afterlife and (dividend := dict(asset.cash_dividends).get(end)):
                 values[:, -1] = interpolated(self.spots, values[:, -1], less(self.spots, dividend))
             values = self._stepped_back(values, start, end)
         self._exercise(values, self._offer(t))
@@ -92,7 +94,7 @@ class Grid:
 
     def _ended(self, values: Array) -> Array:
         """(portfolios, 1, nodes)"""
-        return values[:, -1:] if self.quotes else np.zeros_like(values[:, :1])
+        return values[:, -1:] if self.has_afterlife else np.zeros_like(values[:, :1])
 
     def _cell_mean(self, amounts: Any) -> Array:
         by_cell = *np.shape(amounts)[:-1], len(self.layers), len(self.spots), CELL_POINTS
@@ -118,17 +120,20 @@ class Grid:
         share = (moved - self.spots[below]) / np.diff(self.spots)[below]
         layer = np.where(alive > 0, self.layers.of(state).numpy(), -1)
         later = (1 - share) * values[:, layer, below] + share * values[:, layer, below + 1]
-        later *= 1 if self.quotes else alive.numpy()
+        later *= 1 if self.has_afterlife else alive.numpy()
         later[0] += paid.numpy()
         return self._cell_mean(later)
 
     def _stepped_back(self, values: Array, start: float, end: float) -> Array:
         """From `end` to `start`, between which there is no event."""
         stride, sigma = 1, max(self.contract.assets[0].band(start)[1], 1e-9)
+        may_jump = end == self.contract.horizon or end in self.contract.event_times
+        may_jump |= any(quote.is_digital and quote.maturity == end for quote in self.quotes)
         for _ in range(self.halvings):
-            if (smooth := end - (_SMOOTH * stride * self.spacing / sigma) ** 2) <= start:
+            if (smooth := end - (may_jump * _SMOOTH * stride * self.spacing / sigma) ** 2) <= start:
                 break
-            self._step_back(values, smooth, end, stride)
+            if may_jump:
+                self._step_back(values, smooth, end, stride)
             values, end, stride = values[..., ::2].copy(), smooth, 2 * stride
         self._step_back(values, start, end, stride)
         if stride == 1:
@@ -151,7 +156,7 @@ class Grid:
         def hold_edges(t: float) -> None:
             for barrier, past in walls:
                 rebate = rebate_value(barrier, t, contract.rates, contract.horizon)
-                values[:, self.live, past] = values[:, -1:, past] if self.quotes else 0.0
+                values[:, self.live, past] = values[:, -1:, past] if self.has_afterlife else 0.0
                 values[0, self.live, past] += rebate
             if len(nodes):
                 values[:, layers, nodes] = values[:, sources[layers, nodes], nodes]

@@ -23,7 +23,7 @@ from nnbsde.static_hedge.local_model import LocalModel, Proposal
 # The grid's time steps grow as the square of its nodes, and so in proportion to the solver's.
 _NODES, _USUAL_STEPS, _FEWEST_NODES = 301, 128, 101
 _MOST_LAYERS = 16  # with more, the search would take longer than several solves
-# Portfolios times layers times stretches between events, up to which the nodes are halved twice,
+# Portfolios times layers times dates with a jump, up to which the nodes are halved twice,
 # and once. One price then takes up to about half a second.
 _WORK_FOR_HALVINGS = 400, 1600
 
@@ -37,7 +37,8 @@ def holdings_by_grid(
 ) -> Proposal | None:
     """None if some quoted asset does not stand alone, or its variables take many values."""
     quotes, alone = terms_of(contract).quotes, _alone(contract)
-    n_nodes = max(round(_NODES * (settings.n_steps / _USUAL_STEPS) ** 0.5), _FEWEST_NODES)
+    care = settings.n_steps / _USUAL_STEPS
+    n_nodes = max(round(_NODES * care**0.5), _FEWEST_NODES)
     grids = [
         _grids(alone.get(quotes[members[0]].asset), sign, n_nodes, [quotes[i] for i in members])
         for members in (block.market.members for block in unhedged.blocks)
@@ -51,7 +52,7 @@ def holdings_by_grid(
         if pair and stake > 0:
             fine, coarse = (partial(_plane, grid) for grid in pair)
             tell = partial(_overall, progress, done, len(grids))
-            best = lowest_price(fine, block.market, quantities[members], stake, tell)
+            best = lowest_price(fine, block.market, quantities[members], stake, care, tell)
             quantities[members] = held = np.array(best.quantities)
             # The best holdings for this grid are not quite the best. The coarser shows by how much.
             price, rough = fine(held).value, coarse(held).value
@@ -73,7 +74,7 @@ def _grids(
     try:
         if (n_layers := len(Grid(trade, sign, n_nodes).layers)) > _MOST_LAYERS:
             return None
-        dates = {*trade.event_times, trade.horizon, *(quote.maturity for quote in quotes)}
+        dates = {*trade.event_times, trade.horizon, *(q.maturity for q in quotes if q.is_digital)}
         work = (1 + len(quotes)) * (1 + n_layers) * len(dates)
         halvings = sum(work <= most for most in _WORK_FOR_HALVINGS)
         fine, coarse = (Grid(trade, sign, n, quotes, halvings) for n in (n_nodes, n_nodes // 2))
