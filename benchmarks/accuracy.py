@@ -4,7 +4,6 @@ from statistics import mean, median
 
 from cases import (
     CONTRACTS,
-    CONTROL_ALLOWED,
     CONTROL_ROWS,
     DIFFERENT_RATES,
     HEADLINE,
@@ -15,7 +14,7 @@ from cases import (
     SMALL_ROWS,
     Row,
 )
-from common import Benchmark, Run, estimate, solving, table
+from common import Benchmark, Run, control_checks, estimate, solving, table
 from measure import EXAMPLES
 
 import nnbsde
@@ -63,7 +62,7 @@ def many_assets(bench: Benchmark) -> str:
 
 
 def control_problems(bench: Benchmark) -> str:
-    lines, paper, allowed = [], bench.paper_seconds(), CONTROL_ROWS[0].allowed
+    lines, paper = [], bench.paper_seconds()
     for row in CONTROL_ROWS:
         runs = [bench.row(row, "default", seed) for seed in bench.seeds]
         worst, sides = max(runs, key=lambda run: shortfall(row, run)), [r[row.side] for r in runs]
@@ -74,13 +73,9 @@ def control_problems(bench: Benchmark) -> str:
             "value": max(abs(side["value"] / row.true - 1) for side in sides),
             "control": max(abs(found / best - 1) for found, best in pairs),
         }
-        checks = {name: error <= allowed for name, error in errors.items()}
-        checks["control"] = errors["control"] <= CONTROL_ALLOWED
-        checks["time"] = max(map(solving, runs)) <= 2 * paper
-        checks["bracket"] = all(
-            side["bracket"][0] <= row.true <= side["bracket"][1] for side in sides
-        )
-        low, high = max((side["bracket"] for side in sides), key=lambda ends: ends[1] - ends[0])
+        brackets = [side["bracket"] for side in sides]
+        checks = control_checks(errors, max(map(solving, runs)) / paper, brackets, row.true)
+        low, high = max(brackets, key=lambda ends: ends[1] - ends[0])
         figures = (f"{x:z.2%}" for x in (*errors.values(), (high - low) / abs(row.true)))
         time, met = median(map(solving, runs)) / paper, bench.verdict(row.label, **checks)
         lines.append([row.label, row.true, estimate(worst[row.side]), *figures, f"{time:.2f}", met])

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from cases import HEADLINE, Row
+from cases import CONTROL_ALLOWED, CONTROL_ROWS, HEADLINE, Row
 from measure import measure
 
 Run = dict[str, Any]
@@ -43,6 +43,13 @@ class Benchmark:
 def solving(run: Run) -> float:
     """Seconds in the backward and forward passes, without start-up or the bracket."""
     return run["seconds"]["backward"] + run["seconds"]["forward"]
+
+
+def control_checks(errors: dict[str, float], time: float, brackets, true: float) -> dict[str, bool]:
+    """The terms on which a control problem is met. `time` is relative to the paper's scheme."""
+    checks = {name: error <= CONTROL_ROWS[0].allowed for name, error in errors.items()}
+    checks |= {"control": errors["control"] <= CONTROL_ALLOWED, "time": time <= 2}
+    return checks | {"bracket": all(low <= true <= high for low, high in brackets)}
 
 
 def estimate(side: Run, name: str = "policy") -> str:

@@ -3,8 +3,7 @@
 from functools import partial
 
 import torch
-from cases import CONTROL_ALLOWED, CONTROL_ROWS
-from common import Benchmark, table
+from common import Benchmark, control_checks, table
 from one_thread import Case, Run, solved
 from textbook_problems import BasketSale, Regulator, Saving, Spending
 
@@ -42,10 +41,8 @@ def _line(bench: Benchmark, label: str, runs: list[Run], paper: float) -> list[s
         "control": float(misses.norm(dim=1).max() / control.norm()),
     }
     time = max(r.seconds["backward"] + r.seconds["forward"] for r in results) / paper
-    checks = {name: error <= CONTROL_ROWS[0].allowed for name, error in errors.items()}
-    checks |= {"control": errors["control"] <= CONTROL_ALLOWED, "time": time <= 2}
     brackets = [result.bracket or (torch.nan, torch.nan) for result in results]
-    checks["bracket"] = all(low <= true <= high for low, high in brackets)
+    checks = control_checks(errors, time, brackets, true)
     width = max(high - low for low, high in brackets) / abs(true)
     earned = f"{worst.policy_value:.6g} ± {worst.policy_stderr:.1g}"
     shares = (f"{share:.2%}" for share in (*errors.values(), width))

@@ -30,7 +30,7 @@ _MOST_ROUNDS = 8  # of about a fifth of a full solve each
 _SETTLED, _SETBACK = 0.002, 0.03
 _CAUTION = 2  # times the gain that is still in sight is added to the bracket
 # Of the narrowing. A local model cannot see far along a narrow valley of the price, and
-# tried against a grid, rough solves have left up to about this much.
+# tried against a grid, rough solves have left about this much.
 _UNSEEN = 0.05
 _UNSETTLED = 0.1  # of the unhedged stake; a larger addition warns
 _MOST_MORE_PATHS = 3  # times those of the unhedged forward pass
@@ -72,7 +72,7 @@ def solved_with_hedge(
     result = replace(
         result,
         seconds=seconds,
-        policy_is_bound=False,  # a better hedge may do better than this policy lets this one
+        policy_is_bound=False,  # it bounds the price with these holdings, and not with the best
         quotes=listed,
         hedge_cost=sum(each["cost"] for each in listed),
         unhedged_value=unhedged.result.value,
@@ -128,11 +128,11 @@ class _Search:
         What it may yet gain is taken to be what its last model promised.
         """
         settings, latest = _rough(self._plan.settings), None
-        share, proposals = 1.0, [self.proposal(model)]
+        share, proposal = 1.0, self.proposal(model)
         for number in range(1, _MOST_ROUNDS + 2):
-            step = np.subtract(proposals[-1].quantities, model.quantities)
+            step = np.subtract(proposal.quantities, model.quantities)
             quantities = model.rounded(model.quantities + share * step)
-            if share * proposals[-1].gain <= _SETTLED * model.stake or number > _MOST_ROUNDS:
+            if share * proposal.gain <= _SETTLED * model.stake or number > _MOST_ROUNDS:
                 break
             try:
                 tried = self.solved(quantities, settings, Monitor(), f"round-{number}", latest)
@@ -144,14 +144,14 @@ class _Search:
                 share /= 2
                 continue
             latest, price, model = tried.policy, tried.result.value, self.model(tried.policy)
-            proposals.append(self.proposal(model))
-            ahead = np.subtract(proposals[-1].quantities, quantities) * model.weights() ** 2
+            proposal = self.proposal(model)
+            ahead = np.subtract(proposal.quantities, quantities) * model.weights() ** 2
             share = share / 2 if ahead @ step < 0 else min(2 * share, 1.0)
-        return Proposal(quantities, proposals[-1].gain)
+        return Proposal(quantities, proposal.gain)
 
 
 def _rough(settings: Settings) -> Settings:
-    """An error in the holdings costs only its square, so the search can do with coarse solves."""
+    """Near the best holdings the price changes little, so the search can do with coarse solves."""
     return replace(
         settings,
         n_paths=max(settings.n_paths // 2, min(settings.n_paths, _FEWEST_PATHS)),

@@ -9,7 +9,7 @@ from helpers import ROOT, checked
 
 import nnbsde
 
-NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?")
 
 
 def blocks(page, language):
@@ -46,7 +46,9 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
         printed = rows(printed_by(line, tmp_path))
         for (words, numbers), (its_words, its_numbers) in zip(printed, rows(shown), strict=True):
             assert words == its_words
-            actual, expected = ([float(n) for n in row] for row in (numbers, its_numbers))
+            actual, expected = (
+                [float(n.replace(",", "")) for n in row] for row in (numbers, its_numbers)
+            )
             largest = max(map(abs, expected), default=0)
             # A width measures the fit's own error, which another machine's rounding changes more.
             share = 0.75 if words[0] in ("width", "from") else 0.03

@@ -155,6 +155,12 @@ def test_quotes_too_wide_to_help_give_the_unhedged_price(side):
     assert solution.result.value == tiny(one_asset(DIGITAL), side=side).result.value
 
 
+def test_a_band_from_zero_can_be_hedged():
+    spread, quotes = "max(S - 90, 0) - max(S - 110, 0)", [quoted(90), quoted(110)]
+    result = tiny(one_asset(spread, (0, 0.2), quotes=quotes)).result
+    assert result.value == pytest.approx(quotes[0]["ask"] - quotes[1]["bid"], abs=0.02)
+
+
 def test_a_size_limits_the_quantity():
     solution = tiny(one_asset("3 * max(S - 100, 0)", quotes=[quoted(100, size=1.5)]))
     assert quantities(solution) == [1.5]

@@ -77,6 +77,17 @@ def test_an_exercised_option_has_no_theta():
     assert nnbsde.hedge(put, 0.5, {"S": 75}).theta == 0
 
 
+def test_a_stored_subclass_has_a_theta_between_its_dates(tmp_path):
+    class Paying(nnbsde.Contract):
+        def running_reward(self, t, x, a):
+            return 0 * x[:, 0] + 3.65
+
+    tiny(Paying(assets={"S": {"spot": 1, "volatility": 0.2}}, maturity=1, payoff=0)).save(
+        tmp_path / "s"
+    )
+    assert nnbsde.hedge(nnbsde.load(tmp_path / "s"), 0.123).theta == pytest.approx(-0.01, abs=1e-4)
+
+
 def test_the_command(book_run, capsys):
     assert run_in_process("risk", book_run, "--paths", 256) == 0
     assert "ACME, high end of 40%" in capsys.readouterr().out

@@ -76,7 +76,9 @@ def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge
     ended = ended.to(x.device) | is_after
     if not (x[:, :d] > 0).all():
         raise InputError("a spot must be above zero")
-    figures = _of_the_options(policy, t, x)
+    # A subclass's own functions are stored only for the training dates.
+    date = t if is_after or options_of(contract) else policy.times[policy.nearest(t)]
+    figures = _of_the_options(policy, date, x)
     if not ended.all():
         doubt_greeks(solution, t, stacklevel=5)
         figures = _with_the_trade(solution, t, x, ~ended, figures)
@@ -136,10 +138,12 @@ def _with_the_trade(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)  # both kinds have been given
         jet = Jet(solution.value(t, x), solution.gradient(t, x), Curvature(solution.hessian(t, x)))
-    t, x = min(t, contract.horizon), structure_of(contract).possible(x)
-    theta, goes_on = _figures(contract, t, x, jet, a).theta, alive.clone()
-    goes_on &= is_alive(policy, policy.nearest(t), x) > 0
-    if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
+    index, x = policy.nearest(t), structure_of(contract).possible(x)
+    date = policy.times[index]
+    theta, goes_on = _figures(contract, date, x, jet, a).theta, alive.clone()
+    goes_on &= is_alive(policy, index, x) > 0
+    may_stop = not policy.task.stopping.rests and (t == date or date not in contract.event_times)
+    if may_stop and (exercise := policy.exit(date, x)):
         goes_on &= ~exercise.stops
 
     def chosen(own: Tensor, other: Tensor, where: Tensor = alive) -> Tensor:

@@ -1,7 +1,7 @@
 """The best holdings for a trade on one asset, or for a sum of such trades, by a grid.
 
 A close hedge leaves little gamma over wide regions, and the price then lies in a narrow valley. It
-takes a hundred exact prices to follow that, which a grid can give and a network cannot.
+takes dozens of exact prices to follow that, which a grid can give and a network cannot.
 """
 
 import math
