@@ -11,7 +11,7 @@ from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, checked, figures
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
-errors spelling runtime problem simulation heads regression evaluation exploration groups
+errors spelling amounts runtime problem simulation heads regression evaluation exploration groups
 static_hedge storage solution refinement by_groups hedge_search solver finance/terms finance/model
 finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905

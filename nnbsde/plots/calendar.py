@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib import dates as calendar
 
+from nnbsde.amounts import amount
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 from nnbsde.finance.terms.triggers import Trigger, observation_dates, triggers
 from nnbsde.problem.base import ControlProblem
-from nnbsde.report.amounts import amount
 
 _MOST_DATES = 60  # more lines would hide the picture, so those dates are drawn as one level
 _MOST_LEVELS = 8  # of one asset; beyond that their labels would overlap

@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.finance.model.options.hedged_contract import HedgedContract
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.plots.calendar import levels_across
 from nnbsde.plots.canvas import drawing, panels, states_around_start, typical_range
 from nnbsde.problem.structure import structure_of
-from nnbsde.report.tables import side_label
 from nnbsde.solution import Solution
 
 _MOST_ASSETS, _POINTS = 3, 401

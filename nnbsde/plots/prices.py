@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
+from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_across
 from nnbsde.plots.canvas import (
@@ -18,7 +19,6 @@ from nnbsde.plots.canvas import (
     states_around_start,
     typical_range,
 )
-from nnbsde.report.tables import QUOTES
 from nnbsde.solution import Solution, record_of
 
 

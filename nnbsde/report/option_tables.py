@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from nnbsde.amounts import amount, decimals_for, decimals_within
 from nnbsde.evaluation.result import Result
-from nnbsde.report.amounts import amount, decimals_for, decimals_within
 from nnbsde.report.tables import Table, by_side
 
 _MOST_ASSETS = 10  # result.json has the others

@@ -12,19 +12,13 @@ from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import hedge
 from nnbsde.finance.desk.risk import Risk, risk
+from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
 from nnbsde.plots.canvas import png
 from nnbsde.report.desk_tables import backtest_table, band_table, ending_table, hedge_table
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
-from nnbsde.report.tables import (
-    Table,
-    detail_table,
-    headline_table,
-    labelled,
-    leg_prices,
-    side_label,
-)
+from nnbsde.report.tables import Table, detail_table, headline_table, labelled, leg_prices
 from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
 

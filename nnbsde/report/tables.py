@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from nnbsde.amounts import amount, decimals_within
 from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result
-from nnbsde.report.amounts import amount, decimals_within
+from nnbsde.finance.desk.sides import side_label
 
 _PARTS = PART_NAMES | {"hedge": "the choice of options"}
-QUOTES = {"upper": "ask", "lower": "bid"}
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,3 @@ def by_side(corner: str, columns: Mapping[str, dict[str, str]]) -> Table:
     names = dict.fromkeys(name for side in sides for name in columns[side])
     rows = [[name, *(columns[side].get(name, "") for side in sides)] for name in names]
     return Table([corner, *(side_label(side, True) for side in sides)], rows)
-
-
-def side_label(side: str, quoted: bool) -> str:
-    return f"{side} ({QUOTES[side]})" if quoted else side

@@ -12,7 +12,7 @@ from playwright.sync_api import sync_playwright
 
 import nnbsde
 from nnbsde import plots
-from nnbsde.report.amounts import amount, decimals_within
+from nnbsde.amounts import amount, decimals_within
 
 BROWSERS = "chromium", "chromium-browser", "google-chrome"
 FLAGS = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]

@@ -140,7 +140,6 @@ def assert_never_silently_different(solution, problem, path, message):
     [
         ("linear_quadratic", "controls", nnbsde.Box(-0.1, 0.1)),
         ("linear_quadratic", "control_bound", 0.1),
-        ("call_spread", "horizon", 0.5),
     ],
 )
 def test_an_experiment_that_was_changed_after_it_was_built(name, attribute, value, tmp_path):

@@ -8,9 +8,9 @@ from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.backtest import backtest
+from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract
 from nnbsde.report.desk_tables import backtest_table
-from nnbsde.report.tables import side_label
 from nnbsde.solution import record_of
 
 

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
+from nnbsde.amounts import amount, decimals_within
 from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
-from nnbsde.report.amounts import amount, decimals_within
 from nnbsde.report.tables import Table
 
 

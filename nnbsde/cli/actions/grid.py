@@ -3,8 +3,9 @@
 from argparse import Namespace
 
 from nnbsde.finance.desk.finite_difference import finite_difference
+from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract
-from nnbsde.report.tables import Table, side_label
+from nnbsde.report.tables import Table
 from nnbsde.runtime.settings import count
 
 
