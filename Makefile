@@ -1,5 +1,8 @@
 PYTHON ?= python3
 ARGS ?= +experiment=outperformer_spread
+SEED ?= 0
+N ?= 60
+SOLVER ?= fast
 # TORCH=cuda takes PyPI's build of torch, which has CUDA on Linux, in an environment of its own.
 TORCH ?= cpu
 VENV ?= $(if $(filter cuda,$(TORCH)),.venv-cuda,.venv)
@@ -14,7 +17,7 @@ ifeq ($(filter cpu cuda,$(TORCH)),)
 $(error TORCH must be cpu or cuda, not '$(TORCH)')
 endif
 
-.PHONY: run test test-slow test-floors lint benchmark notebooks
+.PHONY: run test test-slow test-floors lint benchmark proving-ground notebooks
 .DELETE_ON_ERROR:
 
 run: $(VENV)/.installed
@@ -37,6 +40,9 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/run.py $(SUITES)
+
+proving-ground: $(VENV)/.installed
+	PYTHONPATH=benchmarks $(BIN)/python -m proving_ground --seed $(SEED) -n $(N) --solver $(SOLVER) $(OPTIONS)
 
 notebooks: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace notebooks/*.ipynb

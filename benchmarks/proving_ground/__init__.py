@@ -1,0 +1,1 @@
+"""Random problems whose true values come from methods that share no code with nnbsde."""
