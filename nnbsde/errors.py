@@ -13,6 +13,20 @@ class InputError(NnbsdeError, ValueError):
     """A problem, contract, setting or query that cannot be used as given."""
 
 
+class FieldError(InputError):
+    """A fault in one field of a contract. The `rest` of the message follows the field's name.
+
+    `place` is where in a file to look, such as events[2].pay; by default, the field itself.
+    """
+
+    def __init__(self, field: str, rest: str, place: str | None = None) -> None:
+        super().__init__(field, rest, place)
+        self.field, self.rest, self.place = field, rest, place or field
+
+    def __str__(self) -> str:
+        return self.field + self.rest
+
+
 class NumericalError(NnbsdeError, ArithmeticError):
     """NaN or infinity from a user's function, or a fit that diverged."""
 

@@ -42,7 +42,7 @@ def train(request: Request, path: Path) -> None:
         with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
             if workers.rank == 0:
                 _lead(request, plans, RunFolder(path))
-            elif shared := workers.told_by_first(None):
+            elif shared := workers.gathered(None)[0]:
                 for plan in plans:
                     checkpoint = RunFolder(Path(shared)).checkpoint(plan.side)
                     run_stages(plan, regressor, Monitor(), checkpoint)
@@ -84,9 +84,9 @@ def _lead(request: Request, plans: list[Plan], folder: RunFolder) -> None:
             identity = _identity(request, plans[0])
             folder.claim(identity, resume=config["resume"], overwrite=config["overwrite"])
         except NnbsdeError:
-            workers.told_by_first(None)
+            workers.gathered(None)
             raise
-        workers.told_by_first(None if folder.finished else str(folder.path))
+        workers.gathered(None if folder.finished else str(folder.path))
         if not folder.finished:
             try:
                 solve_and_write(request, plans, folder)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.problem.coefficients import drift
+from nnbsde.problem.coefficients import drift, shock
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.structure import structure_of
 
 
 class ControlProblem:
@@ -78,7 +77,7 @@ class ControlProblem:
 
         `dw` is normal with variance dt, and must be the step's only source of randomness.
         """
-        return x + drift(self, t, x, a) * dt + structure_of(self).shock(t, x, a, dw)
+        return x + drift(self, t, x, a) * dt + shock(self, t, x, a, dw)
 
     def controls_at(self, t: float) -> ControlSet:
         """The part of `controls` that is admissible from `t` on, if that changes with time."""

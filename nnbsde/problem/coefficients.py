@@ -3,24 +3,27 @@
 Either may be a method or a plain attribute, and either may give one constant for all paths.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from nnbsde.problem.base import ControlProblem
+
+class Diffusion(Protocol):
+    @property
+    def drift(self) -> Any: ...
+
+    @property
+    def diffusion(self) -> Any: ...
 
 
-def drift(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor:
+def drift(problem: Diffusion, t: float, x: Tensor, a: Tensor) -> Tensor:
     """(n, d), also from a number or a vector (d,). Another shape is left for the check to name."""
     found = _evaluated(problem.drift, t, x, a)
     return found.to(x).expand_as(x) if _is_constant_vector(found, x) else found
 
 
-def diffusion(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor:
+def diffusion(problem: Diffusion, t: float, x: Tensor, a: Tensor) -> Tensor:
     """(n, d, q) or a diagonal (n, d), also from a number, a diagonal (d,) or a matrix (d, q)."""
     found, (n, d) = _evaluated(problem.diffusion, t, x, a), x.shape
     if _is_constant_vector(found, x):
@@ -31,6 +34,20 @@ def diffusion(problem: ControlProblem, t: float, x: Tensor, a: Tensor) -> Tensor
         more = torch.cat([x, x[:1]]), torch.cat([a, a[:1]])
         is_matrix = _evaluated(problem.diffusion, t, *more).shape == (d, d)
     return found.to(x).expand(n, d, -1) if is_matrix else found
+
+
+def shock(problem: Diffusion, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
+    """diffusion @ dw, (n, d). Further columns of `dw` are for a transition's own use."""
+    sigma = diffusion(problem, t, x, a)
+    dw = dw[:, : sigma.shape[-1]]
+    if is_one_matrix(sigma):
+        return dw @ sigma[0].T
+    return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
+
+
+def is_one_matrix(sigma: Tensor) -> bool:
+    """Whether all paths share it, so that one product can replace thousands of tiny ones."""
+    return sigma.dim() == 3 and len(sigma) > 1 and sigma.stride(0) == 0
 
 
 def _evaluated(member: Any, t: float, x: Tensor, a: Tensor) -> Tensor:

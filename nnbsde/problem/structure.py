@@ -4,19 +4,15 @@ A problem's namespace belongs to its author, who may call an attribute `shock` o
 So nnbsde's own problems attach their shortcuts from outside, by registering their class here.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import singledispatch
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from nnbsde.problem.coefficients import diffusion
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.coefficients import diffusion, is_one_matrix, shock
 from nnbsde.problem.derivatives import Curvature
-
-if TYPE_CHECKING:
-    from nnbsde.problem.base import ControlProblem
 
 
 class Rest(NamedTuple):
@@ -59,12 +55,8 @@ class Structure:
         self.problem = problem
 
     def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-        """diffusion @ dw, (n, d). Further columns of `dw` are for a transition's own use."""
-        sigma = diffusion(self.problem, t, x, a)
-        dw = dw[:, : sigma.shape[-1]]
-        if _is_one_matrix(sigma):
-            return dw @ sigma[0].T
-        return sigma * dw if sigma.dim() == 2 else (sigma * dw[:, None]).sum(2)
+        """diffusion @ dw, (n, d)."""
+        return shock(self.problem, t, x, a, dw)
 
     def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
         """diffusion' @ gradient, (n, q): the Z of the backward equation."""
@@ -76,7 +68,7 @@ class Structure:
         sigma = diffusion(self.problem, t, x, a)
         if sigma.dim() == 2:
             return (curvature.diagonal() * sigma * sigma).sum(1)
-        if _is_one_matrix(sigma):
+        if is_one_matrix(sigma):
             return curvature.dense().flatten(1) @ (sigma[0] @ sigma[0].T).flatten()
         if sigma.shape[1] == 1:  # a batch of products with single numbers would be slow
             return curvature.diagonal()[:, 0] * sigma[:, 0].square().sum(1)
@@ -136,11 +128,6 @@ class Structure:
     def doubts(self) -> list[str]:
         """Warnings about the terms from which the problem was made."""
         return []
-
-
-def _is_one_matrix(sigma: Tensor) -> bool:
-    """Whether all paths share it, so that one product can replace thousands of tiny ones."""
-    return sigma.dim() == 3 and len(sigma) > 1 and sigma.stride(0) == 0
 
 
 @singledispatch

@@ -35,12 +35,6 @@ def launched(device: str, processes: int, nodes: int) -> Iterator[Fabric | None]
     try:
         _join(fabric, processes * nodes)
         yield fabric
-    except RuntimeError as error:
-        if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error).lower():
-            raise
-        lost = NnbsdeError("another process of this run has stopped")
-        lost.__notes__ = getattr(error, "__notes__", [])
-        raise lost from None
     finally:
         with contextlib.suppress(Exception):
             torch.distributed.destroy_process_group()

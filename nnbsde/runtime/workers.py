@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnbsde.errors import NnbsdeError
 from nnbsde.runtime.side_by_side import CAN_FORK
 from nnbsde.runtime.streams import Purpose, Stream
 
@@ -67,24 +70,39 @@ class Workers:
         # Fabric's own all_reduce adds a barrier, which doubles the round trips of every sum.
         pooled = values.contiguous().clone()
         kind = getattr(torch.distributed.ReduceOp, operation.upper())
-        exchange = torch.distributed.all_reduce(pooled, kind, async_op=True)
-        if self.device.type == "cpu" and hasattr(os, "sched_yield"):
-            deadline = time.perf_counter() + _BUSY_WAIT_SECONDS
-            while not exchange.is_completed() and time.perf_counter() < deadline:
-                os.sched_yield()  # to the threads that do the exchange
-        exchange.wait()
+        with _exchanging():
+            exchange = torch.distributed.all_reduce(pooled, kind, async_op=True)
+            if self.device.type == "cpu" and hasattr(os, "sched_yield"):
+                deadline = time.perf_counter() + _BUSY_WAIT_SECONDS
+                while not exchange.is_completed() and time.perf_counter() < deadline:
+                    os.sched_yield()  # to the threads that do the exchange
+            exchange.wait()
         return pooled
 
     def mean(self, values: Tensor) -> Tensor:
         return values if self.size == 1 else self.reduce(values, "sum") / self.size
 
+    def anywhere(self, holds: Any) -> bool:
+        """Whether something `holds` in any process, so that all take the same branch."""
+        return bool(self.reduce(self.tensor(float(holds)), "max"))
+
+    def extremes(self, values: Tensor) -> Tensor:
+        """The least and the most (2,) of `values` in all processes."""
+        least, most = self.reduce(torch.stack([-values.min(), values.max()]), "max")
+        return torch.stack([-least, most])
+
     def gathered(self, item: Any) -> list[Any]:
         """Every process's `item`, in order of rank."""
         items = [item] * self.size
         if self.size > 1:
-            torch.distributed.all_gather_object(items, item)
+            with _exchanging():
+                torch.distributed.all_gather_object(items, item)
         return items
 
-    def told_by_first(self, message: str | None) -> str | None:
-        """The first process's `message`, in every process."""
-        return self.fabric.broadcast(message) if self.fabric and self.size > 1 else message
+
+@contextmanager
+def _exchanging() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError:  # gloo has no class of its own for a broken connection
+        raise NnbsdeError("another process of this run has stopped") from None

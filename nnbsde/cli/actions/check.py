@@ -3,8 +3,8 @@
 import sys
 from argparse import Namespace
 
+from nnbsde.finance.grid.arbitrage import require_explained
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
-from nnbsde.finance.terms.quotes.arbitrage import require_explained
 from nnbsde.finance.terms.quotes.summary import quote_lines
 from nnbsde.finance.terms.summary import contract_summary, schedule_lines
 

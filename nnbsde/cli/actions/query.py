@@ -13,9 +13,10 @@ from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import hedges
-from nnbsde.finance.desk.ladder import EACH, USUAL_RANGE, rungs
+from nnbsde.finance.desk.ladder import USUAL_RANGE, rungs
 from nnbsde.finance.desk.states import named_state, state_names, without_ended
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.finance.terms.times import duration, years
 from nnbsde.report.desk_tables import hedge_table, ladder_columns, ladder_table
 from nnbsde.report.tables import Table

@@ -7,12 +7,10 @@ from typing import Any, SupportsFloat
 import numpy as np
 
 from nnbsde.errors import InputError
+from nnbsde.finance.grid.driver import Array
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.grid import Grid
 from nnbsde.finance.model.options.hedged_contract import options_of
-from nnbsde.finance.terms.quotes.option_grid import (
-    Array,
-)
 from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import sign_of
 
@@ -51,7 +49,6 @@ def finite_difference(
     t = float(t) if isinstance(t, SupportsFloat) else years(t, "t", contract.valuation_date)
     if not 0 <= t < contract.horizon or n_nodes < 11:
         raise InputError(f"t must lie in [0, {contract.horizon:g}), and n_nodes be 11 or more")
-    grid = Grid(contract, sign_of(side), n_nodes)
-    today = grid.values_at(t)[0, 0]
-    deltas = np.gradient(today, grid.spots)
-    return GridSolution(grid.spots, today, deltas, np.gradient(deltas, grid.spots))
+    _, spots, values = Grid(contract, sign_of(side), n_nodes).solved(t)
+    deltas = np.gradient(values[0, 0], spots)
+    return GridSolution(spots, values[0, 0], deltas, np.gradient(deltas, spots))

@@ -7,9 +7,9 @@ from itertools import product
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.problem.base import ControlProblem
 
-EACH = "each"
 USUAL_RANGE = "80%:120%:5%"
 _MOST_RUNGS = 10_000  # a step that makes more is likely in the wrong unit
 

@@ -5,7 +5,6 @@ again when a band moves. So the price moves by the discounted sum of the Hamilto
 volatility, over the moments at which the market presses against the end that moved.
 """
 
-from bisect import bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
-_SUBSTEPS = 4  # more change these figures by less than their sampling error
+_SUBSTEPS = 4
 _CHUNK = 4096  # paths
 
 
@@ -121,9 +120,9 @@ def _by_path(
 def _bands_at(contract: Contract, t: float) -> list[int]:
     """Each asset's band from `t` on, by its place among all bands."""
     places, first = [], 0
-    for periods in (asset.periods for asset in contract.assets):
-        places.append(first + min(bisect_right([end for end, *_ in periods], t), len(periods) - 1))
-        first += len(periods)
+    for asset in contract.assets:
+        places.append(first + asset.period_at(t))
+        first += len(asset.periods)
     return places
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.finance.grid.arbitrage import require_explained
 from nnbsde.finance.model.barrier import bridge_survival, clearance
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
@@ -17,12 +18,10 @@ from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
 from nnbsde.finance.terms.groups import asset_groups
-from nnbsde.finance.terms.quotes.arbitrage import require_explained
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.problem.calls import is_users, users_functions
 from nnbsde.problem.structure import Fork, Split, recipe_of, structure_of
-from nnbsde.static_hedge.instruments import Instruments, instruments_of
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -232,12 +231,3 @@ class ContractStructure(MarketStructure):
 @recipe_of.register(Contract)
 def _recipe(contract: Contract) -> dict[str, Any]:
     return {"kind": "contract", "arguments": contract._terms.stated}
-
-
-@instruments_of.register(Contract)
-def _quoted_options(contract: Contract) -> Instruments | None:
-    if not contract._terms.quotes:
-        return None
-    from nnbsde.finance.model.options.instruments import QuotedOptions  # which builds on Contract
-
-    return QuotedOptions(contract)

@@ -1,46 +1,33 @@
-"""A monotone explicit finite-difference solver for one asset."""
+"""A contract on one asset, as layers, events and constraints for the finite-difference driver."""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
+from nnbsde.finance.grid.driver import CELL_POINTS, Array, Driver, Slice, cell_of, cells, spot_range
 from nnbsde.finance.model.barrier import clearance
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.layers import Layers
-from nnbsde.finance.terms.quotes.option_grid import (
-    CELL_POINTS,
-    STABLE_SHARE,
-    Array,
-    cell_offsets,
-    interpolated,
-    jump_rates,
-    less,
-    spot_range,
-    step_back,
-)
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import landmark_times
 
-_FEWEST_STEPS = 50  # between two events
 _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half of them will do
 
 
-class Grid:
-    """Geometric nodes in each layer. Values are (portfolios, layers, nodes).
-
-    The first portfolio is the trade, and the market makes that one its worst. Given `quotes`, it is
-    the trade with some of those options, and each option follows as a portfolio of its own. One
-    more layer is then for a trade that has ended, if the options can outlive it.
+class Grid(Driver):
+    """The first portfolio is the trade. Given `quotes`, it is the trade with some of those options,
+    and each option follows as a portfolio of its own.
 
     Just before an event the nodes lie closer, by as many `halvings` of their spacing. That is where
     a jump is sharp, and the steps that fine nodes need are few.
     """
+
+    fewest_steps = 50
 
     def __init__(
         self,
@@ -50,51 +37,86 @@ class Grid:
         quotes: Sequence[Quote] = (),
         halvings: int = 0,
     ) -> None:
-        self.contract, self.sign, self.quotes = contract, sign, quotes
-        coarse, self.halvings = _nodes(contract, n_nodes, quotes), halvings
+        super().__init__(contract.assets[0], contract.rates, quotes, sign)
+        coarse, self.contract, self.halvings = _nodes(contract, n_nodes, quotes), contract, halvings
         between = (coarse[1] / coarse[0]) ** np.linspace(0, 1, 2**halvings, endpoint=False)
         self.spots = np.append(np.outer(coarse[:-1], between), coarse[-1])
-        self.spacing = math.log(self.spots[1] / self.spots[0])
-        self.in_cells = np.outer(self.spots, cell_offsets(self.spacing))
-        self.layers = Layers(contract, in_cells := torch.from_numpy(self.in_cells.flatten()))
+        self.layers = Layers(contract, in_cells := torch.from_numpy(cells(self.spots).flatten()))
         self.cells = self.layers.states(in_cells)
         self.nodes = self.layers.states(torch.from_numpy(self.spots))
         self.live = slice(len(self.layers))
         ends = terms_of(contract).script.may_end_early or terms_of(contract).exercise_dates != []
-        self.has_afterlife = any(ends or quote.maturity > contract.horizon for quote in quotes)
+        self.has_option_layer = any(ends or quote.maturity > contract.horizon for quote in quotes)
+        self.n_layers = len(self.layers) + self.has_option_layer
         spots, barriers = self.nodes[: len(self.spots)], terms_of(contract).script.knock_outs
         self.walls = [(each, clearance(each, spots).numpy() <= 0) for each in barriers]
         # A node that is past a touched level takes its value from the layer that has touched it.
         touched = self.layers.of(structure_of(contract).possible(self.nodes))
         self.sources = touched.numpy().reshape(len(self.layers), -1)
 
-    def values_at(self, t: float, quantities: Sequence[float] = ()) -> Array:
+    def solved(self, t: float, quantities: Sequence[float] = ()) -> Slice:
         """After any event at `t`, with the right to exercise. The options' cost is left out."""
-        contract, asset, n_options = self.contract, self.contract.assets[0], len(self.quotes)
-        values = np.zeros((1 + n_options, len(self.layers) + self.has_afterlife, len(self.spots)))
-        dates = {t, *landmark_times(contract), *(quote.maturity for quote in self.quotes)}
-        dates.update(terms_of(contract).market_dates if n_options else ())
-        for start, end in reversed(list(pairwise(sorted(d for d in dates if d >= t)))):
-            if end == contract.horizon:
-                values[:, self.live] = self._ended(values)
-                values[0, self.live] += self._cell_mean(contract.terminal_reward(self.cells))
-            if end in contract.event_times:
-                self._exercise(values, self._offer(end))
-            for i, (quote, quantity) in enumerate(zip(self.quotes, quantities, strict=True), 1):
-                if quote.maturity == end:
-                    values[i] += (payoff := quote.payoff(self.in_cells).mean(1))
-                    values[0] -= self.sign * quantity * payoff
-            if end in contract.event_times:
-                values[:, self.live] = self._before_event(values, end)
-            if self.has_afterlife and (dividend := dict(asset.cash_dividends).get(end)):
-                values[:, -1] = interpolated(self.spots, values[:, -1], less(self.spots, dividend))
-            values = self._stepped_back(values, start, end)
-        self._exercise(values, self._offer(t))
-        return values
+        holdings = np.vstack([-self.sign * np.array(quantities), np.eye(len(quantities))])
+        dates = [t, *(date for date in landmark_times(self.contract) if date > t)]
+        *_, last = self.slices(holdings, lambda until: self.spots, dates)
+        self._exercise((last := last.on(self.spots)).values, self._offer(t))
+        return last
+
+    def cross_date(self, now: Slice, holdings: Array) -> None:
+        if now.t == self.contract.horizon:
+            now.values[:, self.live] = self._ended(now.values)
+            now.values[0, self.live] += self._cell_mean(self.contract.terminal_reward(self.cells))
+        if now.t in self.contract.event_times:
+            self._exercise(now.values, self._offer(now.t))
+        super().cross_date(now, holdings)
+
+    def run_events(self, now: Slice) -> None:
+        if now.t not in self.contract.event_times:
+            return
+        state, paid, alive = self.contract.event(now.t, self.cells)
+        # A point of a cell stands for the cell's node, which moves as a dividend moves the point.
+        nodes = self.nodes[:, 0].repeat_interleave(CELL_POINTS)
+        below, share = cell_of(self.spots, (nodes * (state[:, 0] / self.cells[:, 0])).numpy())
+        layer, values = np.where(alive > 0, self.layers.of(state).numpy(), -1), now.values
+        later = (1 - share) * values[:, layer, below] + share * values[:, layer, below + 1]
+        later *= 1 if self.has_option_layer else alive.numpy()
+        later[0] += paid.numpy()
+        values[:, self.live] = self._cell_mean(later)
+
+    def stretches(self, start: float, end: Slice) -> Iterator[tuple[float, Array]]:
+        t, spots, sigma = end.t, end.spots, max(self.asset.band(start)[1], 1e-9)
+        may_jump = t == self.contract.horizon or t in self.contract.event_times
+        may_jump |= any(quote.is_digital and quote.maturity == t for quote in self.quotes)
+        for _ in range(self.halvings):
+            t -= (may_jump * _SMOOTH * math.log(spots[1] / spots[0]) / sigma) ** 2
+            if t <= start:
+                break
+            if may_jump:
+                yield t, spots
+            spots = spots[::2]
+        yield start, spots
+
+    def constraint(self, start: float, end: Slice) -> Callable[[Slice], None]:
+        contract, stride = self.contract, (len(self.spots) - 1) // (len(end.spots) - 1)
+        offer = self._offer(-1.0)  # on no date, so only if American
+        offer, sources = offer if offer is None else offer[:, ::stride], self.sources[:, ::stride]
+        walls = [(barrier, np.flatnonzero(past[::stride])) for barrier, past in self.walls]
+        layers, nodes = np.nonzero(sources != np.arange(len(sources))[:, None])
+
+        def constrain(now: Slice) -> None:
+            t, _, values = now
+            self._exercise(values, offer if t < end.t else None)
+            for barrier, past in walls:
+                values[:, self.live, past] = values[:, -1:, past] if self.has_option_layer else 0.0
+                values[0, self.live, past] += rebate_value(barrier, t, self.rates, contract.horizon)
+            if len(nodes):
+                values[:, layers, nodes] = values[:, sources[layers, nodes], nodes]
+
+        return constrain if start < contract.horizon else super().constraint(start, end)
 
     def _ended(self, values: Array) -> Array:
         """(portfolios, 1, nodes)"""
-        return values[:, -1:] if self.has_afterlife else np.zeros_like(values[:, :1])
+        return values[:, -1:] if self.has_option_layer else np.zeros_like(values[:, :1])
 
     def _cell_mean(self, amounts: Any) -> Array:
         by_cell = *np.shape(amounts)[:-1], len(self.layers), len(self.spots), CELL_POINTS
@@ -110,64 +132,6 @@ class Grid:
             taken = self._ended(values).repeat(len(offer), 1)
             taken[0] += offer
             np.copyto(values[:, self.live], taken, where=taken[0] > values[0, self.live])
-
-    def _before_event(self, values: Array, when: float) -> Array:
-        state, paid, alive = self.contract.event(when, self.cells)
-        # A point of a cell stands for the cell's node, which moves as a dividend moves the point.
-        nodes = self.nodes[:, 0].repeat_interleave(CELL_POINTS)
-        moved = (nodes * (state[:, 0] / self.cells[:, 0])).numpy()
-        below = (np.searchsorted(self.spots, moved) - 1).clip(0, len(self.spots) - 2)
-        share = (moved - self.spots[below]) / np.diff(self.spots)[below]
-        layer = np.where(alive > 0, self.layers.of(state).numpy(), -1)
-        later = (1 - share) * values[:, layer, below] + share * values[:, layer, below + 1]
-        later *= 1 if self.has_afterlife else alive.numpy()
-        later[0] += paid.numpy()
-        return self._cell_mean(later)
-
-    def _stepped_back(self, values: Array, start: float, end: float) -> Array:
-        """From `end` to `start`, between which there is no event."""
-        stride, sigma = 1, max(self.contract.assets[0].band(start)[1], 1e-9)
-        may_jump = end == self.contract.horizon or end in self.contract.event_times
-        may_jump |= any(quote.is_digital and quote.maturity == end for quote in self.quotes)
-        for _ in range(self.halvings):
-            if (smooth := end - (may_jump * _SMOOTH * stride * self.spacing / sigma) ** 2) <= start:
-                break
-            if may_jump:
-                self._step_back(values, smooth, end, stride)
-            values, end, stride = values[..., ::2].copy(), smooth, 2 * stride
-        self._step_back(values, start, end, stride)
-        if stride == 1:
-            return values
-        rows = interpolated(self.spots[::stride], values.reshape(-1, values.shape[2]), self.spots)
-        return rows.reshape(*values.shape[:2], -1)
-
-    def _step_back(self, values: Array, start: float, end: float, stride: int) -> None:
-        """`values` are those of every so many nodes."""
-        contract, asset, spacing = self.contract, self.contract.assets[0], stride * self.spacing
-        rate, is_over = contract.rates.at(start), start >= contract.horizon
-        rates = [jump_rates(sigma, rate - asset.dividend, spacing) for sigma in asset.band(start)]
-        n_steps = max(_FEWEST_STEPS, math.ceil((end - start) * sum(rates[1]) / STABLE_SHARE))
-        dt, sources = (end - start) / n_steps, self.sources[:, ::stride]
-        offer = None if is_over else self._offer(-1.0)  # on no date, so only if American
-        offer = offer if offer is None else offer[:, ::stride]
-        walls = [(barrier, np.flatnonzero(past[::stride])) for barrier, past in self.walls]
-        layers, nodes = np.nonzero(sources != np.arange(len(sources))[:, None])
-
-        def hold_edges(t: float) -> None:
-            for barrier, past in walls:
-                rebate = rebate_value(barrier, t, contract.rates, contract.horizon)
-                values[:, self.live, past] = values[:, -1:, past] if self.has_afterlife else 0.0
-                values[0, self.live, past] += rebate
-            if len(nodes):
-                values[:, layers, nodes] = values[:, sources[layers, nodes], nodes]
-
-        for step in range(n_steps):
-            hold_edges(end - step * dt)
-            step_back(values[:, -1:] if is_over else values, self.sign, rates, dt, spacing)
-            values *= math.exp(-rate * dt)
-            self._exercise(values, offer)
-        hold_edges(start)
-        self._exercise(values, offer)
 
 
 def _nodes(contract: Contract, n_nodes: int, quotes: Sequence[Quote]) -> Array:

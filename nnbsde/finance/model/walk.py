@@ -16,7 +16,7 @@ from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
 from nnbsde.finance.terms.script.barriers import rebate_value
-from nnbsde.finance.terms.script.holdings import LEAST_LEFT
+from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.move import terminal_reward
 from nnbsde.runtime.streams import Stream
@@ -110,8 +110,7 @@ def walk(
 
 def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
     amounts = [dict(asset.cash_dividends).get(t, 0.0) for asset in contract.assets]
-    spots = x[:, : len(amounts)]
-    left = (spots - x.new_tensor(amounts)).maximum(LEAST_LEFT * spots)
+    left = after_dividend(x[:, : len(amounts)], x.new_tensor(amounts))
     return torch.cat([left, x[:, len(amounts) :]], 1)
 
 

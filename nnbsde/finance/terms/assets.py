@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.periods import read_periods
 from nnbsde.finance.terms.reading import Reading
@@ -26,10 +26,12 @@ class Asset:
     periods: tuple[tuple[float, float, float], ...]
     cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
 
+    def period_at(self, t: float) -> int:
+        """The index of the period in force from `t` on."""
+        return min(bisect_right([end for end, *_ in self.periods], t), len(self.periods) - 1)
+
     def band(self, t: float) -> tuple[float, float]:
-        """The volatility band in force from `t` on."""
-        ends = [period[0] for period in self.periods]
-        return self.periods[min(bisect_right(ends, t), len(ends) - 1)][1:]
+        return self.periods[self.period_at(t)][1:]
 
     def until(self, end: float) -> "Asset":
         """Without the dividends that come later."""
@@ -49,21 +51,23 @@ def asset_index(name: Any, assets: dict[str, str], field: str) -> int:
     if (key := fields.folded(name)) not in assets:
         key = key.strip("`")  # as a formula writes it
     if key not in assets:
-        raise InputError(f"{field}: {unknown_name('asset', name, assets.values())}")
+        raise FieldError(field, f": {unknown_name('asset', name, assets.values())}")
     return list(assets).index(key)
 
 
 def asset_names(assets: Any) -> list[str]:
     if not isinstance(assets, Mapping) or not assets:
-        raise InputError("assets must map names to terms, as in ACME: {spot: 90, volatility: 0.2}")
+        raise FieldError(
+            "assets", " must map names to terms, as in ACME: {spot: 90, volatility: 0.2}"
+        )
     if len(assets) > MOST_ASSETS:
-        raise InputError(f"assets: {len(assets)} are over the limit of {MOST_ASSETS}")
+        raise FieldError("assets", f": {len(assets)} are over the limit of {MOST_ASSETS}")
     names: dict[str, str] = {}
     for name in (fields.tidy(key).strip("`") for key in assets):
         if not name or not name.isprintable() or len(name) > 100:
-            raise InputError(f"assets: {fields.shown(name)} is no name of 1 to 100 characters")
+            raise FieldError("assets", f": {fields.shown(name)} is no name of 1 to 100 characters")
         if fields.folded(name) in names:
-            raise InputError(f"assets: {name!r} is given twice (letter case does not count)")
+            raise FieldError("assets", f": {name!r} is given twice (letter case does not count)")
         names[fields.folded(name)] = name
     return list(names.values())
 
@@ -85,7 +89,7 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
     def band(stated: Any) -> tuple[float, float]:
         low, high = reading.volatility(stated, f"{field}.volatility")
         if low < 0:
-            raise InputError(f"{field}.volatility must not be negative")
+            raise FieldError(f"{field}.volatility", " must not be negative")
         return low, high
 
     spot = _price(terms["spot"], f"{field}.spot", reading)
@@ -103,7 +107,7 @@ def _terms(name: str, terms: Any) -> dict[str, Any]:
 
 def _price(value: Any, field: str, reading: Reading) -> float:
     if not 1e-9 <= (price := reading.spot(value, field)) <= 1e12:
-        raise InputError(f"{field} must be positive, from 1e-9 to 1e12, not {price:g}")
+        raise FieldError(field, f" must be positive, from 1e-9 to 1e12, not {price:g}")
     return price
 
 
@@ -112,19 +116,19 @@ def _cash_dividends(
 ) -> tuple[tuple[float, float], ...]:
     entries = [stated] if isinstance(stated, Mapping) else stated
     if not isinstance(entries, list | tuple) or len(entries) > MOST_DATES:
-        raise InputError(f"{field} must be a list such as [{{date: 6M, amount: 3}}]")
+        raise FieldError(field, " must be a list such as [{date: 6M, amount: 3}]")
     found: dict[float, float] = {}
     for number, entry in enumerate(entries, 1):
         where = f"{field}[{number}]"
         entry = fields.mapping(entry, where, ("date", "amount"), ("date", "amount"))
         t = reading.signed_time(entry["date"], f"{where}.date")
         if t in found:
-            raise InputError(f"{where}.date is given twice; add the two amounts up")
+            raise FieldError(f"{where}.date", " is given twice; add the two amounts up")
         found[t] = reading.spot(entry["amount"], f"{where}.amount")
         if not 0 <= found[t] < spot:
-            raise InputError(
-                f"{where}.amount must lie from 0 to below the spot of {spot:g}, not "
-                f"{found[t]:g}; check its unit"
+            raise FieldError(
+                f"{where}.amount",
+                f" must lie from 0 to below the spot of {spot:g}, not {found[t]:g}; check its unit",
             )
         if t > maturity:
             late = reading.moment(t)

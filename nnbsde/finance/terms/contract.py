@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nnbsde.errors import InputError, InputWarning
+from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import Asset, asset_names, read_asset, read_start
 from nnbsde.finance.terms.book.position import Position
@@ -191,7 +191,7 @@ def read_contract_file(
             # In Python it is `solve` that finds this out, with a NumericalError.
             _rehearse(terms_of(made), with_payoff=True)
     except InputError as error:
-        line = not str(error).startswith("book") and document.line_of(str(error))  # has its own
+        line = isinstance(error, FieldError) and document.line_of(error.place)
         raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
     return made
 
@@ -199,9 +199,9 @@ def read_contract_file(
 def _refuse_clashes(terms: Terms) -> None:
     if terms.script.may_end_early and any(leg.type == "stock" for leg in terms.positions):
         cause = "knock_in" if terms.knock_ins else "knock_out" if terms.knock_outs else "events"
-        raise InputError(f"{cause} would cancel the book's stock too; take the stock out")
+        raise FieldError(cause, " would cancel the book's stock too; take the stock out")
     if terms.exercise_dates != [] and (terms.positions or not terms.has_payoff):
-        raise InputError("exercise applies to a payoff alone; price the book separately")
+        raise FieldError("exercise", " applies to a payoff alone; price the book separately")
     if (n_dates := len(terms.event_dates)) > MOST_DATES:
         raise InputError(
             f"the contract has {n_dates} distinct dates, over the limit of {MOST_DATES}"
@@ -225,9 +225,11 @@ def _stand_in(variables: Any) -> str:
 def _valuation_date(value: Any) -> date | None:
     today = None if value is None else calendar_date(value, "valuation_date")
     if value is not None and today is None:
-        raise InputError(f"valuation_date must be a date, YYYY-MM-DD, not {fields.shown(value)}")
+        raise FieldError(
+            "valuation_date", f" must be a date, YYYY-MM-DD, not {fields.shown(value)}"
+        )
     if today and today.year + LONGEST_MATURITY >= date.max.year:
-        raise InputError(f"valuation_date: the year {today.year} is too late; write YYYY-MM-DD")
+        raise FieldError("valuation_date", f": the year {today.year} is too late; write YYYY-MM-DD")
     return today
 
 
@@ -244,14 +246,15 @@ def _maturity(
     needs_own = not is_book_alone or last_position == 0  # stock alone has no last date
     if value is None:
         if needs_own:
-            raise InputError("maturity is missing; add it, in years or as a date")
+            raise FieldError("maturity", " is missing; add it, in years or as a date")
         return last_position
     maturity = reading.time(value, "maturity")
     if maturity == 0:
-        raise InputError("maturity must lie after the valuation date")
+        raise FieldError("maturity", " must lie after the valuation date")
     if last_position > maturity:
-        raise InputError(
-            f"maturity {maturity:g} is before the book's last date, {last_position:g}; "
-            "move it, or leave it out if there is no payoff"
+        raise FieldError(
+            "maturity",
+            f" {maturity:g} is before the book's last date, {last_position:g}; "
+            "move it, or leave it out if there is no payoff",
         )
     return maturity if needs_own else last_position

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import asset_index
 
@@ -48,16 +48,17 @@ def read_correlation(correlation: Any, names: Sequence[str]) -> CorrelationBands
         field = f"correlation of {names[i]} and {names[j]}"
         band = _band(value, field)
         if i == j and band != (1, 1):
-            raise InputError(f"{field} must be 1; name two different assets")
+            raise FieldError(field, " must be 1; name two different assets")
         if given.setdefault((min(i, j), max(i, j)), band) != band:
-            raise InputError(f"{field} is given twice, with different values; keep one")
+            raise FieldError(field, " is given twice, with different values; keep one")
         bounds[i, j] = bounds[j, i] = band
     bounds[range(d), range(d)] = 1
     low, high = bounds[..., 0].copy(), bounds[..., 1].copy()
     if d > MOST_ASSETS_WITH_UNCERTAIN_CORRELATION and not np.array_equal(low, high):
-        raise InputError(
-            f"correlation: bands are limited to {MOST_ASSETS_WITH_UNCERTAIN_CORRELATION} assets; "
-            f"with {d}, give each pair one number"
+        raise FieldError(
+            "correlation",
+            f": bands are limited to {MOST_ASSETS_WITH_UNCERTAIN_CORRELATION} assets; "
+            f"with {d}, give each pair one number",
         )
     valid_matrix_between(low, high, np)
     return CorrelationBands(low, high)
@@ -66,7 +67,7 @@ def read_correlation(correlation: Any, names: Sequence[str]) -> CorrelationBands
 def _band(value: Any, field: str) -> tuple[float, float]:
     low, high = numbers.band(value, field, math.inf)
     if low < -1 or high > 1:
-        raise InputError(f"{field} must lie between -1 and 1; write 50% or 0.5 for a half")
+        raise FieldError(field, " must lie between -1 and 1; write 50% or 0.5 for a half")
     return low, high
 
 
@@ -84,14 +85,18 @@ def _named_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Iterator[tup
             listed = [(parts if len(parts) == 2 else fields.tidy(key).split(), value)]
         for pair, entry in listed:
             if len(pair) != 2:
-                raise InputError(f"correlation: {key!r} must name two assets, as in 'ACME, BOLT'")
+                raise FieldError(
+                    "correlation", f": {key!r} must name two assets, as in 'ACME, BOLT'"
+                )
             first, second = (asset_index(name, assets, "correlation") for name in pair)
             yield first, second, entry
 
 
 def _matrix_entries(rows: Sequence[Any], d: int) -> Iterator[tuple[int, int, Any]]:
     if len(rows) != d or any(not isinstance(row, list | tuple) or len(row) != d for row in rows):
-        raise InputError(f"correlation: a matrix needs {d} rows of {d}, in the order of the assets")
+        raise FieldError(
+            "correlation", f": a matrix needs {d} rows of {d}, in the order of the assets"
+        )
     return ((i, j, entry) for i, row in enumerate(rows) for j, entry in enumerate(row))
 
 
@@ -109,8 +114,9 @@ def valid_matrix_between(low: Any, high: Any, library: ModuleType) -> Any:
                 return matrix
             lifted = (vectors * values.clip(min=margin + 1e-6)) @ vectors.T
             matrix = ((lifted + lifted.T) / 2).clip(low, high)
-    raise InputError(
-        "correlation: no valid (positive semi-definite) matrix lies within these bounds; widen "
+    raise FieldError(
+        "correlation",
+        ": no valid (positive semi-definite) matrix lies within these bounds; widen "
         f"them or move them towards zero. With {len(low)} assets, one correlation for all pairs "
-        f"cannot be below {-1 / (len(low) - 1):.3g}"
+        f"cannot be below {-1 / (len(low) - 1):.3g}",
     )

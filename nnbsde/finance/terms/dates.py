@@ -7,7 +7,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import tidy
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -44,12 +44,12 @@ def calendar_date(value: Any, field: str, order: DateOrder | None = None) -> dat
     if not isinstance(value, str | int) or (readings := _readings(tidy(value))) is None:
         return None
     if not readings:
-        raise InputError(f"{field}: {tidy(value)!r} is not in the calendar; write YYYY-MM-DD")
+        raise FieldError(field, f": {tidy(value)!r} is not in the calendar; write YYYY-MM-DD")
     if order in readings:
         return readings[order]
     if len(days := sorted(set(readings.values()))) > 1:
         choices = " or ".join(day.isoformat() for day in days)
-        raise InputError(f"{field}: {tidy(value)!r} is ambiguous; write {choices}")
+        raise FieldError(field, f": {tidy(value)!r} is ambiguous; write {choices}")
     return days[0]
 
 

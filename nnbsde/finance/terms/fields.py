@@ -8,7 +8,7 @@ from datetime import date
 from os import PathLike
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError, InputError
 from nnbsde.spelling import unknown
 
 _MOST_VALUES = 2_000_000  # YAML aliases can make a small file expand without end
@@ -41,18 +41,18 @@ def mapping(
 ) -> dict[str, Any]:
     """`value` with its keys in their standard spelling; unknown or missing ones are refused."""
     if not isinstance(value, Mapping):
-        raise InputError(f"{field} must be a mapping of {', '.join(keys)}, not {shown(value)}")
+        raise FieldError(field, f" must be a mapping of {', '.join(keys)}, not {shown(value)}")
     found: dict[str, Any] = {}
     for key, entry in value.items():
         if keyword(key) not in keys:
             comma = ". Inside {...} write decimals with a point" if str(key)[:1].isdigit() else ""
-            raise InputError(f"{field}: {unknown('key', key, keys)}{comma}")
+            raise FieldError(field, f": {unknown('key', key, keys)}{comma}", f"{field}.{key}")
         if keyword(key) in found:
-            raise InputError(f"{field}: {keyword(key)} is given twice; keep one")
+            raise FieldError(field, f": {keyword(key)} is given twice; keep one")
         found[keyword(key)] = entry
     for key in required:
         if found.get(key) is None:
-            raise InputError(f"{field}: {key} is missing; add it")
+            raise FieldError(field, f": {key} is missing; add it")
     return {key: entry for key, entry in found.items() if entry is not None}
 
 

@@ -5,7 +5,7 @@ import re
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import shown, tidy
 
 CURRENCY_SIGNS = "$€£¥"
@@ -44,7 +44,7 @@ def written(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT
     elif isinstance(value, int | float) and not isinstance(value, bool):
         parsed = Written(float(value) if abs(value) < _TOO_LARGE else math.inf)
     if not math.isfinite(parsed.value) or (parsed.is_share and parsed.currency):
-        raise InputError(f"{field} must be a finite number, not {shown(value)}")
+        raise FieldError(field, f" must be a finite number, not {shown(value)}")
     return parsed
 
 
@@ -52,14 +52,14 @@ def number(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT)
     """A number that has no unit."""
     if (parsed := written(value, field, mark)).is_share or parsed.currency:
         unit = "a percentage" if parsed.is_share else "an amount of money"
-        raise InputError(f"{field}: {shown(value)} is {unit}; give a plain number")
+        raise FieldError(field, f": {shown(value)} is {unit}; give a plain number")
     return parsed.value
 
 
 def amount(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
     """A sum of money, with or without its currency's sign."""
     if (parsed := written(value, field, mark)).is_share:
-        raise InputError(f"{field}: {shown(value)} is a percentage; give the amount itself")
+        raise FieldError(field, f": {shown(value)} is a percentage; give the amount itself")
     return parsed.value
 
 
@@ -69,9 +69,10 @@ def level(
     """A price of an asset, given as an amount or in percent of its `spot`."""
     parsed = written(value, field, mark)
     if parsed.is_share and tidy(value).startswith("+"):
-        raise InputError(
-            f"{field}: {shown(value)} is ambiguous; write {100 + 100 * parsed.value:g}% for a "
-            f"rise from the spot, or {100 * parsed.value:g}% for that share of it"
+        raise FieldError(
+            field,
+            f": {shown(value)} is ambiguous; write {100 + 100 * parsed.value:g}% for a "
+            f"rise from the spot, or {100 * parsed.value:g}% for that share of it",
         )
     # 15 digits undo the product's rounding, so that 110% of 100 is 110.
     return float(f"{parsed.value * spot:.15g}") if parsed.is_share else parsed.value
@@ -110,7 +111,7 @@ def _from_text(text: str, field: str, mark: DecimalMark) -> Written:
     point = _decimal_mark_in(digits, mark, has_exponent=bool(exponent))
     if point is None:
         as_whole, as_decimal = re.sub("[.,]", "", digits), digits.replace(",", ".")
-        raise InputError(f"{field}: {text!r} is ambiguous; write {as_whole} or {as_decimal}0")
+        raise FieldError(field, f": {text!r} is ambiguous; write {as_whole} or {as_decimal}0")
     whole, _, decimals = digits.partition(point)
     separator = "." if point == "," else ","
     if separator in whole and not _is_grouped(whole, separator):
@@ -158,14 +159,16 @@ def fraction(value: Any, field: str, largest_plain: float, what: str = "a rate")
     """A rate given as 0.2 or as 20%. A bare number above `largest_plain` could be either."""
     parsed, is_share, currency = written(value, field)
     if currency:
-        raise InputError(
-            f"{field}: {shown(value)} is an amount of money, but this key takes {what}; "
-            "write it as a percentage, such as 2%"
+        raise FieldError(
+            field,
+            f": {shown(value)} is an amount of money, but this key takes {what}; "
+            "write it as a percentage, such as 2%",
         )
     if abs(parsed) > largest_plain and not is_share:
-        raise InputError(
-            f"{field}: {parsed:g} is ambiguous; write {parsed:g}% or {parsed / 100:g}, "
-            f"or {parsed * 100:g}% if you do mean that much"
+        raise FieldError(
+            field,
+            f": {parsed:g} is ambiguous; write {parsed:g}% or {parsed / 100:g}, "
+            f"or {parsed * 100:g}% if you do mean that much",
         )
     return parsed
 
@@ -174,11 +177,11 @@ def band(value: Any, field: str, largest_plain: float) -> tuple[float, float]:
     """[low, high], or one number for both."""
     ends = list(value) if isinstance(value, list | tuple) else [value]
     if len(ends) not in (1, 2):
-        raise InputError(
-            f"{field} must be one number or a band [low, high] with decimal points, "
-            f"not {shown(value)}"
+        raise FieldError(
+            field,
+            f" must be one number or a band [low, high] with decimal points, not {shown(value)}",
         )
     low, high = fraction(ends[0], field, largest_plain), fraction(ends[-1], field, largest_plain)
     if low > high:
-        raise InputError(f"{field}: the band is reversed; write [{high:g}, {low:g}]")
+        raise FieldError(field, f": the band is reversed; write [{high:g}, {low:g}]")
     return low, high

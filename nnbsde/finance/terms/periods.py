@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.times import MOST_DATES
@@ -48,17 +48,17 @@ def read_periods(
     key = field.rpartition(".")[2]
     by_period = isinstance(value, list | tuple) and any(isinstance(e, Mapping) for e in value)
     if by_period and len(value) > MOST_DATES:
-        raise InputError(f"{field}: {len(value)} periods are over the limit of {MOST_DATES}")
+        raise FieldError(field, f": {len(value)} periods are over the limit of {MOST_DATES}")
     periods: list[tuple[float, _Value]] = []
     for entry in value if by_period else [{key: value}]:
         entry = fields.mapping(entry, field, ("until", key), (key,))
         found = read(entry[key])
         end = reading.time(entry["until"], f"{field}.until") if "until" in entry else math.inf
         if end <= (periods[-1][0] if periods else 0):
-            raise InputError(f"{field}: each period needs an `until` later than the one before")
+            raise FieldError(field, ": each period needs an `until` later than the one before")
         periods.append((end, found))
     if periods[-1][0] < maturity:
-        raise InputError(
-            f"{field}: the periods end before maturity, or a quote's; drop the last `until`"
+        raise FieldError(
+            field, ": the periods end before maturity, or a quote's; drop the last `until`"
         )
     return periods

@@ -85,10 +85,10 @@ class Reading:
             return on_calendar((day - self.today).days / DAYS_A_YEAR)
         return self.time(value, where)
 
-    def moment(self, t: float) -> str:
+    def moment(self, t: float, digits: int = 6) -> str:
         """The nearest date or, without a valuation date, the years."""
         if self.today is None:
-            return f"{t:g} year{'s' * (t != 1)}"
+            return f"{t:.{digits}g} year{'s' * (t != 1)}"
         return str(self.today + timedelta(round(t * DAYS_A_YEAR)))
 
     def rate(self, value: Any, where: str, what: str) -> float:

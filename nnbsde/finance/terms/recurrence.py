@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dateutil.relativedelta import FR, MO, relativedelta
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.fields import folded, shown, tidy
 from nnbsde.finance.terms.reading import Reading
@@ -52,25 +52,26 @@ def recurring(text: str, field: str, reading: Reading) -> list[date] | list[floa
     With no `to` it ends at maturity, and with no `from` it is counted back to just after today.
     """
     if not (words := _SCHEDULE.fullmatch(folded(text))):
-        raise InputError(
-            f"{field}: cannot read {shown(text)}; write it like 'quarterly from 2027-04-05 to "
-            "2029-01-05' or 'every 2M from 6M to 2Y'"
+        raise FieldError(
+            field,
+            f": cannot read {shown(text)}; write it like 'quarterly from 2027-04-05 to "
+            "2029-01-05' or 'every 2M from 6M to 2Y'",
         )
     reading.recurrences.append(field)
     period = _Period.of(words["span"] or _FREQUENCIES[words["often"]])
     stated = [words["first"], words["last"] or reading.maturity_as_written]
     first, last = (end and calendar_date(end, field, reading.order) for end in stated)
     if stated[0] and bool(first) != bool(last):
-        raise InputError(f"{field}: give both from and to as dates, or both as spans such as 6M")
+        raise FieldError(field, ": give both from and to as dates, or both as spans such as 6M")
     only_weekdays = words["often"] == "weekdays"
     if not last:
         if words["roll"] or only_weekdays:
-            raise InputError(f"{field}: only dates have weekends, so give from and to as dates")
+            raise FieldError(field, ": only dates have weekends, so give from and to as dates")
         start, end = (None if each is None else reading.time(each, field) for each in stated)
         assert end is not None
         return _in_years(start, end, period, field)
     if reading.today is None:
-        raise InputError(f"{field} has dates, so the contract needs a valuation_date")
+        raise FieldError(field, " has dates, so the contract needs a valuation_date")
     reading.time(max(last, first or last, reading.today), field)  # refuses one that is too late
     days = _on_calendar(first or None, last, period, words["roll"], reading.today, field)
     return [day for day in days if not only_weekdays or day.weekday() < _SATURDAY]
@@ -80,9 +81,10 @@ def _in_years(first: float | None, last: float, period: _Period, field: str) -> 
     earliest = _SAME_TIME if first is None else first - _SAME_TIME
     times = _while(lambda i: last - i * period.years, lambda t: t >= earliest, field)[::-1]
     if first is not None and (not times or times[0] - first > _SAME_TIME):
-        raise InputError(
-            f"{field}: {last:g} years is not a whole number of periods after {first:g}; "
-            "move one of them, or list the dates"
+        raise FieldError(
+            field,
+            f": {last:g} years is not a whole number of periods after {first:g}; "
+            "move one of them, or list the dates",
         )
     return [on_calendar(abs(t)) for t in times]
 
@@ -102,9 +104,10 @@ def _on_calendar(
     days = _while(nth, lambda day: day <= end if first else day > today, field)
     if first and days[-1:] != [end]:
         nearest = " or ".join(map(str, [*days[-1:], nth(len(days))]))
-        raise InputError(
-            f"{field}: {tidy(last)} is not a whole number of periods after {first}; "
-            f"end on {nearest}, or list the dates"
+        raise FieldError(
+            field,
+            f": {tidy(last)} is not a whole number of periods after {first}; "
+            f"end on {nearest}, or list the dates",
         )
     return sorted(set(days))
 
@@ -123,7 +126,7 @@ def _while(nth: Callable[[int], Any], is_inside: Callable[[Any], bool], field: s
     try:
         found = list(islice(takewhile(is_inside, map(nth, count())), most + 1))
     except (ValueError, OverflowError):
-        raise InputError(f"{field}: the period is too long for the calendar") from None
+        raise FieldError(field, ": the period is too long for the calendar") from None
     if len(found) > most:
-        raise InputError(f"{field} has more than the limit of {MOST_DATES} dates")
+        raise FieldError(field, f" has more than the limit of {MOST_DATES} dates")
     return found

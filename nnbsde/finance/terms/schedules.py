@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.reading import Reading
@@ -24,22 +24,24 @@ def read_dates(schedule: Any, field: str, maturity: float, reading: Reading) -> 
     else:
         text = fields.tidy(schedule)
         if not (text.isdecimal() and len(text) < 10 and 1 <= int(text) <= MOST_DATES):
-            raise InputError(
-                f"{field} must be a list of dates such as [3M, 6M], a count from 1 to "
-                f"{MOST_DATES}, or a schedule such as quarterly, not {fields.shown(schedule)}"
+            raise FieldError(
+                field,
+                " must be a list of dates such as [3M, 6M], a count from 1 to "
+                f"{MOST_DATES}, or a schedule such as quarterly, not {fields.shown(schedule)}",
             )
         return [on_calendar(maturity * (i + 1) / int(text)) for i in range(int(text))]
     if not 1 <= len(times) <= MOST_DATES:
-        raise InputError(f"{field} must list from 1 to {MOST_DATES} dates, not {len(times)}")
+        raise FieldError(field, f" must list from 1 to {MOST_DATES} dates, not {len(times)}")
     if len(set(times)) < len(times):
-        raise InputError(f"{field} lists a date twice; keep one")
+        raise FieldError(field, " lists a date twice; keep one")
     if times[-1] > maturity:
         if is_recurrence(schedule) or any(calendar_date(entry, field) for entry in entries):
             late, last = reading.moment(times[-1]), reading.moment(maturity)
-            raise InputError(f"{field}: {late} is after the maturity, {last}; move one of them")
-        raise InputError(
-            f"{field}: {times[-1]:g} years is after the maturity of {maturity:g}; "
-            "a bare number is years, so write days as 90d and months as 6M"
+            raise FieldError(field, f": {late} is after the maturity, {last}; move one of them")
+        raise FieldError(
+            field,
+            f": {times[-1]:g} years is after the maturity of {maturity:g}; "
+            "a bare number is years, so write days as 90d and months as 6M",
         )
     return times
 
@@ -59,7 +61,9 @@ def read_exercise(exercise: Any, maturity: float, reading: Reading) -> list[floa
         styles: dict[str, list[float] | None] = {"european": [], "american": None}
         if fields.folded(exercise) not in styles:
             message = unknown("style", exercise, styles)
-            raise InputError(f"exercise: {message} (for a Bermudan, list the dates or count them)")
+            raise FieldError(
+                "exercise", f": {message} (for a Bermudan, list the dates or count them)"
+            )
         return styles[fields.folded(exercise)]
     return [t for t in dates_to_come(exercise, "exercise", maturity, reading) if t < maturity]
 
@@ -72,8 +76,9 @@ def _is_one_date(value: Any, field: str, maturity: float, reading: Reading) -> b
     if not text[:1].isdigit() or numbers.is_number(text):
         return False
     if reading.signed_time(value, field) < maturity:
-        raise InputError(
-            f"{field}: {fields.shown(value)} is ambiguous; write [{text}] for that one date, "
-            f"or every {text}"
+        raise FieldError(
+            field,
+            f": {fields.shown(value)} is ambiguous; write [{text}] for that one date, "
+            f"or every {text}",
         )
     return True

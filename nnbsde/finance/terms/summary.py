@@ -3,12 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from datetime import timedelta
 from itertools import combinations, groupby
 
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script.barriers import level_words
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.times import DAYS_A_YEAR
@@ -133,10 +133,7 @@ def _time(t: float, terms: Terms) -> str:
 
 
 def short_time(t: float, terms: Terms) -> str:
-    """The nearest date or, without a valuation date, the years."""
-    if terms.valuation_date is None:
-        return f"{t:.4g} year{'s' * (t != 1)}"
-    return str(terms.valuation_date + timedelta(round(t * DAYS_A_YEAR)))
+    return Reading(terms.valuation_date).moment(t, digits=4)
 
 
 def short_times(times: Sequence[float], terms: Terms) -> str:

@@ -89,9 +89,10 @@ class Document(NamedTuple):
     contents: Any  # mappings, lists and strings
     root: Any  # the same as YAML's nodes, which know their lines
 
-    def line_of(self, message: str) -> int | None:
-        """The line of the field with which `message` begins, such as events[2].pay."""
-        rest = re.sub(r"^([^:]*): unknown key '([^']*)'", r"\1.\2:", f".{folded(message)}")
+    def line_of(self, field: str) -> int | None:
+        """The line of a field such as events[2].pay, or of as much of it as the file has."""
+        if (rest := f".{folded(field)}").startswith(".book"):  # whose fields name their own rows
+            return None
         node, line = self.root, None
         while True:
             steps = [

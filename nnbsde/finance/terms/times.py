@@ -4,7 +4,7 @@ import re
 from datetime import date
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.dates import DateOrder, calendar_date
 from nnbsde.finance.terms.fields import folded, shown
 from nnbsde.finance.terms.numbers import DecimalMark, number
@@ -31,19 +31,20 @@ def years(
     if (day := calendar_date(value, field, order)) is None:
         time = duration(value, field, mark)
     elif today is None:
-        raise InputError(f"{field} is a date, so the contract needs a valuation_date")
+        raise FieldError(field, " is a date, so the contract needs a valuation_date")
     else:
         time = (day - today).days / DAYS_A_YEAR
     if time < 0:
-        raise InputError(f"{field}: {shown(value)} lies in the past; give a later one")
+        raise FieldError(field, f": {shown(value)} lies in the past; give a later one")
     if _SPREADSHEET_DAYS[0] <= time < _SPREADSHEET_DAYS[1]:
-        raise InputError(
-            f"{field}: {shown(value)} looks like a spreadsheet's number for a date; "
-            "format it as a date, or write YYYY-MM-DD"
+        raise FieldError(
+            field,
+            f": {shown(value)} looks like a spreadsheet's number for a date; "
+            "format it as a date, or write YYYY-MM-DD",
         )
     if time > LONGEST_MATURITY:
-        raise InputError(
-            f"{field}: {shown(value)} is over {LONGEST_MATURITY:g} years away; {_FORMS}"
+        raise FieldError(
+            field, f": {shown(value)} is over {LONGEST_MATURITY:g} years away; {_FORMS}"
         )
     return on_calendar(time)
 
@@ -58,8 +59,8 @@ def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POIN
         return int(ratio[1]) / float(ratio[2])
     try:
         return number(value, field, mark)
-    except InputError as error:
-        raise InputError(f"{error} ({_FORMS})") from None
+    except FieldError as error:
+        raise FieldError(field, f"{error.rest} ({_FORMS})") from None
 
 
 def _divides_a_year(parts: float) -> bool:

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from nnbsde.errors import InputError
+from nnbsde.finance.grid.driver import Array
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.model.grid import Grid
-from nnbsde.finance.terms.quotes.option_grid import Array, interpolated
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import Settings
@@ -93,8 +93,7 @@ def _alone(contract: Contract) -> dict[int, Contract]:
 
 
 def _plane(grid: Grid, quantities: Array) -> Plane:
-    values, spot = grid.values_at(0.0, quantities.tolist())[:, 0], grid.contract.initial_state[:1]
-    today = interpolated(grid.spots, values, np.array(spot))[:, 0]
+    today = grid.solved(0.0, quantities.tolist()).at(np.array([grid.asset.spot]))[:, 0, 0]
     return Plane(grid.sign * today[0], today[1:])
 
 

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnbsde.finance.grid.driver import Driver, Slice, spot_range
 from nnbsde.finance.model.formula import after_events
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.quotes.option_grid import Slice, worst_cases
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.holdings import book_events
 from nnbsde.problem.base import sign_of
 
-_NODES = 501  # prices are then good to about a ten-thousandth
+_NODES = 501
 # A slice is kept once it is this share further from the next expiry than the last one that was.
 _THINNING = 0.05
 
@@ -84,9 +84,11 @@ class _Table:
     def __init__(self, options: HeldOptions, index: int, held: list[tuple[Quote, float]]) -> None:
         quotes, terms = [quote for quote, _ in held], options.terms
         holdings = -np.array([[quantity for _, quantity in held]])
-        grid = worst_cases(terms.assets[index], terms.rates, quotes, holdings, _NODES, True)
-        kept = _thinned(list(grid))[::-1]
-        spots, values = kept[0].spots, options.sign * np.array([each.values[0] for each in kept])
+        market = terms.assets[index], terms.rates
+        spots = np.geomspace(*spot_range(*market, max(q.maturity for q in quotes)), _NODES)
+        slices = Driver(*market, quotes).slices(holdings, lambda until: spots)
+        kept = _thinned([each._replace(values=each.values.copy()) for each in slices])[::-1]
+        values = options.sign * np.array([each.values[0, 0] for each in kept])
         slopes = np.diff(values) / np.diff(spots)
         bends = np.pad(2 * np.diff(slopes) / (spots[2:] - spots[:-2]), ((0, 0), (1, 1)))
         deltas = np.gradient(values, spots, axis=1)

@@ -22,7 +22,7 @@ from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
-from nnbsde.static_hedge.instruments import Instruments
+from nnbsde.static_hedge.instruments import Instruments, instruments_of
 from nnbsde.static_hedge.local_model import Block, LocalModel, Market, Proposal
 
 _PATHS = 4096
@@ -93,6 +93,11 @@ class QuotedOptions(Instruments):
         return sorted(
             quoted.intersection(asset for group in asset_groups(terms) for asset in group)
         )
+
+
+@instruments_of.register(Contract)
+def _quoted_options(contract: Contract) -> Instruments | None:
+    return QuotedOptions(contract) if terms_of(contract).quotes else None
 
 
 def _walk_steps(settings: Settings) -> int:

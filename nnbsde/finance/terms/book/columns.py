@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import folded
 from nnbsde.spelling import is_misspelling
 
@@ -122,19 +122,21 @@ def require_understood(columns: Sequence[Column], where: str) -> None:
     named = [column for column in columns if column.name]
     counts = Counter(folded(column.name) for column in named if column.role != IGNORE)
     if twice := [key for key, count in counts.items() if count > 1]:
-        raise InputError(f"{where}: the column {twice[0]} is given twice; keep one")
+        raise FieldError(where, f": the column {twice[0]} is given twice; keep one")
     if strange := [column.name for column in named if column.role is None]:
         meant = [role for role in ROLES if is_misspelling(strange[0], role)]
         example = ", ".join(f"{name!r}: {IGNORE}" for name in strange)
-        raise InputError(
-            f"{where}: unknown column {', '.join(map(repr, strange))}, which could change the "
+        raise FieldError(
+            where,
+            f": unknown column {', '.join(map(repr, strange))}, which could change the "
             f"price{f'; did you mean {meant[0]!r}?' if meant else '.'} In the contract, write "
             f"book: {{file: ..., columns: {{{example}}}}} to leave it out, or put one of "
-            f"{', '.join(ROLES)} in place of {IGNORE}"
+            f"{', '.join(ROLES)} in place of {IGNORE}",
         )
     for role in ("asset", "quantity"):
         if role not in (column.role for column in columns):
-            raise InputError(
-                f"{where}: {role} is missing; add it, or name its column with "
-                f"book: {{file: ..., columns: {{NAME: {role}}}}}"
+            raise FieldError(
+                where,
+                f": {role} is missing; add it, or name its column with "
+                f"book: {{file: ..., columns: {{NAME: {role}}}}}",
             )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.assets import asset_index
 from nnbsde.finance.terms.book.columns import IGNORE, Column, by_word, key_of
@@ -112,17 +112,18 @@ class PositionReader:
             return Position(asset, kind, 0.0, 0.0, quantity)
         for style in entry.values("style"):
             if key_of(style) not in ("european", "euro", "eu", "e"):
-                raise InputError(
-                    f"{where}: options are priced as European, not {shown(style)}; to price them "
-                    f"so, ignore that column with {self.key}: {{file: ..., columns: ...}}"
+                raise FieldError(
+                    where,
+                    f": options are priced as European, not {shown(style)}; to price them "
+                    f"so, ignore that column with {self.key}: {{file: ..., columns: ...}}",
                 )
         strike = _agreed(strikes, "strike", where)
         times = [reading.time(date, f"{where}: maturity") for date in dates]
         maturity = _agreed(times, "maturity", where)
         if strike < 0:
-            raise InputError(f"{where}: strike must not be negative")
+            raise FieldError(where, ": strike must not be negative")
         if maturity == 0:
-            raise InputError(f"{where}: maturity must lie after the valuation date")
+            raise FieldError(where, ": maturity must lie after the valuation date")
         return Position(asset, kind, strike, maturity, quantity)
 
     def _asset(self, entry: Entry) -> tuple[int, list[OptionSymbol]]:
@@ -137,9 +138,10 @@ class PositionReader:
         _agreed([name, *unrelated], "asset", where)
         for symbol in filter(None, symbols):
             if symbol.root[-1].isdigit() and not self.known_asset(symbol.root):
-                raise InputError(
-                    f"{where}: the digit in {symbol.root!r} marks an adjusted contract, "
-                    "which may deliver something else; state its terms without the symbol"
+                raise FieldError(
+                    where,
+                    f": the digit in {symbol.root!r} marks an adjusted contract, "
+                    "which may deliver something else; state its terms without the symbol",
                 )
         return index, list(filter(None, symbols))
 
@@ -147,7 +149,7 @@ class PositionReader:
         where, words = entry.where, [*entry.values("type"), *(symbol.type for symbol in symbols)]
         for word in words:
             if key_of(word) not in TYPE_OF:
-                raise InputError(f"{where}: {unknown('type', word, TYPES)}")
+                raise FieldError(where, f": {unknown('type', word, TYPES)}")
         said = [TYPE_OF[key_of(word)] for word in words]
         kinds = [kind for kind in said if kind in TYPES]
         if not kinds and not has_terms and "option" not in said:
@@ -155,8 +157,8 @@ class PositionReader:
             return "stock"
         kind = _agreed(kinds, "type", where)
         if kind == "stock" and (has_terms or "option" in said):
-            raise InputError(
-                f"{where}: stock has no strike or maturity; empty them, or change the type"
+            raise FieldError(
+                where, ": stock has no strike or maturity; empty them, or change the type"
             )
         return kind
 
@@ -168,9 +170,10 @@ class PositionReader:
             if is_derivative or option_symbol(text) or TOTAL.search(folded(text)):
                 hints.append(text)
         if hints:
-            raise InputError(
-                f"{entry.where}: type is missing, and {shown(hints[0])} may not be stock; "
-                "give the type, with an option's strike and maturity, or remove the row"
+            raise FieldError(
+                entry.where,
+                f": type is missing, and {shown(hints[0])} may not be stock; "
+                "give the type, with an option's strike and maturity, or remove the row",
             )
 
     def _quantity(self, entry: Entry, kind: str) -> float:
@@ -181,16 +184,17 @@ class PositionReader:
         quantity, sides = _agreed(counts, "quantity", where), entry.values("side")
         for side in sides:
             if key_of(side) not in _SIGN_OF:
-                raise InputError(f"{where}: side must be buy, sell, long or short, not {side!r}")
+                raise FieldError(where, f": side must be buy, sell, long or short, not {side!r}")
         if not entry.names("side") or (not sides and (self.has_signs or quantity <= 0)):
             return quantity
         sign = _agreed((_SIGN_OF[key_of(side)] for side in sides), "side", where)
         # In a book that writes its short positions as negative, a positive one is long.
         is_signed = self.has_signs or tidy(texts[0]).startswith("+")
         if is_signed and sign * quantity < 0:
-            raise InputError(
-                f"{where}: the side {sides[0]!r} contradicts the quantity {tidy(texts[0])}, as "
-                "this book's quantities have signs; correct one, or write all without a sign"
+            raise FieldError(
+                where,
+                f": the side {sides[0]!r} contradicts the quantity {tidy(texts[0])}, as "
+                "this book's quantities have signs; correct one, or write all without a sign",
             )
         return sign * abs(quantity)
 
@@ -201,9 +205,10 @@ class PositionReader:
         ]
         if kind == "stock":
             if set(given) - {0, 1}:
-                raise InputError(
-                    f"{where}: stock with a multiplier of {given[0]:g} is ambiguous; "
-                    "give the number of shares, and a multiplier of 1"
+                raise FieldError(
+                    where,
+                    f": stock with a multiplier of {given[0]:g} is ambiguous; "
+                    "give the number of shares, and a multiplier of 1",
                 )
             return 1.0
         if self.multiplier is not None:
@@ -211,11 +216,12 @@ class PositionReader:
         if not given and not entry.names("multiplier"):
             return self._assumed_multiplier(entry, has_symbol)
         if (multiplier := _agreed(given, "multiplier", where)) <= 0:
-            raise InputError(f"{where}: multiplier must be positive")
+            raise FieldError(where, ": multiplier must be positive")
         if multiplier != 1 and "shares" in entry.names("quantity"):
-            raise InputError(
-                f"{where}: Shares with a multiplier is ambiguous; call the column Contracts, "
-                "or leave the multiplier out"
+            raise FieldError(
+                where,
+                ": Shares with a multiplier is ambiguous; call the column Contracts, "
+                "or leave the multiplier out",
             )
         return multiplier
 
@@ -234,11 +240,12 @@ class PositionReader:
 def _agreed(values: Iterable[_Term], term: str, where: str) -> _Term:
     distinct = list(dict.fromkeys(values))
     if not distinct:
-        raise InputError(f"{where}: {term} is missing; add it")
+        raise FieldError(where, f": {term} is missing; add it")
     if len(distinct) > 1:
-        raise InputError(
-            f"{where}: the row gives the {term} as both {distinct[0]!r} and {distinct[1]!r}; "
-            "correct one, or ignore a column with {file: ..., columns: {NAME: ignore}}"
+        raise FieldError(
+            where,
+            f": the row gives the {term} as both {distinct[0]!r} and {distinct[1]!r}; "
+            "correct one, or ignore a column with {file: ..., columns: {NAME: ignore}}",
         )
     return distinct[0]
 

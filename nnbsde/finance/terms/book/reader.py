@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.columns import (
     IGNORE,
@@ -86,8 +86,8 @@ def located(book: Any, folder: Path) -> Any:
 def _listed(row: Any, number: int) -> Entry:
     where = f"book, position {number}"
     if not isinstance(row, Mapping):
-        raise InputError(
-            f"{where} must be a mapping of {', '.join(ROLES[:5])}, not {fields.shown(row)}"
+        raise FieldError(
+            where, f" must be a mapping of {', '.join(ROLES[:5])}, not {fields.shown(row)}"
         )
     cells = [(column_named(str(key), {}), value) for key, value in row.items()]
     if strange := [column.name for column, _ in cells if column.role is None]:
@@ -100,14 +100,14 @@ def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> 
     stated = fields.mapping(stated, key, Source._fields, ("file",))
     columns: Any = stated.get("columns", {})
     if not isinstance(columns, Mapping):
-        raise InputError(f"{key}.columns must map names to meanings, as in {{Ticker: asset}}")
+        raise FieldError(f"{key}.columns", " must map names to meanings, as in {Ticker: asset}")
     roles = {key_of(name): fields.keyword(role) for name, role in columns.items()}
     for role in roles.values():
         if role not in (*known, IGNORE):
-            raise InputError(f"{key}.columns: {unknown('meaning', role, (*known, IGNORE))}")
+            raise FieldError(f"{key}.columns", f": {unknown('meaning', role, (*known, IGNORE))}")
     orders = {order.value: order for order in DateOrder}
     if "dates" in stated and fields.folded(stated["dates"]) not in orders:
-        raise InputError(f"{key}.dates must be one of {', '.join(orders)}")
+        raise FieldError(f"{key}.dates", f" must be one of {', '.join(orders)}")
     return Source(
         Path(str(stated["file"])),
         roles,
@@ -179,7 +179,8 @@ def _require_one_currency(entries: list[Entry]) -> None:
     for entry in entries:
         for currency in entry.values("currency"):
             if fields.folded(currency) != fields.folded(first := first or currency):
-                raise InputError(
-                    f"{entry.where} is in {currency}, but earlier rows are in {first}. "
-                    "No currency is converted, so price each currency's positions apart"
+                raise FieldError(
+                    entry.where,
+                    f" is in {currency}, but earlier rows are in {first}. "
+                    "No currency is converted, so price each currency's positions apart",
                 )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms.book.workbook import sheets_of
 from nnbsde.finance.terms.fields import tidy
 from nnbsde.finance.terms.text_files import ZIP_MARK, decoded, read_bytes
@@ -48,7 +48,7 @@ def read_table(path: Path, is_header: IsHeader, sheet: str | None, key: str) -> 
     if data.startswith(ZIP_MARK):
         return _workbook_table(sheets_of(data, path), path, is_header, sheet, key)
     if sheet is not None:
-        raise InputError(f"{key}.sheet is for a workbook, and {path} is text; leave it out")
+        raise FieldError(f"{key}.sheet", f" is for a workbook, and {path} is text; leave it out")
     return _csv_table(decoded(data, path).split("\n"), path, is_header)
 
 
@@ -60,7 +60,7 @@ def _workbook_table(
     key: str,
 ) -> Table | None:
     if chosen is not None and chosen not in sheets:
-        raise InputError(f"{key}.sheet: {unknown_name('sheet', chosen, sheets)}")
+        raise FieldError(f"{key}.sheet", f": {unknown_name('sheet', chosen, sheets)}")
     tables = {}
     for name in sheets if chosen is None else [chosen]:
         rows = [Row(line, cells) for line, cells in enumerate(sheets[name], 1) if any(cells)]

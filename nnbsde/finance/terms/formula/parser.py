@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import folded, shown, tidy
 from nnbsde.finance.terms.formula.levels import comparisons
 from nnbsde.finance.terms.formula.program import Formula, Instruction
@@ -31,9 +31,9 @@ _STRENGTHS |= dict.fromkeys(COMPARISONS, _COMPARISON)
 def parse_formula(text: object, field: str, scope: Scope) -> Formula:
     """Any statistic or touch that the formula uses is added to `scope`."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
-        raise InputError(f"{field} must be a formula such as max(A - 90, 0), not {shown(text)}")
+        raise FieldError(field, f" must be a formula such as max(A - 90, 0), not {shown(text)}")
     if len(str(text)) > LONGEST_FORMULA:
-        raise InputError(f"{field} is longer than the limit of {LONGEST_FORMULA} characters")
+        raise FieldError(field, f" is longer than the limit of {LONGEST_FORMULA} characters")
     parser = _Parser(Tokens(tidy(text), field), scope)
     parser.expression()
     if parser.tokens.next.kind != "end":

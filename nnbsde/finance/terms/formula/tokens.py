@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import folded
 from nnbsde.finance.terms.numbers import CURRENCY_SIGNS, evident_mark, is_number
 
@@ -88,6 +88,6 @@ class Tokens:
     def fail(self, token: Token, message: str) -> NoReturn:
         first = max(0, token.position - 30)
         excerpt, pointer = self.text[first : first + 70], " " * (token.position - first) + "^"
-        raise InputError(
-            f"{self.field}, character {token.position + 1}: {message}\n  {excerpt}\n  {pointer}"
+        raise FieldError(
+            self.field, f", character {token.position + 1}: {message}\n  {excerpt}\n  {pointer}"
         )

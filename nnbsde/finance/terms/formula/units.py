@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.formula.program import NUMBERS, Formula, Instruction
 from nnbsde.finance.terms.formula.scope import Scope
 from nnbsde.finance.terms.reading import Reading
@@ -94,8 +94,9 @@ class _Check:
             # At a spot of 1 the two readings agree.
             is_money = today != 1 if kind == "price" else kind == "other" and today > _LARGEST_RATIO
             if shares and is_money:
-                raise InputError(
-                    f"{self.field}: {100 * shares[0]:g}% next to a price is ambiguous; write "
+                raise FieldError(
+                    self.field,
+                    f": {100 * shares[0]:g}% next to a price is ambiguous; write "
                     f"{shares[0] * today:.10g} for that share of today's {today:.10g}, "
-                    f"or {shares[0]:.10g} for the number itself"
+                    f"or {shares[0]:.10g} for the number itself",
                 )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.book.columns import IGNORE, Column, by_word, column_named, key_of
 
 PRICE_ROLES = ("bid", "ask", "bid_volatility", "ask_volatility")
@@ -52,9 +52,10 @@ def layouts(
 ) -> dict[str | None, Layout]:
     """One layout under None, or one for "call" and one for "put" if they stand side by side."""
     if exotic := [n for n in header if _EXOTIC.search(key_of(n)) and key_of(n) not in given]:
-        raise InputError(
-            f"{where}: the column {exotic[0]!r} suggests options that are not plain; to leave it "
-            f"out, write quotes: {{file: ..., columns: {{{exotic[0]!r}: {IGNORE}}}}}"
+        raise FieldError(
+            where,
+            f": the column {exotic[0]!r} suggests options that are not plain; to leave it "
+            f"out, write quotes: {{file: ..., columns: {{{exotic[0]!r}: {IGNORE}}}}}",
         )
     named = [_with_half(name, given) for name in header]
     roles = [column.role for column, half in named if half is None]
@@ -68,12 +69,13 @@ def layouts(
         present = [column.role for _, column in layout]
         for side in _SIDES:
             if side not in present and f"{side}_volatility" not in present:
-                raise InputError(
-                    f"{where}: {side} is missing; add it, or name its column with "
-                    f"quotes: {{file: ..., columns: {{NAME: {side}}}}}"
+                raise FieldError(
+                    where,
+                    f": {side} is missing; add it, or name its column with "
+                    f"quotes: {{file: ..., columns: {{NAME: {side}}}}}",
                 )
         if twice := [role for role in PRICE_ROLES if present.count(role) > 1]:
-            raise InputError(f"{where}: two columns give the {twice[0]}; keep one")
+            raise FieldError(where, f": two columns give the {twice[0]}; keep one")
     return found
 
 
@@ -96,9 +98,10 @@ def _around_the_strike(
     roles = [column.role for column, _ in named]
     places = [i for i, role in enumerate(roles) if role in PRICE_ROLES]
     if roles.count("strike") != 1 or not places[0] < (middle := roles.index("strike")) < places[-1]:
-        raise InputError(
-            f"{where}: cannot tell the calls' columns from the puts'; put the strike between them, "
-            "or name them as in Call Bid and Put Bid"
+        raise FieldError(
+            where,
+            ": cannot tell the calls' columns from the puts'; put the strike between them, "
+            "or name them as in Call Bid and Put Bid",
         )
     return [
         (column, half or (("call", "put")[i > middle] if roles.count(column.role) > 1 else None))

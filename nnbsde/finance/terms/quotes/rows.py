@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.columns import IGNORE, Column, key_of
 from nnbsde.finance.terms.book.position import LISTED_MULTIPLIER, Entry, Position, PositionReader
@@ -49,9 +49,10 @@ def quote_rows(
                 fields.mapping({strange[0]: None}, where, ROLES)  # refuses it as any unknown key
             rows += _row(_completed(Entry(where, cells), shared), reader, None, is_typed=True)
         else:
-            raise InputError(
-                "quotes must be the path of a CSV or .xlsx file, or a list such as "
-                "[{type: call, strike: 100, maturity: 1, bid: 5.9, ask: 6.0}]"
+            raise FieldError(
+                "quotes",
+                " must be the path of a CSV or .xlsx file, or a list such as "
+                "[{type: call, strike: 100, maturity: 1, bid: 5.9, ask: 6.0}]",
             )
     return rows
 
@@ -81,7 +82,9 @@ def _entries(source: Source, reading: Reading) -> tuple[list[Entry], Table]:
         raise InputError(f"{path} has {len(table.body)} rows; keep the options that you would use")
     header, where = table.header.cells, table.place(table.header)
     if absent := source.columns.keys() - set(map(key_of, header)):
-        raise InputError(f"quotes.columns names {min(absent)!r}, but {where} has no such column")
+        raise FieldError(
+            "quotes.columns", f" names {min(absent)!r}, but {where} has no such column"
+        )
     halves, entries, remarks = layouts(header, source.columns, where), [], []
     for row in table.body:
         is_words = not any(map(numbers.is_number, row.cells)) and not any(
@@ -131,18 +134,18 @@ def _row(
     terms = [(c, value) for c, value in entry.cells if c.role not in ("multiplier", IGNORE)]
     option = reader.read(Entry(where, [*terms, (Column("quantity", "quantity"), 1)]))
     if option.type not in TYPES or option.strike == 0:
-        raise InputError(f"{where}: a quote needs a strike, and a type among {', '.join(TYPES)}")
+        raise FieldError(where, f": a quote needs a strike, and a type among {', '.join(TYPES)}")
     # Some exports write a word here, such as REGULAR.
     given = [v for v in entry.values("multiplier") if re.search(r"\d", str(v))]
     units = [numbers.number(v, f"{where}: multiplier", reading.mark) for v in given]
     usual = LISTED_MULTIPLIER if symbols else 1.0
     if (units_in_one := [*units, usual if multiplier is None else multiplier][0]) <= 0:
-        raise InputError(f"{where}: multiplier must be positive")
+        raise FieldError(where, ": multiplier must be positive")
     yield QuoteRow(replace(option, quantity=units_in_one), entry, reading, is_typed)
 
 
 def leave_out(where: str, fault: str, reading: Reading, is_typed: bool) -> None:
     if is_typed:
-        raise InputError(f"{where}: the quote {fault}; correct it, or take it out")
+        raise FieldError(where, f": the quote {fault}; correct it, or take it out")
     reading.doubt("quote", f"{where}: the quote {fault}, so it is left out.")
     reading.left_out.append(f"{where.rpartition(', ')[2]}")

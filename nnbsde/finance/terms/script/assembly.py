@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.formula.levels import Level
@@ -110,11 +110,11 @@ def _after_today(script: Script, assets: Sequence[Asset], reading: Reading) -> S
     for event in script.by_date.get(0.0, []):
         paid, alive = run_events([event], state)
         if not np.isfinite([paid, alive, *state.columns]).all():
-            raise InputError(f"{event.field} gives a number that is not finite today; check it")
+            raise FieldError(event.field, " gives a number that is not finite today; check it")
         if not alive:
-            raise InputError(
-                f"{event.field} ends the contract today; if today is no observation date, "
-                "start its dates later"
+            raise FieldError(
+                event.field,
+                " ends the contract today; if today is no observation date, start its dates later",
             )
         if paid:
             reading.doubt(

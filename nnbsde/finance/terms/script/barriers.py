@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import Asset, asset_index
 from nnbsde.finance.terms.formula.levels import Level
@@ -28,7 +28,7 @@ def read_barriers(
     """`field` is "knock_out" or "knock_in"."""
     entries = [stated] if isinstance(stated, Mapping) else stated
     if not isinstance(entries, list | tuple) or len(entries) > 2 * len(assets) + 10:
-        raise InputError(f"{field} must be a mapping such as {{asset: A, above: 120}}, or a few")
+        raise FieldError(field, " must be a mapping such as {asset: A, above: 120}, or a few")
     names = {fields.folded(asset.name): asset.name for asset in assets}
     barriers = []
     for entry in entries:
@@ -43,14 +43,14 @@ def read_barriers(
             k: reading.level(entry[k], f"{field}.{k}", start) for k in _KEYS[1:3] if k in entry
         }
         if not levels or min(levels.values()) <= 0:
-            raise InputError(f"{field} needs a positive level, as above: or below: or both")
+            raise FieldError(field, " needs a positive level, as above: or below: or both")
         if len(levels) == 2 and levels["below"] >= levels["above"]:
-            raise InputError(f"{field}: below must be less than above; swap them")
+            raise FieldError(field, ": below must be less than above; swap them")
         for key, level in levels.items():
             barriers.append(Barrier(index, level, key == "above", dates, *_rebate(entry, field)))
             _weigh_spot(barriers[-1], assets[index].spot, field, reading)
     if field == "knock_in" and len({barrier.rebate for barrier in barriers} - {0}) > 1:
-        raise InputError("knock_in has one rebate, paid if no level is reached; give it once")
+        raise FieldError("knock_in", " has one rebate, paid if no level is reached; give it once")
     return barriers
 
 
@@ -58,9 +58,9 @@ def _rebate(entry: dict[str, Any], field: str) -> tuple[float, bool]:
     """Its amount, and whether it waits for maturity."""
     moments = ("hit", "maturity") if field == "knock_out" else ("maturity",)
     if (moment := fields.folded(entry.get("rebate_at", moments[0]))) not in moments:
-        raise InputError(f"{field}.rebate_at: {unknown('moment', moment, moments)}")
+        raise FieldError(f"{field}.rebate_at", f": {unknown('moment', moment, moments)}")
     if "rebate_at" in entry and "rebate" not in entry:
-        raise InputError(f"{field}.rebate_at needs a rebate; add its amount")
+        raise FieldError(f"{field}.rebate_at", " needs a rebate; add its amount")
     return numbers.amount(entry.get("rebate", 0), f"{field}.rebate"), moment == "maturity"
 
 
@@ -68,14 +68,15 @@ def _weigh_spot(barrier: Barrier, spot: float, field: str, reading: Reading) -> 
     if spot < barrier.level if barrier.upward else spot > barrier.level:
         return
     is_watched = barrier.dates is None or 0 in barrier.dates
-    message = (
-        f"{field}.{'above' if barrier.upward else 'below'}: the spot {spot:g} is already past "
+    error = FieldError(
+        f"{field}.{'above' if barrier.upward else 'below'}",
+        f": the spot {spot:g} is already past "
         f"{barrier.level:g}, so the contract {_IF_PAST[field][not is_watched]}; check the level "
-        "and its direction"
+        "and its direction",
     )
     if is_watched and field == "knock_out":
-        raise InputError(message)
-    reading.doubt("barrier", f"{message}.")
+        raise error
+    reading.doubt("barrier", f"{error}.")
 
 
 def level_words(level: Level, assets: Sequence[Asset]) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.formula.parser import WORDS, parse_formula
@@ -34,16 +34,16 @@ def read_variables(value: Any, assets: Sequence[Asset]) -> list[Variable]:
     if value is None:
         return []
     if not isinstance(value, Mapping):
-        raise InputError("variables must map names to today's values, as in {missed: 0}")
+        raise FieldError("variables", " must map names to today's values, as in {missed: 0}")
     if len(value) > MOST_VARIABLES:
-        raise InputError(f"variables: {len(value)} are over the limit of {MOST_VARIABLES}")
+        raise FieldError("variables", f": {len(value)} are over the limit of {MOST_VARIABLES}")
     taken, found = {fields.folded(asset.name) for asset in assets}, []
     for key, today in value.items():
         name, field = fields.tidy(key), f"variables.{fields.tidy(key)}"
         if not re.fullmatch(NAME, name) or len(name) > 100:
-            raise InputError(f"{field}: a name is one word of letters, digits and _; rename it")
+            raise FieldError(field, ": a name is one word of letters, digits and _; rename it")
         if (plain := fields.folded(name)) in taken or re.sub(r"_\d+$", "", plain) in _RESERVED:
-            raise InputError(f"{field}: that name is taken (letter case does not count); rename it")
+            raise FieldError(field, ": that name is taken (letter case does not count); rename it")
         taken.add(plain)
         found.append(Variable(name, _todays_value(today, field, assets)))
     return found
@@ -51,7 +51,7 @@ def read_variables(value: Any, assets: Sequence[Asset]) -> list[Variable]:
 
 def _todays_value(stated: Any, field: str, assets: Sequence[Asset]) -> float:
     if stated is None:
-        raise InputError(f"{field} needs today's value, such as 0")
+        raise FieldError(field, " needs today's value, such as 0")
     if (answer := fields.folded(stated)) in ("true", "false"):
         return float(answer == "true")
     if numbers.is_number(answer):
@@ -59,18 +59,18 @@ def _todays_value(stated: Any, field: str, assets: Sequence[Asset]) -> float:
     scope = Scope(assets)
     formula = parse_formula(stated, field, scope)
     if scope.size > len(assets):
-        raise InputError(f"{field}: today's value must be a number or a formula of the spots")
+        raise FieldError(field, ": today's value must be a number or a formula of the spots")
     if not math.isfinite(today := value_at(formula, [asset.spot for asset in assets])):
-        raise InputError(f"{field}: {formula.text} is not finite today")
+        raise FieldError(field, f": {formula.text} is not finite today")
     return today
 
 
 def read_events(value: Any, scope: Scope, maturity: float, reading: Reading) -> list[Event]:
     entries = [value] if isinstance(value, Mapping) else [] if value is None else value
     if not isinstance(entries, list | tuple):
-        raise InputError("events must be a list, as in [{dates: 4, pay: 2}]")
+        raise FieldError("events", " must be a list, as in [{dates: 4, pay: 2}]")
     if len(entries) > MOST_EVENTS:
-        raise InputError(f"events: {len(entries)} are over the limit of {MOST_EVENTS}")
+        raise FieldError("events", f": {len(entries)} are over the limit of {MOST_EVENTS}")
     events = [
         _event(entry, f"events[{number}]", scope, maturity, reading)
         for number, entry in enumerate(entries, 1)
@@ -92,7 +92,7 @@ def _event(entry: Any, field: str, scope: Scope, maturity: float, reading: Readi
     terms = fields.mapping(entry, field, _KEYS, ("dates",))
     for key, stated in entry.items():
         if stated is None:  # an empty `when` would otherwise mean always
-            raise InputError(f"{field}.{fields.keyword(key)} is empty; fill it in, or drop it")
+            raise FieldError(f"{field}.{fields.keyword(key)}", " is empty; fill it in, or drop it")
     dates = dates_to_come(terms["dates"], f"{field}.dates", maturity, reading)
     when, pay = (
         parse_formula(terms[key], f"{field}.{key}", scope) if key in terms else None
@@ -100,30 +100,30 @@ def _event(entry: Any, field: str, scope: Scope, maturity: float, reading: Readi
     )
     sets = _sets(terms.get("set", {}), f"{field}.set", scope)
     if (ends := _ANSWERS.get(fields.folded(terms.get("end", False)))) is None:
-        raise InputError(f"{field}.end must be true or false; put a condition under when")
+        raise FieldError(f"{field}.end", " must be true or false; put a condition under when")
     actions = [f"pay {pay.text}"] if pay else []
     actions += [f"set {scope.names[index]} to {formula.text}" for index, formula in sets.items()]
     if not (actions := actions + ["end"] * ends):
-        raise InputError(f"{field} does nothing; add pay, set or end")
+        raise FieldError(field, " does nothing; add pay, set or end")
     words = (f"if {when.text}: " if when else "") + ", and ".join(actions)
     return Event(field, tuple(dates), words, when, pay, sets, ends)
 
 
 def _sets(stated: Any, field: str, scope: Scope) -> dict[int, Formula]:
     if not isinstance(stated, Mapping):
-        raise InputError(f"{field} must map variables to formulas, as in {{total: total + 1}}")
+        raise FieldError(field, " must map variables to formulas, as in {total: total + 1}")
     found: dict[int, Formula] = {}
     for name, text in stated.items():
         where, index = f"{field}.{fields.tidy(name)}", scope.coordinates.get(fields.folded(name))
         if text is None:
-            raise InputError(
-                f"{where} has no formula. Inside {{...}}, put a formula with commas in quotes"
+            raise FieldError(
+                where, " has no formula. Inside {...}, put a formula with commas in quotes"
             )
         if index is None:
             known = unknown_name("variable", name, scope.variables) if scope.variables else ""
-            raise InputError(f"{where}: {known or 'unknown variable; list it under variables'}")
+            raise FieldError(where, f": {known or 'unknown variable; list it under variables'}")
         if index < len(scope.assets) or index in found:
-            raise InputError(f"{where}: an event can set each variable once, and no asset")
+            raise FieldError(where, ": an event can set each variable once, and no asset")
         found[index] = parse_formula(text, where, scope)
     return found
 
@@ -139,8 +139,9 @@ def require_used(scope: Scope, events: Sequence[Event], payoff: Formula) -> None
             used.update(*(formula.coordinates for formula in needed if formula))
     for index, name in enumerate(scope.variables, len(scope.assets)):
         if index not in used:
-            raise InputError(
-                f"variables.{name} is unused: no payment or end depends on it; use it, or drop it"
+            raise FieldError(
+                f"variables.{name}",
+                " is unused: no payment or end depends on it; use it, or drop it",
             )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import Asset, asset_index
 from nnbsde.finance.terms.formula.program import Formula, applied, coordinate
@@ -28,19 +28,21 @@ def read_fixings(
         raise InputError(f"a formula uses {statistics[0].kind}, so add fixings: dates or a count")
     if not statistics:
         if is_given:
-            raise InputError(f"fixings are given, but no formula uses any of {STATISTICS}")
+            raise FieldError("fixings", f" are given, but no formula uses any of {STATISTICS}")
         return {}, []
     listed = [] if fixings is None else read_dates(fixings, "fixings", maturity, reading)
     dates = [t for t in listed if t >= 0]
     past = _past(past_fixings, [t for t in listed if t < 0], scope.assets, reading)
     if not past and dates == [0]:
-        raise InputError("fixings needs a date after the valuation date")
+        raise FieldError("fixings", " needs a date after the valuation date")
     if past and fixings is None:
-        raise InputError("past_fixings needs fixings too, with the dates that are still to come")
+        raise FieldError(
+            "past_fixings", " needs fixings too, with the dates that are still to come"
+        )
     period = listed[-1] - ((past[0][0] or 0.0) if past else 0.0)
     is_undated = bool(past) and (past[0][0] is None or period == 0)
     if is_undated and any(each.kind == "realised_variance" for each in statistics):
-        raise InputError("past_fixings: realised_variance needs two fixings, with their dates")
+        raise FieldError("past_fixings", ": realised_variance needs two fixings, with their dates")
 
     def fixing(count: int, t: float) -> Event:
         sets = {i: f for each in statistics for i, f in _updates(each, count, period).items()}
@@ -92,25 +94,27 @@ def _past(stated: Any, due: list[float], assets: Sequence[Asset], reading: Readi
     if isinstance(stated, Mapping):
         times = [reading.signed_time(day, "past_fixings") for day in stated]
         if late := [t for t in times if t >= 0]:
-            raise InputError(
-                f"past_fixings: {reading.moment(late[0])} is not past; list it under fixings"
+            raise FieldError(
+                "past_fixings", f": {reading.moment(late[0])} is not past; list it under fixings"
             )
         if len(set(times)) < len(times):
-            raise InputError("past_fixings lists a date twice; keep one")
+            raise FieldError("past_fixings", " lists a date twice; keep one")
         if due and (unknown := set(times) - set(due)):
-            raise InputError(f"past_fixings: {reading.moment(min(unknown))} is no date of fixings")
+            raise FieldError(
+                "past_fixings", f": {reading.moment(min(unknown))} is no date of fixings"
+            )
         entries = sorted(zip(times, stated.values(), strict=True), key=lambda entry: entry[0] or 0)
     elif stated is None or isinstance(stated, list | tuple):
         spots = stated or ()
         if due and len(spots) > len(due):
-            raise InputError(f"past_fixings has {len(spots)} entries for {len(due)} past dates")
+            raise FieldError("past_fixings", f" has {len(spots)} entries for {len(due)} past dates")
         entries = [(due[i] if due else None, each) for i, each in enumerate(spots)]
     else:
-        raise InputError("past_fixings must map dates to spots, or list the spots in order")
+        raise FieldError("past_fixings", " must map dates to spots, or list the spots in order")
     if missing := set(due) - {t for t, _ in entries}:
-        raise InputError(
-            f"fixings: {reading.moment(min(missing))} lies in the past; give its spots under "
-            "past_fixings"
+        raise FieldError(
+            "fixings",
+            f": {reading.moment(min(missing))} lies in the past; give its spots under past_fixings",
         )
     return [(t, _spots(spots, assets, reading)) for t, spots in entries]
 
@@ -121,8 +125,8 @@ def _spots(stated: Any, assets: Sequence[Asset], reading: Reading) -> list[float
     given = {asset_index(name, names, field): spot for name, spot in by_name.items()}
     if len(given) < len(assets):
         example = ", ".join(f"{asset.name}: {asset.spot:g}" for asset in assets[:3])
-        raise InputError(f"{field}: each needs every asset's spot, as in {{{example}}}")
+        raise FieldError(field, f": each needs every asset's spot, as in {{{example}}}")
     spots = [reading.level(given[i], field, asset.start) for i, asset in enumerate(assets)]
     if min(spots) <= 0:
-        raise InputError(f"{field}: a spot must be positive, not {min(spots):g}")
+        raise FieldError(field, f": a spot must be positive, not {min(spots):g}")
     return spots

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,12 @@ from nnbsde.finance.terms.formula.program import Piecewise, applied, coordinate
 from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.script.script import Event
 
-LEAST_LEFT = 0.01  # of the spot, after a dividend that is larger; a spot must stay positive
+_LEAST_LEFT = 0.01  # of the spot, after a dividend that is larger; a spot must stay positive
+
+
+def after_dividend(spots: Any, amount: Any) -> Any:
+    """The drop of `dividend_events`, for arrays and tensors that no script moves."""
+    return (spots - amount).clip(min=_LEAST_LEFT * spots)
 
 
 def dividend_events(assets: Sequence[Asset], positions: Sequence[Position]) -> list[Event]:
@@ -22,7 +28,7 @@ def dividend_events(assets: Sequence[Asset], positions: Sequence[Position]) -> l
         stock = [leg for leg in positions if leg.type == "stock" and leg.asset == index]
         spot = coordinate(index)
         for t, amount in asset.cash_dividends:
-            after = applied("max", applied("-", spot, amount), applied("*", spot, LEAST_LEFT))
+            after = applied("max", applied("-", spot, amount), applied("*", spot, _LEAST_LEFT))
             shares = sum(_shares(leg, asset, t) for leg in stock)
             pay = applied("*", applied("-", spot, after), shares) if stock else None
             words = f"{asset.name} drops by a dividend of {as_typed(amount)}"

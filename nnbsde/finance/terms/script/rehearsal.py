@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.formula.program import Formula
 from nnbsde.finance.terms.formula.values import Array, Evaluator
@@ -42,9 +42,10 @@ def rehearse(
         ):
             shown = sorted(formula.coordinates)[:_MOST_SHOWN]
             at = ", ".join(f"{names[i]} = {state.columns[i][broken.argmax()]:.4g}" for i in shown)
-            raise InputError(
-                f"{formula.field or field} is not finite at {reading.moment(t)}"
-                f"{at and f', where {at}'}; guard it with max(...) or if(...)"
+            raise FieldError(
+                formula.field or field,
+                f" is not finite at {reading.moment(t)}"
+                f"{at and f', where {at}'}; guard it with max(...) or if(...)",
             )
 
     def play(event: Event, t: float, alive: Array) -> Array:

@@ -11,12 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from nnbsde.errors import InputError
+from nnbsde.errors import FieldError
+from nnbsde.finance.grid.driver import Array, todays_prices
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import black_price
 from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.quotes.option_grid import Array, todays_prices
 from nnbsde.finance.terms.quotes.quote import Quote
 
 _NODES = 201
@@ -33,7 +33,7 @@ def require_explained(quotes: Sequence[Quote], assets: Sequence[Asset], rates: R
     by_asset = ([quote for quote in quotes if quote.asset == i] for i in range(len(assets)))
     pairs = zip(assets, by_asset, strict=True)
     if faults := [fault for asset, own in pairs if own and (fault := _fault(asset, rates, *own))]:
-        raise InputError("\n".join(faults))
+        raise FieldError("quotes", ": " + "\nquotes: ".join(faults))
 
 
 @lru_cache(maxsize=64)  # a contract is made again for each side, and whenever it is stored
@@ -58,7 +58,7 @@ def _fault(asset: Asset, rates: RateCurve, *quotes: Quote) -> str | None:
             "or check the spot, the rate and the dividends"
         )
     lines = "".join(f"\n  {line}" for line in [*listed[:_MOST_NAMED], *rest])
-    return f"quotes: these on {asset.name} {reason}, so no price exists:{lines}\n{fix}"
+    return f"these on {asset.name} {reason}, so no price exists:{lines}\n{fix}"
 
 
 def _named(quote: Quote) -> str:

@@ -1,0 +1,1 @@
+"""Finite differences on one asset. Like the terms, it imports no torch."""

@@ -1,0 +1,165 @@
+"""The one driver of the monotone explicit scheme. Alone it values plain options on one asset."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.black import growth
+from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.quotes.quote import Quote
+from nnbsde.finance.terms.script.holdings import after_dividend
+
+Array = NDArray[np.float64]
+
+CELL_POINTS = 16
+_STABLE_SHARE = 0.8  # of the longest step for which no weight is negative
+_REACH = 5.0  # standard deviations on each side of the spot
+
+
+class Slice(NamedTuple):
+    """Values (portfolios, layers, nodes) of what is paid after `t`. The next step changes them."""
+
+    t: float
+    spots: Array
+    values: Array
+
+    def on(self, spots: Array) -> "Slice":
+        return self if spots is self.spots else Slice(self.t, spots, self.at(spots))
+
+    def at(self, spots: Array) -> Array:
+        """The values at other spots, along straight lines that go on past the ends."""
+        below, share = cell_of(self.spots, spots)
+        return (1 - share) * self.values[..., below] + share * self.values[..., below + 1]
+
+
+class Driver:
+    """The market makes the first portfolio its worst, and the others are valued in that market.
+
+    The last layer holds the options alone. A subclass may put the layers of a trade before it.
+    """
+
+    n_layers, has_option_layer, fewest_steps = 1, True, 16
+
+    def __init__(
+        self, asset: Asset, rates: RateCurve, quotes: Sequence[Quote], sign: float = 1.0
+    ) -> None:
+        self.asset, self.rates, self.quotes, self.sign = asset, rates, quotes, sign
+
+    def slices(
+        self, holdings: Array, nodes: Callable[[float], Array], dates: Iterable[float] = (0.0,)
+    ) -> Iterator[Slice]:
+        """Every step, from the last expiry or the last of the `dates` back to the first of those.
+
+        `holdings` is (portfolios, quotes), and `nodes` gives the spots that serve up to a date.
+        """
+        first, stops = min(dates), {*dates, *(quote.maturity for quote in self.quotes)}
+        changes = *self.asset.cash_dividends, *self.asset.periods, *self.rates.periods
+        times = sorted(t for t in stops.union(t for t, *_ in changes) if first <= t <= max(stops))
+        spots = nodes(times[-1])
+        now = Slice(times[-1], spots, np.zeros((len(holdings), self.n_layers, len(spots))))
+        for start, end in reversed(list(pairwise(times))):
+            self.cross_date(now := now.on(nodes(end)), holdings)
+            for until, spots in self.stretches(start, now):
+                yield (now := now.on(spots))
+                yield from self._steps(now, until)
+                now = now._replace(t=until)
+
+    def cross_date(self, now: Slice, holdings: Array) -> None:
+        """Turn the values just after a date into those just before it."""
+        for quantities, quote in zip(holdings.T, self.quotes, strict=True):
+            if quote.maturity == now.t:
+                now.values[:] += quantities[:, None, None] * quote.payoff(cells(now.spots)).mean(1)
+        self.run_events(now)
+        if self.has_option_layer and (amount := dict(self.asset.cash_dividends).get(now.t)):
+            now.values[:, -1] = now.at(after_dividend(now.spots, amount))[:, -1]
+
+    def run_events(self, now: Slice) -> None:
+        """A trade's, which follow a dividend and come before the options expire."""
+
+    def stretches(self, start: float, end: Slice) -> Iterable[tuple[float, Array]]:
+        """Latest first, the times back to `start` and the nodes on which each is reached."""
+        return [(start, end.spots)]
+
+    def constraint(self, start: float, end: Slice) -> Callable[[Slice], None]:
+        """What a trade's barriers and exercise do to the values at each step of a stretch."""
+        return lambda now: None
+
+    def _steps(self, end: Slice, start: float) -> Iterator[Slice]:
+        spacing, rate = math.log(end.spots[1] / end.spots[0]), self.rates.at(start)
+        carry = rate - self.asset.dividend
+        rates = [_jump_rates(sigma, carry, spacing) for sigma in self.asset.band(start)]
+        n_steps = max(self.fewest_steps, math.ceil((end.t - start) * sum(rates[1]) / _STABLE_SHARE))
+        dt, constrain = (end.t - start) / n_steps, self.constraint(start, end)
+        constrain(end)
+        for step in reversed(range(n_steps)):
+            _step_back(end.values, self.sign, rates, dt, spacing)
+            end.values[:] *= math.exp(-rate * dt)
+            constrain(now := end._replace(t=start + step * dt))
+            yield now
+
+
+def todays_prices(
+    asset: Asset, rates: RateCurve, quotes: Sequence[Quote], portfolio: Array, n_nodes: int
+) -> Array:
+    """Each option's price (quotes,) in the market that makes the `portfolio` worth the most.
+
+    The grid narrows towards today, which suits the short options.
+    """
+    *_, today = Driver(asset, rates, quotes).slices(
+        np.vstack([portfolio, np.eye(len(quotes))]),
+        lambda until: np.geomspace(*spot_range(asset, rates, until), n_nodes),
+    )
+    return today.at(np.array([asset.spot]))[1:, 0, 0]
+
+
+def _jump_rates(sigma: float, growth_rate: float, spacing: float) -> tuple[float, float]:
+    """How fast the spot jumps a node up, and down. Upwind if central would be negative."""
+    up, down = math.expm1(spacing), -math.expm1(-spacing)
+    variance = max(sigma**2, growth_rate * up, -growth_rate * down)
+    return (
+        (variance + growth_rate * down) / (up * (up + down)),
+        (variance - growth_rate * up) / (down * (up + down)),
+    )
+
+
+def _step_back(
+    values: Array, sign: float, rates: Sequence[tuple[float, float]], dt: float, spacing: float
+) -> None:
+    """One undiscounted step of `values` (portfolios, ..., nodes), at the first one's worst.
+
+    `rates` are the jump rates at the two ends of the band.
+    """
+    calm, wild = rates
+    moves = np.diff(values)
+    rise, fall = moves[..., 1:], moves[..., :-1]
+    is_wild = sign * (wild[0] - calm[0]) * rise[0] > sign * (wild[1] - calm[1]) * fall[0]
+    values[..., 1:-1] += rise * np.where(is_wild, wild[0] * dt, calm[0] * dt)
+    values[..., 1:-1] -= fall * np.where(is_wild, wild[1] * dt, calm[1] * dt)
+    # Far out a value is linear in the spot.
+    values[..., 0] = values[..., 1] + (values[..., 1] - values[..., 2]) / math.exp(spacing)
+    values[..., -1] = values[..., -2] + (values[..., -2] - values[..., -3]) * math.exp(spacing)
+
+
+def cells(spots: Array) -> Array:
+    """Points (nodes, points) around each node. Their mean keeps second-order accuracy at a kink."""
+    offsets = (spots[1] / spots[0]) ** ((np.arange(CELL_POINTS) + 0.5) / CELL_POINTS - 0.5)
+    return np.outer(spots, offsets / offsets.mean())
+
+
+def cell_of(nodes: Array, spots: Array) -> tuple[NDArray[np.intp], Array]:
+    """The node below each spot, and the share of the way to the next."""
+    below = (np.searchsorted(nodes, spots) - 1).clip(0, len(nodes) - 2)
+    return below, (spots - nodes[below]) / np.diff(nodes)[below]
+
+
+def spot_range(asset: Asset, rates: RateCurve, until: float) -> tuple[float, float]:
+    """The spots that matter up to that time."""
+    deviation = max(math.sqrt(asset.variance(0, until, 1)), 0.01)
+    reach = math.exp(_REACH * deviation + abs(math.log(growth(asset, rates, 0, until))))
+    paid = sum(amount for t, amount in asset.cash_dividends if t <= until)
+    return asset.spot * max(1 - paid / asset.spot, 0.1) / reach, asset.spot * reach
