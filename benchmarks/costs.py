@@ -4,13 +4,14 @@ import cProfile
 import pstats
 import sys
 
-import nnbsde
 from nnbsde.evaluation.baseline import best_constant_control
+from nnbsde.regression.network.value_network import ValueNetwork
+
+import nnbsde
 from nnbsde.evaluation.pricing import price_policy
 from nnbsde.finance.model.market_head import market_head
 from nnbsde.regression.network.targets import improved_targets
 from nnbsde.regression.network.training import train
-from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.simulation.randomization import training_paths
 
 PARTS = {

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
         NumericalError,
         StorageError,
     )
-    from nnbsde.evaluation.forward import Estimate
     from nnbsde.evaluation.pricing import evaluate
     from nnbsde.evaluation.result import Result
     from nnbsde.evaluation.trace import Paths
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
     from nnbsde.regression.basis.base import Basis
+    from nnbsde.simulation.estimate import Estimate
     from nnbsde.solution import Solution
     from nnbsde.solver import solve
 
@@ -66,7 +66,7 @@ _MODULES = {
         "NumericalError",
         "StorageError",
     ),
-    "evaluation.forward": ("Estimate",),
+    "simulation.estimate": ("Estimate",),
     "evaluation.pricing": ("evaluate",),
     "finance.desk.backtest": ("backtest",),
     "finance.model.contract": ("Contract",),

@@ -8,6 +8,10 @@ from collections.abc import Iterator
 class NnbsdeError(Exception):
     """A failure whose message gives the cause and the fix; the command prints it alone."""
 
+    def within(self, place: str) -> "NnbsdeError":
+        """The same kind of error, with where it happened."""
+        return type(self)(f"{place}: {self}")
+
 
 class InputError(NnbsdeError, ValueError):
     """A problem, contract, setting or query that cannot be used as given."""
@@ -25,6 +29,9 @@ class FieldError(InputError):
 
     def __str__(self) -> str:
         return self.field + self.rest
+
+    def within(self, place: str) -> NnbsdeError:
+        return InputError(f"{place}: {self}")
 
 
 class NumericalError(NnbsdeError, ArithmeticError):

@@ -2,80 +2,81 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
+from nnbsde.diagnostics import Diagnostic, Doubt, NoBracket, Note, Obstacle, among
 from nnbsde.errors import InputError, NumericalError
-from nnbsde.evaluation.remedy import FORWARD_SETTINGS, PART_NAMES, Diagnosis
-from nnbsde.evaluation.result import Result
-from nnbsde.problem.plan import Plan
+from nnbsde.evaluation.bracket import missing_bracket
+from nnbsde.evaluation.remedy import FORWARD_SETTINGS, PART_NAMES, Diagnosis, Remedy
+from nnbsde.evaluation.result import total_seconds
+from nnbsde.job import Job, Solver
 from nnbsde.runtime.monitor import Monitor
-from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.storage.solution_file import SolutionRecord
 
-Round = Callable[[int, Settings, Monitor, SolutionRecord | None], SolutionRecord]
-"""Solves under a round's number and settings. Given an earlier round, it keeps that policy."""
 
-
-def refined(plan: Plan, solve: Round, monitor: Monitor) -> SolutionRecord:
+def to_tolerance(solve: Solver, job: Job) -> SolutionRecord:
     """The round with the narrowest bracket. The first always finishes, whatever the budget."""
-    tolerance, budget = plan.settings.tolerance, plan.settings.time_budget
-    assert tolerance is not None
-    clock = _Budgeted(monitor, budget, plan.workers)
-    rounds = [solve(1, plan.settings, monitor, None)]
-    obstacle = None
-    while obstacle is None and relative_width((last := rounds[-1]).result) > tolerance:
-        if last.result.bracket is None:
-            obstacle = f"round {len(rounds)} has no bracket, because {last.result.bracket_note}"
+    tolerance, budget, monitor = job.settings.tolerance, job.settings.time_budget, job.monitor
+    if tolerance is None:
+        return solve(job)
+    if missing := missing_bracket(job):
+        raise InputError(f"solver.tolerance needs a bracket, but {missing}; drop one of them")
+    clock = _Budgeted(monitor, budget, job.workers)
+    rounds, obstacle = [solve(job)], None
+    while obstacle is None and (width := relative_width(last := rounds[-1])) > tolerance:
+        if reasons := among(last.diagnostics, NoBracket):
+            obstacle = Obstacle.NO_BRACKET(round=len(rounds), reason=reasons[0])
             break
-        diagnosis = Diagnosis(last.result, last.settings, last.policy.regressor, plan.size.state)
-        remedy = diagnosis.for_width(
-            tolerance * abs(last.result.value), last.policy is not rounds[0].policy
-        )
-        sequel = f"refining {' and '.join(PART_NAMES[part] for part in remedy.parts)} with {remedy}"
-        monitor.round_ended(len(rounds), relative_width(last.result), sequel)
+        diagnosis = Diagnosis(last.result, last.settings, last.policy.regressor, job.size.state)
+        has_retrained = last.policy is not rounds[0].policy
+        remedy = diagnosis.for_width(tolerance * abs(last.result.value), has_retrained)
+        parts = " and ".join(PART_NAMES[part] for part in remedy.parts)
+        monitor.round_ended(len(rounds), width, f"refining {parts} with {remedy}")
         try:
             clock.require_time()
-            # A new fit is first judged cheaply, since it may not be the last.
-            asked = {key: getattr(plan.settings, key) for key in FORWARD_SETTINGS}
-            changes = (asked if remedy.needs_training else {}) | remedy.changes
-            settings = replace(last.settings, **changes)
-            rounds.append(
-                solve(len(rounds) + 1, settings, clock, None if remedy.needs_training else last)
-            )
+            later = replace(job.within(f"round-{len(rounds) + 1}"), monitor=clock)
+            rounds.append(solve(_remedied(later, last, remedy)))
         except _OutOfTimeError:
-            obstacle = f"solver.time_budget, {budget:g} seconds, ran out"
+            obstacle = Obstacle.TIME(seconds=budget)
         except (InputError, NumericalError) as error:  # such as too little memory
-            obstacle = f"round {len(rounds) + 1} failed: {error}"
+            obstacle = Obstacle.FAILURE(round=len(rounds) + 1, error=str(error))
     if obstacle is None:
-        monitor.round_ended(len(rounds), relative_width(last.result), "that is narrow enough")
-    best = min(rounds, key=lambda each: relative_width(each.result))
-    return replace(best, result=_with_outcome(plan.settings, best, rounds, obstacle))
+        monitor.round_ended(len(rounds), width, "that is narrow enough")
+    best = min(rounds, key=relative_width)
+    best = best.with_result(seconds=total_seconds([each.result for each in rounds]))
+    return best.adding(_outcome(job, best, len(rounds), obstacle))
 
 
-def relative_width(result: Result) -> float:
-    if result.bracket is None:
+def _remedied(job: Job, last: SolutionRecord, remedy: Remedy) -> Job:
+    if not remedy.needs_training:
+        return replace(job, settings=replace(last.settings, **remedy.changes), trained=last)
+    # A new fit is first judged cheaply, since it may not be the last.
+    asked = {key: getattr(job.settings, key) for key in FORWARD_SETTINGS}
+    return job.with_settings(replace(last.settings, **asked | remedy.changes))
+
+
+def relative_width(record: SolutionRecord) -> float:
+    if (result := record.result).bracket is None:
         return math.inf
     width = result.bracket[1] - result.bracket[0]
     return width / abs(result.value) if result.value else math.inf if width else 0.0
 
 
-def _with_outcome(
-    asked: Settings, best: SolutionRecord, rounds: Sequence[SolutionRecord], obstacle: str | None
-) -> Result:
-    """The best round's result, with the time of all rounds and a word on how they ended."""
-    result, used = best.result, vars(best.settings)
-    seconds = {key: sum(each.result.seconds[key] for each in rounds) for key in result.seconds}
-    changes = " ".join(f"solver.{key}={used[key]}" for key in used if used[key] != vars(asked)[key])
-    outcome = f"solver.tolerance={asked.tolerance:g} was "
-    outcome += f"not reached: {obstacle}." if obstacle else f"reached in round {len(rounds)}."
-    if math.isfinite(width := relative_width(result)):
-        outcome += f" The bracket's width is {100 * width:.2g}% of the value"
-        outcome += f", with {changes}." if changes else "."
-    if obstacle:
-        return replace(result, seconds=seconds, warnings=[*result.warnings, outcome])
-    return replace(result, seconds=seconds, notes=[*result.notes, outcome])
+def _outcome(
+    job: Job, best: SolutionRecord, n_rounds: int, obstacle: Diagnostic | None
+) -> Diagnostic:
+    asked, used, width = vars(job.settings), vars(best.settings), relative_width(best)
+    changes = " ".join(f"solver.{key}={used[key]}" for key in used if used[key] != asked[key])
+    missed = Doubt.TOLERANCE_MISSED if math.isfinite(width) else Doubt.TOLERANCE_UNKNOWN
+    return (missed if obstacle else Note.TOLERANCE_REACHED)(
+        tolerance=job.settings.tolerance,
+        round=n_rounds,
+        obstacle=obstacle,
+        percent=100 * width,
+        changes=changes and f", with {changes}",
+    )
 
 
 class _OutOfTimeError(Exception):
@@ -90,8 +91,7 @@ class _Budgeted(Monitor):
         self._deadline = time.perf_counter() + seconds
 
     def require_time(self) -> None:
-        is_late = self._workers.tensor(float(time.perf_counter() > self._deadline))
-        if self._workers.reduce(is_late, "max"):  # all processes must stop at the same point
+        if self._workers.anywhere(time.perf_counter() > self._deadline):
             raise _OutOfTimeError
 
     def pilot_started(self, number: int, planned: int) -> None:

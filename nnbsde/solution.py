@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning, InputError
-from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
@@ -25,6 +24,7 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.simulation.estimate import Estimate
 from nnbsde.simulation.grid import refine, substeps
 from nnbsde.storage.solution_file import SolutionRecord, write_solution
 
@@ -79,7 +79,7 @@ class Solution:
 
     def control(self, t: float, x: Any) -> Tensor:
         """The best admissible controls (n, k), as at the nearest training date."""
-        return self._query(t, x, lambda t, x: self._policy(self._date(t), x))
+        return self._query(t, x, lambda t, x: self._policy(self._policy.date(t), x))
 
     @plain_tensors
     def q_value(self, t: float, x: Any, a: Any) -> Tensor:
@@ -106,7 +106,7 @@ class Solution:
         """The backward equation's Z (n, q) at the best control."""
 
         def at_best_control(t: float, x: Tensor) -> Tensor:
-            date = self._date(t)
+            date = self._policy.date(t)
             return self._policy.fit_at(t).z(date, x, self._policy(date, x))
 
         return self._query(t, x, at_best_control)
@@ -136,7 +136,7 @@ class Solution:
         forward = policy_pass(self._policy, record.settings, record.n_noises)
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         n_paths = count(n_paths, "n_paths", 1)
-        return trace(forward, n_paths, workers, Purpose.DISPLAY, self._policy.times)
+        return trace(forward, n_paths, workers, Purpose.DISPLAY, self._policy.times)[0]
 
     @plain_tensors
     def save(self, path: str | PathLike[str]) -> None:
@@ -151,9 +151,6 @@ class Solution:
             f"regression_value={result.regression_value:.6g}, "
             f"policy_value={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
         )
-
-    def _date(self, t: float) -> float:
-        return self._policy.times[self._policy.nearest(t)]
 
     def _q(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         index = self._policy.nearest(t)
@@ -170,7 +167,8 @@ class Solution:
         going_on = value_jet(self._policy, t, x, may_stop=False).value
         if t == self.problem.horizon:
             return going_on
-        advantage = self._policy.fits[index].advantage(start, end - start, x, admissible)
+        advantage = self._policy.fits[index].regret(start, x, admissible) * (start - end)
+        advantage *= self._policy.task.sign
         return self._limited(t, going_on + advantage * is_alive(self._policy, index, x))
 
     def _limited(self, t: float, values: Tensor) -> Tensor:

@@ -10,19 +10,21 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from nnbsde.cli.overrides import root_keys
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, already_warned
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
-from nnbsde.problem.plan import Remarks
-from nnbsde.regression.choice import OwnModels, Wish, choose
+from nnbsde.regression.choice import OwnModels, SolverOptions, choose
 from nnbsde.regression.interface import Regressor
+from nnbsde.runtime.monitor import Monitor, reporting_to
 from nnbsde.runtime.presets import bundled, read_preset
-from nnbsde.runtime.settings import Settings, count
+from nnbsde.runtime.settings import count
 from nnbsde.runtime.startup import import_from_current_folder
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
+from nnbsde.solution import Solution
+from nnbsde.solver import solve
 from nnbsde.spelling import unknown
 
 
@@ -33,11 +35,15 @@ class Request:
     problem: ControlProblem
     size: Dimensions
     sides: tuple[str, ...]
-    settings: Settings
-    regressor: Regressor
-    remarks: Remarks
-    own: OwnModels
+    options: SolverOptions
+    regressor: Regressor  # that `solve` will choose
     workers: Workers  # this process alone, until others are launched
+
+    def solve(self, side: str, fabric: Any, checkpoint: Path, monitor: Monitor) -> Solution:
+        how = {key: self.config[key] for key in ("seed", "device", "precision")}
+        with already_warned(), reporting_to(monitor):
+            how |= self.options.arguments()
+            return solve(self.problem, side=side, fabric=fabric, checkpoint=checkpoint, **how)
 
 
 @plain_tensors
@@ -58,8 +64,8 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
             raise InputError(f"{key} must be at most 4096, not {config[key]}")
     device = checked_device(config["device"], config["processes"])
     seed, dtype = count(config["seed"], "seed", 0), precision_dtype(config["precision"])
-    wish = _wish(config, {o.lstrip("+").partition("=")[0] for o in overrides}, seed)
-    wish.settings()  # a slip in them is named before the problem is read
+    options = _options(config, {o.lstrip("+").partition("=")[0] for o in overrides}, seed)
+    options.settings()  # a slip in them is named before the problem is read
     problem, title = _problem(config)
     alone = Workers(seed, dtype, device)
     size = check_problem(problem, alone)
@@ -68,12 +74,10 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     if side not in ("upper", "lower", "both"):
         raise InputError(unknown("side", side, ("upper", "lower", "both")))
     sides = ("upper", "lower") if side == "both" else (side,)
-    settings, regressor, remarks = choose(wish, problem, size, alone)
+    regressor, _ = choose(options, problem, size, alone)
     nodes = {key: config["solver"][key] for key in _own_models(config["solver"])}
-    resolved = config | {"side": side, "seed": seed, "solver": asdict(settings) | nodes}
-    return Request(
-        resolved, title, problem, size, sides, settings, regressor, remarks, wish.own, alone
-    )
+    resolved = config | {"side": side, "seed": seed, "solver": asdict(regressor.settings) | nodes}
+    return Request(resolved, title, problem, size, sides, options, regressor, alone)
 
 
 def _own_object(node: dict[str, Any], field: str) -> Any:
@@ -90,7 +94,7 @@ def _own_object(node: dict[str, Any], field: str) -> Any:
         ) from None
 
 
-def _wish(config: dict[str, Any], typed: set[str], seed: int) -> Wish:
+def _options(config: dict[str, Any], typed: set[str], seed: int) -> SolverOptions:
     """Hydra has merged the presets, so a change is whatever was typed or is not the preset's."""
     values = dict(config["solver"])
     preset = values["name"] if values.get("name") in bundled("solver") else "default"
@@ -105,7 +109,7 @@ def _wish(config: dict[str, Any], typed: set[str], seed: int) -> Wish:
         for key, value in values.items()
         if f"solver.{key}" in typed or key not in usual or repr(value) != repr(usual[key])
     }
-    return Wish(preset, changes, OwnModels(**own))
+    return SolverOptions(preset, changes, OwnModels(**own))
 
 
 def _own_models(solver: dict[str, Any]) -> list[str]:

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -21,26 +21,24 @@ from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.netting import leg_by_leg
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.problem.plan import Plan
-from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for
 from nnbsde.runtime.startup import collector_paused
 from nnbsde.solution import Solution
-from nnbsde.solver import run_stages
 
 
-def solve_and_write(request: Request, plans: list[Plan], folder: RunFolder) -> None:
+def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
     print(f"writing to {folder}", file=sys.stderr, flush=True)
     config = request.config | {"threads": torch.get_num_threads()}  # the digits depend on it
     text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     write_atomically(folder.path / "config.yaml", text)
 
-    at_once = _can_solve_at_once(plans)
-    if at_once:
-        plans = [replace(plan, memory=plan.memory.divided_among(len(plans))) for plan in plans]
+    n_sides = len(request.sides)
+    has_room = plan.memory.solves_at_once >= n_sides > 1
+    at_once = has_room and plan.workers.can_fork and spare_cores_for(n_sides)
     tasks = [
-        partial(_solve_side, plan, request.regressor, folder, line if at_once else 0)
-        for line, plan in enumerate(plans)
+        partial(_solve_side, request, side, plan.workers.fabric, folder, line if at_once else 0)
+        for line, side in enumerate(request.sides)
     ]
     try:
         results, mid = run_tasks(tasks, partial(_prepare_report, request, folder), at_once=at_once)
@@ -54,16 +52,10 @@ def solve_and_write(request: Request, plans: list[Plan], folder: RunFolder) -> N
     folder.write("result.json", contents)
 
 
-def _can_solve_at_once(plans: list[Plan]) -> bool:
-    n_sides, plan = len(plans), plans[0]
-    fits = plan.memory.solves_at_once >= n_sides
-    return n_sides > 1 and plan.workers.can_fork and fits and spare_cores_for(n_sides)
-
-
-def _solve_side(plan: Plan, regressor: Regressor, folder: RunFolder, line: int) -> Result:
-    with contextlib.closing(CommandMonitor(plan.side, folder.curves(plan.side), line)) as monitor:
-        solution = run_stages(plan, regressor, monitor, folder.checkpoint(plan.side))
-    solution.save(solution_path(folder.path, plan.side))
+def _solve_side(request: Request, side: str, fabric: Any, folder: RunFolder, line: int) -> Result:
+    with contextlib.closing(CommandMonitor(side, folder.curves(side), line)) as monitor:
+        solution = request.solve(side, fabric, folder.checkpoint(side), monitor)
+    solution.save(solution_path(folder.path, side))
     return solution.result
 
 
@@ -74,7 +66,7 @@ def _prepare_report(request: Request, folder: RunFolder) -> Solution | None:
     with collector_paused():
         import_module("nnbsde.report.page")
     try:
-        return folder.mid_solution(request.problem, request.settings, request.workers)
+        return folder.mid_solution(request.problem, request.regressor.settings, request.workers)
     except (InputError, NumericalError) as error:
         warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
         return None
@@ -92,7 +84,11 @@ def _write_report(
     print("drawing the report", file=sys.stderr, flush=True)
     # A contract file is stored whole, and giving it again would only cost the time to compare it.
     problem = None if request.config["contract"] else request.problem
-    given = {"problem": problem, "device": request.config["device"], **request.own._asdict()}
+    given = {
+        "problem": problem,
+        "device": request.config["device"],
+        **request.options.own._asdict(),
+    }
     solutions = [load(folder.path, side=side, **given) for side in request.sides]
     try:
         report = render_report(contents, solutions, mid, at_once=at_once)

@@ -23,29 +23,25 @@ from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.startup import reuse_freed_memory
 from nnbsde.runtime.workers import Workers
-from nnbsde.solver import run_stages
 
 
 def train(request: Request, path: Path) -> None:
     reuse_freed_memory()
-    config, size, settings = request.config, request.size, request.settings
-    regressor = request.regressor
+    config, size, settings = request.config, request.size, request.regressor.settings
     with launched(config["device"], config["processes"], config["nodes"]) as fabric:
         workers = request.workers
         if fabric is not None:
             workers = replace(workers, device=fabric.device, fabric=fabric)
-        memory = memory_budget(settings, regressor.footprint(size), size.path_width, workers)
-        plans = [
-            Plan(request.problem, side, size, settings, workers, memory, request.remarks)
-            for side in request.sides
-        ]
+        memory = memory_budget(
+            settings, request.regressor.footprint(size), size.path_width, workers
+        )
+        plan = Plan(request.problem, request.sides[0], size, settings, workers, memory, Monitor())
         with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
             if workers.rank == 0:
-                _lead(request, plans, RunFolder(path))
+                _lead(request, plan, RunFolder(path))
             elif shared := workers.gathered(None)[0]:
-                for plan in plans:
-                    checkpoint = RunFolder(Path(shared)).checkpoint(plan.side)
-                    run_stages(plan, regressor, Monitor(), checkpoint)
+                for side in request.sides:
+                    request.solve(side, fabric, RunFolder(Path(shared)).checkpoint(side), Monitor())
 
 
 def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> int:
@@ -73,15 +69,15 @@ def _threads(n_threads: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _lead(request: Request, plans: list[Plan], folder: RunFolder) -> None:
+def _lead(request: Request, plan: Plan, folder: RunFolder) -> None:
     """The one writer's part. It tells the others which folder to use, or None to stand down."""
-    config, workers = request.config, plans[0].workers
+    config, workers = request.config, plan.workers
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(folder.locked())
             if config["resume"] and not folder.started:
                 print(f"nothing to resume in {folder.path}; starting afresh", file=sys.stderr)
-            identity = _identity(request, plans[0])
+            identity = _identity(request, plan)
             folder.claim(identity, resume=config["resume"], overwrite=config["overwrite"])
         except NnbsdeError:
             workers.gathered(None)
@@ -89,7 +85,7 @@ def _lead(request: Request, plans: list[Plan], folder: RunFolder) -> None:
         workers.gathered(None if folder.finished else str(folder.path))
         if not folder.finished:
             try:
-                solve_and_write(request, plans, folder)
+                solve_and_write(request, plan, folder)
             except (InputError, NumericalError):
                 raise  # resuming would only meet them again
             except (KeyboardInterrupt, NnbsdeError, RuntimeError) as stop:

@@ -1,63 +1,54 @@
-"""Gains of mean zero, which the forward pass subtracts from each step to cut its noise."""
+"""What cuts the forward pass's noise. Neither way is biased, however wrong the fit is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import Move, advance
+from nnbsde.problem.move import advance
 from nnbsde.problem.structure import structure_of
+from nnbsde.simulation.rollout import Decision, TakenStep
+
+# Standard deviations of the whole horizon's noise. The best drift is infinite where the value is
+# zero, and a larger one would leave a few paths with all the weight.
+_MOST_DRIFT = 5
 
 
-class TakenStep(NamedTuple):
-    start: float
-    end: float
-    x: Tensor  # (n, d)
-    a: Tensor  # (n, k)
-    dw: Tensor  # (n, q)
-    move: Move
-    jet: Jet | None  # at `x`, if the policy needed it anyway
-
-
-ControlVariate = Callable[[TakenStep], Tensor]
-
-
-def control_variate_for(policy: FeedbackPolicy) -> ControlVariate:
+def control_variate_for(policy: FeedbackPolicy) -> Callable[[TakenStep], Tensor]:
     has_coefficients = policy.regressor.reads_coefficients(policy.task.problem)
-    return (_Hedge if has_coefficients else _Mirror)(policy)
+    return partial(_hedge_gain if has_coefficients else _antithetic_gain, policy)
 
 
-@dataclass(frozen=True)
-class _Hedge:
-    """The delta and gamma terms of the value's change. Both have mean zero for any fit."""
-
-    policy: FeedbackPolicy
-
-    def __call__(self, step: TakenStep) -> Tensor:
-        t, end, x, a, dw, move, jet = step
-        structure, dt = structure_of(self.policy.task.problem), end - t
-        jet = jet or self.policy.fit_at(t).jet(x)
-        delta = (jet.gradient * structure.surprise(t, x, a, dt, dw, move.arrival)).sum(1)
-        realised = jet.curvature.along(structure.shock(t, x, a, dw))
-        return delta + (realised - structure.curvature_rate(t, x, a, jet.curvature) * dt) / 2
+def importance_sampled(policy: FeedbackPolicy, t: float, end: float, x: Tensor) -> Decision:
+    """The policy's decision, with the noise drifting by Z / V, to where the value is large."""
+    problem, decision = policy.task.problem, policy.decide(t, end, x)
+    jet = decision.jet or policy.fit_at(t).jet(x)
+    z = structure_of(problem).exposure(t, x, decision.control, jet.gradient)
+    drift, most = (z / jet.value[:, None]).nan_to_num(0, 0, 0), _MOST_DRIFT / problem.horizon**0.5
+    drift = drift * (most / drift.norm(dim=1, keepdim=True)).clamp_max(1)
+    return decision._replace(jet=jet, noise_drift=drift)
 
 
-@dataclass(frozen=True)
-class _Mirror:
-    """Half of what the step gains over its mirror image, the same step with the opposite noise.
+def _hedge_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:
+    """The delta and gamma terms of the value's change, and those of any likelihood ratio."""
+    t, x, a, dw = step.start, step.x, step.decision.control, step.dw
+    structure, ahead = structure_of(policy.task.problem), policy.step(t, step.end)
+    jet = step.decision.jet or policy.fit_at(t).jet(x)
+    surprise = structure.surprise(t, x, a, ahead.dt, dw, step.move.arrival)
+    sampled, exact = ahead.gamma_gain(x, a, dw[None], jet.curvature)
+    gain = (jet.gradient * surprise).sum(1) + sampled - exact
+    if (drift := step.decision.noise_drift) is None:
+        return gain
+    z = structure.exposure(t, x, a, jet.gradient)
+    along, square = (drift * dw).sum(1), drift.square().sum(1) * ahead.dt
+    crossed = along * (z * dw).sum(1) - (drift * z).sum(1) * ahead.dt
+    return gain + jet.value * ((along**2 - square) / 2 - along) - crossed
 
-    The two are equally likely, so the mean is zero for any fit and any transition.
-    """
 
-    policy: FeedbackPolicy
-
-    def __call__(self, step: TakenStep) -> Tensor:
-        mirror = advance(self.policy.task.problem, step.start, step.end, step.x, step.a, -step.dw)
-        taken, other = (
-            move.reward + move.weight * self.policy.value(step.end, move.state)
-            for move in (step.move, mirror)
-        )
-        return (taken - other) / 2
+def _antithetic_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:
+    """Half of what the step gains over the same step with the opposite noise."""
+    problem, a = policy.task.problem, step.decision.control
+    moves = step.move, advance(problem, step.start, step.end, step.x, a, -step.dw)
+    taken, other = (m.reward + m.weight * policy.value(step.end, m.state) for m in moves)
+    return (taken - other) / 2

@@ -3,23 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
 from nnbsde.errors import InputError, NumericalError
-from nnbsde.evaluation.control_variate import control_variate_for
-from nnbsde.evaluation.forward import Estimate, ForwardPass
-from nnbsde.evaluation.importance import Push
-from nnbsde.evaluation.policy import Decision, FeedbackPolicy
-from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.check import check_problem, start_states
+from nnbsde.evaluation.control_variate import control_variate_for, importance_sampled
+from nnbsde.evaluation.forward import ForwardPass
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.check import check_problem
 from nnbsde.problem.plan import Plan
-from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import TRIAL_PATHS, Estimate, noise_between
 from nnbsde.simulation.grid import landmark_times, refine, substeps, time_grid
+from nnbsde.simulation.rollout import Decision
 
 # A path's cost grows with its coordinates, and with any controls that must be searched together. So
 # `max_eval_paths` is shared out in groups this large.
@@ -28,10 +29,6 @@ _STATES_A_SHARE = 4
 _USUAL_GROWTH, _MANY_DATES = 3, 256
 _PEAK_COST = 3  # a path that looks out for peaks takes about this many times as long
 _MOST_GROWTH = 4  # of the substeps; beyond that the age of a fit costs more than holding does
-_TRIAL_PATHS, _NOISE = 1024, 3  # the second is in standard errors
-# A plain trial seldom meets the paths that make it noisy, so it must look this many times quieter.
-_CLEARLY_QUIETER = 2
-_GROSS_PATHS = 512  # enough for a yardstick
 
 
 def forward_times(policy: FeedbackPolicy, settings: Settings) -> list[float]:
@@ -50,17 +47,9 @@ def crowding(policy: FeedbackPolicy, settings: Settings) -> float:
 
 
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
-    problem = policy.task.problem
-    return ForwardPass(
-        problem,
-        forward_times(policy, settings),
-        n_noises,
-        policy.decide,
-        policy.exit,
-        policy.peak,
-        control_variate_for(policy) if settings.control_variate else None,
-        largest_chunk=policy.regressor.forward_chunk,
-    )
+    times, chunk = forward_times(policy, settings), policy.regressor.forward_chunk
+    control_variate = control_variate_for(policy) if settings.control_variate else None
+    return ForwardPass(policy.task.problem, times, n_noises, policy.decide, control_variate, chunk)
 
 
 def surest_pass(
@@ -69,39 +58,34 @@ def surest_pass(
     """The policy's pass, with importance sampling if it steers and a trial shows a need.
 
     A plain pass that meets none of the rare paths has a small standard error, and is wrong. So it
-    must agree with the other, and not just be about as quiet.
+    must agree with the other, and have under half its standard error.
     """
     plain = policy_pass(policy, settings, n_noises)
-    if not policy.task.span or not settings.control_variate:
+    if not policy.task.is_steered or not settings.control_variate:
         return plain
-    pushed, n_paths = (
-        replace(plain, push=Push(policy)),
-        min(settings.n_eval_paths, _TRIAL_PATHS),
-    )
+    sampled = replace(plain, decide=partial(importance_sampled, policy))
+    n_paths = min(settings.n_eval_paths, TRIAL_PATHS)
     try:
         usual, weighted = (
             replace(forward, times=policy.times).estimate(n_paths, workers, Purpose.PILOT)
-            for forward in (plain, pushed)
+            for forward in (plain, sampled)
         )
     except NumericalError:  # on paths that are far rarer than any in training
-        if workers.size > 1:  # the others may not have failed, and would wait for ever
-            raise
         return plain
-    gap, noise = abs(usual.value - weighted.value), math.hypot(usual.stderr, weighted.stderr)
-    is_needed = gap > _NOISE * noise or weighted.stderr < _CLEARLY_QUIETER * usual.stderr
-    return pushed if is_needed else plain
+    agrees = abs(usual.value - weighted.value) <= noise_between(usual, weighted)
+    return plain if agrees and 2 * usual.stderr <= weighted.stderr else sampled
 
 
 def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
     """The settings, with more substeps if the policy loses much by holding its control."""
     settings = plan.settings
     if settings.relative_step_error == 0 or not (
-        policy.task.span or any(f.jump for f in policy.fits)
+        policy.task.is_steered or any(f.jump for f in policy.fits)
     ):
         return settings
     wanted = (
         _steering_substeps(plan, policy, forward)
-        if policy.task.span
+        if policy.task.is_steered
         else _jump_substeps(plan, policy)
     )
     wanted = min(max(wanted, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
@@ -134,9 +118,7 @@ def _jump_substeps(plan: Plan, policy: FeedbackPolicy) -> float:
     return settings.n_substeps * math.floor(growth)
 
 
-def price_policy(
-    plan: Plan, policy: FeedbackPolicy, forward: ForwardPass, monitor: Monitor
-) -> Estimate:
+def price_policy(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Estimate:
     """What `policy` earns on paths that training never saw."""
     settings = plan.settings
     # Where steps are not cut, a path costs that much less.
@@ -145,28 +127,15 @@ def price_policy(
     )
     most = round(most / crowding(policy, settings))
     most //= _PEAK_COST if policy.task.stopping.has_peaks else 1
-    width = max(plan.size.state, plan.size.control if policy.task.span else 0)
-    monitor.forward_paths(0, settings.n_eval_paths)
+    width = max(plan.size.state, plan.size.control if policy.task.is_steered else 0)
+    plan.monitor.forward_paths(0, settings.n_eval_paths)
     return replace(forward, times=forward_times(policy, settings)).estimate(
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,
         max_paths=most // max(policy.fits[0].least_cost, width // _STATES_A_SHARE),
-        progress=monitor.forward_paths,
+        progress=plan.monitor.forward_paths,
     )
-
-
-def regression_estimate(plan: Plan, policy: FeedbackPolicy) -> float:
-    return float(policy.value(0.0, start_states(plan.problem, 1, plan.workers)))
-
-
-def gross_reward(plan: Plan, policy: FeedbackPolicy) -> float:
-    """The mean size of a path's whole reward, roughly. If all have one sign, the value's."""
-    forward = policy_pass(policy, plan.settings, plan.size.noise)
-    forward = replace(forward, times=policy.times, control_variate=None)
-    x = start_states(plan.problem, plan.workers.share(_GROSS_PATHS), plan.workers)
-    rewards = forward.rewards(x, plan.workers.stream(Purpose.PROBE, 6))
-    return float(plan.workers.mean(rewards.abs().mean()))
 
 
 @plain_tensors
@@ -186,8 +155,10 @@ def evaluate(
     """
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision))
     size = check_problem(problem, workers)
+    if defines(problem, "driver"):
+        raise InputError("a problem with a driver needs a solution to supply y and z")
 
-    def decide(t: float, x: Tensor) -> Decision:
+    def decide(t: float, end: float, x: Tensor) -> Decision:
         a, expected = policy(t, x), (len(x), size.control)
         if not isinstance(a, Tensor) or a.shape != expected:
             got = tuple(a.shape) if isinstance(a, Tensor) else type(a).__name__

@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-from nnbsde.evaluation.bracket import FEWEST_DATES, STANDARD_ERRORS, dual_paths
+from nnbsde.evaluation.bracket import FEWEST_DATES, dual_paths
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.time_step import ORDER
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.settings import Settings
+from nnbsde.simulation.estimate import STANDARD_ERRORS
 
 PART_NAMES = {"sampling": "sampling", "time_step": "the time step", "fit": "the fit"}
 FORWARD_SETTINGS = ("n_substeps", "n_eval_paths", "n_dual_paths")  # these need no new training

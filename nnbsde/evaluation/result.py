@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nnbsde.evaluation.forward import Estimate
+from nnbsde.simulation.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,7 @@ class Result:
     def interval(self) -> tuple[float, float]:
         """The 95% confidence interval of `policy_value`."""
         return Estimate(self.policy_value, self.policy_stderr, self.n_eval_paths).interval
+
+
+def total_seconds(results: Sequence[Result]) -> dict[str, float]:
+    return {key: sum(each.seconds[key] for each in results) for key in results[0].seconds}

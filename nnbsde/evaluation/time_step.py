@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import NumericalError
-from nnbsde.evaluation.forward import Estimate
 from nnbsde.problem.base import decision_times, defines, is_simulator
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.move import advance
@@ -16,17 +15,17 @@ from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.transition_checks import moves_in_no_time
 from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.tensors import rounding
+from nnbsde.simulation.estimate import PROBE_PATHS, ROUGH_STEPS, Estimate
 from nnbsde.simulation.grid import landmark_times
 
 # The error is taken to shrink as this power of the step. A smooth problem's shrinks as the first
 # power, which leaves a margin of about two, and a digital's as about the power 0.8.
 ORDER = 0.75
-_PROBE_DATES, _PROBE_PATHS = 16, 256
-_ROUNDING = 64  # times the precision's own, for the few dozen operations of a step
 
 
 @dataclass(frozen=True)
-class Trend:
+class Convergence:
     """One policy's value on a grid, and on another with `ratio` times as many steps."""
 
     coarse: Estimate
@@ -76,20 +75,20 @@ def steps_are_exact(plan: Plan, times: Sequence[float], x: Tensor, a: Tensor) ->
         return False  # a chance of surviving is right only on average, which no path can show
     if (known := structure_of(problem).has_exact_steps()) is not None:
         return known
-    stream, x, a = workers.stream(Purpose.PROBE, 5), x[:_PROBE_PATHS], a[:_PROBE_PATHS]
-    dates = times[: -1 : max(1, len(times) // _PROBE_DATES)]
+    stream, x, a = workers.stream(Purpose.PROBE, 5), x[:PROBE_PATHS], a[:PROBE_PATHS]
+    dates = times[: -1 : max(1, len(times) // ROUGH_STEPS)]
     try:
         agrees = all(_halves_agree(plan, t, x, a, stream) for t in dates)
     except NumericalError:  # these states need not be possible on every date
         agrees = False
-    return bool(workers.reduce(workers.tensor(float(agrees)), "min"))
+    return not workers.anywhere(not agrees)
 
 
 def _halves_agree(plan: Plan, t: float, x: Tensor, a: Tensor, stream: Stream) -> bool:
     problem, held = plan.problem, plan.problem.controls_at(t).project(a)
     # The step ends short of the next event, which is no part of its error.
     to_event = min(u - t for u in landmark_times(problem) if u > t)
-    half = min(problem.horizon / _PROBE_DATES, to_event) / 3
+    half = min(problem.horizon / ROUGH_STEPS, to_event) / 3
     early, late = stream.normal(2, len(x), plan.size.noise) * half**0.5
     whole = advance(problem, t, t + 2 * half, x, held, early + late)
     first = advance(problem, t, t + half, x, held, early)
@@ -106,4 +105,4 @@ def _halves_agree(plan: Plan, t: float, x: Tensor, a: Tensor, stream: Stream) ->
 def _same(one: Tensor, other: Tensor) -> bool:
     one, other = torch.atleast_1d(one, other)
     size = one.abs() + one.abs().mean(0)
-    return bool(((one - other).abs() <= _ROUNDING * torch.finfo(one.dtype).eps * size).all())
+    return bool(((one - other).abs() <= 2 * rounding(one.dtype) * size).all())

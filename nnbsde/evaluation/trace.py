@@ -1,7 +1,7 @@
 """Whole paths under a policy, where the forward pass keeps only their rewards."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from nnbsde.evaluation.forward import ForwardPass
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import Estimate, Means
+from nnbsde.simulation.rollout import TakenStep
 
 
 @dataclass(frozen=True)
@@ -23,40 +25,27 @@ class Paths:
     rewards: Tensor  # (n,): each path's whole discounted reward
 
 
-class Recorder:
-    """Observes a forward pass, and keeps its first chunk of paths on the dates `shown`."""
-
-    def __init__(self, shown: Collection[float]) -> None:
-        self._shown, self._paths = set(shown), list[Paths]()
-        self._times: list[float] = []
-        self._states: list[Tensor] = []
-        self._controls: list[Tensor] = []
-        self._alive: list[Tensor] = []
-
-    @property
-    def paths(self) -> Paths:
-        return self._paths[0]
-
-    def __call__(
-        self, t: float, x: Tensor, a: Tensor | None, weight: Tensor, total: Tensor
-    ) -> None:
-        if self._paths or t not in self._shown:
-            return
-        states, alive = self._states, self._alive
-        states.append(torch.where(alive[-1][:, None], x, states[-1]) if alive else x)
-        alive.append(weight > 0)
-        self._times.append(t)
-        if a is not None:
-            self._controls.append(a.where(alive[-1][:, None], torch.nan))
-            return
-        seen, chosen, lived = (torch.stack(part, 1) for part in (states, self._controls, alive))
-        self._paths.append(Paths(x.new_tensor(self._times), seen, chosen, lived, total.to(x)))
-
-
 def trace(
     forward: ForwardPass, n_paths: int, workers: Workers, purpose: Purpose, shown: Collection[float]
-) -> Paths:
-    """`n_paths` of this process, seen on the dates `shown`, which include the horizon."""
-    recorder, x = Recorder(shown), start_states(forward.problem, n_paths, workers)
-    replace(forward, observe=recorder).rewards(x, workers.stream(purpose))
-    return recorder.paths
+) -> tuple[Paths, Estimate]:
+    """`n_paths` of this process, seen on the dates `shown`, which include the horizon, and the
+    mean reward of all processes' paths."""
+    states, controls, alive, dates = list[Tensor](), list[Tensor](), list[Tensor](), set(shown)
+
+    def keep(x: Tensor, weight: Tensor) -> None:
+        states.append(torch.where(alive[-1][:, None], x, states[-1]) if alive else x)
+        alive.append(weight > 0)
+
+    def observe(step: TakenStep) -> None:
+        if step.start in dates:
+            keep(step.x, step.weight)
+            controls.append(step.decision.control.where(alive[-1][:, None], torch.nan))
+        if step.end == forward.times[-1]:
+            keep(step.move.state, step.final_weight)
+
+    x, means = start_states(forward.problem, n_paths, workers), Means()
+    with workers.failing_together():
+        means.add(totals := forward.totals(x, workers.stream(purpose), observe))
+    seen, chosen, lived = (torch.stack(part, 1) for part in (states, controls, alive))
+    times = x.new_tensor([t for t in forward.times if t in dates])
+    return Paths(times, seen, chosen, lived, totals[1].to(x)), means.surest(workers)

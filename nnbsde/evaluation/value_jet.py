@@ -4,12 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, defines
-from nnbsde.problem.derivatives import Curvature, Jet, autograd_jet
+from nnbsde.problem.derivatives import Jet, autograd_jet
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
 
@@ -29,7 +28,8 @@ def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True
     if defines(problem, "survival") and remains(x[:1]) is not None:
         absorbed = 1 - sum((weight for weight, _ in parts), x.new_zeros(len(x)))
         parts.append((absorbed, autograd_jet(cast(Callable[[Tensor], Tensor], remains), x)))
-    return _weighted_sum(parts)
+    first, *others = (jet.times(weight) for weight, jet in parts)
+    return sum(others, first)
 
 
 def is_alive(policy: FeedbackPolicy, index: int, x: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def _after_stopping(stopping: Stopping, date: float, x: Tensor, going_on: Jet) -
         return amounts.masked_fill(amounts.isinf(), 0)
 
     stops = (stopping.sign * reward >= stopping.sign * going_on.value).to(x)
-    return _weighted_sum([(stops, autograd_jet(finite_reward, x)), (1 - stops, going_on)])
+    return autograd_jet(finite_reward, x).times(stops) + going_on.times(1 - stops)
 
 
 def _final_value(problem: ControlProblem, x: Tensor) -> Tensor:
@@ -59,11 +59,3 @@ def _final_value(problem: ControlProblem, x: Tensor) -> Tensor:
         return problem.terminal_reward(x)
     state, paid, alive = problem.event(problem.horizon, x)
     return paid + alive * problem.terminal_reward(state)
-
-
-def _weighted_sum(parts: list[tuple[Tensor, Jet]]) -> Jet:
-    return Jet(
-        torch.stack([w * jet.value for w, jet in parts]).sum(0),
-        torch.stack([w[:, None] * jet.gradient for w, jet in parts]).sum(0),
-        Curvature(torch.stack([w[:, None, None] * j.curvature.dense() for w, j in parts]).sum(0)),
-    )

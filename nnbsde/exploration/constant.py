@@ -3,33 +3,27 @@
 Neither the box nor the units say how large a sensible control is, so nothing here assumes it.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.problem.base import control_name, defines, positive_mask
-from nnbsde.problem.check import start_states
-from nnbsde.problem.move import advance, unchecked
+from nnbsde.problem.base import control_name, positive_mask
 from nnbsde.problem.plan import Plan
-from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.tensors import rounding
+from nnbsde.simulation.constant import race
 from nnbsde.simulation.grid import time_grid
 
-_PATHS, _KEPT_DATES = 64, 16  # rough, since the rounds that follow correct it
-_USUAL_STATES = 64  # with more coordinates, fewer dates are kept, to save memory
 _DECADES = 12  # either way from 1; the square of the largest still fits in 32 bits
-_RUNGS_A_DECADE = 2
 _ENDLESS = 10.0 ** (_DECADES - 1)  # a best control this large is only where the search ended
 _SWEEPS = 3  # each leaves a control within about half of its last error
 _MOST_LINES = 12  # more controls than this are moved together, as a line for each would take long
-_ROUNDING = 1e-5  # a gain below this share of the reward is no reason to move
 
 
 class FirstGuess(NamedTuple):
     control: Tensor  # (k,)
-    leeway: Tensor  # (k,): a change that moves the paths about as far as they go anyway
+    scale: Tensor  # (k,): a change that moves the paths about as far as they go anyway
     kept_positive: Tensor  # (d,): the positive states that stay so under the control
 
 
@@ -42,7 +36,7 @@ class _Tried(NamedTuple):
 
 def first_guess(plan: Plan, n_steps: int) -> FirstGuess:
     controls, workers = plan.problem.controls, plan.workers
-    powers = torch.arange(-_DECADES, _DECADES + 0.1, 1 / _RUNGS_A_DECADE, device=workers.device)
+    powers = torch.arange(-_DECADES, _DECADES + 0.1, 0.5, device=workers.device)
     rungs = workers.tensor(10**powers)
     offsets = torch.cat([rungs.new_zeros(1), torch.stack([rungs, -rungs], 1).flatten()])
     free = workers.tensor(controls.high > controls.low)
@@ -54,15 +48,15 @@ def first_guess(plan: Plan, n_steps: int) -> FirstGuess:
 
     # All move at first, since a reward may be infinite while any one of them is at zero.
     best = _best(along(controls.project(0 * free[None])[0], free))
-    leeway = torch.zeros_like(best)
+    scale = torch.zeros_like(best)
     for _ in range(_SWEEPS):
         for line in lines:
             tried = along(best, line)
-            best, leeway = _best(tried), torch.where(line > 0, _leeway(tried), leeway)
+            best, scale = _best(tried), torch.where(line > 0, _scale(tried), scale)
     is_infinite = workers.tensor(torch.where(best.cpu() > 0, controls.high, controls.low)).isinf()
     if (is_endless := is_infinite & (best.abs() > _ENDLESS)).any():
         raise no_finite_optimum(plan, int(is_endless.nonzero()[0]))
-    return FirstGuess(best, leeway, tried.kept_positive)
+    return FirstGuess(best, scale, tried.kept_positive)
 
 
 def no_finite_optimum(plan: Plan, index: int) -> InputError:
@@ -76,11 +70,11 @@ def no_finite_optimum(plan: Plan, index: int) -> InputError:
 def _best(tried: _Tried) -> Tensor:
     """The nearest control (k,) among those that earn most; the first, if none has a meaning."""
     top = tried.scores.max()
-    is_top = (tried.scores >= top - _ROUNDING * top.abs()) | (tried.scores == top)
+    is_top = (tried.scores >= top - rounding(torch.float32) * top.abs()) | (tried.scores == top)
     return tried.controls[is_top.byte().argmax()]
 
 
-def _leeway(tried: _Tried) -> Tensor:
+def _scale(tried: _Tried) -> Tensor:
     """The largest change (k,) from the first control under which the paths stay close to its."""
     usual = tried.states[:, 0].flatten(0, 1)
     extent = usual.std(0)
@@ -97,31 +91,12 @@ def _leeway(tried: _Tried) -> Tensor:
 
 def _tried(plan: Plan, held: Tensor, n_steps: int) -> _Tried:
     """Each of the controls `held` (m, k) on the same noise, which all processes share."""
-    problem, workers = plan.problem, plan.workers
-    distinct, rows = held.unique(dim=0, return_inverse=True)
-    stream = workers.stream(Purpose.PROBE, 9, shared=True)
-    x = start_states(problem, len(distinct) * _PATHS, workers)
-    total, weight, states = x.new_zeros(len(x)), x.new_ones(len(x)), [x]
-    times = time_grid(problem, n_steps, grading=1)
-    stride = max(len(times) * max(x.shape[1], _USUAL_STATES) // (_KEPT_DATES * _USUAL_STATES), 1)
-    for index, (t, end) in enumerate(pairwise(times)):
-        dw = stream.normal(_PATHS // 2, plan.size.noise)
-        dw = torch.cat([dw, -dw]) * ((end - t) / dw.square().mean(0)).sqrt()
-        a = problem.controls_at(t).project(distinct).repeat_interleave(_PATHS, 0)
-        move = advance(problem, t, end, x, a, dw.repeat(len(distinct), 1), unchecked)
-        if defines(problem, "driver"):  # y and z are unknown, but it may hold the control's cost
-            unknown = torch.zeros_like(total), x.new_zeros(len(x), plan.size.noise)
-            total = total + weight * problem.driver(t, x, a, *unknown) * (end - t)
-        x, total, weight = move.state, total + weight * move.reward, weight * move.weight
-        states += [x] * ((len(times) - 2 - index) % stride == 0)
-    total = total + weight * problem.terminal_reward(x)
-    scores = (plan.sign * total).view(-1, _PATHS).double().mean(1)
-    visited = torch.stack(states).unflatten(1, (-1, _PATHS))
-    is_finite = scores.isfinite() & visited.isfinite().flatten(2).all(2).all(0)
+    _, scores, visited = race(plan, held, time_grid(plan.problem, n_steps, grading=1))
     # A state that must be positive means nothing below zero, unless no control can keep it above.
-    stays = (visited > 0).all(2).all(0) & is_finite[:, None]
-    kept = positive_mask(problem, x) & stays.any(0)
-    if not (is_sound := is_finite & (stays | ~kept).all(1)).any():
-        kept, is_sound = torch.zeros_like(kept), is_finite
-    visited = torch.where(kept, visited.log(), visited)
-    return _Tried(held, scores.where(is_sound, -torch.inf)[rows], visited[:, rows], kept)
+    stays = (visited > 0).all(2).all(0) & scores.isfinite()[:, None]
+    kept = positive_mask(plan.problem, visited[0, 0]) & stays.any(0)
+    if not (is_sound := (stays | ~kept).all(1)).any():
+        kept, is_sound = torch.zeros_like(kept), scores.isfinite()
+    return _Tried(
+        held, scores.where(is_sound, -torch.inf), visited.log().where(kept, visited), kept
+    )

@@ -7,19 +7,13 @@ from itertools import pairwise
 from torch import Tensor
 
 from nnbsde.errors import DivergenceError, NumericalError
-from nnbsde.evaluation.forward import Estimate, ForwardPass
-from nnbsde.evaluation.importance import Push
-from nnbsde.evaluation.policy import Decision, FeedbackPolicy
+from nnbsde.evaluation.forward import ForwardPass
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
-from nnbsde.evaluation.trace import Recorder
+from nnbsde.evaluation.remarks import OFTEN, pressed_controls, share_on_bounds
+from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.exploration.constant import FirstGuess
-from nnbsde.exploration.spans import (
-    PRESSED_SHARE,
-    first_span,
-    pressed_controls,
-    share_on_bounds,
-    span_around,
-)
+from nnbsde.exploration.trust_regions import first_region, region_around
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.heads.selection import better_climber, probe_dates
 from nnbsde.problem.base import defines
@@ -28,17 +22,19 @@ from nnbsde.regression.backward import Learned, backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.streams import Purpose
+from nnbsde.simulation.estimate import TRIAL_PATHS
 from nnbsde.simulation.grid import refine, substeps, time_grid
 from nnbsde.simulation.guide import Guide, Steering
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
+from nnbsde.simulation.rollout import Decision
 
-_TRIAL_PATHS, _TRIAL_SUBSTEPS = 1024, 4  # enough to rank two rough policies
-_FULL_SUBSTEPS = 2  # a policy that may never act between its dates can overshoot
+_TRIAL_SUBSTEPS = 4  # a policy that may never act between its dates can overshoot
 _NOISE = 2  # standard errors
 # Rounds whose values differ by less than this share have come near enough for the full solve.
 _SETTLED = 0.02
-# If a plain shape leaves less than this share of the values unfitted, the rest is their noise.
-EXACT_FIT = 0.001
+EXACT_FIT = (
+    0.001  # if a trend leaves less than this share of the values unfitted, the rest is noise
+)
 
 
 @dataclass(frozen=True)
@@ -48,9 +44,10 @@ class Round:
     guide: Guide | None
     score: float  # what it earns, signed so that more is better
     stderr: float = 0.0
-    pressed: tuple[int, ...] = ()  # the controls for which it wanted more than its span gave
+    pressed: tuple[
+        int, ...
+    ] = ()  # the controls for which it wanted more than its trust region gave
     misfit: float = math.inf  # the mean error of its fits, as a share of the range of their values
-    push: Push | None = None  # if its trial needed importance sampling
     meets_bounds: bool = False  # whether the user's own bounds held it back in that trial
 
     def beats(self, other: "Round") -> bool:
@@ -74,13 +71,13 @@ def constant_round(plan: Plan, guess: FirstGuess, n_steps: int) -> Round:
     def held(t: float, x: Tensor) -> Tensor:
         return problem.controls_at(t).project(guess.control.expand(len(x), -1))
 
-    steering = Steering(plan.sign, first_span(plan, guess), guess.leeway, guess.kept_positive)
+    steering = Steering(plan.sign, first_region(plan, guess), guess.scale, guess.kept_positive)
     if defines(problem, "driver"):  # which cannot be priced without a fit
         return replace(FAILED, guide=Guide(held, steering))
     times = refine(time_grid(problem, n_steps, plan.settings.grading), _TRIAL_SUBSTEPS)
-    forward = ForwardPass(problem, times, plan.size.noise, lambda t, x: Decision(held(t, x)))
+    forward = ForwardPass(problem, times, plan.size.noise, lambda t, end, x: Decision(held(t, x)))
     try:
-        earned = _earned(plan, forward)
+        earned = forward.estimate(TRIAL_PATHS, plan.workers, Purpose.PILOT)
     except NumericalError as error:  # on more paths than the guess saw
         require_shared(plan, error)
         return replace(FAILED, guide=Guide(held, steering))
@@ -95,7 +92,7 @@ def pilot_round(
     try:
         own_streams = replace(plan, workers=replace(plan.workers, round=number))
         paths = training_paths(own_streams, finer * n_steps, guide)
-        policy = FeedbackPolicy(backward_pass(plan, regressor, paths, Monitor()))
+        policy = FeedbackPolicy(backward_pass(replace(plan, monitor=Monitor()), regressor, paths))
         return _tried(plan, policy, paths, finer)
     except NumericalError as error:
         require_shared(plan, error)
@@ -105,55 +102,44 @@ def pilot_round(
 def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int) -> Round:
     cuts = substeps(plan.problem, min(_TRIAL_SUBSTEPS, plan.settings.n_substeps))
     forward = policy_pass(policy, plan.settings, plan.size.noise)
-    times = refine(policy.times, max(cuts // finer, 1))  # so that all rounds have as many dates
-    recorder, before = Recorder(times), paths.steering
-    earned = _earned(plan, replace(forward, times=times, observe=recorder))
-    if before is None:
-        return Round(Guide(policy), plan.sign * earned.value, earned.stderr)
-    used = recorder.paths
-    span, climber = span_around(plan, used, before), _climber(policy, paths)
-    pressed = pressed_controls(plan, before.span, used)
-    if not pressed:  # then a wider span changes only the tails, which the next fit should see
-        task = replace(policy.task, span=span)
+    found, used = _trial(
+        plan, policy, forward, max(cuts // finer, 1)
+    )  # as many dates in all rounds
+    if (before := paths.steering) is None:
+        return replace(found, guide=Guide(policy))
+    region, climber = region_around(plan, used, before), _climber(policy, paths)
+    if (
+        not found.pressed
+    ):  # then a wider region changes only the tails, which the next fit should see
+        task = replace(policy.task, trust_region=region)
         fits = [policy.regressor.restore(task, fit.state()) for fit in policy.fits]
         policy = FeedbackPolicy(Learned(task, policy.regressor, policy.times, fits))
-    return Round(
-        Guide(policy, replace(before, span=span, climber=climber, is_open_loop=False)),
-        plan.sign * earned.value,
-        earned.stderr,
-        pressed,
-        _misfit(policy),
-    )
+    steering = replace(before, trust_region=region, climber=climber, is_open_loop=False)
+    return replace(found, guide=Guide(policy, steering))
 
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     """The trial of a full solve's policy, to set beside the pilots'."""
-    recorder = Recorder(policy.times)
     try:
         forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
-        times = refine(policy.times, _FULL_SUBSTEPS)
-        earned = _earned(plan, replace(forward, times=times, observe=recorder))
+        return _trial(plan, policy, forward, _TRIAL_SUBSTEPS // 2)[0]
     except NumericalError as error:
         require_shared(plan, error)
         return FAILED
-    return Round(
-        None,
-        plan.sign * earned.value,
-        earned.stderr,
-        misfit=_misfit(policy),
-        push=forward.push,
-        meets_bounds=bool(share_on_bounds(plan, recorder.paths).max() > PRESSED_SHARE),
-    )
 
 
-def _misfit(policy: FeedbackPolicy) -> float:
-    """The dates count by the length of their steps, as the last few matter little."""
+def _trial(
+    plan: Plan, policy: FeedbackPolicy, forward: ForwardPass, cuts: int
+) -> tuple[Round, Paths]:
+    times, workers = refine(policy.times, cuts), plan.workers
+    n_paths = workers.share(TRIAL_PATHS)
+    used, earned = trace(replace(forward, times=times), n_paths, workers, Purpose.PILOT, times)
+    # The dates count by the length of their steps, as the last few matter little.
     steps = zip(policy.fits, pairwise(policy.times), strict=True)
-    return sum(fit.losses.held_out**0.5 * (end - t) for fit, (t, end) in steps) / policy.times[-1]
-
-
-def _earned(plan: Plan, forward: ForwardPass) -> Estimate:
-    return forward.estimate(_TRIAL_PATHS, plan.workers, Purpose.PILOT)
+    misfit = sum(fit.losses.held_out**0.5 * (end - t) for fit, (t, end) in steps) / times[-1]
+    pressed = tuple(pressed_controls(plan, policy, used))
+    meets_bounds = bool(share_on_bounds(plan, used).max() > OFTEN)
+    return Round(None, plan.sign * earned.value, earned.stderr, pressed, misfit, meets_bounds), used
 
 
 def _climber(policy: FeedbackPolicy, paths: TrainingPaths) -> str:

@@ -29,7 +29,7 @@ class GroupedPolicy(FeedbackPolicy):
         policies: Sequence[FeedbackPolicy],
     ) -> None:
         self.split, self.policies, first = split, policies, policies[0].task
-        stopping = Stopping(problem, n_noises)  # a group that rests shows it in its controls
+        stopping = Stopping(problem, n_noises)  # a group's zero noise shows in its controls
         task = Task(problem, first.sign, first.head_name, first.head, first.truncation, stopping)
         fits = [_SumOfFits(self, date) for date in times[:-1]]
         super().__init__(Learned(task, policies[0].regressor, times, fits))
@@ -62,7 +62,11 @@ class _SumOfFits(StepFit):
 
     def jet(self, x: Tensor) -> Jet:
         """Only the groups of several coordinates take room in the Hessians' dense core."""
-        value, gradient, spine = x.new_zeros(len(x)), torch.zeros_like(x), torch.zeros_like(x)
+        value, gradient, diagonal_part = (
+            x.new_zeros(len(x)),
+            torch.zeros_like(x),
+            torch.zeros_like(x),
+        )
         alive = list(self.whole.alive_at(self.date))
         coupled = [i for group, _ in alive if len(group.states) > 1 for i in group.states]
         core, corner = x.new_zeros(len(x), len(coupled), len(coupled)), 0
@@ -71,12 +75,12 @@ class _SumOfFits(StepFit):
             value += jet.value
             gradient[:, group.states] += jet.gradient
             if size == 1:
-                spine[:, group.states] = jet.curvature.diagonal()
+                diagonal_part[:, group.states] = jet.curvature.diagonal()
             else:
                 core[:, corner : corner + size, corner : corner + size] = jet.curvature.dense()
                 corner += size
         factor = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[coupled]
-        return Jet(value, gradient, Curvature(core, factor.expand(len(x), -1, -1), spine))
+        return Jet(value, gradient, Curvature(core, factor.expand(len(x), -1, -1), diagonal_part))
 
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, None]:
         idle = self.whole.split.idle_control.to(x)[None]
@@ -85,13 +89,12 @@ class _SumOfFits(StepFit):
             a[:, group.controls] = policy(t, x[:, group.states])
         return a, None
 
-    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
+    def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         total = x.new_zeros(len(x))
         for group, policy in self.whole.alive_at(t):
-            index = policy.nearest(t)
-            start, end = policy.times[index : index + 2]
-            rows = x[:, group.states], a[:, group.controls]
-            total += policy.fits[index].advantage(start, end - start, *rows) * (dt / (end - start))
+            total += policy.fit_at(t).regret(
+                policy.date(t), x[:, group.states], a[:, group.controls]
+            )
         return total
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:

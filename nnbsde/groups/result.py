@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+from nnbsde.diagnostics import Diagnostic, Doubt, NoBracket, Note, Standing, among
 from nnbsde.evaluation.remedy import PART_NAMES
-from nnbsde.evaluation.result import Result
+from nnbsde.evaluation.result import Result, total_seconds
 from nnbsde.problem.plan import Plan
-from nnbsde.problem.structure import Split, structure_of
+from nnbsde.problem.structure import Split
 
 _GROUPS_QUOTED = 3  # a book on fifty names must not bury its price under fifty warnings
 
@@ -23,14 +25,6 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
     brackets = [result.bracket for result in results if result.bracket]
     parts = [result.bracket_parts for result in results if result.bracket_parts]
     has_bracket = len(brackets) == len(results)
-    weakest = min(results, key=lambda result: (bool(result.bracket), result.policy_is_bound))
-    # The widest come first, since they say most about the whole.
-    ranked = sorted(zip(split.groups, results, strict=True), key=lambda pair: -_width(pair[1]))
-    notes, warnings = (
-        _quoted(field, [(group.label, getattr(result, field)) for group, result in ranked])
-        for field in ("notes", "warnings")
-    )
-    how = f"The contract is a sum over {len(results)} groups of assets, and each was solved alone."
     return Result(
         side=plan.side,
         value=total("value"),
@@ -42,14 +36,12 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
         constant_control=control.tolist(),
         constant_control_value=total("constant_control_value"),
         constant_control_stderr=math.hypot(*(each.constant_control_stderr for each in results)),
-        warnings=[*structure_of(plan.problem).doubts(), *plan.remarks.warnings, *warnings],
-        seconds={key: sum(each.seconds[key] for each in results) for key in results[0].seconds},
-        notes=[*plan.remarks.notes, how, *notes],
+        warnings=[],
+        seconds=total_seconds(results),
         bracket=[math.fsum(ends) for ends in zip(*brackets, strict=True)] if has_bracket else None,
         bracket_parts={name: sum(each[name] for each in parts) for name in PART_NAMES}
         if has_bracket
         else None,
-        bracket_note=weakest.bracket_note,
     )
 
 
@@ -57,12 +49,20 @@ def _width(result: Result) -> float:
     return result.bracket[1] - result.bracket[0] if result.bracket else math.inf
 
 
-def _quoted(kind: str, remarks: list[tuple[str, list[str]]]) -> list[str]:
-    """The first few groups' remarks under their labels, and the labels of the others."""
-    remarks = [(label, texts) for label, texts in remarks if texts]
-    lines = [
-        f"{label} alone: {text}" for label, texts in remarks[:_GROUPS_QUOTED] for text in texts
+def grouped_diagnostics(
+    split: Split, results: Sequence[Result], found: Sequence[Sequence[Diagnostic]]
+) -> list[Diagnostic]:
+    """The weakest group's bracket speaks for the whole, and the widest few groups are quoted."""
+    numbers = sorted(range(len(results)), key=lambda i: -_width(results[i]))
+    weakest = found[
+        min(numbers, key=lambda i: (bool(results[i].bracket), results[i].policy_is_bound))
     ]
-    if others := [label for label, _ in remarks[_GROUPS_QUOTED:]]:
-        lines.append(f"Groups with narrower brackets have {kind} too: {'; '.join(others)}.")
-    return lines
+    whole = [*among(weakest, Standing), *among(weakest, NoBracket), Note.GROUPS(count=len(results))]
+    for family in (Doubt, Note):
+        remarks = [
+            (split.groups[i].label, own) for i in numbers if (own := among(found[i], family))
+        ]
+        whole += [replace(d, group=label) for label, own in remarks[:_GROUPS_QUOTED] for d in own]
+        if others := [label for label, _ in remarks[_GROUPS_QUOTED:]]:
+            whole.append(family.OTHER_GROUPS(labels="; ".join(others)))
+    return whole

@@ -10,33 +10,33 @@ from nnbsde.problem.controls import Box
 _SWEEPS = 4
 
 
-def best_on_interval(slope: Tensor, bend: Tensor | None, low: Tensor, high: Tensor) -> Tensor:
-    """The exact maximiser of slope * a + bend * a^2 / 2 on [low, high], element by element."""
-    if bend is None:
+def best_on_interval(slope: Tensor, curvature: Tensor | None, low: Tensor, high: Tensor) -> Tensor:
+    """The exact maximiser of slope * a + curvature * a^2 / 2 on [low, high], element by element."""
+    if curvature is None:
         return torch.where(slope >= 0, high, low)
-    end = torch.where(torch.addcmul(slope, bend, (low + high) / 2) >= 0, high, low)
-    return torch.where(bend < 0, (-slope / bend).clamp(low, high), end)
+    end = torch.where(torch.addcmul(slope, curvature, (low + high) / 2) >= 0, high, low)
+    return torch.where(curvature < 0, (-slope / curvature).clamp(low, high), end)
 
 
-def best_in_box(slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def best_in_box(slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The maximiser (n, k), for k up to about 8.
 
     Exact for k <= 2, for convex objectives and for concave ones with an interior optimum.
     Otherwise coordinate ascent improves on the best of the corners and the stationary point.
     """
     if slope.shape[1] == 1:
-        return best_on_interval(slope, bend[:, 0], low, high)
+        return best_on_interval(slope, curvature[:, 0], low, high)
     if slope.shape[1] == 2:
-        return _best_in_rectangle(slope, bend, low, high)
+        return _best_in_rectangle(slope, curvature, low, high)
     corners = Box(low, high).corners().to(slope)
     squares = (corners[:, :, None] * corners[:, None]).flatten(1)
-    best, index = (slope @ corners.T + bend.flatten(1) @ squares.T / 2).max(1)
+    best, index = (slope @ corners.T + curvature.flatten(1) @ squares.T / 2).max(1)
     a = corners[index]
     if slope.any():
-        peak = torch.linalg.solve_ex(bend, -slope)[0].nan_to_num().clamp(low, high)
-        score = ((slope + (bend * peak[:, None]).sum(2) / 2) * peak).sum(1)
+        peak = torch.linalg.solve_ex(curvature, -slope)[0].nan_to_num().clamp(low, high)
+        score = ((slope + (curvature * peak[:, None]).sum(2) / 2) * peak).sum(1)
         a = torch.where((score > best)[:, None], peak, a)
-    a, rows = a.T.contiguous(), bend.permute(1, 2, 0).contiguous()
+    a, rows = a.T.contiguous(), curvature.permute(1, 2, 0).contiguous()
     for _ in range(_SWEEPS):
         for i, row in enumerate(rows):
             others = slope[:, i] + (row * a).sum(0) - row[i] * a[i]
@@ -44,10 +44,10 @@ def best_in_box(slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -> Tenso
     return a.T.contiguous()
 
 
-def _best_in_rectangle(slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _best_in_rectangle(slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The best of the four edges' optima and the stationary point."""
     b0, b1 = slope.unbind(1)
-    c00, c01, c11 = (bend[:, i, j].contiguous() for i, j in ((0, 0), (0, 1), (1, 1)))
+    c00, c01, c11 = (curvature[:, i, j].contiguous() for i, j in ((0, 0), (0, 1), (1, 1)))
     ends = torch.stack([low, high])[:, :, None]
     along_0 = best_on_interval(b0 + c01 * ends[:, 1], c00, low[0], high[0])
     along_1 = best_on_interval(b1 + c01 * ends[:, 0], c11, low[1], high[1])
@@ -62,18 +62,18 @@ def _best_in_rectangle(slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -
 
 
 def climb_in_box(
-    times_bend: Callable[[Tensor], Tensor], diagonal: Tensor, low: Tensor, high: Tensor
+    times_curvature: Callable[[Tensor], Tensor], diagonal: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
     """A local maximiser (n, k) of a'Ca / 2 for large k, given only a -> Ca and C's `diagonal`.
 
     All coordinates move towards their own optimum at once, as far as an exact line search allows.
     """
     a = ((low + high) / 2).expand_as(diagonal)
-    slope = times_bend(a)
+    slope = times_curvature(a)
     for _ in range(_SWEEPS):
         move = best_on_interval(slope - diagonal * a, diagonal, low, high) - a
-        change = times_bend(move)
-        gain, bend = (slope * move).sum(1, True), (change * move).sum(1, True)
-        length = best_on_interval(gain, bend, a.new_zeros(()), a.new_ones(()))
+        change = times_curvature(move)
+        gain, curvature = (slope * move).sum(1, True), (change * move).sum(1, True)
+        length = best_on_interval(gain, curvature, a.new_zeros(()), a.new_ones(()))
         a, slope = torch.addcmul(a, length, move), torch.addcmul(slope, length, change)
     return a.clamp(low, high)

@@ -35,9 +35,11 @@ def separable_head(objective: Objective, controls: ControlSet) -> Tensor:
 def quadratic_head(objective: Objective, controls: ControlSet) -> Tensor:
     """For a quadratic in a few coupled controls; see `best_in_box` for where it is exact."""
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
-    _, slope, bend = quadratic_model(objective, low, high)
+    _, slope, curvature = quadratic_model(objective, low, high)
     ones = torch.ones_like(low)
-    return torch.lerp(low, high, (best_in_box(slope, bend, -ones, ones) + 1) / 2).clamp(low, high)
+    return torch.lerp(low, high, (best_in_box(slope, curvature, -ones, ones) + 1) / 2).clamp(
+        low, high
+    )
 
 
 def sweep_head(objective: Objective, controls: ControlSet) -> Tensor:
@@ -106,10 +108,12 @@ def quadratic_model(
 
     level = at(torch.zeros_like(low))
     up, down = (torch.stack([at(side * row) - level for row in reach], 1) for side in (1, -1))
-    bend = torch.diag_embed(up + down)
+    curvature = torch.diag_embed(up + down)
     for i, j in combinations(range(k), 2):
-        bend[:, i, j] = bend[:, j, i] = at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
-    return level, (up - down) / 2, bend
+        curvature[:, i, j] = curvature[:, j, i] = (
+            at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
+        )
+    return level, (up - down) / 2, curvature
 
 
 @cache

@@ -13,7 +13,7 @@ _MOST_STEPS = 12  # enough to climb a power utility from an eighth of its best c
 _SETTLED, _NUDGE = 1e-2, 1e-2
 _LEAST_SIZE = 1e-3  # of the box, for a control that is near zero
 _STALE = 0.3  # a step longer than this share of the one before needs new second derivatives
-_FEW_STATES, _SAME_BEND = 32, 0.01  # a cost that is quadratic in the control passes this test
+_FEW_STATES, _SAME_CURVATURE = 32, 0.01  # a cost that is quadratic in the control passes this test
 _FEW_CONTROLS = 2  # for no more, the test would take as long as it saves
 # A step that gains within this share of what a quadratic promised misses the top by its square.
 _AS_PROMISED = 1e-3
@@ -36,16 +36,16 @@ def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
     start = _Start(a, *objective.with_slope(a), size)
     step = _inward(usual, _NUDGE * size, high)
     if (shape := _common_shape(objective, start, step)) is None:
-        return _climbed(objective, start, _bend(objective, a, start.slope, step), low, high)
+        return _climbed(objective, start, _curvature(objective, a, start.slope, step), low, high)
 
     seen = (objective.with_slope(a + step)[1] - start.slope) @ step
     factors = (seen / (step @ shape @ step)).nan_to_num(0, 0, 0)
     tops, is_top = _tops_of_quadratics(objective, start, shape, factors, low, high)
     if len(rows := (~is_top).nonzero()[:, 0]):
-        rest, bend = objective.on_rows(rows), factors[rows, None, None] * shape
+        rest, curvature = objective.on_rows(rows), factors[rows, None, None] * shape
         assert rest is not None
         start = _Start(a[rows], start.score[rows], start.slope[rows], size)
-        tops[rows] = _climbed(rest, start, bend, low, high)
+        tops[rows] = _climbed(rest, start, curvature, low, high)
     return tops
 
 
@@ -59,17 +59,21 @@ def _common_shape(objective: Objective, start: _Start, step: Tensor) -> Tensor |
         return None
     nudged = start.a[rows] + step.diag()[:, None]
     slopes = few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k)
-    bends = _from_slopes(slopes, start.slope[rows], step)
-    bends = bends / bends.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
-    shape = bends.median(0).values
+    curvatures = _from_slopes(slopes, start.slope[rows], step)
+    curvatures = curvatures / curvatures.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+    shape = curvatures.median(0).values
     unit = shape.diagonal().abs().sqrt()
-    return shape if ((bends - shape).abs() <= _SAME_BEND * unit * unit[:, None]).all() else None
+    return (
+        shape
+        if ((curvatures - shape).abs() <= _SAME_CURVATURE * unit * unit[:, None]).all()
+        else None
+    )
 
 
 def _tops_of_quadratics(
     objective: Objective, start: _Start, shape: Tensor, factors: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One step (n, k) under a bend of `factors` (n,) times `shape`, and where it is best (n,)."""
+    """One step (n, k) under `factors` (n,) times `shape`, and where it is the best (n,)."""
     root, failed = torch.linalg.cholesky_ex(shape.double())
     if failed:
         return start.a.clone(), torch.zeros_like(factors, dtype=torch.bool)
@@ -83,14 +87,14 @@ def _tops_of_quadratics(
 
 
 def _climbed(
-    objective: Objective, start: _Start, bend: Tensor, low: Tensor, high: Tensor
+    objective: Objective, start: _Start, curvature: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
-    """Newton's steps, from a first `bend` (n, k, k). One that loses is tried again, shorter."""
+    """Newton's steps, from a `curvature` (n, k, k). One that loses is tried again, shorter."""
     a, score, slope, size = start
     trust, last = torch.ones_like(a[:, :1]), torch.full_like(score, torch.inf)
 
     def proposal() -> tuple[Tensor, Tensor]:
-        trial = torch.lerp(a, _peak(a, slope, bend, low, high), trust)
+        trial = torch.lerp(a, _peak(a, slope, curvature, low, high), trust)
         return trial, ((trial - a).abs() / (size + a.abs())).amax(1)
 
     for _ in range(_MOST_STEPS):
@@ -99,7 +103,9 @@ def _climbed(
             return trial
         if (is_stale := is_open & (length > _STALE * last)).any():
             step = _inward(a, _NUDGE * (a.abs() + _LEAST_SIZE * size), high)
-            bend = torch.where(is_stale[:, None, None], _bend(objective, a, slope, step), bend)
+            curvature = torch.where(
+                is_stale[:, None, None], _curvature(objective, a, slope, step), curvature
+            )
             trial, length = proposal()
         new_score, new_slope = objective.with_slope(trial)
         gains = (is_open & (new_score >= score))[:, None]
@@ -113,7 +119,7 @@ def _inward(a: Tensor, nudge: Tensor, high: Tensor) -> Tensor:
     return torch.where(a + nudge > high, -nudge, nudge)
 
 
-def _bend(objective: Objective, a: Tensor, slope: Tensor, step: Tensor) -> Tensor:
+def _curvature(objective: Objective, a: Tensor, slope: Tensor, step: Tensor) -> Tensor:
     """Second derivatives (n, k, k), from how the `slope` changes over a `step` (n, k) or (k,)."""
     axes = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
     slopes = torch.stack([objective.with_slope(a + step * axis)[1] for axis in axes])
@@ -122,19 +128,19 @@ def _bend(objective: Objective, a: Tensor, slope: Tensor, step: Tensor) -> Tenso
 
 def _from_slopes(slopes: Tensor, slope: Tensor, step: Tensor) -> Tensor:
     """The same from the `slopes` (k, n, k) after each control alone has taken its `step`."""
-    bend = (slopes - slope).transpose(0, 1) / step[..., None]
-    return ((bend + bend.mT) / 2).nan_to_num_(0, 0, 0)
+    curvature = (slopes - slope).transpose(0, 1) / step[..., None]
+    return ((curvature + curvature.mT) / 2).nan_to_num_(0, 0, 0)
 
 
-def _peak(a: Tensor, slope: Tensor, bend: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _peak(a: Tensor, slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The top (n, k) of the local quadratic. A control with no top heads for its bound."""
-    stiffness = -bend.diagonal(dim1=1, dim2=2)
+    stiffness = -curvature.diagonal(dim1=1, dim2=2)
     bound = torch.where(slope > 0, high, torch.where(slope < 0, low, a))
     is_free = (stiffness > 0) & (bound != a)
     unit = torch.where(is_free, stiffness.rsqrt(), 0.0)
     move = unit * slope
     if a.shape[1] > 1:
-        system = -bend * unit[:, None] * unit[..., None]
+        system = -curvature * unit[:, None] * unit[..., None]
         system.diagonal(dim1=1, dim2=2).fill_(1)
         coupled = _solved(system.permute(1, 2, 0).contiguous(), move.T.clone()).T
         move = torch.where(((coupled * move).sum(1) > 0)[:, None], coupled, move)

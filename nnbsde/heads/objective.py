@@ -50,8 +50,8 @@ class Objective(ABC):
     def parabolas(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor | None]:
         """b and c (n, k), if the score is sum(b a + c a^2 / 2) + constant; c is None if zero."""
         at_low, at_high = (self.with_slope(end.expand(len(self.x), -1))[1] for end in (low, high))
-        bend = (at_high - at_low) / (high - low).clamp_min(1e-30)
-        return at_low - bend * low, bend
+        curvature = (at_high - at_low) / (high - low).clamp_min(1e-30)
+        return at_low - curvature * low, curvature
 
 
 Head = Callable[[Objective, ControlSet], Tensor]
@@ -66,8 +66,7 @@ class Hamiltonian(Objective):
         self._fixed_spread: Tensor | None = None
 
     def on_rows(self, rows: Tensor) -> Objective:
-        jet = Jet(self.jet.value[rows], self.jet.gradient[rows], self.jet.curvature.rows(rows))
-        return Hamiltonian(self.problem, self.sign, self.t, self.x[rows], jet)
+        return Hamiltonian(self.problem, self.sign, self.t, self.x[rows], self.jet.rows(rows))
 
     def _spread(self, a: Tensor) -> Tensor:
         """The Hessian's term, which is the dearest. It is kept if autograd sees no `a` in it."""

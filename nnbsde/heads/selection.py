@@ -10,11 +10,12 @@ from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import PROBE_PATHS
 from nnbsde.simulation.randomization import TrainingPaths
 
-_PROBE_PATHS = 128
 _EXACT_QUADRATIC = 2  # controls; with more, that head is exact only if no bound binds
 # Climbers are compared on this share of the states, since the fit is poor at the rest. A miss below
 # the second share of what a poor control loses comes from where each of them stops.
@@ -25,7 +26,7 @@ def probe_dates(paths: TrainingPaths) -> list[tuple[float, Tensor, Tensor]]:
     """A few of the training paths' (t, X, I), early, midway and late."""
     last = len(paths.times) - 2
     dates = [(paths.times[i], *paths.at(i)) for i in sorted({0, last // 4, last // 2, last})]
-    return [(t, x[:_PROBE_PATHS], a[:_PROBE_PATHS]) for t, x, a in dates]
+    return [(t, x[: PROBE_PATHS // 2], a[: PROBE_PATHS // 2]) for t, x, a in dates]
 
 
 def probe_hamiltonians(paths: TrainingPaths) -> list[Objective]:
@@ -35,8 +36,8 @@ def probe_hamiltonians(paths: TrainingPaths) -> list[Objective]:
     probes: list[Objective] = []
     for t, x, _ in probe_dates(paths):
         n, d = x.shape
-        value, slope, bend = (10 ** (40 * stream.uniform(3, n) - 28)).unbind()
-        core = stream.normal(n, 2, 2) * bend[:, None, None]
+        value, slope, second = (10 ** (40 * stream.uniform(3, n) - 28)).unbind()
+        core = stream.normal(n, 2, 2) * second[:, None, None]
         curvature = Curvature(core + core.mT, stream.normal(n, 2, d), torch.zeros_like(x))
         jet = Jet(stream.normal(n) * value, stream.normal(n, d) * slope[:, None], curvature)
         probes.append(Hamiltonian(paths.problem, 1.0, t, x, jet))
@@ -57,15 +58,15 @@ def select_head(probes: Sequence[Objective], controls: ControlSet, workers: Work
     return "search"
 
 
-def select_steering_head(paths: TrainingPaths, controls: ControlSet) -> str:
-    """Like `select_head` for paths that follow a guide, whose controls mostly lie inside the box.
-
-    Where no head is exact, it is the climber that exploration found the better.
-    """
-    assert paths.guide and paths.guide.steering
+def hamiltonian_head(paths: TrainingPaths) -> str:
+    """The head for a value's derivatives. Steered controls mostly lie inside the box, and where no
+    head is exact there, it is the climber that exploration found the better."""
+    if structure_of(paths.problem).own_head():
+        return "problem"
+    controls = paths.controls_at(0.0) if paths.steering else paths.problem.controls
     name = select_head(probe_hamiltonians(paths), controls, paths.workers)
     is_exact = name != "search" and (name != "quadratic" or controls.dim <= _EXACT_QUADRATIC)
-    return name if is_exact else paths.guide.steering.climber
+    return paths.steering.climber if paths.steering and not is_exact else name
 
 
 def better_climber(objectives: Sequence[tuple[Objective, ControlSet]], workers: Workers) -> str:
@@ -91,11 +92,11 @@ def _explains(name: str, objective: Objective, box: Box, stream: Stream) -> bool
     trials = torch.stack([box.sample(len(objective.x), stream, 0.0, 0.0) for _ in range(6)])
     actual = torch.stack([objective(a) for a in trials])
     if name == "separable":
-        slope, bend = objective.parabolas(low, high)
-        model = (trials * (slope if bend is None else slope + bend * trials / 2)).sum(2)
+        slope, curvature = objective.parabolas(low, high)
+        model = (trials * (slope if curvature is None else slope + curvature * trials / 2)).sum(2)
     else:
-        _, slope, bend = quadratic_model(objective, low, high)
+        _, slope, curvature = quadratic_model(objective, low, high)
         unit = (2 * trials - low - high) / (high - low).clamp_min(1e-30)
-        model = (unit * (slope + (bend * unit[:, :, None]).sum(3) / 2)).sum(2)
+        model = (unit * (slope + (curvature * unit[:, :, None]).sum(3) / 2)).sum(2)
     rounding = 100 * torch.finfo(actual.dtype).eps * actual.abs().amax(0)
     return bool(((actual - model).std(0) <= 1e-3 * actual.std(0) + rounding).all())

@@ -24,7 +24,7 @@ _MOST_CONTROLS = 3
 _TYPICAL_STATES = 128
 # A fit's Hessian is off by a few percent of its larger values. A choice that matters less than that
 # may be the fit's noise, and costs next to nothing if it is wrong.
-_SLIGHT_STAKE, _LARGER_STAKES = 0.05, 0.9
+_SLIGHT_REGRET, _LARGER_REGRETS = 0.05, 0.9
 _INDIFFERENT = "#ececec"
 _CALM_TO_WILD = LinearSegmentedColormap.from_list("", ["#5b9bd5", "#a07cb8", "#e8705a"])  # no grey
 
@@ -106,22 +106,22 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
     record, problem = record_of(solution), solution.problem
     policy, n = record.policy, len(x)
     index = policy.nearest(t)
-    t, end = policy.times[index : index + 2]
+    t = policy.times[index]
     if not isinstance(problem, Market):
         return policy(t, x)[:, control]
     x = structure_of(problem).possible(torch.cat([x, record.samples[0][:_TYPICAL_STATES]]))
     a, band = policy(t, x), problem.controls_at(t)
     if band.low[control] == band.high[control]:
         return a[:n, control]
-    rivals = a.repeat(2, 1, 1)
-    rivals[0, :, control], rivals[1, :, control] = band.low[control], band.high[control]
-    losses = policy.fits[index].advantage(t, end - t, x.repeat(2, 1), rivals.flatten(0, 1))
-    stake = losses.view(2, -1).abs().amax(0) * is_alive(policy, index, x)
-    if not policy.task.stopping.rests and (exercise := policy.exit(t, x)):
-        stake *= ~exercise.stops
-    larger = stake[:n].quantile(_LARGER_STAKES).maximum(stake[n:].quantile(_LARGER_STAKES))
-    noise = _SLIGHT_STAKE * larger * _remoteness(x[:, : problem.n_assets].log(), n)
-    return a[:n, control].where(stake[:n] > noise, torch.nan)
+    ends = a.repeat(2, 1, 1)
+    ends[0, :, control], ends[1, :, control] = band.low[control], band.high[control]
+    losses = policy.fits[index].regret(t, x.repeat(2, 1), ends.flatten(0, 1))
+    regret = losses.view(2, -1).abs().amax(0) * is_alive(policy, index, x)
+    if not policy.task.stopping.has_zero_noise and (exercise := policy.exit(t, x)):
+        regret *= ~exercise.stops
+    larger = regret[:n].quantile(_LARGER_REGRETS).maximum(regret[n:].quantile(_LARGER_REGRETS))
+    noise = _SLIGHT_REGRET * larger * _remoteness(x[:, : problem.n_assets].log(), n)
+    return a[:n, control].where(regret[:n] > noise, torch.nan)
 
 
 def _remoteness(points: Tensor, n: int) -> Tensor:

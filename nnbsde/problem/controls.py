@@ -50,6 +50,11 @@ class ControlSet(ABC):
         """A control (k,) from which a local search may start."""
         return (self.low + self.high) / 2
 
+    def near(self, a: Tensor, stream: Stream, nearest: float = 0.03) -> Tensor:
+        """Controls (n, k) part of the way from `a` to random ones, from `nearest` of it to all."""
+        far = self.sample(len(a), stream, 0.5, 0.0)
+        return self.project(torch.lerp(a, far, nearest ** stream.uniform(len(a), 1)))
+
     @abstractmethod
     def project(self, a: Tensor) -> Tensor:
         """Admissible controls (n, k) near `a` (n, k); admissible ones are left alone."""

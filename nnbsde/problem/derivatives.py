@@ -12,15 +12,15 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Curvature:
-    """Hessians G (n, d, d): `core` itself, or diag(`spine`) + `factor`' `core` `factor`.
+    """Hessians G (n, d, d): `core` itself, or diag(`diagonal_part`) + `factor`' `core` `factor`.
 
-    The factored form, with `core` (n, r, r), `factor` (n, r, d) and `spine` (n, d),
+    The factored form, with `core` (n, r, r), `factor` (n, r, d) and `diagonal_part` (n, d),
     keeps every product below linear in d.
     """
 
     core: Tensor
     factor: Tensor | None = None
-    spine: Tensor | None = None
+    diagonal_part: Tensor | None = None
 
     def diagonal(self) -> Tensor:
         """The diagonal (n, d). A head asks for it many times, so it is kept: do not change it."""
@@ -28,41 +28,45 @@ class Curvature:
 
     @cached_property
     def _diagonal(self) -> Tensor:
-        if self.factor is None or self.spine is None:
+        if self.factor is None or self.diagonal_part is None:
             return self.core.diagonal(dim1=1, dim2=2)
-        return ((self.core @ self.factor) * self.factor).sum(1) + self.spine
+        return ((self.core @ self.factor) * self.factor).sum(1) + self.diagonal_part
 
     def dense(self) -> Tensor:
         """The matrices (n, d, d)."""
-        if self.factor is None or self.spine is None:
+        if self.factor is None or self.diagonal_part is None:
             return self.core
-        return self.factor.mT @ self.core @ self.factor + torch.diag_embed(self.spine)
+        return self.factor.mT @ self.core @ self.factor + torch.diag_embed(self.diagonal_part)
 
     def along(self, v: Tensor) -> Tensor:
         """v' G v (n,) for directions `v` (n, d)."""
-        if self.factor is None or self.spine is None:
+        if self.factor is None or self.diagonal_part is None:
             return ((self.core * v[:, None]).sum(2) * v).sum(1)
         reduced = (self.factor * v[:, None]).sum(2)
-        return Curvature(self.core).along(reduced) + (self.spine * v * v).sum(1)
+        return Curvature(self.core).along(reduced) + (self.diagonal_part * v * v).sum(1)
 
     def weighted_product(self, weights: Tensor, v: Tensor) -> Tensor:
         """(G * weights) v, (n, d), for symmetric `weights` (d, d) with a unit diagonal."""
-        if self.factor is None or self.spine is None:
+        if self.factor is None or self.diagonal_part is None:
             return (self.core * weights * v[:, None]).sum(2)
         mixed = self.core @ ((self.factor * v[:, None]) @ weights)
-        return (mixed * self.factor).sum(1) + self.spine * v
+        return (mixed * self.factor).sum(1) + self.diagonal_part * v
 
     def rows(self, rows: Tensor) -> Curvature:
-        factor, spine = (p if p is None else p[rows] for p in (self.factor, self.spine))
-        return replace(self, core=self.core[rows], factor=factor, spine=spine)
+        factor, diagonal_part = (
+            p if p is None else p[rows] for p in (self.factor, self.diagonal_part)
+        )
+        return replace(self, core=self.core[rows], factor=factor, diagonal_part=diagonal_part)
 
     def leading(self, size: int) -> Curvature:
         """The block of the first `size` coordinates."""
-        if self.factor is None or self.spine is None:
+        if self.factor is None or self.diagonal_part is None:
             return Curvature(self.core[:, :size, :size])
-        if size == self.spine.shape[1]:
+        if size == self.diagonal_part.shape[1]:
             return self
-        return replace(self, factor=self.factor[:, :, :size], spine=self.spine[:, :size])
+        return replace(
+            self, factor=self.factor[:, :, :size], diagonal_part=self.diagonal_part[:, :size]
+        )
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,18 @@ class Jet:
     value: Tensor
     gradient: Tensor
     curvature: Curvature
+
+    def __add__(self, other: Jet) -> Jet:
+        hessian = Curvature(self.curvature.dense() + other.curvature.dense())
+        return Jet(self.value + other.value, self.gradient + other.gradient, hessian)
+
+    def times(self, weights: Tensor) -> Jet:
+        """Each path's multiplied by its own of the `weights` (n,)."""
+        hessian = Curvature(weights[:, None, None] * self.curvature.dense())
+        return Jet(weights * self.value, weights[:, None] * self.gradient, hessian)
+
+    def rows(self, rows: Tensor) -> Jet:
+        return Jet(self.value[rows], self.gradient[rows], self.curvature.rows(rows))
 
 
 def autograd_jet(function: Callable[[Tensor], Tensor], x: Tensor) -> Jet:

@@ -34,6 +34,10 @@ class Move(NamedTuple):
     weight: Tensor | float  # (n,), discount factor times survival
 
 
+Advance = Callable[[ControlProblem, float, float, Tensor, Tensor, Tensor, Check], Move]
+"""A way to take a step, with the arguments of `advance`."""
+
+
 def advance(
     problem: ControlProblem,
     start: float,
@@ -51,18 +55,24 @@ def advance(
 
 
 def advance_by_heun(
-    problem: ControlProblem, start: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    dw: Tensor,
+    check: Check,
 ) -> Move:
     """Like `advance`, but an Euler step takes the mean of the drift at both of its ends."""
     if defines(problem, "transition"):
-        return advance(problem, start, end, x, a, dw)
+        return advance(problem, start, end, x, a, dw, check)
     dt, middle = end - start, (start + end) / 2
     with _naming_negatives(problem, x):
         rate = drift(problem, middle, x, a)
         euler = x + rate * dt + structure_of(problem).shock(middle, x, a, dw)
-        require_finite(euler, "drift or diffusion", start)
+        check(euler, "drift or diffusion", start)
     correction = (drift(problem, middle, euler, a) - rate).nan_to_num(0, 0, 0) * (dt / 2)
-    return settle(problem, start, end, x, a, euler + correction)
+    return settle(problem, start, end, x, a, euler + correction, check)
 
 
 def settle(
@@ -89,30 +99,6 @@ def settle(
         state, paid, alive = (check(p, "event", end) for p in problem.event(end, arrival))
         reward, weight = reward + weight * paid, weight * alive
     return Move(arrival, state, reward, weight)
-
-
-def outcome_of(
-    problem: ControlProblem,
-    dates: tuple[float, float],
-    x: Tensor,
-    a: Tensor,
-    move: Move,
-    value: Callable[[Tensor], Tensor],
-    is_plain: bool = True,
-) -> Tensor:
-    """The reward of the `move` from `x` (n, d) under `a` (n, k), plus the `value` after it, (n,).
-
-    If the move `is_plain`, as `settle` made it, each side of a coin counts by its chance.
-    """
-    drawn = move.reward + move.weight * value(move.state)
-    start, end, outcome = *dates, drawn
-    forks = structure_of(problem).forks(start, x, a, end - start, move.arrival) if is_plain else []
-    for rows, arrival, chance in forks:
-        if len(rows):
-            _, state, reward, weight = settle(problem, start, end, x[rows], a[rows], arrival)
-            other = reward + weight * value(state)
-            outcome = outcome.index_add(0, rows, chance * (other - drawn[rows]))
-    return outcome
 
 
 def step_weight(
@@ -196,9 +182,9 @@ def simulated_z(
     return torch.stack([after(dw) - after(-dw) for dw in axes], 1) / (2 * dt**0.5)
 
 
-def terminal_reward(problem: ControlProblem, x: Tensor) -> Tensor:
+def terminal_reward(problem: ControlProblem, x: Tensor, check: Check = require_finite) -> Tensor:
     with _naming_negatives(problem, x):
-        return require_finite(problem.terminal_reward(x), "terminal_reward", problem.horizon)
+        return check(problem.terminal_reward(x), "terminal_reward", problem.horizon)
 
 
 def stop_reward(problem: ControlProblem, t: float, x: Tensor) -> Tensor | None:

@@ -22,12 +22,12 @@ Reward = Callable[[float, Tensor], Tensor]
 _REACH = 3.0  # a path touches a farther peak once in 400 steps
 _FIRST_POINTS = 5
 _ZOOMS, _ZOOM = 2, 8  # which places a peak to within 0.012
-# Under each zoom a kink's bend shrinks by that factor, and a smooth hump's by its square.
+# Under each zoom a kink's curvature shrinks by that factor, and a smooth hump's by its square.
 _KINK_MARGIN = 6
-_LEAST_BEND = 0.05  # of the rise between two points; it sets nearly all smooth stretches aside
+_LEAST_CURVATURE = 0.05  # of the rise between two points; it sets nearly all smooth stretches aside
 _ROUNDING = 16  # times the precision's own
 INSTANT = 1e-6  # of a step; a transition may divide by its length
-_MOST_TILT = 0.1  # in radians; the errors to either side of the line then nearly cancel
+_MOST_ANGLE = 0.1  # in radians; the errors to either side of the line then nearly cancel
 
 
 class Peak(NamedTuple):
@@ -89,19 +89,19 @@ def find_ridges(
         return reward(end if length == dt else t + length, reached).view(len(distances), -1)
 
     spacing = 2 * _REACH / (_FIRST_POINTS - 1)
-    centre, bend = _sharpest(
+    centre, curvature = _sharpest(
         partial(heights, dt, rows), x.new_zeros(len(x)), spacing, _FIRST_POINTS
     )
-    if not len(rows := rows[bend > 0]):
+    if not len(rows := rows[curvature > 0]):
         return None
-    centre, bend, found = centre[rows], bend[rows], []
-    holds = torch.ones_like(bend, dtype=torch.bool)
+    centre, curvature, found = centre[rows], curvature[rows], []
+    holds = torch.ones_like(curvature, dtype=torch.bool)
     for length in (dt * INSTANT, dt):
         place, step = centre, spacing
         for _ in range(_ZOOMS):
             step /= _ZOOM
             place, sharpness = _sharpest(partial(heights, length, rows), place, step, 2 * _ZOOM + 3)
-        holds &= sharpness * _ZOOM**_ZOOMS * _KINK_MARGIN > bend
+        holds &= sharpness * _ZOOM**_ZOOMS * _KINK_MARGIN > curvature
         found.append(place)
     first, last = found
     if across.shape[1] > 1 and not any_angle:
@@ -109,9 +109,9 @@ def find_ridges(
         aside[:, 0] *= -1  # so that it cannot be parallel
         aside = aside - across[rows] * (aside * across[rows]).sum(1, True)
         aside = torch.nn.functional.normalize(aside, dim=1)
-        near = last + last.new_tensor([-_MOST_TILT, 0, _MOST_TILT])[:, None]
+        near = last + last.new_tensor([-_MOST_ANGLE, 0, _MOST_ANGLE])[:, None]
         top, *sides = (heights(dt, rows, near, way * aside).amax(0) for way in (0, 1, -1))
-        holds &= 2 * top - sum(sides) < _MOST_TILT * bend
+        holds &= 2 * top - sum(sides) < _MOST_ANGLE * curvature
     side = first.sign()
     holds &= first != 0
     rows, first, last = rows[holds], (first * side)[holds], (last * side)[holds]
@@ -127,11 +127,11 @@ def _sharpest(
 ) -> tuple[Tensor, Tensor]:
     """Of points around each `centre` (m,), the one that stands highest above its two neighbours.
 
-    Returns the place and that bend, which is zero if it is slight.
+    Returns the place and that curvature, which is zero if it is slight.
     """
     offsets = (torch.arange(n_points, device=centre.device).to(centre) - n_points // 2) * spacing
     found = heights(centre + offsets[:, None])
-    bend, index = (2 * found[1:-1] - found[2:] - found[:-2]).max(0)
+    curvature, index = (2 * found[1:-1] - found[2:] - found[:-2]).max(0)
     rounding = _ROUNDING * torch.finfo(found.dtype).eps * found.abs().amax(0)
-    least = rounding + _LEAST_BEND * (found[1:] - found[:-1]).abs().amax(0)
-    return centre + offsets[index + 1], bend * (bend > least)
+    least = rounding + _LEAST_CURVATURE * (found[1:] - found[:-1]).abs().amax(0)
+    return centre + offsets[index + 1], curvature * (curvature > least)

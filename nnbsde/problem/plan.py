@@ -1,34 +1,27 @@
-"""Everything that decides the result of one solve, checked before any work starts."""
+"""One side of one problem, and the means that solving it may use."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any
+
+from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, sign_of
-from nnbsde.problem.check import Dimensions
+from nnbsde.problem.check import Dimensions, start_states
 from nnbsde.runtime.memory import MemoryBudget
+from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 
 
-class Remarks(NamedTuple):
-    """What was found before solving, for the result to keep."""
-
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-
-
 @dataclass(frozen=True)
 class Plan:
-    """One side of one problem, and the means that solving it may use."""
-
     problem: ControlProblem
     side: str
     size: Dimensions
     settings: Settings
     workers: Workers
     memory: MemoryBudget
-    remarks: Remarks
+    monitor: Monitor
 
     def __post_init__(self) -> None:
         sign_of(self.side)  # refuses an unknown side
@@ -36,6 +29,10 @@ class Plan:
     @property
     def sign(self) -> float:
         return sign_of(self.side)
+
+    def start(self, n: int) -> Tensor:
+        """The initial state repeated, (n, d)."""
+        return start_states(self.problem, n, self.workers)
 
     def identity(self) -> dict[str, Any]:
         """What a resumed run must share with the one that it continues, the problem aside."""

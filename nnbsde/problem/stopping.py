@@ -1,8 +1,8 @@
 """The ways in which a path can end early, for a reward that is known exactly.
 
-A holder may stop, if the problem has a `stop_reward`. Or the control may *rest*: switch all noise
-off for good, as a market does whose volatility band reaches zero. The value then keeps the payoff's
-kinks for ever. A network would round them off, so resting is valued exactly, like stopping.
+A holder may stop, if the problem has a `stop_reward`. Or the control may switch all noise off
+for good, as a market does whose volatility band reaches zero. The value then keeps the payoff's
+kinks for ever. A network would round them off, so zero noise is valued exactly, like stopping.
 """
 
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.move import advance, stop_reward, terminal_reward
 from nnbsde.problem.peaks import Peak, Ridges, find_ridges
-from nnbsde.problem.structure import Rest, structure_of
+from nnbsde.problem.structure import ZeroNoise, structure_of
 
 
 def holder_may_stop(problem: ControlProblem, times: Iterable[float], x: Tensor) -> bool:
@@ -44,21 +44,21 @@ class Stopping:
     problem: ControlProblem
     n_noises: int
     sign: float = 1.0  # of whoever chooses; a holder maximises on both sides
-    rests: bool = False
+    has_zero_noise: bool = False
     has_peaks: bool = False  # whether it pays to look for any
 
     @cached_property
-    def rest(self) -> Rest | None:
-        return structure_of(self.problem).rest() if self.rests else None
+    def zero_noise(self) -> ZeroNoise | None:
+        return structure_of(self.problem).zero_noise() if self.has_zero_noise else None
 
     def reward(self, t: float, x: Tensor) -> Tensor | None:
         """The reward (n,) for ending now, -inf on paths that may not; None if none may."""
-        problem, rest = self.problem, self.rest
-        if rest is None:
+        problem, frozen = self.problem, self.zero_noise
+        if frozen is None:
             return stop_reward(problem, t, x)
-        if t < rest.start:
+        if t < frozen.start:
             return None
-        still = rest.control.to(x).expand(len(x), -1)
+        still = frozen.control.to(x).expand(len(x), -1)
         move = advance(problem, t, problem.horizon, x, still, x.new_zeros(len(x), self.n_noises))
         return move.reward + move.weight * terminal_reward(problem, move.state)
 
@@ -81,8 +81,12 @@ class Stopping:
         return Exit(stops, torch.where(stops, reward, 0.0))
 
     def in_motion(self, t: float, a: Tensor) -> Tensor:
-        """The controls `a` (n, k) of paths that go on. If those rested, they would never move."""
-        return a if self.rest is None or t < self.rest.start else self.rest.woken(a)
+        """The controls `a` (n, k) of paths that go on. With zero noise they would never move."""
+        return (
+            a
+            if self.zero_noise is None or t < self.zero_noise.start
+            else self.zero_noise.with_noise(a)
+        )
 
     def peak(
         self, dates: tuple[float, float], x: Tensor, a: Tensor, fit: Continuation

@@ -15,15 +15,17 @@ from nnbsde.problem.coefficients import diffusion, is_one_matrix, shock
 from nnbsde.problem.derivatives import Curvature
 
 
-class Rest(NamedTuple):
+class ZeroNoise(NamedTuple):
     """A control under which no noise moves the state, allowed from `start` to the horizon."""
 
     start: float
     control: Tensor  # (k,)
-    woken: Callable[[Tensor], Tensor]  # controls (n, k), with any that rest made lively
+    with_noise: Callable[
+        [Tensor], Tensor
+    ]  # controls (n, k), with noise given to any that have none
 
 
-class Fork(NamedTuple):
+class Branch(NamedTuple):
     """The other way in which a step could have ended for some paths, by the toss of a coin."""
 
     rows: Tensor  # (m,)
@@ -91,10 +93,10 @@ class Structure:
         return None
 
     @property
-    def has_forks(self) -> bool:
+    def has_branches(self) -> bool:
         return False
 
-    def forks(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Fork]:
+    def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
         """One for each coin that `transition` tossed on its way from `x` to `x_next`."""
         return []
 
@@ -114,8 +116,8 @@ class Structure:
         """A control head made for this kind of problem, if there is one."""
         return None
 
-    def rest(self) -> Rest | None:
-        """The way to rest, if there is one and one step to the horizon simulates it exactly."""
+    def zero_noise(self) -> ZeroNoise | None:
+        """Any control with no noise that one step to the horizon simulates exactly."""
         return None
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:

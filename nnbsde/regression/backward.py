@@ -1,19 +1,19 @@
 """The one backward loop, which every regressor runs in."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from nnbsde.errors import NumericalError
 from nnbsde.heads.generic import named_head
+from nnbsde.problem.base import defines
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.early_ends import stopping_for
 from nnbsde.regression.interface import Regressor, Step, StepFit, Task
-from nnbsde.regression.price_size import largest_scale
-from nnbsde.regression.runaway import RewardRange
+from nnbsde.regression.reward_range import NO_LIMITS, RewardRange
 from nnbsde.regression.truncation import truncation_for
-from nnbsde.runtime.monitor import Monitor
+from nnbsde.simulation.constant import race
+from nnbsde.simulation.grid import time_grid
 from nnbsde.simulation.randomization import TrainingPaths
 
 
@@ -24,6 +24,7 @@ class Learned(NamedTuple):
     regressor: Regressor
     times: Sequence[float]
     fits: Sequence[StepFit]
+    limits: tuple[float, float] = NO_LIMITS  # that the value cannot pass, as far as training saw
 
 
 class Journal(Protocol):
@@ -35,22 +36,22 @@ class Journal(Protocol):
     def add(self, index: int, state: dict[str, Any]) -> None: ...
 
 
+Journals = Callable[[TrainingPaths, str], Journal | None]
+"""The journal of a pass over some paths. A later pass of the same solve gives its name."""
+
+
 def backward_pass(
-    plan: Plan,
-    regressor: Regressor,
-    paths: TrainingPaths,
-    monitor: Monitor,
-    journal: Journal | None = None,
+    plan: Plan, regressor: Regressor, paths: TrainingPaths, journal: Journal | None = None
 ) -> Learned:
     """Fit every date of `paths`, from the last to the first."""
-    regressor = regressor.prepared(paths)
+    regressor = regressor.prepared(plan, paths)
     task, n_steps = _task(plan, regressor, paths), len(paths.times) - 1
     saved = journal.open(n_steps) if journal else []
     fits: list[StepFit] = []
-    rewards = RewardRange()
+    rewards = RewardRange(paths)
     for index in reversed(range(n_steps)):
         step = Step(task, paths, index, fits[-1] if fits else None)
-        with _naming(step):
+        try:
             rewards.extend_over(step)
             if len(fits) < len(saved):
                 fit = regressor.restore(task, saved[len(fits)])
@@ -59,23 +60,29 @@ def backward_pass(
                 rewards.require_sound(step, fit, plan.settings)
                 if journal:
                     journal.add(index, fit.state())
+        except NumericalError as error:
+            raise error.within(f"backward step {index} of {n_steps}") from None
         fits.append(fit)
-        monitor.backward_step(index, n_steps, fit.losses.curve, fit.losses.held_out)
-    return Learned(task, regressor, paths.times, fits[::-1])
+        plan.monitor.backward_step(index, n_steps, fit.losses.curve, fit.losses.held_out)
+    return Learned(task, regressor, paths.times, fits[::-1], rewards.limits())
 
 
 def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:
     name = regressor.best_head(paths) if plan.settings.head == "auto" else plan.settings.head
     head, truncation = named_head(name, plan.problem), truncation_for(plan.settings, paths)
     stopping = stopping_for(plan, regressor, paths)
-    scale = math.inf if paths.span else largest_scale(plan)
-    return Task(plan.problem, plan.sign, name, head, truncation, stopping, scale, paths.span)
+    scale = math.inf if paths.steering else _largest_scale(plan)
+    return Task(
+        plan.problem, plan.sign, name, head, truncation, stopping, paths.trust_region, scale
+    )
 
 
-@contextmanager
-def _naming(step: Step) -> Iterator[None]:
-    try:
-        yield
-    except NumericalError as error:
-        n_steps = len(step.paths.times) - 1
-        raise type(error)(f"backward step {step.index} of {n_steps}: {error}") from None
+def _largest_scale(plan: Plan) -> float:
+    """The bid of a far call is a few cents, while its training paths reach payoffs of fifty. A fit
+    whose errors were a share of that range would be mostly error where the price is made."""
+    held = plan.workers.tensor(plan.problem.controls.landmarks())
+    held, times = held[:: math.ceil(len(held) / 9)], time_grid(plan.problem, 12, grading=1)
+    found = race(plan, held, times, 2 * max(2**14 // (len(held) * plan.size.state), 128))
+    size = float(found.rewards[found.scores.argmax()].abs().mean())
+    is_known = size > 0 and not defines(plan.problem, "driver")
+    return 30 * size if is_known else math.inf

@@ -1,16 +1,15 @@
 """The only place that knows which regressors there are, and which one suits a problem."""
 
-import logging
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import nn
 
+from nnbsde.diagnostics import Diagnostic, Doubt, Note, among
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.problem.base import ControlProblem, decision_times, is_simulator
 from nnbsde.problem.check import Dimensions
-from nnbsde.problem.plan import Remarks
 from nnbsde.problem.transition_checks import disagreement, moves_in_no_time
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.basis.regressor import BasisRegressor
@@ -21,15 +20,6 @@ from nnbsde.regression.q_network.own import OwnQRegressor
 from nnbsde.runtime.presets import read_bundled
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
-
-_SIMULATOR = (
-    "The problem is a simulator, with no drift or diffusion, so it is solved with the network of "
-    "solver=q_network."
-)
-_NO_REST = (
-    "transition moves the state even in a step of no length, so the value depends on the number "
-    "of steps. If the problem has fixed periods, list their starts in decision_times."
-)
 
 
 class OwnModels(NamedTuple):
@@ -49,12 +39,25 @@ def regressor_for(settings: Settings, own: OwnModels) -> Regressor:
 
 
 @dataclass(frozen=True)
-class Wish:
+class SolverOptions:
     """The solver that the user asked for: a preset, changes to it, and any objects of their own."""
 
     preset: str
     changes: dict[str, Any]
     own: OwnModels
+
+    @staticmethod
+    def of(preset: str, changes: dict[str, Any], basis: Any, network: Any) -> "SolverOptions":
+        """From the arguments of `solve`. A model is a setting if it is given by its name."""
+        given = {"basis": basis, "network": network}
+        names = {key: model for key, model in given.items() if isinstance(model, str)}
+        own = OwnModels(**{key: model for key, model in given.items() if key not in names})
+        return SolverOptions(preset, changes | names, own)
+
+    def arguments(self) -> dict[str, Any]:
+        """For `solve`."""
+        own = {key: model for key, model in self.own._asdict().items() if model is not None}
+        return {"solver": self.preset} | self.changes | own
 
     def settings(self, *, on_q_network: bool = False) -> Settings:
         """A network on (x, a) has a preset of its own, which then lies under all that was asked."""
@@ -69,40 +72,31 @@ class Wish:
         return Settings.from_preset(base, **changes)
 
 
-class Choice(NamedTuple):
-    settings: Settings
-    regressor: Regressor
-    remarks: Remarks
-
-
-def choose(wish: Wish, problem: ControlProblem, size: Dimensions, workers: Workers) -> Choice:
+def choose(
+    options: SolverOptions, problem: ControlProblem, size: Dimensions, workers: Workers
+) -> tuple[Regressor, list[Diagnostic]]:
     """What was asked for, unless that is the default network and it cannot know the dynamics."""
-    settings, notes, doubts = wish.settings(), [], []
+    settings, insists, remarks = options.settings(), "network" in options.changes, []
     _refuse_unused_optimizer(settings)
-    insists = "network" in wish.changes
     if settings.basis is None and settings.network == "value":
         if is_simulator(problem):
             if insists:
                 raise InputError("solver.network=value needs drift and diffusion; use network=q")
-            notes.append(_SIMULATOR)
+            remarks.append(Note.SIMULATOR())
         elif how := disagreement(problem, size.noise, workers):
-            doubts.append(_disagreement_warning(how, insists))
-        settings = wish.settings(on_q_network=bool(notes or doubts) and not insists)
+            remarks.append(
+                (Doubt.TRANSITION_IGNORED if insists else Doubt.COEFFICIENTS_IGNORED)(how=how)
+            )
+        settings = options.settings(on_q_network=bool(remarks) and not insists)
     # One even grid for both passes is a way to state the periods too.
     is_own_grid = decision_times(problem) or settings.grading == settings.n_substeps == 1
     if is_simulator(problem) and not is_own_grid and moves_in_no_time(problem, size.noise, workers):
-        doubts.append(_NO_REST)
-    for doubt in doubts:
-        warnings.warn(doubt, InputWarning, stacklevel=4)  # the line that called `solve`
-    regressor = regressor_for(settings, wish.own)
+        remarks.append(Doubt.MOVES_IN_NO_TIME())
+    for doubt in among(remarks, Doubt):
+        warnings.warn(str(doubt), InputWarning, stacklevel=4)  # the line that called `solve`
+    regressor = regressor_for(settings, options.own)
     regressor.check(problem, size, workers)
-    return Choice(settings, regressor, Remarks(notes, doubts))
-
-
-def announce(remarks: Remarks) -> None:
-    """A note is no fault, so it is logged and not warned of, at a level that Python shows."""
-    for note in remarks.notes:
-        logging.getLogger("nnbsde").warning(note)
+    return regressor, remarks
 
 
 def _refuse_unused_optimizer(settings: Settings) -> None:
@@ -113,12 +107,3 @@ def _refuse_unused_optimizer(settings: Settings) -> None:
                 f"solver.{key} is for a network of your own, and the bundled ones are trained by "
                 "Gauss-Newton; drop it, or give network=... (solver.network._target_=...)"
             )
-
-
-def _disagreement_warning(how: str, insists: bool) -> str:
-    outcome = (
-        "The control is chosen from those, so it may be far from the best; use solver=q_network."
-        if insists
-        else "They are ignored, and transition is solved with the network of solver=q_network."
-    )
-    return f"transition disagrees with drift and diffusion: {how}. {outcome}"

@@ -6,25 +6,29 @@ import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 from torch import Tensor
 
+from nnbsde.diagnostics import Diagnostic
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem, defines, is_simulator
-from nnbsde.problem.check import Dimensions
+from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import Move, advance, advance_by_heun, outcome_of, terminal_reward
-from nnbsde.problem.peaks import Peak, stopping_on
-from nnbsde.problem.span import Span, controls_within
+from nnbsde.problem.move import advance, advance_by_heun, simulated_z, terminal_reward
+from nnbsde.problem.peaks import Peak
+from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.trust_region import TrustRegion, WholeSet
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.expectation import OneStep
 from nnbsde.simulation.grid import landmark_times
 from nnbsde.simulation.randomization import TrainingPaths
 
@@ -39,17 +43,22 @@ class Task:
     head: Head
     truncation: Truncation
     stopping: Stopping
-    largest_scale: float = math.inf  # of a network's output; only training needs it
-    span: Span | None = None
+    trust_region: WholeSet = field(default_factory=WholeSet)
+    largest_scale: float = math.inf  # of the values over which a fit's errors may be of one size
 
     def controls_at(self, t: float) -> ControlSet:
-        return controls_within(self.span, self.problem, t)
+        return self.trust_region.controls_at(self.problem, t)
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the training paths follow a guide, in a box too wide for a random control."""
+        return isinstance(self.trust_region, TrustRegion)
 
     @property
     def has_edges(self) -> bool:
-        """Whether paths can end or fork within any step, which puts a kink into its outcome."""
+        """Whether paths can end or branch within any step, which puts a kink into its outcome."""
         may_end = defines(self.problem, "survival") or self.stopping.has_peaks
-        return may_end or structure_of(self.problem).has_forks
+        return may_end or structure_of(self.problem).has_branches
 
     def best_controls(self, objective: Objective, t: float) -> Tensor:
         """The admissible controls (n, k) that maximise `objective`, for paths that go on."""
@@ -94,8 +103,8 @@ class StepFit(ABC):
         """The best controls (n, k), with the jet if they came from it."""
 
     @abstractmethod
-    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
-        """Q(x, a) less Q at the best control, (n,), for this fit's step from `t` to `t + dt`."""
+    def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        """What the controls `a` (n, k) lose against the best ones, (n,), per unit of time."""
 
     @abstractmethod
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
@@ -154,8 +163,7 @@ class Step:
     def first_control(self) -> Tensor:
         """Controls (n, k) for a date that has no fit yet.
 
-        Within a span they are the guide's, and otherwise the admissible one nearest to the marks'
-        mean.
+        They are any guide's that steers, or else the admissible one nearest to the marks' mean.
         """
         if (guide := self.paths.guide) and guide.steering:
             return self.task.controls_at(self.start).project(guide.policy(self.start, self.states))
@@ -175,19 +183,29 @@ class Step:
             return None
         return self.task.stopping.peak((self.start, self.end), x, a, self.later)
 
-    def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None) -> Move:
-        """The step under increments `dw` (m, q). The rows are copies of the `peak`'s paths."""
+    @cached_property
+    def ahead(self) -> OneStep:
         # Where the control steers, a first-order error of the drift would pass into the control.
-        take = advance_by_heun if self.task.span else advance
-        move = take(self.task.problem, self.start, self.end, x, a, dw)
-        return stopping_on(peak, move, dw, self.dt)
+        take = advance_by_heun if self.task.is_steered else advance
+        return OneStep(self.task.problem, self.start, self.end, self.next_value, take)
 
     def outcome(self, x: Tensor, dw: Tensor) -> Tensor:
         """The reward plus the next value (m,), from states (m, d) under the leading marks."""
-        a, dates = self.marks[: len(x)], (self.start, self.end)
-        return outcome_of(
-            self.task.problem, dates, x, a, self.move(x, a, dw, None), self.next_value
-        )
+        return self.ahead.outcome(x, self.marks[: len(x)], dw)
+
+    def target(self, x: Tensor, a: Tensor, mean: Tensor, z: Tensor | None = None) -> Tensor:
+        """The `mean` outcome (n,) with any driver's reward. Z (n, q) is simulated unless given."""
+        problem, truncation = self.task.problem, self.task.truncation
+        if defines(problem, "driver"):
+            if z is None:
+                z = simulated_z(
+                    problem, self.next_value, self.start, self.dt, x, a, self.paths.n_noises
+                )
+            rate = problem.driver(
+                self.start, truncation.state(x), a, mean, truncation.z(z, self.dt)
+            )
+            mean = mean + require_finite(rate, "driver", self.start) * self.dt
+        return truncation.value(mean)
 
 
 @dataclass(frozen=True)
@@ -204,9 +222,9 @@ class Regressor(ABC):
     """How many paths the forward pass takes at once, so that a fit's work stays in cache."""
 
     refines_stopping: ClassVar[bool] = True
-    """Whether its targets allow for resting, and for stopping between dates."""
+    """Whether its targets allow for zero noise, and for stopping between dates."""
 
-    keeps_to_a_span: ClassVar[bool] = False
+    takes_a_trust_region: ClassVar[bool] = False
     """Whether it can work within a part of the box of controls that exploration picks."""
 
     suits_any_state: ClassVar[bool] = False
@@ -224,7 +242,7 @@ class Regressor(ABC):
     def footprint(self, size: Dimensions) -> Footprint:
         """The memory that fitting a problem of this size needs."""
 
-    def prepared(self, paths: TrainingPaths) -> Regressor:
+    def prepared(self, plan: Plan, paths: TrainingPaths) -> Regressor:
         """This regressor, with whatever it must set up from the paths before its first fit."""
         return self
 
@@ -236,7 +254,7 @@ class Regressor(ABC):
     def fit(self, step: Step) -> StepFit:
         """The fit at one date, started from the later date's weights."""
 
-    def doubts(self, fits: Sequence[StepFit]) -> list[str]:
+    def doubts(self, fits: Sequence[StepFit]) -> list[Diagnostic]:
         """Warnings that only the regressor can read from its fits, for a solve with no bracket."""
         return []
 
@@ -248,9 +266,6 @@ class Regressor(ABC):
     def started_from(self, times: Sequence[float], fits: Sequence[StepFit]) -> Regressor:
         """This regressor, free to start from the `fits` of a problem that differs only a little."""
         return self
-
-    def with_settings(self, settings: Settings) -> Regressor:
-        return replace(self, settings=settings)
 
     @abstractmethod
     def restore(self, task: Task, state: dict[str, Any]) -> StepFit:

@@ -6,7 +6,6 @@ from itertools import islice
 from torch import Tensor
 
 from nnbsde.amounts import amount, decimals_for, decimals_within
-from nnbsde.evaluation.forward import Estimate
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
 from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.finance.desk.risk import Risk
@@ -18,6 +17,7 @@ from nnbsde.finance.terms.summary import short_time
 from nnbsde.problem.base import ControlProblem
 from nnbsde.report.option_tables import option_name
 from nnbsde.report.tables import Table, by_side
+from nnbsde.simulation.estimate import Estimate
 
 _MOST_PAIRS = 45  # all the pairs of ten assets
 _MOST_STATES = 4  # columns on the left of a ladder; its CSV has them all

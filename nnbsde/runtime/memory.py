@@ -1,7 +1,7 @@
 """Refuses a run that cannot fit in memory, before anything is allocated."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -9,6 +9,7 @@ import torch
 
 from nnbsde.errors import InputError
 from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.side_by_side import tasks_at_once
 from nnbsde.runtime.workers import Workers
 
 _BYTES_A_DATE = 200  # a float in a list and a set, with room to sort it
@@ -40,9 +41,6 @@ class MemoryBudget:
     def solves_at_once(self) -> int:
         return int(self.free // self.needed)
 
-    def divided_among(self, n_solves: int) -> "MemoryBudget":
-        return replace(self, free=self.free / n_solves)
-
 
 def memory_budget(
     settings: Settings, footprint: Footprint, path_width: int, workers: Workers
@@ -54,9 +52,9 @@ def memory_budget(
     numbers += settings.n_steps * footprint.numbers_a_fit
     bookkeeping = settings.n_steps * (_BYTES_A_FIT + settings.n_substeps * _BYTES_A_DATE)
     needed = numbers * workers.dtype.itemsize + footprint.fixed_bytes + bookkeeping
-    sharing = workers.size if workers.device.type == "cpu" else 1
+    sharing = workers.size * tasks_at_once() if workers.device.type == "cpu" else 1
     free = _available_bytes(workers.device) / sharing
-    if float(workers.reduce(workers.tensor(float(needed > free)), "max")):
+    if workers.anywhere(needed > free):
         raise InputError(
             f"this run needs about {needed / 2**30:,.1f} GB but {free / 2**30:.1f} GB are free; "
             f"lower solver.n_paths ({settings.n_paths:,}), solver.n_steps ({settings.n_steps:,}), "

@@ -1,13 +1,20 @@
 """How a solve tells of its progress."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from nnbsde.diagnostics import Diagnostic, Note, among
 
 _MANY_GROUPS = 10  # fewer take little longer than one large solve
 
 
 class Monitor:
     """Hears of a solve's progress and ignores it. The command's monitor draws bars and curves."""
+
+    def chose(self, remarks: Sequence[Diagnostic]) -> None:
+        """The solver is chosen, with these remarks, which the result will repeat."""
 
     def groups_solved(self, done: int, planned: int, next_label: str) -> None:
         """A problem is solved group by group. What follows is of the next group, if any is left."""
@@ -42,12 +49,33 @@ class Monitor:
 class LoggingMonitor(Monitor):
     """For a call from Python, which says nothing unless its work takes minutes."""
 
+    def chose(self, remarks: Sequence[Diagnostic]) -> None:
+        for note in among(remarks, Note):  # no fault, so it is logged, at a level that Python shows
+            logging.getLogger("nnbsde").warning(str(note))
+
     def groups_solved(self, done: int, planned: int, next_label: str) -> None:
         if planned >= _MANY_GROUPS:
             logging.getLogger("nnbsde").warning(groups_line(done, planned))
 
     def round_ended(self, number: int, width: float, sequel: str) -> None:
         logging.getLogger("nnbsde").warning(round_line(number, width, sequel))  # shown by default
+
+
+_CURRENT = ContextVar[Monitor]("monitor")
+
+
+def current_monitor() -> Monitor:
+    return _CURRENT.get(LoggingMonitor())
+
+
+@contextmanager
+def reporting_to(monitor: Monitor) -> Iterator[None]:
+    """Solves within the block tell `monitor`. So `solve` needs no public argument for it."""
+    token = _CURRENT.set(monitor)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
 
 
 def groups_line(done: int, planned: int) -> str:

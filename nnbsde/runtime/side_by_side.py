@@ -13,6 +13,8 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -24,6 +26,14 @@ CAN_FORK = sys.platform == "linux"  # Windows has no fork, and macOS's libraries
 
 _Result = TypeVar("_Result")
 _Other = TypeVar("_Other")
+
+
+_TASKS_AT_ONCE = ContextVar("tasks_at_once", default=1)
+
+
+def tasks_at_once() -> int:
+    """How many tasks share the machine, this one among them."""
+    return _TASKS_AT_ONCE.get()
 
 
 def spare_cores_for(n_tasks: int) -> bool:
@@ -44,9 +54,14 @@ def run_tasks(
     if not at_once:
         return [task() for task in tasks], meanwhile()
     with contextlib.ExitStack() as stack:
-        pipes = [stack.enter_context(_forked(task)) for task in tasks]
+        pipes = [stack.enter_context(_forked(partial(_among, len(tasks), task))) for task in tasks]
         other = meanwhile()
         return [_result_from(pipe) for pipe in pipes], other
+
+
+def _among(n_tasks: int, task: Callable[[], _Result]) -> _Result:
+    _TASKS_AT_ONCE.set(n_tasks)
+    return task()
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ class Purpose(IntEnum):
     TARGETS = 4
     WEIGHTS = 5
     FORWARD = 6
-    BASELINE_SEARCH = 7
+    RACE = 7
     BASELINE = 8
     DISPLAY = 9
     BATCHES = 10
@@ -26,7 +26,7 @@ class Purpose(IntEnum):
     TIME_STEP = 12
     STEEP_LAYER = 13
     PILOT = 14
-    SCATTER = 15
+    PERTURBATION = 15
     REWARD_RANGE = 16
     RISK = 17
 

@@ -9,6 +9,8 @@ import torch
 from nnbsde.errors import InputError
 from nnbsde.spelling import unknown
 
+CANCELLATION = 1e-4  # of the largest term; in 32 bits, the legs of a butterfly cancel only to this
+_ROUNDING = 32  # times the precision's own, which dozens of operations gather
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
@@ -22,6 +24,11 @@ def plain_tensors(function: Callable[_Arguments, _Returned]) -> Callable[_Argume
             return function(*arguments, **options)
 
     return wrapped
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """The share by which two ways to compute one number may differ."""
+    return _ROUNDING * torch.finfo(dtype).eps
 
 
 def precision_dtype(precision: Any) -> torch.dtype:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnbsde.errors import NnbsdeError
+from nnbsde.errors import NnbsdeError, NumericalError
 from nnbsde.runtime.side_by_side import CAN_FORK
 from nnbsde.runtime.streams import Purpose, Stream
 
@@ -90,6 +90,17 @@ class Workers:
         """The least and the most (2,) of `values` in all processes."""
         least, most = self.reduce(torch.stack([-values.min(), values.max()]), "max")
         return torch.stack([-least, most])
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """A numerical error in any process is raised in all. The block must wait for no other."""
+        error = None
+        try:
+            yield
+        except NumericalError as raised:
+            error = raised
+        if self.anywhere(error is not None):
+            raise next(each for each in self.gathered(error) if each)
 
     def gathered(self, item: Any) -> list[Any]:
         """Every process's `item`, in order of rank."""

@@ -1,1 +1,1 @@
-"""Time grids, and the training paths of the state under a random control."""
+"""Time grids, paths under any policy, means over one step, and the training paths."""

@@ -6,12 +6,12 @@ from enum import Enum, auto
 
 from torch import Tensor
 
-from nnbsde.problem.span import Span
+from nnbsde.problem.trust_region import TrustRegion
 
 Feedback = Callable[[float, Tensor], Tensor]
 
 
-class Shape(Enum):
+class TrendKind(Enum):
     """Of a value, in the state or its logarithm. The second is a level plus exp(a plane)."""
 
     QUADRATIC = auto()
@@ -23,13 +23,11 @@ class Steering:
     """How paths keep near a guide, in a box of controls that may be far too wide."""
 
     sign: float  # +1 if more reward is better, and -1 if less
-    span: Span
-    leeway: Tensor  # (k,): how far a control may stray if it has no size of its own to go by
+    trust_region: TrustRegion
+    control_scale: Tensor  # (k,): how far a control may stray if it has no size of its own to go by
     kept_positive: Tensor  # (d,): coordinates that only a bad control takes to zero
     climber: str = "newton"  # the head for an objective that no head solves exactly
-    shape: Shape | None = None  # that alone is to be fitted on these paths, in place of a network
-    # The drift (n, q) of the noise, given t, x and a, that leads to rare paths of great value.
-    push: Callable[[float, Tensor, Tensor], Tensor] | None = None
+    trend_alone: TrendKind | None = None  # that is to be fitted on these paths, with no MLP
     is_open_loop: bool = True  # the guide is a constant control, which ignores the state
 
     def admits(self, x: Tensor) -> Tensor:
@@ -39,7 +37,7 @@ class Steering:
 
 @dataclass(frozen=True)
 class Guide:
-    """With `steering`, every path scatters around the policy. Without, most follow it exactly and
+    """With `steering`, every path perturbs the policy. Without, most follow it exactly and
     the others borrow their marks from those."""
 
     policy: Feedback

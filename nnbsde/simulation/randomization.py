@@ -2,8 +2,8 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -11,25 +11,23 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem, decision_times, is_simulator, positive_mask
 from nnbsde.problem.check import start_states
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.move import advance
+from nnbsde.problem.move import Check, Move, advance
 from nnbsde.problem.plan import Plan
-from nnbsde.problem.span import controls_within
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.trust_region import WholeSet
 from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import STATISTICS_PATHS, TRIAL_PATHS
 from nnbsde.simulation.grid import landmark_times, time_grid
 from nnbsde.simulation.guide import Guide
-from nnbsde.simulation.scatter import Scatter
+from nnbsde.simulation.perturbation import Perturbation
+from nnbsde.simulation.rollout import Decision, Rollout
 
-_STATISTICS_PATHS = 16384  # enough for a rough centre and spread
-_SAMPLE_PATHS = 2048  # enough to place the 2% tails that figures show
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
-_NO_SPREAD = 1e-4  # of the spread over all dates; less on one date is little more than rounding
 # Of the range that is reached, for steered paths. A state that only falls would otherwise start at
 # the edge of its fit, where derivatives are poor.
 _OVERHANG = 0.25
-# Paths get from none to this share of a push. With all of it, the tails ruled the fit.
-_PUSHED_SHARE, _PUSH_LEVELS = 0.5, 17
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -84,14 +82,16 @@ class TrainingPaths:
         # on which a Gaussian concentrates.
         self._liveliness = 1 + min(law.dispersion, 0.5) * (2 * stream.uniform(self.n_paths, 1) - 1)
         self.steering = guide.steering if guide else None
-        self.span = self.steering.span if self.steering else None
-        x = self._start(stream)
-        self._scatter = None
+        self.trust_region = self.steering.trust_region if self.steering else WholeSet()
+        self.trend_alone = self.steering.trend_alone if self.steering else None
+        x, self._perturbation = self._start(stream), None
         if guide and self.steering:
-            waves = workers.stream(Purpose.SCATTER)
-            scatter = Scatter.drawn(problem, guide.policy, self.steering, len(x), waves)
-            today = start_states(problem, len(x), workers)
-            self._scatter, x = scatter.short_of_ruin(times, today, x, self._lively_increments)
+            waves, today = (
+                workers.stream(Purpose.PERTURBATION),
+                start_states(problem, len(x), workers),
+            )
+            drawn = Perturbation.drawn(problem, guide.policy, self.steering, len(x), waves)
+            self._perturbation, x = drawn.short_of_ruin(times, today, x, self._noise)
         pair = x, self._marks(0, x, None)
         whole = len(times) * sum(part.nbytes for part in pair) <= memory_bytes
         self._stride = 1 if whole else math.ceil(len(times) ** 0.5)
@@ -105,26 +105,25 @@ class TrainingPaths:
             return self._kept[index]
         if index not in self._replayed:
             first = index - index % self._stride
-            self._replayed, pair = {}, self._kept[first]
-            for i in range(first, index):
-                self._replayed[i + 1] = pair = self._next(i, *pair)
+            dates = range(first, index + 1)
+            self._replayed = dict(zip(dates, self._onward(first, *self._kept[first]), strict=False))
         return self._replayed[index]
 
     def controls_at(self, t: float) -> ControlSet:
-        return controls_within(self.span, self.problem, t)
+        return self.trust_region.controls_at(self.problem, t)
 
     def region_of(self, x: Tensor) -> Region:
         """The region, with the centre and spread of one date's states `x` (n, d) alone."""
         whole = self.region
         centre, square = self.workers.mean(_moments(torch.where(whole.positive, x.log(), x)))
         spread = (square - centre**2).clamp_min(0).sqrt().to(x)
-        spread = torch.where(spread > _NO_SPREAD * whole.spread, spread, whole.spread)
+        spread = torch.where(spread > CANCELLATION * whole.spread, spread, whole.spread)
         return replace(whole, centre=centre.to(x), spread=spread)
 
     def sample(self) -> tuple[Tensor, Tensor]:
         """Typical states (m, d) and controls (m, k): copies of a few paths at the middle date."""
         x, marks = self.at((len(self.times) - 1) // 2)
-        return x[:_SAMPLE_PATHS].clone(), marks[:_SAMPLE_PATHS].clone()
+        return x[: 2 * TRIAL_PATHS].clone(), marks[: 2 * TRIAL_PATHS].clone()
 
     def increments(self, index: int) -> Tensor:
         """The Brownian increments (n, q) that leave date `index`."""
@@ -132,19 +131,25 @@ class TrainingPaths:
         stream = self.workers.stream(Purpose.PATHS, index)
         return stream.normal(self.n_paths, self.n_noises).mul_(dt**0.5)
 
-    def _lively_increments(self, index: int) -> Tensor:
-        dw = self.increments(index)
+    def _noise(self, start: float, end: float) -> Tensor:
+        dw = self.increments(self.times.index(start))
         return dw.mul_(self._liveliness) if self.law.dispersion else dw
 
-    def _simulate(self, pair: tuple[Tensor, Tensor]) -> Region:
-        positive = positive_mask(self.problem, pair[0])
+    def _onward(self, first: int, x: Tensor, marks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """(X, I) on date `first`, as given, and on each date after it."""
+        yield x, marks
+        rollout = Rollout(self.problem, self.times[first:], lambda *_: Decision(marks))
+        for index, step in enumerate(rollout.steps(x, self._noise, self._take), first + 1):
+            marks = self._marks(index, step.move.state, marks)
+            yield step.move.state, marks
+
+    def _simulate(self, first: tuple[Tensor, Tensor]) -> Region:
+        positive = positive_mask(self.problem, first[0])
         lows, highs, plain, logged = [], [], [], []
-        for index in range(len(self.times)):
-            if index:
-                pair = self._next(index - 1, *pair)
+        for index, pair in enumerate(self._onward(0, *first)):
             if index % self._stride == 0:
                 self._kept[index] = pair
-            x = pair[0][:_STATISTICS_PATHS]
+            x = pair[0][:STATISTICS_PATHS]
             lows.append(x.amin(0))
             highs.append(x.amax(0))
             plain.append(_moments(x))
@@ -168,7 +173,14 @@ class TrainingPaths:
         if scattered is None:
             law = replace(self.law, dispersion=0.0)
             undispersed = TrainingPaths(
-                self.problem, self.times, 1024, self.n_noises, law, self.workers, 0, self.guide
+                self.problem,
+                self.times,
+                TRIAL_PATHS,
+                self.n_noises,
+                law,
+                self.workers,
+                0,
+                self.guide,
             )
             if is_simulator(self.problem):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
@@ -187,47 +199,38 @@ class TrainingPaths:
         has_left = stream.uniform(n) > _SHARE_AT_START
         return reached[(dates + 1) * has_left, stream.integers(self.n_paths, n)]
 
-    def _next(self, index: int, x: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
-        start, end = self.times[index], self.times[index + 1]
-        dw = self._lively_increments(index)
+    def _take(
+        self,
+        problem: ControlProblem,
+        t: float,
+        end: float,
+        x: Tensor,
+        a: Tensor,
+        dw: Tensor,
+        check: Check,
+    ) -> Move:
+        """A step after which all paths are still of use: those that end become copies of others."""
         if self.law.dispersion == 0 and not self.steering:
-            x = advance(self.problem, start, end, x, marks, dw).state
-            return x, self._marks(index + 1, x, marks)
-        stream = self.workers.stream(Purpose.START, index + 1)
-        if self.steering and self.steering.push:
-            levels = torch.arange(len(x), device=x.device)[:, None] % _PUSH_LEVELS / _PUSH_LEVELS
-            dw = dw + _PUSHED_SHARE * levels * self.steering.push(start, x, marks) * (end - start)
-        if self.steering:
-            x, marks, dw = self._sound_rows(start, end, (x, marks, dw), stream)
-        _, x, _, weight = advance(self.problem, start, end, x, marks, dw)
-        is_event = end in self.problem.event_times and end < self.times[-1]
-        if is_event and not decision_times(self.problem):
+            return advance(problem, t, end, x, a, dw, check)
+        stream = self.workers.stream(Purpose.START, self.times.index(end))
+        if self.steering and self.steering.kept_positive.any():
+            is_sound = self.steering.admits(problem.transition(t, x, a, end - t, dw))
+            rows = _respawn(torch.cat([x, a, dw], 1), is_sound, stream)
+            x, a, dw = rows.split([part.shape[1] for part in (x, a, dw)], 1)
+        _, x, _, weight = advance(problem, t, end, x, a, dw, check)
+        if end in problem.event_times and end < self.times[-1] and not decision_times(problem):
             # An event can tie coordinates together (a fixing copies the spot). Unless they are
             # parted again, no fit can tell their derivatives apart.
             dt = (self._landmarks[bisect_right(self._landmarks, end)] - end) / 8
-            parted = self.problem.transition(end, x, marks, dt, stream.normal(*dw.shape) * dt**0.5)
-            x, weight = parted, weight * self.problem.survival(end, x, marks, dt, parted)
-        if isinstance(weight, Tensor):
-            x = _respawn(x, weight > 0, stream)
-        return x, self._marks(index + 1, x, marks)
-
-    def _sound_rows(
-        self, start: float, end: float, rows: tuple[Tensor, ...], stream: Stream
-    ) -> list[Tensor]:
-        """`rows` are a step's x, marks and dw. Paths that it would ruin become copies of others."""
-        assert self.steering
-        x, marks, dw = rows
-        if not self.steering.kept_positive.any():
-            return list(rows)
-        arrival = self.problem.transition(start, x, marks, end - start, dw)
-        is_sound = self.steering.admits(arrival)
-        widths = [part.shape[1] for part in rows]
-        return list(_respawn(torch.cat(rows, 1), is_sound, stream).split(widths, 1))
+            parted = problem.transition(end, x, a, dt, stream.normal(*dw.shape) * dt**0.5)
+            x, weight = parted, weight * problem.survival(end, x, a, dt, parted)
+        x = _respawn(x, weight > 0, stream) if isinstance(weight, Tensor) else x
+        return Move(x, x, 0.0, 1.0)
 
     def _marks(self, index: int, x: Tensor, marks: Tensor | None) -> Tensor:
         t, law = self.times[index], self.law
-        if self._scatter:
-            return self._scatter.marks(t, x)
+        if self._perturbation:
+            return self._perturbation.marks(t, x)
         stream = self.workers.stream(Purpose.MARKS, index)
         controls = self.problem.controls_at(t)
         guided = self.guide.policy(t, x) if self.guide else None
@@ -264,14 +267,7 @@ class TrainingPaths:
 def training_paths(plan: Plan, n_steps: int, guide: Guide | None) -> TrainingPaths:
     """Paths under the random control, or near `guide` if there is one."""
     s = plan.settings
-    law = Randomization(
-        s.jump_intensity,
-        s.corner_share,
-        s.mark_correlation,
-        s.mark_range,
-        s.dispersion,
-        s.stray_share,
-    )
+    law = Randomization(**{each.name: getattr(s, each.name) for each in fields(Randomization)})
     times, room = time_grid(plan.problem, n_steps, s.grading), plan.memory.room_for_paths
     return TrainingPaths(
         plan.problem, times, s.n_paths, plan.size.noise, law, plan.workers, room, guide

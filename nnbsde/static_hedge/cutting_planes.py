@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnbsde.static_hedge.local_model import Array, Market, Proposal, tidied
+from nnbsde.static_hedge.local_model import Array, Listing, Proposal, tidied
 
-# These are in stakes. The box is about the best point, and grows and shrinks with success.
+# These are in lots, or shares of the model risk.
+# The box is about the best point, and grows and shrinks with success.
 _FIRST_RADIUS, _WIDE_RADIUS = 0.05, 1.0
 _GROWTH, _SHRINKAGE, _WIDENING = 1.5, 0.95, 4.0
 _CLOSE_ENOUGH = 4e-4
@@ -23,28 +24,26 @@ class Plane(NamedTuple):
 
 def lowest_price(
     plane_at: Callable[[Array], Plane],
-    market: Market,
+    listing: Listing,
     start: Array,
-    stake: float,
+    model_risk: float,
     care: float,
     progress: Callable[[float], None],
 ) -> Proposal:
-    """The best holdings found, and the most that any within one stake of them could still gain.
+    """The best holdings found, and the most that any within one lot of them could still gain.
 
     Each trial adds a plane that lies below the price everywhere. The next trial is the lowest
     point above all planes, which is a linear programme. More `care` than 1 searches longer.
     """
     from scipy.optimize import linprog  # slow to import, and only a static hedge needs it
 
-    n, units = len(start), stake / market.stakes
-    bids, asks = market.prices * units / stake
-    most = market.sizes[::-1].flatten() / np.tile(units, 2)
+    n, units = len(start), model_risk / listing.unit_risks
+    bids, asks = listing.prices * units / model_risk
     slopes, heights = list[Array](), list[float]()
 
     def lowest_near(centre: Array, radius: float) -> tuple[Array, float]:
         """The unknowns are the amounts bought, those sold, and the height above the planes."""
-        ends = ((np.append(centre, -centre) + way * radius).clip(0, most) for way in (-1, 1))
-        bounds = [*zip(*ends, strict=True), (None, None)]
+        bounds = [*listing.bounds(units, centre, radius), (None, None)]
         found = linprog([*asks, *-bids, 1], np.array(slopes), heights, bounds=bounds)
         return (found.x[:n] - found.x[n:-1], found.fun) if found.success else (centre, -np.inf)
 
@@ -55,7 +54,7 @@ def lowest_price(
     for done in range(n_planes):
         value, payoffs = plane_at(trial * units)
         level = value if level is None else level  # so that the programme's numbers stay small
-        value, slope = (value - level) / stake, -payoffs * units / stake
+        value, slope = (value - level) / model_risk, -payoffs * units / model_risk
         slopes.append(np.concatenate([slope, -slope, [-1]]))
         heights.append(float(slope @ trial) - value)
         price = value + np.where(trial > 0, asks, bids) @ trial
@@ -68,4 +67,6 @@ def lowest_price(
         if best - floor < enough and radius >= _WIDE_RADIUS:
             break
     left = min(max(best - lowest_near(centre, _WIDE_RADIUS)[1], 0.0), 1.0)
-    return Proposal(tidied(centre, units, market, _CLOSE_ENOUGH).tolist(), float(left * stake))
+    return Proposal(
+        tidied(centre, units, listing, _CLOSE_ENOUGH).tolist(), float(left * model_risk)
+    )

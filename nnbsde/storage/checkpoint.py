@@ -10,29 +10,34 @@ from typing import Any
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.problem.base import positive_mask
 from nnbsde.problem.plan import Plan
+from nnbsde.regression.backward import Journals
 from nnbsde.simulation.randomization import TrainingPaths
-from nnbsde.storage.files import read_record, write_record
-from nnbsde.storage.fingerprint import Fingerprint, differences
+from nnbsde.storage.files import FORMAT, read_record, write_record
+from nnbsde.storage.fingerprint import ATTRIBUTES, differences, fingerprint_on
 from nnbsde.storage.path_signature import path_signature, same_dates, same_signature
 
 _MANIFEST = "identity.pt"
 _UNCHECKED = (
-    "{} is of format 1, and knows its problem only by training paths that are now drawn in another "
-    "way. It is resumed without that check; if you have changed the problem, use a new folder."
+    "{} is of format {}, and knows its problem's functions only on training paths that are now "
+    "drawn in another way. It is resumed without that check; if you have changed the problem, use "
+    "a new folder."
 )
+
+
+def journals(plan: Plan, folder: Path | None) -> Journals:
+    return lambda paths, name: Checkpoint(folder / name, plan, paths) if folder else None
 
 
 class Checkpoint:
     """Every process reads the folder; only the first writes to it."""
 
-    def __init__(
-        self, folder: Path, plan: Plan, paths: TrainingPaths, fingerprint: Fingerprint
-    ) -> None:
-        self.folder, self.workers, self.fingerprint = folder, plan.workers, fingerprint
+    def __init__(self, folder: Path, plan: Plan, paths: TrainingPaths) -> None:
+        self.folder, self.workers, self.fingerprint = folder, plan.workers, fingerprint_on(paths)
         self.identity = plan.identity() | {"problem": path_signature(paths)}
-        # Format 1 steered its paths in another way, and took the logarithm of any positive state.
-        declared = positive_mask(plan.problem, paths.region.low)
-        self._has_format_1_paths = paths.guide is None and declared.equal(paths.region.positive)
+        # The first format that drew the same paths. Format 1 took the logarithm of any positive
+        # state, and formats 1 and 2 had other guides.
+        has_logarithms = positive_mask(plan.problem, paths.region.low).equal(paths.region.positive)
+        self._same_paths_since = FORMAT if paths.guide else 1 if has_logarithms else 2
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration."""
@@ -57,13 +62,18 @@ class Checkpoint:
 
     def _require_same_run(self, manifest: dict[str, Any]) -> None:
         before, workers = manifest["identity"], self.workers
+        theirs, ours = manifest.get("fingerprint"), self.fingerprint
         differs = not same_signature(before["problem"], self.identity["problem"])
-        if differs and "fingerprint" not in manifest and not self._has_format_1_paths:
+        is_unchecked = differs and manifest["format"] < self._same_paths_since
+        if is_unchecked:
             differs = not same_dates(before["problem"], self.identity["problem"])
-            warnings.warn(_UNCHECKED.format(self.folder), InputWarning, stacklevel=2)
-        if "fingerprint" in manifest and workers.rank == 0:  # it is from this process's paths
-            differs |= bool(differences(manifest["fingerprint"], self.fingerprint))
-        differs = bool(workers.reduce(workers.tensor(differs), "max"))
+            warnings.warn(
+                _UNCHECKED.format(self.folder, manifest["format"]), InputWarning, stacklevel=2
+            )
+        if theirs and workers.rank == 0:  # it is from this process's paths
+            changed = differences(theirs, ours)
+            differs |= any(name in ATTRIBUTES or not is_unchecked for name in changed)
+        differs = workers.anywhere(differs)
         require_same(before | {"problem": False}, self.identity | {"problem": differs}, self.folder)
 
     def _step(self, index: int) -> Path:

@@ -11,7 +11,7 @@ import torch
 from nnbsde.errors import StorageError
 from nnbsde.runtime.atomic import write_atomically
 
-FORMAT = 2
+FORMAT = 3
 
 
 def to_bytes(contents: dict[str, Any]) -> bytes:

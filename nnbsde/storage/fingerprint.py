@@ -19,11 +19,13 @@ from nnbsde.problem.calls import Call, calls, parts_of, users_functions
 from nnbsde.problem.controls import FiniteSet, finite_tensor
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tape import TAPE_PATHS
+from nnbsde.simulation.randomization import TrainingPaths
 
 Fingerprint = dict[str, Tensor | None]
 """For each member, figures and their sizes (2, m). None if its answers are random."""
 
 TYPICAL_ROWS = 2 * TAPE_PATHS  # a tape is recorded on one block of them, and tested on the other
+ATTRIBUTES = ("initial_state", "horizon", "event_times", "controls", "decision_times")
 EARLIER_EVENTS = "event before the horizon"
 _BLENDED_BATCHES = 32  # a payoff can jump, so a small move of its strike changes only a few states
 _MOST_COLUMNS = 8  # each is summed alone, so that a large coordinate cannot hide a small one
@@ -110,6 +112,11 @@ def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
         figures = torch.as_tensor(values, dtype=torch.float64, device="cpu").nan_to_num()
         found[name] = torch.stack([figures, figures.abs()])
     return found
+
+
+def fingerprint_on(paths: TrainingPaths) -> Fingerprint:
+    region = paths.region.low, paths.region.high
+    return fingerprint(paths.problem, Probes(paths.times, *paths.sample(), paths.n_noises, region))
 
 
 def _without_repeats(parts: list[Tensor]) -> list[Tensor]:

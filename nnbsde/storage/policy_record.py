@@ -10,9 +10,9 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.heads.generic import named_head
 from nnbsde.problem.base import ControlProblem, sign_of
-from nnbsde.problem.span import Span
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.trust_region import TrustRegion, WholeSet
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.choice import OwnModels, regressor_for
 from nnbsde.regression.interface import Task
@@ -36,8 +36,8 @@ def record_policy(policy: FeedbackPolicy, x: Tensor, a: Tensor) -> dict[str, Any
         "fits": [fit.state() for fit in policy.fits],
         "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
-        "stopping": (stopping.sign, stopping.rests, stopping.has_peaks),
-        "span": policy.task.span and asdict(policy.task.span),
+        "stopping": (stopping.sign, stopping.has_zero_noise, stopping.has_peaks),
+        "span": vars(policy.task.trust_region),  # format 2's name for it
     }
 
 
@@ -60,7 +60,7 @@ def restore_policy(
     regressor = regressor_for(settings, own or OwnModels()).reopened(stored["basis"])
     head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
     stopping = Stopping(problem, stored["n_noises"], *stored.get("stopping", ()))
-    span = Span(**stored["span"]) if stored.get("span") else None
-    task = Task(problem, sign_of(side), stored["head"], head, truncation, stopping, span=span)
+    region = TrustRegion(**stored["span"]) if stored.get("span") else WholeSet()
+    task = Task(problem, sign_of(side), stored["head"], head, truncation, stopping, region)
     fits = [regressor.restore(task, state) for state in stored["fits"]]
     return FeedbackPolicy(Learned(task, regressor, stored["times"], fits))

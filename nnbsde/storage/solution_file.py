@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from nnbsde.diagnostics import Diagnostic
 from nnbsde.errors import InputError, StorageError, already_warned
-from nnbsde.evaluation.limits import NO_LIMITS
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.choice import OwnModels
+from nnbsde.regression.reward_range import NO_LIMITS
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.static_hedge.instruments import instruments_of
 from nnbsde.storage.files import read_record, write_record
-from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes
+from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes, fingerprint_on
 from nnbsde.storage.policy_record import record_policy, restore_policy
 from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, restore_problem
 
@@ -29,20 +31,42 @@ Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class SolutionRecord:
-    """Everything that a solution consists of."""
+class Trained:
+    """A policy, and what is kept of its training paths."""
 
     policy: FeedbackPolicy
-    settings: Settings
-    result: Result
     low: Tensor  # (dates, d): the range of the training paths
     high: Tensor
     n_noises: int
-    samples: tuple[Tensor, ...]  # typical states (n, d) and controls (n, k)
+    samples: tuple[Tensor, Tensor]  # typical states (n, d) and controls (n, k)
     fingerprint: Fingerprint | None  # of the problem as it was solved; format 1 has none
+
+    @staticmethod
+    def on(paths: TrainingPaths, policy: FeedbackPolicy) -> Trained:
+        low, high = paths.region.low, paths.region.high
+        return Trained(policy, low, high, paths.n_noises, paths.sample(), fingerprint_on(paths))
+
+    def solved(self, *outcome: Any) -> SolutionRecord:
+        """With the fields that a `SolutionRecord` adds."""
+        return SolutionRecord(*(getattr(self, each.name) for each in fields(Trained)), *outcome)
+
+
+@dataclass(frozen=True)
+class SolutionRecord(Trained):
+    """Everything that a solution consists of."""
+
+    settings: Settings
+    result: Result
     limits: tuple[float, float]  # that the value cannot pass: zero, or infinite
+    diagnostics: Sequence[Diagnostic] = ()  # `solve` writes the result's sentences from these
     can_simulate: bool = True
     stored_problem: dict[str, Any] | None = None  # kept from a load, to save it again as it was
+
+    def with_result(self, **changes: Any) -> SolutionRecord:
+        return replace(self, result=replace(self.result, **changes))
+
+    def adding(self, *diagnostics: Diagnostic) -> SolutionRecord:
+        return replace(self, diagnostics=[*self.diagnostics, *diagnostics])
 
     def workers(self, seed: int = 0) -> Workers:
         """One process, with the solution's precision and device."""
@@ -111,13 +135,13 @@ def read_solution(
             raise InputError(f"{path} was not trained with a network of your own; drop network")
         return SolutionRecord(
             restore_policy(stored, problem, result.side, settings, own),
-            settings,
-            result,
             stored["low"],
             stored["high"],
             stored["n_noises"],
             stored["samples"],
             stored["problem"]["fingerprint"],
+            settings,
+            result,
             stored.get("limits", NO_LIMITS),
             can_simulate=given or stored["problem"]["complete"],
             stored_problem=None if given else stored["problem"],

@@ -15,9 +15,9 @@ from helpers import (
     tiny_q,
     variant,
 )
+from nnbsde.evaluation.dual.cubature import phases, spherical_draws
 
 import nnbsde
-from nnbsde.evaluation.dual.cubature import phases, spherical_draws
 from nnbsde.evaluation.remedy import Diagnosis
 from nnbsde.report.tables import headline_table
 from nnbsde.runtime.streams import Purpose

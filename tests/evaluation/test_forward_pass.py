@@ -4,12 +4,12 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import Steering, black_scholes, one_asset, tiny, variant
+from nnbsde.evaluation.importance import Push
 
 import nnbsde
 from nnbsde import plots
 from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.forward import ForwardPass
-from nnbsde.evaluation.importance import Push
 from nnbsde.evaluation.policy import Decision
 from nnbsde.runtime.workers import Workers
 from nnbsde.solution import record_of

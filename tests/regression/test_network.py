@@ -3,11 +3,11 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import checked_jet
-
-from nnbsde.exploration.pilot import EXACT_FIT
 from nnbsde.regression.network.noise import stratified_noise
 from nnbsde.regression.network.shapes import plain_fit
 from nnbsde.regression.network.value_network import ValueNetwork
+
+from nnbsde.exploration.pilot import EXACT_FIT
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.guide import Shape

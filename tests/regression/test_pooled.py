@@ -5,11 +5,11 @@ from itertools import count
 import pytest
 import torch
 from helpers import TINY, agrees, checked_jet, tiny
+from nnbsde.regression.network.noise import stratified_noise
+from nnbsde.regression.network.pooled import PooledNetwork
 
 import nnbsde
 from nnbsde.regression.network import sizes
-from nnbsde.regression.network.noise import stratified_noise
-from nnbsde.regression.network.pooled import PooledNetwork
 from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings

@@ -6,12 +6,12 @@ import warnings
 import pytest
 import torch
 from helpers import Steering, agrees, call_spread, one_asset, simulator, tiny, tiny_q
+from nnbsde.regression.q_network.draws import NoiseSurvey
 
 import nnbsde
 from nnbsde.heads.lattice import lattice_head
 from nnbsde.heads.objective import Objective
 from nnbsde.regression.q_network.control_features import features_for
-from nnbsde.regression.q_network.draws import NoiseSurvey
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 

@@ -1,9 +1,9 @@
 """Searches each path of noise for the controls, and the date to stop, that earn most on it.
 
-A few rivals walk each path side by side. At each date all of them try a few controls, and each
-goes on from whichever trial it likes best. They differ in the *price* that they put on moving the
-state, so that some pay now to be elsewhere later. The first has no price, and so keeps the best
-total so far.
+It is a beam search. At each date every member of the beam tries a few controls, and goes on from
+whichever trial of any member it likes best. The members differ in the *price* that they put on
+moving the state, so that some pay now to be elsewhere later. The first has no price, and so keeps
+the best total so far.
 """
 
 from collections.abc import Callable
@@ -14,31 +14,29 @@ import torch
 from torch import Tensor
 
 from nnbsde.evaluation.dual.reference import Reference
-from nnbsde.evaluation.dual.residual import DualStep, weighted
+from nnbsde.evaluation.dual.residual import DualStep
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.problem.base import positive_mask
-from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.peaks import Peak
 from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.rollout import weighted
 
-# Three rivals' prices are these shares of the slope of the residuals still to come. That slope
+# Three members' prices are these shares of the slope of the residuals still to come. That slope
 # holds only near the policy's own path, and less so the rougher the fit, hence the wide range.
 # The whole of it suits a problem with little noise, whose best path is the policy's, corrected.
 _TRUST = (0.04, 0.2, 1.0)
-# Random controls that a rival tries along a whole path. Few dates get many each, since a long
+# Random controls that a member tries along a whole path. Few dates get many each, since a long
 # step, as in an inventory, may hide its best control anywhere.
 _RANDOM_TRIALS = 192
-# A rival stops pushing once it is this many standard deviations of the training states from the
+# A member stops pushing once it is this many standard deviations of the training states from the
 # policy's path. Two real policies on the same noise seldom part further. With many controls,
 # foresight alone could go ten times as far, and collect the fit's errors where no policy ever is.
 _REACH = 1.5
-_FAR_DRAW, _MOST_FALL = 4, 0.75  # under that many standard deviations, a state may lose this share
 _NEAREST = 1e-3  # the least share of the way from the policy's control to another that is tried
 
 
 @dataclass(frozen=True)
-class Foresight:
+class InformationRelaxation:
     """Who sees the future, and which way they push the total."""
 
     policy: FeedbackPolicy
@@ -57,16 +55,16 @@ class Foresight:
             prices = self._prices(reference, stream)
         best = self._best_totals(reference, prices, visited, stream)
         usual = self.sign * reference.totals + self.steers * reference.holding
-        return (best - usual[:n]).clamp_min(0)
+        return (best - usual[:n]).clamp_min(0).where(best.isfinite(), torch.nan)
 
     def _best_totals(
         self, reference: Reference, prices: list[Tensor], visited: Tensor, stream: Stream
     ) -> Tensor:
-        """The best total (n,) that any rival reaches, times the sign."""
+        """The best total (n,) that any member reaches, times the sign."""
         steps, start = reference.steps, reference.states[0]
         covariance = visited.T.cov().view(start.shape[1], -1)
-        (n_rivals, n, d), paths = prices[0].shape, torch.arange(len(start), device=start.device)
-        x = start.repeat(n_rivals, 1)
+        (width, n, d), paths = prices[0].shape, torch.arange(len(start), device=start.device)
+        x = start.repeat(width, 1)
         total = self.sign * self.policy.blended_value(0.0, x).double()
         weight, best = torch.ones_like(total), torch.full_like(total, -torch.inf)
         n_random = max(1, _RANDOM_TRIALS // len(steps))
@@ -74,23 +72,23 @@ class Foresight:
             pushed = (price * (x.view(-1, n, d) - usual)).sum(2, True)
             reach = _REACH * ((price @ covariance) * price).sum(2, True).sqrt()
             price = price * (pushed <= reach)
-            value = self.policy.blended_value(step.start, x)
-            a, jet, _ = self.policy.decide(step.start, x)
+            t, value = step.ahead.start, self.policy.blended_value(step.ahead.start, x)
+            a, jet = self.policy.fit_at(t).decide(t, x)
             peak = step.peak(x, a)
-            if (stopping := self._stopping(step.start, x, peak, value)) is not None:
+            if (stopping := self._stopping(t, x, peak, value)) is not None:
                 residual, must = stopping
                 best = torch.maximum(best, total + weighted(weight, residual))
                 total = total.masked_fill(must, -torch.inf)
             tried = [a]
-            if n_rivals > 1:
+            if width > 1:
                 tried += self._trials(step, x, a, jet, peak, price.flatten(0, 1), n_random, stream)
-            q, states, kept = step.outlook(x, tried, jet, peak)
-            residuals = self.sign * (q.view(len(tried), -1) - value)
+            q, states, kept = step.outlooks(x, tried, jet)
+            residuals = _possible(self.sign * (q.view(len(tried), -1) - value))
             if self.steers:  # the best of them stands for a control that may change at any moment
                 best_trial = residuals.argmax(0)[None, :, None]
                 best_held = torch.stack(tried).take_along_dim(best_trial, 0)[0]
                 residuals += step.holding_cost(x, best_held, peak)
-            totals = (total + weighted(weight, residuals)).view(-1, n)
+            totals = _possible(total + weighted(weight, residuals)).view(-1, n)
             states = states.view(-1, n, d)
             weights = (weight * kept.view(len(tried), -1)).view(-1, n)
             paid = torch.einsum("rnd,cnd->rcn", price, states - states[0])
@@ -98,10 +96,10 @@ class Foresight:
             total, weight, x = (
                 each[chosen, paths].flatten(0, 1) for each in (totals, weights, states)
             )
-        return torch.maximum(best, total).view(n_rivals, n).amax(0)
+        return torch.maximum(best, total).view(width, n).amax(0)
 
     def _prices(self, reference: Reference, stream: Stream) -> list[Tensor]:
-        """For each step, what each rival would pay (rivals, n, d) to move the state at its end.
+        """For each step, what each member would pay (members, n, d) to move the state at its end.
 
         The last two push along a random direction, one each way, which needs no derivative. To
         them the states' spread is worth from one to ten times the spread of the totals.
@@ -119,10 +117,10 @@ class Foresight:
         """At each step's end, the gradient (n, d) of the residuals to come on the policy's path."""
 
         def from_here(step: DualStep, a: Tensor, later: Tensor, slope: Tensor, x: Tensor) -> Tensor:
-            value, peak = self.policy.blended_value(step.start, x), step.peak(x, a)
-            q, state, weight = step.redrawn().outlook(x, [a], None, peak)
+            value, peak = self.policy.blended_value(step.ahead.start, x), step.peak(x, a)
+            q, state, weight = step.redrawn().outlook(x, a, None, peak)
             going_on = self.sign * (q - value) + weight * (later + _moved(slope, state))
-            if (stopping := self._stopping(step.start, x, peak, value)) is None:
+            if (stopping := self._stopping(step.ahead.start, x, peak, value)) is None:
                 return going_on
             residual, must = stopping
             return torch.where(must | (residual > going_on), residual, going_on)
@@ -161,10 +159,10 @@ class Foresight:
         stream: Stream,
     ) -> list[Tensor]:
         """Controls (m, k) to try beside the policy's `a`: the best up a slope, and random ones."""
-        controls = self.policy.task.controls_at(step.start)
+        controls = self.policy.task.controls_at(step.ahead.start)
 
         def worth(a: Tensor) -> Tensor:
-            q, state, weight = step.redrawn().outlook(x, [a], jet, peak)
+            q, state, weight = step.redrawn().outlook(x, a, jet, peak)
             return self.sign * q + weight.detach() * (price * (state - x)).sum(1)
 
         def some_share() -> Tensor:
@@ -174,31 +172,18 @@ class Foresight:
         here, slope = _with_slope(worth, a)
         uphill = torch.where(slope > 0, controls.high.to(a), controls.low.to(a))
         uphill = torch.where(slope == 0, controls.sample(len(a), stream, 1.0, 0.0), uphill)
-        uphill = _short_of_zero(step, x, a, uphill)
         probed = some_share()
         change = worth(controls.project(torch.lerp(a, uphill, probed))) - here
         rise = (slope * (uphill - a)).sum(1, True)
         tried = [torch.lerp(a, uphill, _top_of_parabola(rise, probed, change[:, None]))]
         for _ in range(n_random):
-            far = _short_of_zero(step, x, a, controls.sample(len(a), stream, 0.5, 0.0))
-            tried.append(torch.lerp(a, far, some_share()))
+            tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), some_share()))
         return [controls.project(each) for each in tried]
 
 
-def _short_of_zero(step: DualStep, x: Tensor, a: Tensor, far: Tensor) -> Tensor:
-    """`far` (m, k), drawn towards `a` where one step under it could wipe out a positive state."""
-    task, positive = step.policy.task, positive_mask(step.policy.task.problem, x)
-    if not task.span or not positive.any():
-        return far
-
-    def fall(a: Tensor) -> Tensor:
-        noise = diffusion(task.problem, step.start, x, a).reshape(*x.shape, -1).norm(dim=2)
-        return _FAR_DRAW * noise * step.dt**0.5 - drift(task.problem, step.start, x, a) * step.dt
-
-    usual = fall(a)
-    room, added = (_MOST_FALL * x - usual).clamp_min(0), fall(far) - usual
-    shares = torch.where(positive & (added > room), room / added, 1.0)
-    return torch.lerp(a, far, shares.amin(1, True))
+def _possible(amounts: Tensor) -> Tensor:
+    """A trial that leads to where the problem has no meaning is never chosen."""
+    return amounts.where(amounts.isfinite(), -torch.inf)
 
 
 def _top_of_parabola(rise: Tensor, probed: Tensor, change: Tensor) -> Tensor:
@@ -207,7 +192,8 @@ def _top_of_parabola(rise: Tensor, probed: Tensor, change: Tensor) -> Tensor:
     With no slope to go by, it is the far end.
     """
     sag = (rise * probed - change) / probed.square()
-    return torch.where((rise > 0) & (2 * sag > rise), rise / (2 * sag), 1.0)
+    top = torch.where((rise > 0) & (2 * sag > rise), rise / (2 * sag), 1.0)
+    return top.where(change.isfinite(), probed / 2)
 
 
 def _moved(price: Tensor, state: Tensor) -> Tensor:

@@ -142,7 +142,9 @@ def _with_the_trade(
     date = policy.times[index]
     theta, goes_on = _figures(contract, date, x, jet, a).theta, alive.clone()
     goes_on &= is_alive(policy, index, x) > 0
-    may_stop = not policy.task.stopping.rests and (t == date or date not in contract.event_times)
+    may_stop = not policy.task.stopping.has_zero_noise and (
+        t == date or date not in contract.event_times
+    )
     if may_stop and (exercise := policy.exit(date, x)):
         goes_on &= ~exercise.stops
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.evaluation.forward import Estimate
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import crowding
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
@@ -21,6 +20,7 @@ from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.simulation.estimate import Estimate, Means
 from nnbsde.solution import Solution, record_of
 
 _SUBSTEPS = 4
@@ -66,21 +66,20 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
     doubt_greeks(solution, 0.0)
     policy, terms = record.policy, terms_of(contract)
     times = walk_times(policy, max(1, round(_SUBSTEPS / crowding(policy, record.settings))))
-    dates, slopes, chances = _ending_dates(contract), _Moments(), _Moments()
+    dates, slopes, chances = _ending_dates(contract), Means(), Means()
     for index, size in enumerate(map(len, torch.empty(n_paths, 0).split(_CHUNK))):
         x, stream = start_states(contract, size, workers), workers.stream(Purpose.RISK, index + 1)
-        for moments, rows in zip(
-            (slopes, chances), _by_path(policy, times, dates, x, stream), strict=True
-        ):
-            moments.add(rows)
+        by_band, by_date = _by_path(policy, times, dates, x, stream)
+        slopes.add(by_band.T)
+        chances.add(by_date.T)
 
-    ends = iter(slopes.estimates())
+    ends = iter(slopes.estimates(workers))
     bands = [
         BandRisk(asset.name, min(until, terms.last_date), (low, high), next(ends), next(ends))
         for asset in contract.assets
         for until, low, high in asset.periods
     ]
-    *on_dates, between = chances.estimates()
+    *on_dates, between = chances.estimates(workers)
     return Risk(
         solution.result.side,
         [band if band.band[0] else band._replace(low=None) for band in bands],
@@ -124,20 +123,3 @@ def _bands_at(contract: Contract, t: float) -> list[int]:
         places.append(first + asset.period_at(t))
         first += len(asset.periods)
     return places
-
-
-class _Moments:
-    """The means of some columns, gathered a chunk of rows at a time."""
-
-    def __init__(self) -> None:
-        self._n_rows, self._sums = 0, list[Tensor]()
-
-    def add(self, rows: Tensor) -> None:
-        self._n_rows += len(rows)
-        self._sums.append(torch.stack([rows.sum(0), rows.square().sum(0)]))
-
-    def estimates(self) -> list[Estimate]:
-        n = self._n_rows
-        means, squares = torch.stack(self._sums).sum(0) / n
-        errors = ((squares - means**2).clamp_min(0) / (n - 1)).sqrt()
-        return [Estimate(*each, n) for each in zip(means.tolist(), errors.tolist(), strict=True)]

@@ -21,7 +21,7 @@ from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.problem.calls import is_users, users_functions
-from nnbsde.problem.structure import Fork, Split, recipe_of, structure_of
+from nnbsde.problem.structure import Branch, Split, recipe_of, structure_of
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -114,10 +114,10 @@ class Contract(Market):
         moved = super().transition(t, x, a, dt, dw)
         if not (touches := self._terms.script.touches):
             return moved
-        luck, flagged = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5), moved.clone()
+        uniform, flagged = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5), moved.clone()
         for index, levels in touches:
             clear = bridge_survival(levels, x, a, dt, moved)
-            flagged[:, index] = torch.where((luck > clear) | (clear <= 0), 1.0, x[:, index])
+            flagged[:, index] = torch.where((uniform > clear) | (clear <= 0), 1.0, x[:, index])
         return flagged
 
     def event(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -185,10 +185,10 @@ class ContractStructure(MarketStructure):
         return rebate_value(barrier, t, self.problem.rates, self.problem.horizon)
 
     @property
-    def has_forks(self) -> bool:
+    def has_branches(self) -> bool:
         return bool(self.problem._terms.script.touches)
 
-    def forks(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Fork]:
+    def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
         found = []
         for index, levels in self.problem._terms.script.touches:
             clear = bridge_survival(levels, x, a, dt, x_next)
@@ -196,7 +196,7 @@ class ContractStructure(MarketStructure):
             other, clear = x_next[rows], clear[rows]
             has_touched = other[:, index] > 0
             other[:, index] = ~has_touched
-            found.append(Fork(rows, other, torch.where(has_touched, clear, 1 - clear)))
+            found.append(Branch(rows, other, torch.where(has_touched, clear, 1 - clear)))
         return found
 
     def possible(self, x: Tensor) -> Tensor:

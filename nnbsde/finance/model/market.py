@@ -17,7 +17,7 @@ from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.structure import Rest, Structure, structure_of
+from nnbsde.problem.structure import Structure, ZeroNoise, structure_of
 
 
 class Market(ControlProblem):
@@ -136,18 +136,18 @@ class MarketStructure(Structure):
     def own_head(self) -> Head:
         return market_head
 
-    def rest(self) -> Rest | None:
+    def zero_noise(self) -> ZeroNoise | None:
         market, d = self.problem, self.problem.n_assets
         start = max((t for t in market.event_times if t < market.horizon), default=0.0)
         band = market.controls_at(start)
         if band.low[:d].any() or not band.high[:d].any():
             return None
 
-        def woken(a: Tensor) -> Tensor:
+        def with_noise(a: Tensor) -> Tensor:
             lively = torch.cat([band.high[:d].to(a).expand(len(a), -1), a[:, d:]], 1)
             return torch.where(a[:, :d].any(1, True), a, lively)
 
-        return Rest(start, band.project(band.low[None].clone())[0], woken)
+        return ZeroNoise(start, band.project(band.low[None].clone())[0], with_noise)
 
     def check(self, t: float, x: Tensor, a: Tensor) -> None:
         market = self.problem

@@ -34,12 +34,12 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     cash_gamma = gamma.dense() * (sign * spots)[:, None] * spots[:, :, None]
     if bounds.uncertain:
         correlation = _worst_correlation(cash_gamma, (low + high) / 2, bounds)
-    bend = cash_gamma * correlation
+    curvature = cash_gamma * correlation
     if d > _MOST_ASSETS_BY_CORNERS:
-        diagonal = bend.diagonal(dim1=1, dim2=2)
-        sigma = climb_in_box(lambda v: (bend * v[:, None]).sum(2), diagonal, low, high)
+        diagonal = curvature.diagonal(dim1=1, dim2=2)
+        sigma = climb_in_box(lambda v: (curvature * v[:, None]).sum(2), diagonal, low, high)
     else:
-        sigma = best_in_box(torch.zeros_like(spots), bend, low, high)
+        sigma = best_in_box(torch.zeros_like(spots), curvature, low, high)
     return torch.cat([sigma, bounds.pairs(correlation)], 1) if bounds.uncertain else sigma
 
 

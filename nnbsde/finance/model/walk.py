@@ -6,7 +6,7 @@ The forward pass weighs a path by its chance to be alive. A hedger must know whe
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +18,10 @@ from nnbsde.finance.model.options.hedged_contract import HedgedContract, options
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.heads.objective import Hamiltonian
-from nnbsde.problem.move import terminal_reward
+from nnbsde.problem.move import Move, terminal_reward
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.grid import refine
+from nnbsde.simulation.rollout import Decision, Rollout, brownian
 
 POINT = 0.01  # of volatility, the unit in which a desk counts vega
 _FEWEST_STEPS = 8  # between two dates after the trade's maturity
@@ -75,17 +76,33 @@ def walk(
     contract = contract_in(policy)
     options, alive = options_of(contract), x.new_ones(len(x), dtype=torch.bool)
     event = contract.trade_event if isinstance(contract, HedgedContract) else contract.event
-    for t, end in pairwise(times):
+
+    def decide(t: float, end: float, x: Tensor) -> Decision:
+        # Zero noise does not end the trade; it shows in the worst case's controls.
+        may_stop = t < contract.horizon and not policy.task.stopping.has_zero_noise
+        exercise = policy.exit(t, x) if may_stop else None
+        return Decision(
+            steer(t, end, x, alive & ~exercise.stops if exercise else alive), exit=exercise
+        )
+
+    def take(_: Any, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor, *__: Any) -> Move:
+        arrival = contract.transition(t, x, a, end - t, dw)
+        if end in contract.event_times:
+            return Move(arrival, *event(end, arrival))
+        is_over = end > contract.horizon
+        return Move(
+            arrival, _after_dividends(contract, end, arrival) if is_over else arrival, 0.0, 1.0
+        )
+
+    noise = brownian(stream, len(x) // copies, contract.n_noises, copies)
+    for step in Rollout(contract, times, decide).steps(x, noise, take):
+        t, end, x, a = step.start, step.end, step.x, step.decision.control
+        arrival, state, amount, survives = step.move
         lives, paid = [alive], x.new_zeros(len(x), dtype=torch.float64)
-        # A market that rests does not end the trade; it shows in the worst case's controls.
-        may_stop = t < contract.horizon and not policy.task.stopping.rests
-        if may_stop and (exercise := policy.exit(t, x)):
+        if exercise := step.decision.exit:
             reward = exercise.reward - (options.value(t, x) if options else 0)
             paid, alive = paid + (alive & exercise.stops) * reward, alive & ~exercise.stops
         lives.append(alive)
-        a = steer(t, end, x, alive)
-        dw = stream.normal(len(x) // copies, contract.n_noises).repeat(copies, 1) * (end - t) ** 0.5
-        arrival = state = contract.transition(t, x, a, end - t, dw)
         exits = arrival[:, : contract.n_assets].clone()
         for barrier in terms_of(contract).script.knock_outs:
             hit = alive & (
@@ -96,16 +113,11 @@ def walk(
         lives.append(alive)
         paid *= contract.rates.discount(0, t)
         discount = contract.rates.discount(0, end)
-        if end in contract.event_times:
-            state, amount, survives = event(end, arrival)
-            paid, alive = paid + torch.where(alive, discount * amount, 0.0), alive & (survives > 0)
+        paid, alive = paid + torch.where(alive, discount * amount, 0.0), alive & (survives > 0)
         if end == contract.horizon:
             paid += torch.where(alive, discount * terminal_reward(contract, state), 0.0)
             alive = torch.zeros_like(alive)
-        elif end > contract.horizon:
-            state = _after_dividends(contract, end, arrival)
         yield Stride(t, end, x, a, torch.stack([*lives, alive]), exits, arrival, state, paid)
-        x = state
 
 
 def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
@@ -119,7 +131,7 @@ class WorstCase(NamedTuple):
 
     a: Tensor  # (n, k)
     slope: Tensor  # (n, assets)
-    bend: Tensor  # (n, assets): the second derivative, which is gamma times the spot squared
+    curvature: Tensor  # (n, assets): the second derivative, which is gamma times the spot squared
 
 
 def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> WorstCase:
@@ -134,8 +146,8 @@ def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> Wo
         slope = a[:, :d] * gamma * x[:, :d] ** 2
     if len(rows):
         living = x[rows]
-        chosen, jet, _ = policy.decide(t, living)
-        a[rows] = policy(t, living) if policy.task.stopping.rests else chosen
+        chosen, jet = policy.fit_at(t).decide(t, living)
+        a[rows] = policy(t, living) if policy.task.stopping.has_zero_noise else chosen
         jet = jet or policy.fit_at(t).jet(living)
         slope[rows] = Hamiltonian(contract, 1.0, t, living, jet).with_slope(a[rows])[1][:, :d]
         gamma[rows] = jet.curvature.diagonal()[:, :d]

@@ -66,9 +66,9 @@ class PolynomialBasis(BundledBasis):
         if len(coefficients) != 6:  # one state and one control: 1, x, a, x^2, xa, a^2
             return None
         centre, spread = self.centres[1], self.spreads[1]
-        bend = 2 * coefficients[5] / spread**2
-        slope = (coefficients[2] + coefficients[4] * self.scaled(x).T) / spread - bend * centre
-        return slope, bend.expand_as(slope)
+        curvature = 2 * coefficients[5] / spread**2
+        slope = (coefficients[2] + coefficients[4] * self.scaled(x).T) / spread - curvature * centre
+        return slope, curvature.expand_as(slope)
 
 
 class BangBangBasis(BundledBasis):

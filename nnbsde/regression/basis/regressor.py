@@ -13,6 +13,7 @@ from nnbsde.problem.base import defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.derivatives import Jet, autograd_jet
 from nnbsde.problem.move import Move, advance, settle, simulated_z
+from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.basis.base import Basis, check_basis
 from nnbsde.regression.basis.index import BasisIndex, probe_indices
@@ -28,12 +29,10 @@ from nnbsde.regression.gauss_newton import (
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import CHUNK_NUMBERS, STATISTICS_PATHS
 from nnbsde.simulation.randomization import TrainingPaths
 
-_CHUNK = 65536  # paths whose features stay in cache
 _GAIN = 1e-3  # the share of the loss that an iteration must remove to earn another
-_SCALING_PATHS = 16384  # enough for a rough centre and spread of a basis's inputs
-_CHECKED_PATHS = 7
 _USUAL_FEATURES = 24  # about as many as the bundled bases for one or two assets have
 
 
@@ -48,7 +47,7 @@ class BasisFit(StepFit):
     losses: Losses
 
     def value(self, x: Tensor) -> Tensor:
-        parts = [self._q(part, self.decide(self.start, part)[0]) for part in x.split(_CHUNK)]
+        parts = [self._q(part, self.decide(self.start, part)[0]) for part in x.split(CHUNK_NUMBERS)]
         return torch.cat(parts)
 
     def jet(self, x: Tensor) -> Jet:
@@ -59,8 +58,8 @@ class BasisFit(StepFit):
         index = BasisIndex(self.basis, self.coefficients, self.task.sign, x)
         return self.task.best_controls(index, t), None
 
-    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
-        return self._q(x, a) - self._q(x, self.decide(t, x)[0])
+    def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        return (self._q(x, self.decide(t, x)[0]) - self._q(x, a)) * (self.task.sign / self.dt)
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         problem, truncation = self.task.problem, self.task.truncation
@@ -83,7 +82,7 @@ class BasisRegressor(Regressor):
     """Least squares for a linear basis; damped Gauss-Newton for a sigmoid one."""
 
     chosen: Basis | None  # the user's own; else None, until `prepared` makes the named one
-    forward_chunk = _CHUNK
+    forward_chunk = CHUNK_NUMBERS
     refines_stopping = False  # the paper's scheme looks only on its dates
 
     @property
@@ -100,12 +99,12 @@ class BasisRegressor(Regressor):
         n_features = min(max((n_inputs + 2) ** 2 // 2, _USUAL_FEATURES), MOST_FEATURES)
         return Footprint(numbers_a_path=4 * n_inputs + n_features)
 
-    def prepared(self, paths: TrainingPaths) -> BasisRegressor:
-        x, marks = (part[:_SCALING_PATHS] for part in paths.at(len(paths.times) - 1))
+    def prepared(self, plan: Plan, paths: TrainingPaths) -> BasisRegressor:
+        x, marks = (part[:STATISTICS_PATHS] for part in paths.at(len(paths.times) - 1))
         basis, name = self.chosen, str(self.settings.basis)
         if basis is None:
             basis = bundled_basis(name, self.settings.sigmoid_height, x, marks, paths.workers)
-        check_basis(basis, x[:_CHECKED_PATHS], marks[:_CHECKED_PATHS])
+        check_basis(basis, x[:7], marks[:7])
         return replace(self, chosen=basis)
 
     def best_head(self, paths: TrainingPaths) -> str:
@@ -118,7 +117,7 @@ class BasisRegressor(Regressor):
         move = _own_move(step, x, marks)
         target = move.reward + move.weight * step.next_value(move.state)
         size = training_size(len(x))
-        parts = [slice(i, min(i + _CHUNK, size)) for i in range(0, size, _CHUNK)]
+        parts = [slice(i, min(i + CHUNK_NUMBERS, size)) for i in range(0, size, CHUNK_NUMBERS)]
         parts.append(slice(size, None))
         designs = [self._design(x[part], marks[part], step.start) for part in parts]
         z_coefficients = None

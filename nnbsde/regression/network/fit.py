@@ -10,7 +10,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
-from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.regression.model.value_model import ValueModel
 
 _BULK = 3.3  # standard deviations from the 5% to the 95% quantile, which a network's scale spans
 
@@ -20,45 +20,48 @@ class NetworkFit(StepFit):
     """The value is the network; the control maximises the Hamiltonian of its derivatives."""
 
     task: Task
-    network: ValueNetwork
+    model: ValueModel
     losses: Losses
     is_steep: bool = False
     jump: float = 0.0
 
     @property
     def least_cost(self) -> int:
-        return self.network.cost
+        return self.model.encoder.cost
 
     @property
     def relative_error(self) -> float:
-        """The held-out error as a share of the values' range, of which a tilt may carry most."""
-        network = self.network
-        deviation = network.spread * torch.where(network.positive, network.centre.exp(), 1.0)
-        tilted_range = _BULK * (network.tilt * deviation).norm()
-        return float(self.losses.held_out**0.5 * network.scale / (network.scale + tilted_range))
+        """The held-out error as a share of the values' range, of which a line may carry most."""
+        scaling, slopes, scale = (
+            self.model.scaling,
+            self.model.trend.linear,
+            self.model.transform.scale,
+        )
+        deviation = scaling.spread * torch.where(scaling.positive, scaling.centre.exp(), 1.0)
+        of_line = 0.0 if slopes is None else _BULK * (slopes * deviation).norm()
+        return float(self.losses.held_out**0.5 * scale / (scale + of_line))
 
     def value(self, x: Tensor) -> Tensor:
-        return self.task.truncation.value(self.network(x))
+        return self.task.truncation.value(self.model(x))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.network.gradient(x)
+        return self.model.gradient(x)
 
     def jet(self, x: Tensor) -> Jet:
-        return self.network.jet(x)
+        return self.model.jet(x)
 
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, Jet]:
-        task, jet = self.task, self.network.jet(x)
+        task, jet = self.task, self.model.jet(x)
         advantage = Hamiltonian(task.problem, task.sign, t, x, jet)
         return task.best_controls(advantage, t), jet
 
-    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
-        best, jet = self.decide(t, x)
-        rate = Hamiltonian(self.task.problem, 1.0, t, x, jet)
-        return (rate(a) - rate(best)) * dt
+    def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        rate = Hamiltonian(self.task.problem, self.task.sign, t, x, self.jet(x))
+        return rate(self.task.best_controls(rate, t)) - rate(a)
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         return structure_of(self.task.problem).exposure(t, x, a, self.gradient(x))
 
     def state(self) -> dict[str, Any]:
-        network, losses = dict(self.network.state_dict()), asdict(self.losses)
+        network, losses = self.model.state(), asdict(self.losses)
         return {"network": network, "losses": losses, "is_steep": self.is_steep, "jump": self.jump}

@@ -5,6 +5,7 @@ from enum import IntEnum
 from nnbsde.problem.check import Dimensions
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.settings import Settings
+from nnbsde.simulation.draws import MOST_STRATIFIED_NOISES
 
 # A network that sees every coordinate pays d^2 for each Hessian, so a state larger than this
 # is seen through a projection: a few learned combinations of its coordinates.
@@ -25,9 +26,7 @@ _WEIGHTS_A_KNOT = 4
 # a sum, but only the leading few of an extreme.
 _IN_A_SUM, _BESIDE_EXTREMES = (6, 3), (2, 6)
 
-# Above this many noises a few draws cannot be spread evenly, and each draw is dear.
-MOST_STRATIFIED_NOISES = 8
-_MANY_NOISES_DIVISOR = 4
+_MANY_NOISES_DIVISOR = 4  # of the draws, where they cannot be spread evenly and each is dear
 _MOST_NOISES_AT_A_JUMP = 32  # where the draws place the jump, so that they are worth more
 
 

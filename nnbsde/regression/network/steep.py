@@ -15,12 +15,14 @@ from nnbsde.regression.interface import Step
 from nnbsde.runtime.streams import Purpose, Stream
 
 _PROBE = 3  # standard deviations of a step's noise; few paths would cross a jump with less
-# Of a jump's size. On the default grid it bends by more than this for about thirty dates.
-_STEEP_BEND = 0.08
+# Of a jump's size. On the default grid it curves by more than this for about thirty dates.
+_STEEP_CURVATURE = 0.08
 _SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few times this
-# A probe a third as wide keeps a third of a kink's bend, and nearly all of a jump's.
+# A probe a third as wide keeps a third of a kink's curvature, and nearly all of a jump's.
 _NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
-_THIN_LAYER = 0.25  # of the paths; if more of them share the bend, they show its shape as they are
+_THIN_LAYER = (
+    0.25  # of the paths; if more of them share the curvature, they show its shape as they are
+)
 _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals were fitted worse
 # With more noises the layer has many faces, as a worst-of has one for each asset, and some may hold
 # no path at all. They are then searched for, along draws of this share of the horizon's variance.
@@ -44,26 +46,26 @@ def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
     workers = step.paths.workers
     stream = workers.stream(Purpose.STEEP_LAYER, step.index)
     dw = stream.normal(len(step.states), step.paths.n_noises).sign() * _PROBE * step.dt**0.5
-    bend, value_range = _bend(step, dw)
-    largest = workers.reduce(bend.max(), "max")
-    mean, square = workers.mean(torch.stack([bend.mean(), bend.square().mean()]))
-    least = _STEEP_BEND * min(jump, float(value_range)) or _SMALLEST_JUMP / 2 * value_range
+    curvature, value_range = _curvature(step, dw)
+    largest = workers.reduce(curvature.max(), "max")
+    mean, square = workers.mean(torch.stack([curvature.mean(), curvature.square().mean()]))
+    least = _STEEP_CURVATURE * min(jump, float(value_range)) or _SMALLEST_JUMP / 2 * value_range
     if not (largest > least and mean**2 < _THIN_LAYER * square):
         return None
     sources = step
     if step.paths.n_noises > _FEW_NOISES:
         sources = replace(step, pairs=(_on_crossings(step, stream), step.marks))
-        bend = _bend(sources, dw)[0]
-    moved = replace(step, pairs=(_moved(step, sources.states, bend, stream), step.marks))
+        curvature = _curvature(sources, dw)[0]
+    moved = replace(step, pairs=(_moved(step, sources.states, curvature, stream), step.marks))
     if jump:
         return moved, jump
-    kept = workers.reduce(_bend(moved, _NARROWER * dw)[0].max(), "max")
-    # One jump bends by half the range at most. A probe may meet one on each side, though.
+    kept = workers.reduce(_curvature(moved, _NARROWER * dw)[0].max(), "max")
+    # One jump curves by half the range at most. A probe may meet one on each side, though.
     jump = float(min(2 * largest, value_range))
     return (moved, jump) if kept > _KEPT_BY_A_JUMP * jump / 2 else None
 
 
-def _bend(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:
+def _curvature(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:
     """How far each outcome (n,) is from a line across `dw` (n, q), and the outcomes' range."""
     still, up, down = (step.outcome(step.states, way * dw) for way in (0, 1, -1))
     extremes = step.paths.workers.reduce(torch.stack([still.max(), -still.min()]), "max")
@@ -89,12 +91,12 @@ def _on_crossings(step: Step, stream: Stream) -> Tensor:
     return at(near + width / 2)
 
 
-def _moved(step: Step, sources: Tensor, bend: Tensor, stream: Stream) -> Tensor:
-    """The states (n, d), with some scattered around `sources` that are drawn by their `bend` (n,).
+def _moved(step: Step, sources: Tensor, curvature: Tensor, stream: Stream) -> Tensor:
+    """The states (n, d), with some moved near `sources`, drawn by their `curvature` (n,).
 
     The problem's own noise scatters them, so that they stay states which can occur.
     """
-    x, ends = step.states.clone(), bend.cumsum(0)
+    x, ends = step.states.clone(), curvature.cumsum(0)
     replaced = x[: training_size(len(x)) : _ONE_IN]  # the held-out states stay typical
     n = len(replaced)
     rows = torch.searchsorted(ends, stream.uniform(n) * ends[-1]).clamp_max_(len(x) - 1)

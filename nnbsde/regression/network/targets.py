@@ -1,167 +1,95 @@
-"""Low-noise regression targets: the expected value one step on, from a state under a control.
-
-An *outcome* is the reward of one step plus the value where the step ends. A target is the mean
-of a few outcomes, with as much of their noise removed as can be without biasing it.
-"""
-
-from functools import partial
-from typing import NamedTuple
+"""Regression targets: the expected value one step on, with as little noise as has no bias."""
 
 import torch
 from torch import Tensor
 
-from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.base import defines
-from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import advance, outcome_of
-from nnbsde.problem.peaks import Peak
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
-from nnbsde.regression.network.held_control import checked_control
+from nnbsde.regression.network.line_search import checked_control
+from nnbsde.regression.network.training import Targets
 from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.draws import Draws
+from nnbsde.simulation.expectation import Outcomes
 
 # The share of a step that a path moves before its control is picked. More adds noise to the
-# targets, and less lets the Hessian's errors through; see `improved_targets`.
+# targets, and less lets the Hessian's errors through.
 _LEAD = 0.3
 # Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
-# times the bend that the outcomes themselves show, which leaves a sound Hessian untouched.
-_MOST_BENDS = 3
+# times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
+_MOST_CURVATURES = 3
 
 
-class Targets(NamedTuple):
-    """The values to fit, and two measures of how curved the next date's value is around them."""
-
-    values: Tensor  # (n,)
-    # (n,): how far the outcomes depart from a plane in the noise. It uses no derivative, so it
-    # can bound the terms that do.
-    bend: Tensor
-    # The mean square of the bend that the Hessian predicts, over that of the outcomes. Above 1,
-    # the network has wiggles that the value does not.
-    ripple: float
-    best: Tensor | None = None  # (n,): the best outcome of the draws, signed so that more is better
+def plain_targets(step: Step, draws: Draws) -> Targets:
+    """The value of holding a plain control, for a date whose control no fit can pick yet."""
+    x, a = step.states, step.first_control()
+    found = step.ahead.outcomes(x, a, draws, step.peak(x, a))
+    return Targets(step.target(x, a, found.mean, _slope(step, found, draws)))
 
 
-def expected_value(step: Step, x: Tensor, a: Tensor, noise: Tensor, jet: Jet | None) -> Targets:
-    """The mean outcome from states `x` (n, d) under controls `a` (n, k).
+def improved_targets(step: Step, fit: StepFit, draws: Draws, stream: Stream) -> Targets:
+    """The value of following the policy of a nearby `fit` for one step.
 
-    Each draw of `noise` (pairs, n, q) is used with both signs, which cancels the noise's odd
-    powers. Given the `jet` of a nearby fit at `x`, its Hessian cancels the square too.
+    Its delta and gamma are the control variates. Every term that comes from its Hessian is bounded
+    by what the outcomes show, so that the Hessian's errors cannot feed back into the next fit.
     """
-    dw = noise * step.dt**0.5
-    both_signs = torch.cat([dw, -dw])
-    outcome = partial(_outcome_and_hedged, step, x, a, step.peak(x, a), jet)
-    plain, hedged = zip(*map(outcome, [torch.zeros_like(dw[0]), *both_signs]), strict=True)
-    noiseless, best = hedged[0], (step.task.sign * torch.stack(plain)).amax(0)
-    # What each draw adds to the noiseless outcome, (2 pairs, n), and each pair, (pairs, n).
-    effects = torch.stack(hedged[1:]) - noiseless
-    pair_effects = (effects[: len(dw)] + effects[len(dw) :]) / 2
-
-    bend = pair_effects.square().mean(0).sqrt()
-    bend += step.paths.workers.mean(bend.mean())  # a few draws can miss a kink; never bound by 0
-    mean_effect, ripple = pair_effects.mean(0), 1.0
-    if jet is not None:
-        if step.paths.steering and step.paths.steering.shape:  # its Hessian has no wiggles
-            rate = structure_of(step.task.problem).curvature_rate(step.start, x, a, jet.curvature)
-            bend = bend + rate.abs() * step.dt / 2
-        mean_effect, ripple = _without_gamma_noise(step, x, a, dw, jet, mean_effect, bend)
-
-    values = mean_effect + noiseless
-    if defines(step.task.problem, "driver"):
-        z = _regressed_z(step, x, a, both_signs, effects, jet)
-        reward = step.task.problem.driver(step.start, step.task.truncation.state(x), a, values, z)
-        values += require_finite(reward, "driver", step.start) * step.dt
-    return Targets(step.task.truncation.value(values), bend, ripple, best)
-
-
-def improved_targets(
-    step: Step, guide: StepFit, x: Tensor, marks: Tensor, noise: Tensor, stream: Stream
-) -> Targets:
-    """The value at `x` of following the policy of `guide` for one step.
-
-    The control comes from the guide's Hessian, which has small errors. If it were picked at `x`
-    itself, each error would flip the control over a whole patch of states and put a jump into
-    the targets, and the next fit would turn that jump into a larger error. So it is picked a
-    short way along the path that the random controls `marks` drive, which blurs the patches.
-    Within a span the control is seldom one that flips, and is checked over the whole step instead.
-    """
-    problem, lead = step.task.problem, _LEAD * step.dt
-    if step.task.span:
-        a = checked_control(step, x, guide.decide(step.start, x)[0], marks)
-    else:
-        dw = stream.normal(*noise[0].shape) * lead**0.5
-        a, _ = guide.decide(step.start, problem.transition(step.start, x, marks, lead, dw))
-    values, bend, ripple, best = expected_value(step, x, a, noise, guide.jet(x))
-    # The regret comes from Hessians. Bounding it by values stops their errors from feeding back.
-    regret = _holding_regret(step, guide, x, a, stream).clamp(-bend, bend)
-    if peak := step.peak(x, a):  # there the Hessian shows only how the fit rounds off a kink
-        regret *= ~peak.is_near
-    values, sign = values + regret, step.task.sign
-    if step.task.span and best is not None and not defines(problem, "driver"):
+    task, x, t = step.task, step.states, step.start
+    a, jet, structure = _control(step, fit, stream), fit.jet(x), structure_of(step.task.problem)
+    peak = step.peak(x, a)
+    found = step.ahead.outcomes(x, a, draws, peak, jet.gradient)
+    curvature = found.even.square().mean(0).sqrt()
+    curvature += step.paths.workers.mean(curvature.mean())  # a few draws can miss a kink
+    mean, ripple, bound = _without_gamma_noise(step, a, jet, found, draws, curvature)
+    z = None
+    if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
+        z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)
+    cost = step.ahead.holding_cost(x, a, stream.normal(1, *draws.noise[0].shape), fit.regret, peak)
+    values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, bound)
+    if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
-        values = sign * torch.minimum(sign * values, best)
-    return Targets(values, bend, ripple, best)
+        hedged = (structure.exposure(t, x, a, jet.gradient) * draws.noise).sum(2) * step.dt**0.5
+        best = task.sign * found.noiseless + (
+            task.sign * found.even + (found.odd + hedged).abs()
+        ).amax(0).clamp_min(0)
+        values = task.sign * torch.minimum(task.sign * values, best)
+    return Targets(values, ripple)
 
 
-def _outcome_and_hedged(
-    step: Step, x: Tensor, a: Tensor, peak: Peak | None, jet: Jet | None, dw: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The outcome (n,), and the same less the gain of a delta hedge from `jet`, of mean zero."""
-    problem, move = step.task.problem, step.move(x, a, dw, peak)
-    outcome = outcome_of(problem, (step.start, step.end), x, a, move, step.next_value, not peak)
-    if jet is None:
-        return outcome, outcome
-    surprise = structure_of(problem).surprise(step.start, x, a, step.dt, dw, move.arrival)
-    return outcome, outcome - (jet.gradient * surprise).sum(1)
+def _control(step: Step, fit: StepFit, stream: Stream) -> Tensor:
+    """The controls (n, k) that `fit` prefers, whose Hessian has small errors.
+
+    Each error would flip the control over a whole patch of states and put a jump into the targets,
+    and the next fit would turn that jump into a larger error. So the control is picked a short way
+    along the path, which blurs the patches. One that steers seldom flips, but can overshoot.
+    """
+    x, t, lead = step.states, step.start, _LEAD * step.dt
+    if step.task.is_steered:
+        return checked_control(step, fit.decide(t, x)[0])
+    dw = stream.normal(len(x), step.paths.n_noises) * lead**0.5
+    return fit.decide(t, step.task.problem.transition(t, x, step.marks, lead, dw))[0]
 
 
 def _without_gamma_noise(
-    step: Step, x: Tensor, a: Tensor, dw: Tensor, jet: Jet, effect: Tensor, bend: Tensor
-) -> tuple[Tensor, float]:
-    """`effect` (n,) less the part of its sampling error that the Hessian explains, and the ripple.
-
-    That part is the Hessian's second-order term on these draws, less the term's exact mean.
-    """
-    structure, t, limit = structure_of(step.task.problem), step.start, _MOST_BENDS * bend
-    squares = [jet.curvature.along(structure.shock(t, x, a, one)) for one in dw]
-    sampled = torch.stack(squares).mean(0) / 2
-    exact = structure.curvature_rate(t, x, a, jet.curvature) * step.dt / 2
+    step: Step, a: Tensor, jet: Jet, found: Outcomes, draws: Draws, bound: Tensor
+) -> tuple[Tensor, float, Tensor]:
+    """The mean (n,) less the sampling error that the Hessian explains, and the ripple."""
+    sampled, exact = step.ahead.gamma_gain(
+        step.states, a, draws.noise * step.dt**0.5, jet.curvature
+    )
+    if step.paths.trend_alone:  # its Hessian has no ripples
+        bound = bound + exact.abs()
+    limit, effect = _MOST_CURVATURES * bound, found.even.mean(0)
     error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
-
     rows = torch.stack([error, effect - exact, error + exact, effect]).double()
-    products = step.paths.workers.mean(rows @ rows.T).tolist()  # one round trip for all four
-    error_square, error_times_residual = products[0][:2]
-    predicted_square, observed_square = products[2][2], products[3][3]
-
-    if error_square > 0:
-        # The least-squares share: 1 for a perfect Hessian, and 0 for a useless one.
-        effect = effect - error * min(max(error_times_residual / error_square, 0.0), 1.0)
-    return effect, predicted_square / observed_square if observed_square > 0 else 1.0
+    products = step.paths.workers.mean(rows @ rows.T)  # one round trip for all four
+    # The least-squares share: 1 for a perfect Hessian, and 0 for a useless one.
+    share = float((products[0, 1] / products[0, 0]).nan_to_num(0).clamp(0, 1))
+    ripple = float((products[2, 2] / products[3, 3]).nan_to_num(1, 1))
+    return found.noiseless + effect - share * error, ripple, bound
 
 
-def _regressed_z(
-    step: Step, x: Tensor, a: Tensor, dw: Tensor, effects: Tensor, jet: Jet | None
-) -> Tensor:
-    """Z (n, q): the slope of the outcomes in the noise, from `effects` (m, n) of `dw` (m, n, q)."""
-    truncation = step.task.truncation
-    z = (effects[..., None] * truncation.noise(dw, step.dt)).mean(0) / step.dt
-    if jet is not None:  # its delta hedge took this much slope out of the outcomes
-        z += structure_of(step.task.problem).exposure(step.start, x, a, jet.gradient)
-    return truncation.z(z, step.dt)
-
-
-def _holding_regret(step: Step, guide: StepFit, x: Tensor, a: Tensor, stream: Stream) -> Tensor:
-    """What holding `a` for the whole step gives up against adjusting it, (n,), signed as a value.
-
-    Its rate is measured halfway. Adding it back removes the first-order time-step bias.
-    """
-    task, problem, t, half = step.task, step.task.problem, step.start, step.dt / 2
-    total = x.new_zeros(len(x))
-    draw = stream.normal(len(x), step.paths.n_noises) * half**0.5
-    for dw in (draw, -draw):
-        _, midway, _, weight = advance(problem, t, t + half, x, a, dw)
-        best, jet = guide.decide(t, midway)
-        assert jet is not None
-        rate = Hamiltonian(problem, task.sign, t, midway, jet)
-        total += (rate(best) - rate(a)).clamp_min(0) * weight
-    return task.sign * total * half
+def _slope(step: Step, found: Outcomes, draws: Draws) -> Tensor:
+    """Z (n, q): the slope of the outcomes in the noise."""
+    dw = step.task.truncation.noise(draws.noise * step.dt**0.5, step.dt)
+    return (found.odd[..., None] * dw).mean(0) / step.dt

@@ -1,4 +1,4 @@
-"""Trains the value network on one date's targets, by damped Gauss-Newton."""
+"""Trains a value model on one date's targets, by damped Gauss-Newton."""
 
 from typing import NamedTuple
 
@@ -7,31 +7,32 @@ from torch import Tensor
 
 from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
 from nnbsde.regression.interface import Losses, Step
+from nnbsde.regression.model.encoders import Projection
+from nnbsde.regression.model.value_model import ValueModel
+from nnbsde.regression.network.calibration import calibrate
 from nnbsde.regression.network.projection import projection_step
-from nnbsde.regression.network.scaling import rescale
-from nnbsde.regression.network.targets import Targets
-from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import CHUNK_NUMBERS
 
-_CHUNK = 2048  # paths whose Jacobian stays in cache
-# A root mean square error, as a share of the targets' scale, that is below their own noise.
-_CLOSE_ENOUGH = 1e-4
+PATIENT = 4  # iterations without gain that are sat out, where the weights have far to go
 _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
-# The MLP's output is cut off this far beyond its largest target: a factor of e through sinh.
-# A tilted network over many events gets no margin. Its tilt carries the tails, and each event would
-# feed the most extreme path its own extrapolation, which can compound until the whole fit is lost.
-_REACH_MARGIN = 1.0
-_EXPONENTIAL_MARGIN = 4.0  # such a network is nearly a plane, which extrapolates well
 _MANY_EVENTS = 64  # with more, as with daily fixings, nearly every date is near one
-
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
-# they would put wiggles into the Hessian, and so into the control.
+# they would put ripples into the Hessian, and so into the control.
 _WEIGHT_DECAY = 5e-10
 # It pulls at every date, against a change in value that shrinks with the step. So it is eased on
 # a grid finer than this, or more steps would make the fit worse.
 _STEPS_AT_FULL_DECAY = 128
-# When the targets report such wiggles the decay rises steeply, by up to 2.5 ** 5, about 100 times.
+# When the targets report such ripples the decay rises steeply, by up to 2.5 ** 5, about 100 times.
 _MOST_RIPPLE, _RIPPLE_POWER = 2.5, 5
+
+
+class Targets(NamedTuple):
+    values: Tensor  # (n,)
+    # The mean square of the curvature that the later date's Hessian predicts, over that of the
+    # outcomes. Above 1, the model has ripples that the value does not.
+    ripple: float = 1.0
 
 
 class Effort(NamedTuple):
@@ -41,22 +42,20 @@ class Effort(NamedTuple):
     patience: int
     decay: float = 1.0  # times the usual weight decay
 
-    def at_least(self, other: "Effort") -> "Effort":
-        return Effort._make(map(max, self, other))
-
 
 # A jump in scale distorts the function, and any error that is left passes to all earlier dates.
-_AFTER_RESCALING = Effort(max_iterations=16, patience=2)
+CATCHING_UP = Effort(max_iterations=16, patience=2)
 
 
 class Trained(NamedTuple):
-    network: ValueNetwork
+    model: ValueModel
     losses: Losses
 
     @property
     def squared_error(self) -> float:
         """In the value's own units. Few held-out paths meet a jump, so the others count too."""
-        return (self.losses.curve[-1] + self.losses.held_out) / 2 * float(self.network.scale) ** 2
+        scaled = (self.losses.curve[-1] + self.losses.held_out) / 2
+        return scaled * float(self.model.transform.scale) ** 2
 
 
 def has_many_events(step: Step) -> bool:
@@ -65,49 +64,70 @@ def has_many_events(step: Step) -> bool:
 
 def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` at the step's states."""
-    network, workers = start.network.copy(), step.paths.workers
-    if rescale(network, step.states, targets.values, workers, step.task.largest_scale):
-        effort = effort.at_least(_AFTER_RESCALING)
-    easing = effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
-    network.reach = _reach(network, step, targets)
-    losses = train(network, step.states, targets, workers, effort, start.losses.damping, easing)
-    return Trained(network, losses)
+    model, x, workers = start.model.copy(), step.states, step.paths.workers
+    if calibrate(model, x, targets.values, workers, step.task.largest_scale):
+        effort = Effort._make(map(max, effort, CATCHING_UP))
+    wanted = model.wanted_output(model.scaled(x), targets.values)
+    model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))
+    decay = _WEIGHT_DECAY * effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
+    decay *= min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
+    return Trained(model, train(model, x, wanted, workers, effort, start.losses.damping, decay))
 
 
-def _reach(network: ValueNetwork, step: Step, targets: Targets) -> Tensor:
-    """How far the MLP's output may go, in the form of `ValueNetwork.reach`."""
-    size, workers = training_size(len(step.states)), step.paths.workers
-    wanted = network.scaled(step.states, targets.values)[:size]
-    extremes = workers.reduce(torch.stack([-wanted.min(), wanted.max()]), "max")
-    if network.is_exponential:
-        return extremes + _EXPONENTIAL_MARGIN
-    if step.task.span:
+def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
+    """The MLP's output may pass its targets' `extremes` (2,) by 1: a factor of e, after sinh."""
+    outward = extremes.new_tensor([-1, 1])
+    if model.transform.is_exponential:  # it is nearly a plane, which extrapolates well
+        return extremes + 4 * outward
+    if step.task.is_steered:
         # A control that steers would seek out any value better than the targets, and compound it.
-        return extremes + extremes.new_tensor([_REACH_MARGIN, 0.0][:: int(step.task.sign)])
-    return extremes.max() + (0.0 if has_many_events(step) and network.tilt.any() else _REACH_MARGIN)
+        return extremes + outward * (outward != step.task.sign)
+    # Each of many events would feed the most extreme path its own extrapolation.
+    compounds = has_many_events(step) and model.trend.linear is not None
+    return (extremes.abs().max() + (not compounds)) * outward
 
 
 def train(
-    network: ValueNetwork,
+    model: ValueModel,
     x: Tensor,
-    targets: Targets,
+    wanted: Tensor,
     workers: Workers,
     effort: Effort,
     damping: float,
-    easing: float = 1.0,
+    decay: float = _WEIGHT_DECAY,
 ) -> Losses:
-    """Fit `network` in place to `targets` at states `x` (n, d), starting with this `damping`."""
-    size = training_size(len(x))
-    wanted, held_out = network.scaled(x, targets.values).split([size, len(x) - size])
-    decay = easing * _WEIGHT_DECAY * min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
-    squares = _LeastSquares(network, x[:size], wanted, decay, workers)
+    """Fit the MLP's output to `wanted` (n,) at `x` (n, d), in place, from this `damping` on."""
+    size, chunk = training_size(len(x)), CHUNK_NUMBERS // 32
+    states, chunks = model.scaled(x[:size]), list(map(model.scaled, x[:size].split(chunk)))
+    seen, weights = wanted[:size], model.weights
+    decaying = [*map(torch.ones_like, model.mlp.weights), *model.encoder.decaying()]
+    pull = decay * torch.cat([each.flatten() for each in decaying]).double()
 
-    curve = [squares.loss()]
+    def flat() -> Tensor:
+        return torch.cat([each.flatten() for each in weights])
+
+    def loss() -> float:
+        return float(workers.mean((seen - model.output(states)).square().mean()))
+
+    def penalty() -> float:
+        return float((pull * flat().square()).sum())
+
+    curve = [loss()]
     while not is_finished(curve, effort):
-        loss, damping = squares.improve_layers(curve[-1], damping)
-        curve.append(squares.improve_projection(loss))
-    squares.remove_mean_residual()
-    return Losses(curve, _loss(network, network.inputs(x[size:]), held_out, workers), damping)
+        linear = zip(map(model.linearised, chunks), seen.split(chunk), strict=True)
+        gram, slope = normal_equations(((rates, y - at) for (at, rates), y in linear), workers)
+        gram.diagonal().add_(pull)
+        equations, current = (gram, slope - pull * flat()), curve[-1] + penalty()
+        reached, damping = damped_step(
+            weights, equations, lambda: loss() + penalty(), current, damping
+        )
+        curve.append(max(reached - penalty(), 0.0))
+        if isinstance(model.encoder, Projection):
+            curve[-1] = projection_step(model, states, seen, loss, curve[-1], workers)
+    # Damping leaves the fit a little off on average, which would add up over the dates.
+    model.mlp.bypass[-1] += workers.mean((seen - model.output(states)).mean())
+    missed = wanted[size:] - model.output(model.scaled(x[size:]))
+    return Losses(curve, float(workers.mean(missed.square().mean())), damping)
 
 
 def is_finished(curve: list[float], effort: Effort) -> bool:
@@ -117,73 +137,6 @@ def is_finished(curve: list[float], effort: Effort) -> bool:
         # However small the loss, it holds this date's whole change in value, so one iteration is
         # always made. The comparisons are written so that a loss of NaN ends training.
         return not loss > 0
-    if n_done >= effort.max_iterations or not loss > _CLOSE_ENOUGH**2:
+    if n_done >= effort.max_iterations or not loss > CANCELLATION**2:
         return True
     return n_done >= effort.patience and loss > (1 - _WORTHWHILE_GAIN) * curve[-1 - effort.patience]
-
-
-def _loss(network: ValueNetwork, inputs: Tensor, wanted: Tensor, workers: Workers) -> float:
-    return float(workers.mean((network.mlp(inputs)[0] - wanted).square().mean()))
-
-
-class _LeastSquares:
-    """The mean squared gap between the MLP's outputs and `wanted`, and the steps that lower it."""
-
-    def __init__(
-        self, network: ValueNetwork, x: Tensor, wanted: Tensor, decay: float, workers: Workers
-    ) -> None:
-        self.network, self.wanted, self.decay, self.workers = network, wanted, decay, workers
-        standardised, self.decaying = network.standardise(x), network.decaying
-        if network.projection is None:
-            self.inputs = standardised.contiguous()
-        else:
-            self.powers = network.powers(standardised)
-            self.inputs = network.projection @ self.powers
-
-    def loss(self) -> float:
-        return float(self.workers.mean(self._residual().square().mean()))
-
-    def improve_layers(self, loss: float, damping: float) -> tuple[float, float]:
-        """One step on the MLP's weights, under weight decay. Returns the new loss and damping."""
-        chunks = map(self._linearised, self.inputs.split(_CHUNK, 1), self.wanted.split(_CHUNK))
-        gram, slope = normal_equations(chunks, self.workers)
-        gram.diagonal().add_(self.decaying.double(), alpha=self.decay)
-        penalised, damping = damped_step(
-            self.network.fitted_weights,
-            (gram, slope - self.decay * self._weights()),
-            lambda: self.loss() + self._penalty(),
-            loss + self._penalty(),
-            damping,
-        )
-        return max(penalised - self._penalty(), 0.0), damping
-
-    def improve_projection(self, loss: float) -> float:
-        """One step on the projection, if the network has one. Returns the new loss."""
-        network, projection = self.network, self.network.projection
-        if projection is None:
-            return loss
-
-        def trial_loss() -> float:
-            return _loss(network, projection @ self.powers, self.wanted, self.workers)
-
-        loss = projection_step(network, self.powers, self.wanted, trial_loss, loss, self.workers)
-        self.inputs = projection @ self.powers
-        return loss
-
-    def remove_mean_residual(self) -> None:
-        """Damping leaves the fit a little off on average, which would add up over the dates."""
-        self.network.bypass[-1] += self.workers.mean(self._residual().mean())
-
-    def _residual(self) -> Tensor:
-        return self.wanted - self.network.output(self.inputs)
-
-    def _linearised(self, inputs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        output, jacobian = self.network.linearise(inputs)
-        return jacobian, wanted - output
-
-    def _weights(self) -> Tensor:
-        """Those that decay, and zeros for the others."""
-        return torch.cat([each.flatten() for each in self.network.fitted_weights]) * self.decaying
-
-    def _penalty(self) -> float:
-        return self.decay * float(self._weights().square().sum())

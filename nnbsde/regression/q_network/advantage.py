@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.regression.gauss_newton import damped_step, normal_equations
+from nnbsde.regression.model.parts import Scaled
+from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network.training import Effort, is_finished
-from nnbsde.regression.network.value_network import ValueNetwork
 from nnbsde.runtime.workers import Workers
 
 _RIDGE = 1e-6  # keeps the readout from cancelling large weights against each other
@@ -20,18 +21,18 @@ class AdvantageNetwork(nn.Module):
 
     readout: Tensor  # (units, features)
 
-    def __init__(self, layers: ValueNetwork, readout: Tensor) -> None:
+    def __init__(self, layers: ValueModel, readout: Tensor) -> None:
         super().__init__()
         self.layers = layers  # whose own single output is not used
         self.register_buffer("readout", readout)
 
     def forward(self, x: Tensor) -> Tensor:
         """Coefficients (features, n) at states (n, d)."""
-        return self.readout.T @ _units(self.layers, self.layers.inputs(x), _bypass(self.layers, x))
+        return self.readout.T @ _units(self.layers, self.layers.scaled(x))
 
 
 def trained_advantage(
-    starts: list[ValueNetwork],
+    starts: list[ValueModel],
     x: Tensor,
     wanted: Tensor,
     weights: Tensor,
@@ -54,24 +55,20 @@ def trained_advantage(
     return AdvantageNetwork(squares.layers, (squares.readout * squares.scale).to(x)), damping
 
 
-def _bypass(layers: ValueNetwork, x: Tensor) -> Tensor:
-    """What the readout sees besides the layers, (d + 1, n): the whole state, and a constant."""
-    u = layers.standardise(x)
-    return torch.cat([u, torch.ones_like(u[:1])])
-
-
-def _units(layers: ValueNetwork, inputs: Tensor, bypass: Tensor) -> Tensor:
-    return torch.cat([layers.mlp(inputs)[2], bypass])
+def _units(layers: ValueModel, states: Scaled) -> Tensor:
+    """What the readout sees, (units, n): the second layer, the whole state, and a constant."""
+    hidden = layers.mlp(layers.encoder(states)[0]).two
+    return torch.cat([hidden, states.u, torch.ones_like(hidden[:1])])
 
 
 class _LeastSquares:
     """The weighted mean squared error of the best readout, as a function of the layers."""
 
     def __init__(
-        self, layers: ValueNetwork, x: Tensor, wanted: Tensor, weights: Tensor, workers: Workers
+        self, layers: ValueModel, x: Tensor, wanted: Tensor, weights: Tensor, workers: Workers
     ) -> None:
         self.layers, self.weights, self.workers = layers, weights, workers
-        self.inputs, self.bypass = layers.inputs(x).contiguous(), _bypass(layers, x)
+        self.states = layers.scaled(x)
         # In units of what varies with the state, since a constant part needs no layers.
         weighted, ones = (wanted * weights).double(), weights.double()
         means = workers.mean(torch.cat([weighted, ones[None]]) @ ones)
@@ -80,7 +77,7 @@ class _LeastSquares:
         self.wanted, self.mean = varying / self.scale, means[:-1] / means[-1] / self.scale
 
     def loss(self) -> float:
-        units = (_units(self.layers, self.inputs, self.bypass) * self.weights).double()
+        units = (_units(self.layers, self.states) * self.weights).double()
         moments = self.workers.mean(units @ torch.cat([units, self.wanted]).T) / units.shape[1]
         gram, cross = moments.split([len(units), len(self.wanted)], 1)
         gram.diagonal().add_(_RIDGE)
@@ -91,7 +88,7 @@ class _LeastSquares:
 
     def improve_layers(self, loss: float, damping: float) -> tuple[float, float]:
         """One step, which allows for how the readout will follow. Returns the loss and damping."""
-        layers = self.layers
+        layers = self.layers.mlp
         moved = [layers.first, layers.second]
         size = sum(weight.numel() for weight in moved)
         self.loss()
@@ -100,7 +97,7 @@ class _LeastSquares:
         gram, slope = left.new_zeros(size, size), left.new_zeros(size)
         for i in range(min(int((shares < _ENOUGH_COMBINED).sum()) + 1, _MOST_COMBINATIONS)):
             layers.readout.copy_(left[:, i] * lengths[i])
-            jacobian = layers.linearise(self.inputs)[1].mul_(self.weights)
+            jacobian = self.layers.linearised(self.states)[1].mul_(self.weights)
             residual = (right[i] @ self.residual).to(jacobian)
             whole, pull = normal_equations([(jacobian, residual)], self.workers)
             whole.diagonal()[size:].add_(_RIDGE)

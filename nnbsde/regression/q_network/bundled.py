@@ -13,11 +13,10 @@ from nnbsde.problem.check import Dimensions
 from nnbsde.problem.derivatives import Jet
 from nnbsde.regression.gauss_newton import COLD_DAMPING, training_size
 from nnbsde.regression.interface import Losses, Task
+from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
-from nnbsde.regression.network.new_shape import fit_new_shape
-from nnbsde.regression.network.targets import Targets
-from nnbsde.regression.network.training import Effort, Trained, trained_from
-from nnbsde.regression.network.value_network import ValueNetwork
+from nnbsde.regression.network.new_model import best_start
+from nnbsde.regression.network.training import PATIENT, Effort, Targets, Trained, trained_from
 from nnbsde.regression.q_network.advantage import AdvantageNetwork, trained_advantage
 from nnbsde.regression.q_network.control_features import (
     ControlFeatures,
@@ -26,11 +25,9 @@ from nnbsde.regression.q_network.control_features import (
 )
 from nnbsde.regression.q_network.detail import needed_detail
 from nnbsde.regression.q_network.fit import QNetwork
-from nnbsde.regression.q_network.regressor import Lesson, QRegressor
+from nnbsde.regression.q_network.regressor import QRegressor, TrainingBatch
 from nnbsde.runtime.memory import Footprint
 from nnbsde.simulation.randomization import TrainingPaths
-
-_PATIENCE_AT_NEW_SHAPE = 4  # iterations without gain that are sat out, as for the value
 
 
 class SplitNetwork(QNetwork):
@@ -38,7 +35,7 @@ class SplitNetwork(QNetwork):
 
     def __init__(
         self,
-        value_network: ValueNetwork,
+        value_network: ValueModel,
         advantage: AdvantageNetwork,
         features: ControlFeatures,
         detail: int,
@@ -59,8 +56,8 @@ class SplitNetwork(QNetwork):
 
     def state(self) -> dict[str, Any]:
         return {
-            "value": dict(self.value_network.state_dict()),
-            "layers": dict(self.advantage.layers.state_dict()),
+            "value": self.value_network.state(),
+            "layers": self.advantage.layers.state(),
             "readout": self.advantage.readout,
             "detail": self.detail,
             "damping": self.damping,
@@ -84,28 +81,26 @@ class BundledQRegressor(QRegressor):
     def best_head(self, paths: TrainingPaths) -> str:
         return features_for(paths.problem.controls, paths.region.low).head
 
-    def learn(self, lesson: Lesson) -> tuple[SplitNetwork, Losses]:
-        step, settings, later = lesson.step, self.settings, lesson.later and lesson.later.network
+    def learn(self, batch: TrainingBatch) -> tuple[SplitNetwork, Losses]:
+        step, settings, later = batch.step, self.settings, batch.later and batch.later.network
         assert later is None or isinstance(later, SplitNetwork)
         x, size = step.states, training_size(len(step.states))
-        detail = needed_detail(lesson, later.detail if later else 0)
+        detail = needed_detail(batch, later.detail if later else 0)
         features = features_for(step.task.problem.controls_at(step.start), x, detail)
-        typical, wanted = _coefficients(lesson, features)
+        typical, wanted = _coefficients(batch, features)
 
-        start = (
-            Trained(later.value_network, lesson.later.losses) if later and lesson.later else None
-        )
+        start = Trained(later.value_network, batch.later.losses) if later and batch.later else None
         effort, drafting = Effort(settings.iterations, patience=1), []
-        if start is None or lesson.is_new_shape:
+        if start is None or batch.is_new_shape:
             # A draft of the value shows the advantage the kinks, and the coordinates that count.
-            start = fit_new_shape(step, start, _targets(typical), settings)
-            effort = Effort(settings.first_iterations, _PATIENCE_AT_NEW_SHAPE)
+            start = best_start(step, start, Targets(typical), settings, may_pool=False)
+            effort = Effort(settings.first_iterations, PATIENT)
             drafting = start.losses.curve
-        starts = [start.network]
-        if later and later.advantage.layers.rank == start.network.rank:
+        starts = [start.model]
+        if later and later.advantage.layers.mlp.first.shape == start.model.mlp.first.shape:
             starts.append(later.advantage.layers)
         # As for the value, far states must not rule the fit.
-        weights = start.network.scaled(x, typical).cosh().reciprocal()
+        weights = start.model.wanted_output(start.model.scaled(x), typical).cosh().reciprocal()
         weights /= step.paths.workers.mean(weights.mean())
         advantage, damping = trained_advantage(
             starts,
@@ -113,29 +108,33 @@ class BundledQRegressor(QRegressor):
             later.damping if later else COLD_DAMPING,
         )
 
-        chooser = SplitNetwork(start.network, advantage, features, detail, damping)
+        chooser = SplitNetwork(start.model, advantage, features, detail, damping)
         value_network, losses = trained_from(
-            start, step, _targets(lesson.values_under(chooser)), effort
+            start, step, Targets(batch.values_under(chooser)), effort
         )
         losses.curve[:0] = drafting
         return SplitNetwork(value_network, advantage, features, detail, damping), losses
 
     def restore_network(self, task: Task, start: float, state: dict[str, Any]) -> SplitNetwork:
-        advantage = AdvantageNetwork(ValueNetwork(state["layers"]), state["readout"])
+        advantage = AdvantageNetwork(ValueModel.restored(state["layers"]), state["readout"])
         features = features_for(task.problem.controls_at(start), state["readout"], state["detail"])
         return SplitNetwork(
-            ValueNetwork(state["value"]), advantage, features, state["detail"], state["damping"]
+            ValueModel.restored(state["value"]),
+            advantage,
+            features,
+            state["detail"],
+            state["damping"],
         )
 
 
-def _coefficients(lesson: Lesson, features: ControlFeatures) -> tuple[Tensor, Tensor]:
+def _coefficients(batch: TrainingBatch, features: ControlFeatures) -> tuple[Tensor, Tensor]:
     """Each state's typical outcome (n,), and the coefficients (features, n) of its advantage.
 
     They are its least-squares fit to the outcomes of the trial controls and of its own mark.
     """
-    x, marks = lesson.step.states, lesson.step.marks
+    x, marks = batch.step.states, batch.step.marks
     controls = torch.cat([features.trials[:, None].expand(-1, len(x), -1), marks[None]])
-    tried, of_marks = lesson.outcomes(x, controls).split([len(features.trials), 1])
+    tried, of_marks = batch.outcomes(x, controls).split([len(features.trials), 1])
     typical, inverse = tried.median(0).values, features.interpolator()
     coefficients = inverse @ (tried - tried.mean(0))
     # The mark is one more row of each state's own problem, which is an update of rank one.
@@ -143,7 +142,3 @@ def _coefficients(lesson: Lesson, features: ControlFeatures) -> tuple[Tensor, Te
     reach = inverse @ (inverse.T @ own)
     missed = of_marks[0] - tried.mean(0) - (coefficients * own).sum(0)
     return typical, coefficients + reach * (missed / (1 + (reach * own).sum(0)))
-
-
-def _targets(values: Tensor) -> Targets:
-    return Targets(values, torch.zeros_like(values), ripple=1.0)

@@ -19,10 +19,6 @@ class QNetwork(nn.Module, ABC):
     fit, which would be too high. So only the advantage's differences between controls count.
     """
 
-    def forward(self, x: Tensor, a: Tensor) -> Tensor:
-        """(n,), for states (n, d) and controls (n, k)."""
-        return self.value(x) + self.advantages(x, 1.0)(a)
-
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
         """V (n,)."""
@@ -58,8 +54,8 @@ class QFit(StepFit):
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, None]:
         return best_controls(self.task, self.network, t, x), None
 
-    def advantage(self, t: float, dt: float, x: Tensor, a: Tensor) -> Tensor:
-        return self.network(x, a) - self.network(x, self.decide(t, x)[0])
+    def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        return regret(self.task, self.network, t, x, a) / self.dt
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         return simulated_z(self.task.problem, self.value, t, self.dt, x, a, self.n_noises)
@@ -67,6 +63,12 @@ class QFit(StepFit):
     def state(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("start", "dt", "n_noises", "misfit")}
         return plain | {"network": self.network.state(), "losses": asdict(self.losses)}
+
+
+def regret(task: Task, network: QNetwork, t: float, x: Tensor, a: Tensor) -> Tensor:
+    """What `a` (n, k) loses (n,) over the network's own step."""
+    score = network.advantages(x, task.sign)
+    return score(task.best_controls(score, t)) - score(a)
 
 
 def best_controls(task: Task, network: QNetwork, t: float, x: Tensor) -> Tensor:

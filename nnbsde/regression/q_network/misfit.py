@@ -11,25 +11,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnbsde.diagnostics import Diagnostic, Doubt
 from nnbsde.regression.gauss_newton import training_size
 from nnbsde.regression.interface import Step
 from nnbsde.regression.q_network.fit import QNetwork, best_controls
-from nnbsde.regression.q_network.outcomes import neighbours
 from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.estimate import STANDARD_ERRORS
 
-_N_NEIGHBOURS = 6  # rivals near the chosen control; one more lies anywhere
+_N_NEIGHBOURS = 6  # alternatives near the chosen control; one more lies anywhere
 _MATERIAL = 0.005  # of the value; several times what a sound policy gives up
 # A policy loses about half the square of this share of its gain over a constant control: 5%.
 _UNTRUSTED_ADVANTAGE = 0.3
 # Of the value's standard deviation. An error this large is about a control's whole effect.
 _UNTRUSTED_VALUE = 0.15
-_NOISE = 3  # standard errors
 
 
 class Misfit(NamedTuple):
     """Means at one date, in the problem's units."""
 
-    gain: float  # from taking the best rival in place of the chosen control
+    gain: float  # from taking the best alternative in place of the chosen control
     advantage_error: float  # squared, like the next three
     advantage: float  # of a random control over the chosen one
     value_error: float
@@ -47,7 +47,7 @@ def held_out_misfit(
     controls = step.task.problem.controls_at(step.start)
     chosen = best_controls(step.task, network, step.start, x)
     tried = [chosen, controls.sample(len(x), stream, 0.5, 0.5)]
-    tried += [neighbours(controls, chosen, stream) for _ in range(_N_NEIGHBOURS)]
+    tried += [controls.near(chosen, stream) for _ in range(_N_NEIGHBOURS)]
     seen = torch.stack([outcomes(x, torch.stack(tried)) for _ in range(2)]).double()
     values, gaps = seen[:, 0], seen - seen[:, :1]
     # Each estimate picks a winner, and the other says what that is worth.
@@ -61,22 +61,15 @@ def held_out_misfit(
     return Misfit(*workers.mean(rows.mean(1)).tolist())
 
 
-def misfit_doubts(by_date: Sequence[Misfit]) -> list[str]:
+def misfit_doubts(by_date: Sequence[Misfit]) -> list[Diagnostic]:
     columns = list(zip(*by_date, strict=True))
     total, most = Misfit(*map(math.fsum, columns)), Misfit(*map(max, columns))
     least = _MATERIAL * by_date[0].typical_value
-    surely_missed = total.advantage_error - _NOISE * total.advantage_error_noise**0.5
-    if total.gain - _NOISE * total.gain_noise**0.5 > least > 0:
-        fault = f"other controls than the network's gain at least {total.gain:.2g} in all"
-    elif surely_missed > _UNTRUSTED_ADVANTAGE**2 * total.advantage > 0:
-        share = (total.advantage_error / total.advantage) ** 0.5
-        fault = f"the network misses {share:.0%} of the control's effect"
-    elif most.value_error > max(_UNTRUSTED_VALUE**2 * most.value_spread, least**2) > 0:
-        fault = f"the network misses the value by up to {most.value_error**0.5:.2g}"
-    else:
-        return []
-    return [
-        f"On held-out paths {fault}, so the policy may be far from the best even if the "
-        "regression estimate agrees with its value. Try more paths or a wider network. If the "
-        "control's effect has jumps or sharp peaks, list the controls in a FiniteSet."
-    ]
+    surely_missed = total.advantage_error - STANDARD_ERRORS * total.advantage_error_noise**0.5
+    if total.gain - STANDARD_ERRORS * total.gain_noise**0.5 > least > 0:
+        return [Doubt.OTHER_CONTROLS_GAIN(gain=total.gain)]
+    if surely_missed > _UNTRUSTED_ADVANTAGE**2 * total.advantage > 0:
+        return [Doubt.MISSES_ADVANTAGE(share=(total.advantage_error / total.advantage) ** 0.5)]
+    if most.value_error > max(_UNTRUSTED_VALUE**2 * most.value_spread, least**2) > 0:
+        return [Doubt.MISSES_VALUE(error=most.value_error**0.5)]
+    return []

@@ -14,13 +14,12 @@ from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.controls import Box
 from nnbsde.regression.interface import Losses, Step, Task
-from nnbsde.regression.network.scaling import level_and_scale
+from nnbsde.regression.network.calibration import TOLERATED_DRIFT, level_and_scale
 from nnbsde.regression.q_network.fit import best_controls
-from nnbsde.regression.q_network.outcomes import neighbours
 from nnbsde.regression.q_network.own_check import checked_copy
 from nnbsde.regression.q_network.own_network import OwnNetwork, working_copy
 from nnbsde.regression.q_network.own_training import Examples, check_optimiser, train
-from nnbsde.regression.q_network.regressor import Lesson, QRegressor
+from nnbsde.regression.q_network.regressor import QRegressor, TrainingBatch
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
@@ -28,15 +27,15 @@ from nnbsde.simulation.randomization import TrainingPaths
 
 # A draft's steps, as multiples of the usual number: from the user's weights, and from trained ones.
 _FIRST_DRAFT, _LATER_DRAFT = 10, 2
-# Trial controls for each state, beside its mark: some anywhere, and some near the likely best.
-_N_RANDOM, _N_NEARBY = 2, 2
+_N_TRIALS = (
+    2  # controls for each state, beside its mark, that lie anywhere; as many lie near the best
+)
 # A gap's error counts as a slope's, down to this distance between two controls on [-1, 1]. An
 # optimum inside the range is otherwise lost in the far larger gaps to the ends.
 _SHORTEST_DISTANCE = 0.1
 # The advantage keeps its true size against the value's scale, within these limits. A smaller one
 # would not be learned, and a larger would take the fit from the value, whose errors add up.
 _ADVANTAGE_SIZES = 0.03, 0.3
-_TOLERATED_DRIFT = 2  # a new scale changes what the module must learn, so it waits for this factor
 
 
 @dataclass(frozen=True)
@@ -76,13 +75,13 @@ class OwnQRegressor(QRegressor):
         is_enough = n_free == 1 or (n_free in POINTS_ALONG and not decision_times(paths.problem))
         return "lattice" if is_enough else "search"
 
-    def learn(self, lesson: Lesson) -> tuple[OwnNetwork, Losses]:
-        step, later = lesson.step, lesson.later and lesson.later.network
+    def learn(self, batch: TrainingBatch) -> tuple[OwnNetwork, Losses]:
+        step, later = batch.step, batch.later and batch.later.network
         assert later is None or isinstance(later, OwnNetwork)
         x, workers, n_steps = step.states, step.paths.workers, self.settings.optimizer_steps
         likely = best_controls(step.task, later, step.start, x) if later else step.first_control()
-        trials = torch.stack([likely, *_rivals(lesson, likely)])
-        outcomes = lesson.outcomes(x, trials)
+        trials = torch.stack([likely, *_alternatives(batch, likely)])
+        outcomes = batch.outcomes(x, trials)
 
         if later is None:
             network = self._first(step)
@@ -97,11 +96,11 @@ class OwnQRegressor(QRegressor):
                 raise NumericalError("the network's training diverged; lower solver.learning_rate")
             return losses
 
-        if later is not None and not lesson.is_new_shape:
-            return network, trained_on(lesson.values_under(later), n_steps)
+        if later is not None and not batch.is_new_shape:
+            return network, trained_on(batch.values_under(later), n_steps)
         # The later date's control may be far from this one's, so a draft must choose it.
         draft = trained_on(outcomes[0], n_steps * (_LATER_DRAFT if later else _FIRST_DRAFT))
-        losses = trained_on(lesson.values_under(network), n_steps)
+        losses = trained_on(batch.values_under(network), n_steps)
         losses.curve[:0] = draft.curve
         return network, losses
 
@@ -124,11 +123,11 @@ class OwnQRegressor(QRegressor):
         )
 
 
-def _rivals(lesson: Lesson, likely: Tensor) -> list[Tensor]:
-    controls, stream = lesson.step.task.problem.controls_at(lesson.step.start), lesson.stream
-    anywhere = [controls.sample(len(likely), stream, 0.5, 0.0) for _ in range(_N_RANDOM)]
-    nearby = [neighbours(controls, likely, stream) for _ in range(_N_NEARBY)]
-    return [lesson.step.marks, *anywhere, *nearby]
+def _alternatives(batch: TrainingBatch, likely: Tensor) -> list[Tensor]:
+    controls, stream = batch.step.task.problem.controls_at(batch.step.start), batch.stream
+    anywhere = [controls.sample(len(likely), stream, 0.5, 0.0) for _ in range(_N_TRIALS)]
+    nearby = [controls.near(likely, stream) for _ in range(_N_TRIALS)]
+    return [batch.step.marks, *anywhere, *nearby]
 
 
 def _rescaled(
@@ -148,7 +147,7 @@ def _rescaled(
     scaling["effect"] = slope.clamp_min(1e-20) / (slope / scale).clamp(*_ADVANTAGE_SIZES)
     if (
         "scale" not in scaling
-        or not 1 / _TOLERATED_DRIFT < scaling["scale"] / scale < _TOLERATED_DRIFT
+        or not 1 / TOLERATED_DRIFT < scaling["scale"] / scale < TOLERATED_DRIFT
     ):
         scaling |= {"level": level, "scale": scale}
     scaling["level"] = scaling["level"] + workers.mean((values - network.value(x)).median())

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from nnbsde.errors import InputError
 from nnbsde.heads.objective import Objective
+from nnbsde.regression.model.parts import InputScaling
 from nnbsde.regression.q_network.fit import QNetwork
+from nnbsde.simulation.estimate import CHUNK_NUMBERS
 
-_SMALLEST_POSITIVE = 1e-15
-_CHUNK = 8192  # rows whose work stays in cache
 _SIGNATURE_ROWS = 16
 _SAME_OUTPUT = 1e-3  # far above the rounding of another device, in outputs of order one
 
@@ -30,7 +30,7 @@ class OwnNetwork(QNetwork):
 
     def __init__(self, module: nn.Module, scaling: dict[str, Tensor]) -> None:
         super().__init__()
-        self.module, self.scaling = module, scaling
+        self.module, self.scaling, self._input_scaling = module, scaling, InputScaling(**scaling)
 
     def value(self, x: Tensor) -> Tensor:
         u, scaling = self.standardise(x), self.scaling
@@ -41,16 +41,14 @@ class OwnNetwork(QNetwork):
         return _Advantages(self, x, sign)
 
     def standardise(self, x: Tensor) -> Tensor:
-        scaling = self.scaling
-        logs = torch.where(scaling["positive"], x.clamp_min(_SMALLEST_POSITIVE).log(), x)
-        return (logs - scaling["centre"]) / scaling["spread"]
+        return self._input_scaling(x).u.T
 
     def unit(self, a: Tensor) -> Tensor:
         return (a - self.scaling["control_centre"]) / self.scaling["control_reach"]
 
     def output(self, u: Tensor, unit: Tensor) -> Tensor:
         """The module's own output (n,)."""
-        parts = zip(u.split(_CHUNK), unit.split(_CHUNK), strict=True)
+        parts = zip(u.split(CHUNK_NUMBERS // 8), unit.split(CHUNK_NUMBERS // 8), strict=True)
         return torch.cat([self.module(*rows).reshape(-1) for rows in parts])
 
     def state(self) -> dict[str, Any]:

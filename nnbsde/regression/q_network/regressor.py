@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from nnbsde.diagnostics import Diagnostic
 from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.check import Dimensions
-from nnbsde.problem.move import advance
 from nnbsde.problem.transition_checks import require_noise_from_dw
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
-from nnbsde.regression.q_network.draws import NoiseSurvey
-from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls
+from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls, regret
 from nnbsde.regression.q_network.misfit import Misfit, held_out_misfit, misfit_doubts
-from nnbsde.regression.q_network.outcomes import mean_outcome, outcomes_of, surveyed_noise
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import CHUNK_NUMBERS
 from nnbsde.simulation.grid import substeps
+from nnbsde.simulation.noise_survey import NoiseSurvey
 
 # Averaging over a kink, a barrier or a rare event converges slowly, so it gets more draws.
 _ROUGH_FACTOR = 8
@@ -29,7 +31,7 @@ _VALUE_FACTOR = 4
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingBatch:
     """What a network can learn from at one date."""
 
     step: Step
@@ -38,14 +40,31 @@ class Lesson:
     stream: Stream
     survey: NoiseSurvey
     n_pairs: int
-    # Maps a network to the value (n,) of following its advantage for one step, on fresh noise.
-    values_under: Callable[[QNetwork], Tensor]
+    n_substeps: int  # in which the forward pass adjusts the control
 
-    def outcomes(self, x: Tensor, tried: Tensor) -> Tensor:
+    def outcomes(self, x: Tensor, tried: Tensor, factor: int = 1) -> Tensor:
         """Estimates (m, n) of Q at `x` (n, d) under controls (m, n, k), which share fresh draws."""
-        return outcomes_of(
-            self.step, x, tried, self.survey.draws(self.n_pairs, len(x), self.stream)
+        step, draws, parts = (
+            self.step,
+            self.survey.draws(factor * self.n_pairs, len(x), self.stream),
+            [],
         )
+        for block in tried.split(max(1, CHUNK_NUMBERS // 16 // len(x))):
+            rows = x.repeat(len(block), 1), block.flatten(0, 1)
+            found = step.ahead.outcomes(*rows, draws.repeated(len(block)), step.peak(*rows))
+            parts.append(step.target(*rows, found.mean))
+        return torch.cat(parts).view(len(tried), -1)
+
+    def values_under(self, network: QNetwork) -> Tensor:
+        """The value (n,) of following the network's advantage for one step, on fresh noise."""
+        step, task, x = self.step, self.step.task, self.step.states
+        a = best_controls(task, network, step.start, x)
+        (values,) = self.outcomes(x, a[None], _VALUE_FACTOR)
+        if self.n_substeps == 1:
+            return values
+        noise = self.stream.normal(1, len(x), step.paths.n_noises)
+        cost = step.ahead.holding_cost(x, a, noise, partial(regret, task, network), None) / step.dt
+        return values + task.sign * (1 - 1 / self.n_substeps) * cost
 
 
 @dataclass(frozen=True)
@@ -55,7 +74,7 @@ class QRegressor(Regressor):
     forward_chunk = 8192
 
     @abstractmethod
-    def learn(self, lesson: Lesson) -> tuple[QNetwork, Losses]:
+    def learn(self, batch: TrainingBatch) -> tuple[QNetwork, Losses]:
         """This date's network, started from the later date's weights."""
 
     @abstractmethod
@@ -76,41 +95,20 @@ class QRegressor(Regressor):
         later, x, problem = step.later, step.states, step.task.problem
         assert later is None or isinstance(later, QFit)
         stream = step.paths.workers.stream(Purpose.TARGETS, step.index)
-        survey = surveyed_noise(step, stream)
+        survey = step.ahead.survey(x, step.marks, step.paths.n_noises, step.paths.workers, stream)
         is_new_shape = step.time_to_kink == 0 or decision_times(problem) is not None
         rough = is_new_shape or survey.has_rare_events or step.task.has_edges
         n_pairs = self.settings.n_pairs * (_ROUGH_FACTOR if rough else 1)
-
-        def values_under(network: QNetwork) -> Tensor:
-            a = best_controls(step.task, network, step.start, x)
-            values = mean_outcome(step, x, a, survey.draws(_VALUE_FACTOR * n_pairs, len(x), stream))
-            return values + self._holding_regret(step, network, a, stream)
-
-        lesson = Lesson(step, later, is_new_shape, stream, survey, n_pairs, values_under)
-        network, losses = self.learn(lesson)
-        misfit = list(held_out_misfit(step, network, lesson.outcomes, stream))
+        cuts = substeps(problem, self.settings.n_substeps)
+        batch = TrainingBatch(step, later, is_new_shape, stream, survey, n_pairs, cuts)
+        network, losses = self.learn(batch)
+        misfit = list(held_out_misfit(step, network, batch.outcomes, stream))
         return QFit(step.task, network, step.start, step.dt, step.paths.n_noises, losses, misfit)
 
-    def doubts(self, fits: Sequence[StepFit]) -> list[str]:
+    def doubts(self, fits: Sequence[StepFit]) -> list[Diagnostic]:
         return misfit_doubts([Misfit(*fit.misfit) for fit in fits if isinstance(fit, QFit)])
 
     def restore(self, task: Task, state: dict[str, Any]) -> QFit:
         network = self.restore_network(task, state["start"], state["network"])
         parts: dict[str, Any] = state | {"network": network, "losses": Losses(**state["losses"])}
         return QFit(task, **parts)
-
-    def _holding_regret(self, step: Step, network: QNetwork, a: Tensor, stream: Stream) -> Tensor:
-        """What holding `a` for the whole step gives up, (n,), against the forward pass's policy.
-
-        It is measured halfway. Adding it back removes the first-order time-step bias.
-        """
-        task, x, t, half = step.task, step.states, step.start, step.dt / 2
-        total = x.new_zeros(len(x))
-        if share := 1 - 1 / substeps(task.problem, self.settings.n_substeps):
-            draw = stream.normal(len(x), step.paths.n_noises) * half**0.5
-            for dw in (draw, -draw):
-                _, midway, _, weight = advance(task.problem, t, t + half, x, a, dw)
-                score = network.advantages(midway, task.sign)
-                best = task.best_controls(score, t)
-                total += (score(best) - score(a)).clamp_min(0) * weight
-        return task.sign * share * total / 2

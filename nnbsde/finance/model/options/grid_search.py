@@ -41,18 +41,18 @@ def holdings_by_grid(
     n_nodes = max(round(_NODES * care**0.5), _FEWEST_NODES)
     grids = [
         _grids(alone.get(quotes[members[0]].asset), sign, n_nodes, [quotes[i] for i in members])
-        for members in (block.market.members for block in unhedged.blocks)
+        for members in (block.listing.members for block in unhedged.blocks)
     ]
     if None in grids:
         return None
     quantities, left = np.array(unhedged.proposal().quantities), 0.0
     known = -math.inf, math.inf
     for done, (block, pair) in enumerate(zip(unhedged.blocks, grids, strict=True)):
-        members, stake = block.market.members, float(block.margins.sum())
-        if pair and stake > 0:
+        members, model_risk = block.listing.members, float(block.margins.sum())
+        if pair and model_risk > 0:
             fine, coarse = (partial(_plane, grid) for grid in pair)
             tell = partial(_overall, progress, done, len(grids))
-            best = lowest_price(fine, block.market, quantities[members], stake, care, tell)
+            best = lowest_price(fine, block.listing, quantities[members], model_risk, care, tell)
             quantities[members] = held = np.array(best.quantities)
             # The best holdings for this grid are not quite the best. The coarser shows by how much.
             price, rough = fine(held).value, coarse(held).value

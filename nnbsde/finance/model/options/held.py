@@ -90,11 +90,11 @@ class _Table:
         kept = _thinned([each._replace(values=each.values.copy()) for each in slices])[::-1]
         values = options.sign * np.array([each.values[0, 0] for each in kept])
         slopes = np.diff(values) / np.diff(spots)
-        bends = np.pad(2 * np.diff(slopes) / (spots[2:] - spots[:-2]), ((0, 0), (1, 1)))
+        curvatures = np.pad(2 * np.diff(slopes) / (spots[2:] - spots[:-2]), ((0, 0), (1, 1)))
         deltas = np.gradient(values, spots, axis=1)
         self._times, self._first = [each.t for each in kept], float(spots[0])
         self._spacing = math.log(spots[1] / spots[0])
-        columns = np.broadcast_arrays(spots, values, deltas, bends / 2)
+        columns = np.broadcast_arrays(spots, values, deltas, curvatures / 2)
         self._parabolas = torch.from_numpy(np.stack(columns, 2))
         self._latest: tuple[Any, Tensor] = None, self._parabolas[0]
 

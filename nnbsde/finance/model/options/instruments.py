@@ -23,14 +23,14 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.static_hedge.instruments import Instruments, instruments_of
-from nnbsde.static_hedge.local_model import Block, LocalModel, Market, Proposal
+from nnbsde.static_hedge.local_model import Block, Listing, LocalModel, Proposal
 
 _PATHS = 4096
 _USUAL_STEPS = 128
 # Neighbouring steps of one path say much the same. So each step looks at only some of the paths,
 # for about this many points in all.
 _POINTS = 2**15
-_NEGLIGIBLE = 1e-6  # of the spot or of a digital's payment; a smaller stake hedges nothing
+_NEGLIGIBLE = 1e-6  # of the spot or of a digital's payment; less model risk hedges nothing
 
 
 class QuotedOptions(Instruments):
@@ -82,8 +82,8 @@ class QuotedOptions(Instruments):
                 survey.add(stride, worst, slice(number % every, None, every))
         quantities = contract.options.quantities
         blocks = [block for survey in surveys if (block := survey.block(quantities))]
-        stake = sum(survey.stake for survey in surveys)
-        return LocalModel(quantities, blocks, stake, _exposure(policy, terms, x[:1], widening))
+        model_risk = sum(survey.model_risk for survey in surveys)
+        return LocalModel(quantities, blocks, model_risk, _exposure(policy, terms, x[:1], widening))
 
     def _quoted_assets(self) -> list[int]:
         """Options on an asset that the trade does not read could only add to its risk."""
@@ -114,44 +114,49 @@ class _Survey:
         self._reference = ReferencePrices(self._asset, terms.rates, self._quotes)
         spot = x[:1, index].double()
         self._payoffs = self._reference.before_step(0, 0, spot, 0 * spot)[0]
-        self._stakes = torch.zeros_like(self._payoffs)
-        self._margins, self._shifts, self.stake = list[Tensor](), list[Tensor](), 0.0
+        self._unit_risks = torch.zeros_like(self._payoffs)
+        self._margins, self._shifts, self.model_risk = list[Tensor](), list[Tensor](), 0.0
 
     def add(self, stride: Stride, worst: WorstCase, rows: slice) -> None:
-        """Each point has two rivals, the ends of the band, unless the market has chosen one."""
+        """Each point has two alternatives, the band's ends, unless the market has chosen one."""
         t, end, index = stride.start, stride.end, self._index
-        spots, sigma, slope, bend = (
-            each[rows, index].double() for each in (stride.x, worst.a, worst.slope, worst.bend)
+        spots, sigma, slope, curvature = (
+            each[rows, index].double() for each in (stride.x, worst.a, worst.slope, worst.curvature)
         )
-        rivals = sigma.new_tensor(self._asset.band(t))[:, None].expand(2, len(sigma))
+        alternatives = sigma.new_tensor(self._asset.band(t))[:, None].expand(2, len(sigma))
         usual = torch.full_like(sigma, self._reference.variance(t, end))
-        variances = torch.cat([usual[None], torch.cat([sigma[None], rivals]) ** 2 * (end - t)])
+        variances = torch.cat(
+            [usual[None], torch.cat([sigma[None], alternatives]) ** 2 * (end - t)]
+        )
         prices = self._reference.before_step(t, end, spots, variances) / len(spots)
         self._payoffs += (prices[1] - prices[0]).sum(0)
-        self._stakes += (prices[3] - prices[2]).abs().sum(0)
+        self._unit_risks += (prices[3] - prices[2]).abs().sum(0)
         if end in dict(self._asset.cash_dividends):
             before, after = (each[:, index].double() for each in (stride.arrival, stride.state))
             self._payoffs += self._reference.across_dividend(end, before, after)
 
-        change, span = rivals - sigma, self._terms.rates.discount(0, t) * (end - t) / len(spots)
-        margins = (-self._sign * span * change * (slope + bend * change / 2)).clamp_min(0)
-        is_rival = change.abs() > 1e-6
-        self.stake += float(margins.sum())
-        self._margins.append(margins[is_rival])
-        self._shifts.append((prices[2:] - prices[1])[is_rival].float())
+        change, span = (
+            alternatives - sigma,
+            self._terms.rates.discount(0, t) * (end - t) / len(spots),
+        )
+        margins = (-self._sign * span * change * (slope + curvature * change / 2)).clamp_min(0)
+        is_alternative = change.abs() > 1e-6
+        self.model_risk += float(margins.sum())
+        self._margins.append(margins[is_alternative])
+        self._shifts.append((prices[2:] - prices[1])[is_alternative].float())
 
     def block(self, quantities: Sequence[float]) -> Block | None:
         units = np.array([1 if quote.is_digital else self._asset.spot for quote in self._quotes])
-        stakes = self._stakes.cpu().numpy()
-        if not (used := np.flatnonzero(stakes > _NEGLIGIBLE * units)).size:
+        unit_risks = self._unit_risks.cpu().numpy()
+        if not (used := np.flatnonzero(unit_risks > _NEGLIGIBLE * units)).size:
             return None
         quotes, members = [self._quotes[i] for i in used], [self._members[i] for i in used]
         margins, shifts = (torch.cat(each).cpu().numpy() for each in (self._margins, self._shifts))
-        market = Market(
+        market = Listing(
             members,
             np.array([(quote.bid, quote.ask) for quote in quotes]).T,
             np.array([(quote.bid_size, quote.ask_size) for quote in quotes]).T,
-            stakes[used],
+            unit_risks[used],
         )
         held, payoffs = np.array(quantities)[members], self._payoffs.cpu().numpy()[used]
         return Block(market, held, payoffs, margins, np.ascontiguousarray(shifts[:, used]))

@@ -4,17 +4,17 @@ Where the control moves the drift, a long step can overshoot, and an error in a 
 an extreme control. Either would put a poor value into the targets, and the next fit would copy it.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from nnbsde.problem.move import advance, unchecked
+from nnbsde.problem.move import unchecked
 from nnbsde.regression.interface import Step
+from nnbsde.runtime.tensors import CANCELLATION
+from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, equally_likely
+from nnbsde.simulation.estimate import PROBE_PATHS
 
-_MOST_NOISES = 12  # each costs two outcomes for each control tried
-_FEW_NOISES = 3  # with no more, checking all paths takes little longer than checking a few
-_FEW_PATHS, _SLIGHT_GAIN = 128, 1e-4  # the second is a share of the values' spread
-_BATCH = 8192  # outcomes at a time; fewer cost more in overhead, and more leave the cache
-_ROUNDING = 4  # times the precision's own
 # Of a value, or of the values' spread if that is less. Where a parabola errs by more, the search
 # goes on by halving, this many times, which undoes an overshoot of a hundredfold.
 _MISFIT, _HALVINGS = 1e-3, 7
@@ -23,16 +23,16 @@ _MISFIT, _HALVINGS = 1e-3, 7
 _BEYOND = 0.25
 
 
-def checked_control(step: Step, x: Tensor, preferred: Tensor, marks: Tensor) -> Tensor:
-    """The best control (n, k) on the line from the paths' own `marks` to the `preferred` one."""
-    if step.paths.n_noises > _MOST_NOISES:
+def checked_control(step: Step, preferred: Tensor) -> Tensor:
+    """The best control (n, k) on the line from the paths' own marks to the `preferred` one."""
+    x, marks, few = step.states, step.marks, slice(PROBE_PATHS // 2)
+    if step.paths.n_noises > MOST_CUBATURE_NOISES:
         return preferred
-    if step.paths.steering and step.paths.steering.shape and step.paths.n_noises > _FEW_NOISES:
-        # A plain shape has no wiggles, so a few paths show whether its step overshoots.
-        few = slice(_FEW_PATHS)
+    if step.paths.trend_alone and step.paths.n_noises > 3:
+        # A trend has no ripples, so a few paths show whether its step overshoots.
         found = _best_on_line(step, x[few], preferred[few], marks[few])
         checked, plain = (_worth(step, x[few], a) for a in (found, preferred[few]))
-        if (checked - plain <= _SLIGHT_GAIN * checked.std()).all():
+        if (checked - plain <= CANCELLATION * checked.std()).all():
             return preferred
     return _best_on_line(step, x, preferred, marks)
 
@@ -52,7 +52,7 @@ def _best_on_line(step: Step, x: Tensor, preferred: Tensor, marks: Tensor) -> Te
     tolerance = _MISFIT * torch.minimum(middle.nan_to_num(0, 0, 0).std(), middle.abs())
     is_settled = ((at_top - expected).abs() <= tolerance) & ((top > 0) | (sag <= tolerance))
     # In a short step the scores differ by little more than rounding, which must not decide.
-    scores[0] = far + _ROUNDING * torch.finfo(x.dtype).eps * far.abs().nan_to_num(0, 0, 0)
+    scores[0] = far + 4 * torch.finfo(x.dtype).eps * far.abs().nan_to_num(0, 0, 0)
     scores[2] = near.nan_to_num()  # the marks are the last resort
     score, index = torch.stack([*scores, at_top]).max(0)
     best = torch.stack([*shares, top]).gather(0, index[None])[0]
@@ -70,22 +70,19 @@ def _worth(step: Step, x: Tensor, a: Tensor) -> Tensor:
 
     The draws are exact for a cubic, and have no randomness that the choice could gain from.
     """
-    paths, q = step.paths, step.paths.n_noises
-    assert paths.guide and paths.guide.steering
-    axes = torch.eye(q, dtype=x.dtype, device=x.device) * (q * step.dt) ** 0.5
-    outcomes, arrivals = [], []
-    for draws in torch.cat([axes, -axes]).split(max(_BATCH // len(x), 1)):
-        starts, held = x.repeat(len(draws), 1), a.repeat(len(draws), 1)
-        dw = draws.repeat_interleave(len(x), 0)
-        move = advance(paths.problem, step.start, step.end, starts, held, dw, unchecked)
-        is_sound = paths.guide.steering.admits(move.state)
-        arrivals.append(move.state.where(is_sound[:, None], starts))
-        outcome = move.reward + move.weight * step.next_value(arrivals[-1])
-        outcomes.append(outcome.where(is_sound, torch.nan))
-    worth = step.task.sign * torch.cat(outcomes).view(2 * q, -1).mean(0)
+    paths, q, steering = step.paths, step.paths.n_noises, step.paths.steering
+    assert steering
+
+    def value(arrival: Tensor) -> Tensor:
+        is_sound = steering.admits(arrival)
+        return step.next_value(arrival.where(is_sound[:, None], x[0])).where(is_sound, torch.nan)
+
+    ahead = replace(step.ahead, value=value, check=unchecked)
+    axes = torch.eye(q, dtype=x.dtype, device=x.device)[:, None].expand(q, len(x), q) * q**0.5
+    worth = step.task.sign * ahead.outcomes(x, a, equally_likely(axes)).mean
     if step.later is not None:
         low, high = (ends[step.index + 1] for ends in (paths.region.low, paths.region.high))
-        margin = _BEYOND * (high - low) + _ROUNDING * torch.finfo(x.dtype).eps * high.abs()
-        centre = torch.cat(arrivals).view(2 * q, *x.shape).mean(0)
+        margin = _BEYOND * (high - low) + 4 * torch.finfo(x.dtype).eps * high.abs()
+        centre = ahead.move(x, a, 0 * axes[0]).state
         worth[((centre < low - margin) | (centre > high + margin)).any(1)] = torch.nan
     return worth.where(worth.isfinite(), -torch.inf)

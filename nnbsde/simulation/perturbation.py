@@ -1,31 +1,31 @@
 """How paths depart from their guide: far enough to see better controls, but not into ruin."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.move import advance, unchecked
+from nnbsde.problem.move import unchecked
 from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.estimate import PROBE_PATHS
 from nnbsde.simulation.guide import Feedback, Steering
+from nnbsde.simulation.rollout import Decision, Noise, Rollout
 
-_SCATTER = 0.5  # of a control's size, at the most; more would turn a purchase into a sale
-_IDLE = 0.05  # of the leeway, for a control at zero, which may be there because more is ruinous
+_LARGEST = 0.5  # of a control's size; more would turn a purchase into a sale
+_AT_ZERO = 0.05  # of its scale, for a control at zero, which may be there because more is ruinous
 _MOST_WAVES = 2  # over the horizon; quicker ones would cancel before they moved the state
 # A path is ruined if it falls this many times the size of the rewards below the guide's own. A fit
 # that had to cover such values would have errors as large as the value that is sought. Feedback
 # corrects most departures, so what is left of them then belongs to the tails that the fit needs.
 _RUIN, _RUIN_WITHOUT_FEEDBACK = 30, 0.5
 _SHRINKINGS = (0.4, 0.15, 0.05, 0.01)  # a path that is ruined even at the last follows its guide
-_GUIDE_PATHS = 256  # enough for a rough size
 
 
 @dataclass(frozen=True)
-class Scatter:
+class Perturbation:
     """Each path's own slow wave, by which its control departs from the guide's."""
 
     problem: ControlProblem
@@ -38,10 +38,9 @@ class Scatter:
     @classmethod
     def drawn(
         cls, problem: ControlProblem, policy: Feedback, steering: Steering, n: int, stream: Stream
-    ) -> "Scatter":
-        k = problem.controls.dim
-        height, phase = stream.uniform(n, 1), stream.uniform(n, k)
-        waves = _MOST_WAVES * stream.uniform(n, k).square()
+    ) -> "Perturbation":
+        height, phase = stream.uniform(n, 1), stream.uniform(n, problem.controls.dim)
+        waves = _MOST_WAVES * stream.uniform(*phase.shape).square()
         return cls(problem, policy, steering, height, phase, waves)
 
     def marks(self, t: float, x: Tensor) -> Tensor:
@@ -49,16 +48,16 @@ class Scatter:
         steering, a, progress = self.steering, self.policy(t, x), t / self.problem.horizon
         wave = self.height * torch.sin(2 * math.pi * (self.phase + self.waves * progress))
         # In proportion, so that a path that has little left to sell or spend does not overdraw.
-        size = torch.where(a == 0, _IDLE * steering.leeway, _SCATTER * a.abs())
-        size = steering.leeway if steering.is_open_loop else size
-        return steering.span.of(self.problem.controls_at(t), t).project(a + wave * size)
+        size = torch.where(a == 0, _AT_ZERO * steering.control_scale, _LARGEST * a.abs())
+        size = steering.control_scale if steering.is_open_loop else size
+        return steering.trust_region.controls_at(self.problem, t).project(a + wave * size)
 
     def short_of_ruin(
-        self, times: Sequence[float], today: Tensor, x: Tensor, noise: Callable[[int], Tensor]
-    ) -> tuple["Scatter", Tensor]:
-        """This scatter and the starting states `x` (n, d), drawn in for paths that they ruin.
+        self, times: Sequence[float], today: Tensor, x: Tensor, noise: Noise
+    ) -> tuple["Perturbation", Tensor]:
+        """These waves and the starting states `x` (n, d), drawn in for paths that they ruin.
 
-        `today` (n, d) is the initial state, and `noise` gives each step's increments (n, q).
+        `today` (n, d) is the initial state.
         """
         n, rows = len(x), torch.arange(len(x), device=x.device)
 
@@ -66,11 +65,11 @@ class Scatter:
             height, phase, waves = self.height[rows] * share, self.phase[rows], self.waves[rows]
             some = replace(self, height=height, phase=phase, waves=waves)
             start = torch.lerp(today[rows], x[rows], share)
-            return some._outcomes(times, start, lambda index: noise(index)[rows])
+            return some._outcomes(times, start, lambda t, end: noise(t, end)[rows])
 
         kept = torch.ones_like(self.height)
-        with_guides = torch.cat([rows, rows[:_GUIDE_PATHS]])
-        scores, sizes = outcomes(with_guides, torch.cat([kept, 0 * kept[:_GUIDE_PATHS]]))
+        with_guides = torch.cat([rows, rows[:PROBE_PATHS]])
+        scores, sizes = outcomes(with_guides, torch.cat([kept, 0 * kept[:PROBE_PATHS]]))
         is_sound = scores[n:].isfinite()
         if not is_sound.any() or not (size := sizes[n:][is_sound].quantile(0.9)) > 0:
             return self, x
@@ -82,17 +81,16 @@ class Scatter:
             kept[rows] = (shares * is_enough[:, None]).view(len(_SHRINKINGS), -1, 1).amax(0)
         return replace(self, height=self.height * kept), torch.lerp(today, x, kept)
 
-    def _outcomes(
-        self, times: Sequence[float], x: Tensor, noise: Callable[[int], Tensor]
-    ) -> tuple[Tensor, Tensor]:
+    def _outcomes(self, times: Sequence[float], x: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         """Each path's signed reward (n,), -inf if it has no meaning, and its parts' sizes."""
-        total, size, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
-        for index, (t, end) in enumerate(pairwise(times)):
-            move = advance(self.problem, t, end, x, self.marks(t, x), noise(index), unchecked)
-            is_sound = self.steering.admits(move.state)
-            total = (total + weight * move.reward).where(is_sound, torch.nan)
-            size, weight = size + (weight * move.reward).abs(), weight * move.weight
-            x = move.state.where(is_sound[:, None], x)
-        last = weight * self.problem.terminal_reward(x)
-        scores = self.steering.sign * (total + last)
-        return scores.where(scores.isfinite(), -torch.inf), size + last.abs()
+        size, is_sound = torch.zeros_like(x[:, 0]), self.steering.admits(x)
+
+        def decide(t: float, end: float, states: Tensor) -> Decision:
+            return Decision(self.marks(t, states.where(is_sound[:, None], x)))
+
+        for step in Rollout(self.problem, times, decide, unchecked).steps(x, noise):
+            is_sound &= self.steering.admits(step.move.state)
+            size = size + (step.weight * step.move.reward).abs()
+        last = step.final_weight * self.problem.terminal_reward(step.move.state)
+        scores = self.steering.sign * (step.earned + last)
+        return scores.where(is_sound & scores.isfinite(), -torch.inf), size + last.abs()

@@ -1,4 +1,4 @@
-"""Factored Hessians whose numbers lie with the paths side by side, as a pooled network makes them.
+"""Factored Hessians whose numbers lie with the paths side by side, as pooling makes them.
 
 Reordering them by path, for batches of tiny matrix products, would cost more than all else.
 """
@@ -12,15 +12,10 @@ from torch import Tensor
 from nnbsde.problem.derivatives import Curvature
 
 
-def by_coordinate(rows: Tensor) -> Tensor:
-    """`rows` (n, d) as (d, n), in that order in memory."""
-    return rows.T.contiguous()
-
-
 @dataclass(frozen=True)
 class PooledCurvature(Curvature):
     factor: Tensor
-    spine: Tensor
+    diagonal_part: Tensor
 
     @property
     def _paths_last(self) -> tuple[Tensor, Tensor]:
@@ -30,7 +25,7 @@ class PooledCurvature(Curvature):
     @cached_property
     def _diagonal(self) -> Tensor:
         core, factor = self._paths_last
-        total = self.spine.T.clone()
+        total = self.diagonal_part.T.clone()
         for r, row in enumerate(factor):  # the core is symmetric, so half of it will do
             mixed = row * core[r, r]
             for other, weight in zip(factor[:r], 2 * core[r, :r], strict=True):
@@ -39,13 +34,13 @@ class PooledCurvature(Curvature):
         return total.T.contiguous()
 
     def along(self, v: Tensor) -> Tensor:
-        (core, factor), v = self._paths_last, by_coordinate(v)
+        (core, factor), v = self._paths_last, v.T.contiguous()
         reduced = torch.stack([(row * v).sum(0) for row in factor])
-        return ((core * reduced).sum(1) * reduced).sum(0) + (self.spine.T * v * v).sum(0)
+        return ((core * reduced).sum(1) * reduced).sum(0) + (self.diagonal_part.T * v * v).sum(0)
 
     def weighted_product(self, weights: Tensor, v: Tensor) -> Tensor:
-        v = by_coordinate(v)
-        right, total = weights @ (self._paths_last[1] * v), self.spine.T * v
+        v = v.T.contiguous()
+        right, total = weights @ (self._paths_last[1] * v), self.diagonal_part.T * v
         for line, row in zip(*self._paths_last, strict=True):
             mixed = right[0] * line[0]
             for other, weight in zip(right[1:], line[1:], strict=True):

@@ -7,15 +7,13 @@ from those that move the outcome. Weights undo that preference, so means stay un
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nnbsde.regression.network.noise import lattice_levels, normal_at
-from nnbsde.regression.network.sizes import MOST_STRATIFIED_NOISES
 from nnbsde.runtime.streams import Stream
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.draws import Draws, even_levels, normal_at
 
 # A noise's size is cut into stretches, in standard deviations. The last has no end, and begins at
 # a chance of 2 in 100,000: 32-bit numbers cannot divide that tail much further.
@@ -31,33 +29,6 @@ _BACKGROUND = 2
 # The effects' mean square over their squared mean. It is at most 3 for a diffusion, whose effect
 # grows as the noise squared.
 _RARE_EVENT_RATIO = 4.5
-
-
-class Draws(NamedTuple):
-    """Each is used with both signs. The weighted sum of a function's values estimates its mean."""
-
-    noise: Tensor  # (pairs, n, q), in standard deviations
-    weights: Tensor  # (pairs, n)
-
-
-def pair_effects(
-    outcome: Callable[[Tensor, Tensor, Tensor], Tensor],
-    x: Tensor,
-    a: Tensor,
-    dw: Tensor,
-    n_rows: int,
-) -> tuple[Tensor, Tensor]:
-    """The outcome (n,) with no noise, and what each of `dw` (pairs, n, q) adds with both signs.
-
-    `outcome` maps copies of `x` (n, d) and `a` (n, k), and their increments, to values. It gets
-    about `n_rows` rows at once.
-    """
-    signed, values = torch.cat([torch.zeros_like(dw[:1]), dw, -dw]), []
-    for block in signed.split(max(1, n_rows // len(x))):
-        copies = len(block), 1
-        values.append(outcome(x.repeat(copies), a.repeat(copies), block.flatten(0, 1)))
-    noiseless, up, down = torch.cat(values).view(-1, len(x)).split([1, len(dw), len(dw)])
-    return noiseless[0], (up + down) / 2 - noiseless
 
 
 @dataclass(frozen=True)
@@ -88,10 +59,7 @@ class NoiseSurvey:
 
     def draws(self, n_pairs: int, n: int, stream: Stream) -> Draws:
         q, edges = len(self.chances), _edges(self.chances.device)
-        if q <= MOST_STRATIFIED_NOISES:
-            levels = lattice_levels(n_pairs, n, q, stream)
-        else:
-            levels = 2 * stream.uniform(n_pairs, n, q) - 1
+        levels = even_levels(n_pairs, n, q, stream)
         drawn = levels.abs().view(-1, q).T.double().contiguous()
         ends = self.chances.cumsum(1)
         stretch = torch.searchsorted(ends, drawn).clamp_max_(_N_STRETCHES - 1)

@@ -1,0 +1,34 @@
+"""What a solver is given, and the one signature that every solver has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from nnbsde.problem.plan import Plan
+from nnbsde.regression.interface import Regressor
+from nnbsde.runtime.memory import memory_budget
+from nnbsde.runtime.settings import Settings
+from nnbsde.storage.solution_file import SolutionRecord, Trained
+
+
+@dataclass(frozen=True)
+class Job(Plan):
+    regressor: Regressor
+    checkpoint: Path | None = None  # the folder for its finished steps
+    trained: Trained | None = None  # a policy to price, in place of learning one
+
+    def within(self, name: str) -> "Job":
+        """The job as one of several, with a checkpoint of its own."""
+        return replace(self, checkpoint=self.checkpoint and self.checkpoint / name)
+
+    def with_settings(self, settings: Settings) -> "Job":
+        """Refuses settings for which there is too little memory."""
+        regressor = replace(self.regressor, settings=settings)
+        footprint = regressor.footprint(self.size)
+        needed = memory_budget(settings, footprint, self.size.path_width, self.workers).needed
+        memory = replace(self.memory, needed=needed)
+        return replace(self, settings=settings, regressor=regressor, memory=memory)
+
+
+Solver = Callable[[Job], SolutionRecord]
+"""Refinement, groups and the static hedge each take a solver, and with it make another."""

@@ -1,0 +1,129 @@
+"""The one model of a value."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nnbsde.problem.derivatives import Jet
+from nnbsde.regression.model.encoders import Encoder, Projection
+from nnbsde.regression.model.mlp import MLP
+from nnbsde.regression.model.parts import InputScaling, OutputTransform, Scaled, Trend
+from nnbsde.regression.model.pooled import Pooling
+from nnbsde.simulation.randomization import Region
+
+
+class ValueModel(nn.Module):
+    """V(x) = trend(x) + transform(mlp(encoder(scaling(x))))."""
+
+    def __init__(
+        self,
+        scaling: InputScaling,
+        trend: Trend,
+        encoder: Encoder,
+        mlp: MLP,
+        transform: OutputTransform,
+    ) -> None:
+        super().__init__()
+        self.scaling, self.trend, self.encoder = scaling, trend, encoder
+        self.mlp, self.transform = mlp, transform
+
+    @classmethod
+    def untrained(cls, region: Region, encoder: Encoder, mlp: MLP) -> "ValueModel":
+        """With no trend, for states in `region`."""
+        scaling = InputScaling(positive=region.positive, centre=region.centre, spread=region.spread)
+        zero, one, limits = map(region.centre.new_tensor, (0, 1, (-1, 1)))
+        transform = OutputTransform(level=zero, scale=one, limits=limits)
+        return cls(scaling, Trend(), encoder, mlp, transform)
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "ValueModel":
+        """The model whose `state()` this is, in any format."""
+        state = state if "mlp" in state else _in_parts(state)
+        own = state["encoder"]
+        encoder = Pooling if "knots" in own else Projection if own else Encoder
+        kinds = InputScaling, Trend, encoder, MLP, OutputTransform
+        names = "scaling", "trend", "encoder", "mlp", "transform"
+        parts: list[Any] = [kind(**state[name]) for kind, name in zip(kinds, names, strict=True)]
+        return cls(*parts)
+
+    def state(self) -> dict[str, dict[str, Tensor]]:
+        return {name: dict(part.named_buffers()) for name, part in self.named_children()}
+
+    def copy(self) -> "ValueModel":
+        return self.restored(self.state())
+
+    @property
+    def weights(self) -> list[Tensor]:
+        return self.mlp.weights + self.encoder.weights
+
+    @property
+    def sees_whole_state(self) -> bool:
+        return type(self.encoder) is Encoder
+
+    def scaled(self, x: Tensor) -> Scaled:
+        return self.scaling(self.encoder.arranged(x))
+
+    def output(self, states: Scaled) -> Tensor:
+        """The MLP's, (n,)."""
+        return self.mlp(self.encoder(states)[0]).output
+
+    def wanted_output(self, states: Scaled, values: Tensor) -> Tensor:
+        """The output (n,) that would give these `values` (n,)."""
+        return self.transform.inverse(values - self.trend(states))
+
+    def linearised(self, states: Scaled) -> tuple[Tensor, Tensor]:
+        """The output (n,), and its derivatives (p, n) in the `weights`."""
+        inputs, kept = self.encoder(states)
+        seen = self.mlp(inputs)
+        jacobian, slope = self.mlp.jacobian(seen)
+        own = [
+            each.reshape(-1, len(states.x)) for each in self.encoder.jacobian(states, kept, slope)
+        ]
+        return seen.output, torch.cat([jacobian, *own]) if own else jacobian
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Values (n,) at states (n, d)."""
+        states = self.scaled(x)
+        rest = (
+            self.transform.level if self._is_only_a_trend() else self.transform(self.output(states))
+        )
+        return rest + self.trend(states)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The value's derivatives (n, d), in the state's own units."""
+        if self.trend.quadratic is not None:
+            return self.jet(x).gradient
+        inputs, kept = self.encoder(states := self.scaled(x))
+        seen = self.mlp(inputs)
+        slope = self.mlp.slopes(seen)[0] * self.transform.rate(seen.output)
+        gradient = self.encoder.gradient(states, kept, slope)
+        return gradient if self.trend.linear is None else gradient + self.trend.linear
+
+    def jet(self, x: Tensor) -> Jet:
+        """The value with its gradient and Hessian."""
+        states = self.scaled(x)
+        if self._is_only_a_trend():
+            jet = self.trend.added_to(None, states)
+            return Jet(jet.value + self.transform.level, jet.gradient, jet.curvature)
+        inputs, kept = self.encoder(states)
+        value, slope, curvature = self.transform.jet(*self.mlp.jet(inputs))
+        jet = Jet(value, *self.encoder.derivatives(states, kept, slope, curvature))
+        return self.trend.added_to(jet, states)
+
+    def _is_only_a_trend(self) -> bool:
+        """Whether the MLP adds nothing to a quadratic, so that its work can be saved."""
+        has_quadratic = self.trend.quadratic is not None
+        return has_quadratic and not (self.mlp.is_trained or self.mlp.bypass.any())
+
+
+def _in_parts(flat: dict[str, Tensor]) -> dict[str, Any]:
+    """Formats 1 and 2 stored all tensors side by side, some under other names."""
+    renamed = {"bends": "hinges", "heights": "steps", "softness": "log_widths", "ways": "signs"}
+    renamed |= {"warmth": "log_temperatures", "bowl": "quadratic"}
+    every = {renamed.get(name, name): tensor for name, tensor in flat.items()}
+    every["limits"] = flat["reach"].expand(2) * flat["reach"].new_tensor([-1, 1])
+    every |= {"linear": flat["tilt"]} if flat["tilt"].any() else {}
+    has_encoder = "knots" in flat or "projection" in flat
+    parts = dict.fromkeys(("scaling", "trend", "mlp", "transform"), every)  # each takes its own
+    return parts | {"encoder": every if has_encoder else {}}

@@ -1,0 +1,82 @@
+"""What the training paths' rewards can add up to. A fit that leaves that range has diverged."""
+
+import math
+
+import torch
+
+from nnbsde.errors import DivergenceError
+from nnbsde.problem.base import defines
+from nnbsde.problem.move import advance, stop_reward, terminal_reward
+from nnbsde.regression.interface import Step, StepFit
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.tensors import CANCELLATION
+from nnbsde.simulation.estimate import TRIAL_PATHS
+from nnbsde.simulation.randomization import TrainingPaths
+from nnbsde.simulation.rollout import brownian
+
+NO_LIMITS = (-math.inf, math.inf)
+# Times the mean size of the rewards. The best policy may earn more than any training path, but not
+# so much more, while a fit that feeds on its own errors passes any margin within a few dates.
+_MARGIN = 10
+
+
+def divergence_advice(settings: Settings) -> str:
+    """Steps that are too long for the dynamics, or paths far from the optimum, are the causes."""
+    advice = f"take shorter steps, with solver.n_steps={4 * settings.n_steps}"
+    if settings.pilot_rounds == 0:
+        return f"if the control moves the drift, set solver.pilot_rounds=2; otherwise {advice}"
+    return advice
+
+
+class RewardRange:
+    """The least and the most that the training paths' rewards can add up to, from a date on."""
+
+    def __init__(self, paths: TrainingPaths) -> None:
+        self._workers, self._has_driver = paths.workers, defines(paths.problem, "driver")
+        self._ends = self._widest = paths.workers.tensor([0, 0])
+        self._size = 0.0  # the mean size of those rewards
+
+    def extend_over(self, step: Step) -> None:
+        """Steps must come last date first."""
+        problem, workers = step.task.problem, self._workers
+        if step.later is None:
+            final = terminal_reward(problem, step.paths.at(step.index + 1)[0])
+            self._ends = self._widest = workers.extremes(final)
+            self._size = float(workers.mean(final.abs().mean()))
+        x, a = step.states[: 4 * TRIAL_PATHS], step.marks[: 4 * TRIAL_PATHS]
+        noise = brownian(
+            workers.stream(Purpose.REWARD_RANGE, step.index), len(x), step.paths.n_noises
+        )
+        move = advance(problem, step.start, step.end, x, a, noise(step.start, step.end))
+        totals = (move.reward + move.weight * self._ends[:, None]).flatten()
+        paid = workers.tensor(move.reward).abs().mean()
+        if (offer := stop_reward(problem, step.start, x)) is not None:
+            totals = torch.cat([totals, offer.max().clamp_min(totals.min())[None]])
+            paid = paid + (offer.clamp_min(0).mean() - self._size).clamp_min(0)
+        self._ends, self._size = workers.extremes(totals), self._size + float(workers.mean(paid))
+        self._widest = torch.stack(torch.cat([self._widest, self._ends]).aminmax())
+
+    def limits(self) -> tuple[float, float]:
+        """Zero as a floor of the value if no total is negative, or as a ceiling likewise.
+
+        The fit knows no other rewards, so a fitted value beyond such a limit is only its error.
+        """
+        least, most = self._widest.tolist()
+        if self._has_driver or least == most == 0:
+            return NO_LIMITS
+        is_gain, is_loss = -least <= CANCELLATION * most, most <= CANCELLATION * -least
+        return 0.0 if is_gain else -math.inf, 0.0 if is_loss else math.inf
+
+    def require_sound(self, step: Step, fit: StepFit, settings: Settings) -> None:
+        """A driver adds rewards that depend on the fit, so with one only the loss is judged."""
+        typical = float(self._workers.mean(fit.value(step.states[:TRIAL_PATHS]).median()))
+        least, most = self._ends.tolist()
+        is_astray = 0 < _MARGIN * self._size < max(least - typical, typical - most)
+        if not math.isfinite(fit.losses.curve[-1] + fit.losses.held_out):
+            fault = "its loss is not finite"
+        elif is_astray and not self._has_driver:
+            fault = f"it gives about {typical:.3g}, for rewards from {least:.3g} to {most:.3g}"
+        else:
+            return
+        raise DivergenceError(f"the fit diverged ({fault}); {divergence_advice(settings)}")

@@ -1,0 +1,139 @@
+"""The one expectation over a step, which the targets and the dual both take.
+
+An *outcome* is the reward of a step plus the value where it ends. The noise moves an outcome by
+the root of dt, and the control only by dt. So every draw is taken with both signs, which cancels
+the noise's odd powers, and the gains of a hedge may be taken out as well.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import require_finite
+from nnbsde.problem.derivatives import Curvature
+from nnbsde.problem.move import Advance, Check, Move, advance, settle
+from nnbsde.problem.peaks import Peak, stopping_on
+from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.streams import Stream
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.draws import Draws, equally_likely
+from nnbsde.simulation.estimate import CHUNK_NUMBERS
+from nnbsde.simulation.noise_survey import NoiseSurvey
+
+
+class Outcomes(NamedTuple):
+    """Those of n paths under some draws."""
+
+    noiseless: Tensor  # (n,)
+    even: Tensor  # (pairs, n): what a draw and its negative add to that, on average
+    odd: Tensor  # (pairs, n): half of their difference
+    weights: Tensor  # (pairs, n)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.noiseless + (self.even * self.weights).sum(0)
+
+
+@dataclass(frozen=True)
+class OneStep:
+    """A step of the problem, after which `value` maps states (n, d) to what they are worth."""
+
+    problem: ControlProblem
+    start: float
+    end: float
+    value: Callable[[Tensor], Tensor]
+    take: Advance = advance
+    check: Check = require_finite
+
+    @property
+    def dt(self) -> float:
+        return self.end - self.start
+
+    def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None = None) -> Move:
+        """From `x` (n, d) under `a` (n, k) and `dw` (n, q). The rows are copies of the peak's."""
+        move = self.take(self.problem, self.start, self.end, x, a, dw, self.check)
+        return stopping_on(peak, move, dw, self.dt)
+
+    def outcome(
+        self,
+        x: Tensor,
+        a: Tensor,
+        dw: Tensor,
+        peak: Peak | None = None,
+        delta: Tensor | None = None,
+    ) -> Tensor:
+        """(n,), less the gain of holding `delta` (n, d). Each branch counts by its chance."""
+        structure, move = structure_of(self.problem), self.move(x, a, dw, peak)
+        outcome = drawn = move.reward + move.weight * self.value(move.state)
+        branches = [] if peak else structure.branches(self.start, x, a, self.dt, move.arrival)
+        for rows, arrival, chance in branches:
+            if len(rows):
+                other = settle(self.problem, self.start, self.end, x[rows], a[rows], arrival)
+                worth = other.reward + other.weight * self.value(other.state)
+                outcome = outcome.index_add(0, rows, chance * (worth - drawn[rows]))
+        if delta is None:
+            return outcome
+        surprise = structure.surprise(self.start, x, a, self.dt, dw, move.arrival)
+        return outcome - (delta * surprise).sum(1)
+
+    def outcomes(
+        self,
+        x: Tensor,
+        a: Tensor,
+        draws: Draws,
+        peak: Peak | None = None,
+        delta: Tensor | None = None,
+    ) -> Outcomes:
+        """Like `outcome`, for each of the `draws` with both signs."""
+        dw, found = draws.noise * self.dt**0.5, []
+        signed = torch.cat([torch.zeros_like(dw[:1]), dw, -dw])
+        for block in signed.split(max(CHUNK_NUMBERS // max(x.numel(), 4 * len(x)), 1)):
+            copies = len(block), 1
+            rows = x.repeat(copies), a.repeat(copies), block.flatten(0, 1)
+            found.append(self.outcome(*rows, peak, None if delta is None else delta.repeat(copies)))
+        noiseless, up, down = torch.cat(found).view(-1, len(x)).split([1, len(dw), len(dw)])
+        return Outcomes(noiseless[0], (up + down) / 2 - noiseless, (up - down) / 2, draws.weights)
+
+    def survey(self, x: Tensor, a: Tensor, q: int, workers: Workers, stream: Stream) -> NoiseSurvey:
+        """Which stretches of the q noises move the outcomes from `x` (n, d) under `a` (n, k)."""
+
+        def effect(noise: Tensor) -> Tensor:
+            rows = stream.integers(len(x), len(noise))
+            return self.outcomes(x[rows], a[rows], equally_likely(noise[None])).even[0]
+
+        return NoiseSurvey.of(effect, q, workers, stream)
+
+    def gamma_gain(
+        self, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
+    ) -> tuple[Tensor, Tensor]:
+        """The second-order term (n,) of `gamma`, as `dw` (m, n, q) sample it, and exactly."""
+        structure = structure_of(self.problem)
+        squares = torch.stack([gamma.along(structure.shock(self.start, x, a, one)) for one in dw])
+        return squares.mean(0) / 2, structure.curvature_rate(self.start, x, a, gamma) * self.dt / 2
+
+    def holding_cost(
+        self,
+        x: Tensor,
+        a: Tensor,
+        noise: Tensor,
+        regret: Callable[[float, Tensor, Tensor], Tensor],
+        peak: Peak | None,
+    ) -> Tensor:
+        """What holding `a` for the whole step loses against adjusting it, (n,) >= 0.
+
+        Adding it back removes the time step's first-order error. A fit's `regret` is its rate,
+        and is measured halfway, where `noise` (pairs, n, q) leads with both signs.
+        """
+        t, half, copies = self.start, self.dt / 2, 2 * len(noise)
+        dw, held = torch.cat([noise, -noise]).flatten(0, 1) * half**0.5, a.repeat(copies, 1)
+        move = advance(self.problem, t, t + half, x.repeat(copies, 1), held, dw, self.check)
+        rows = max(len(x), CHUNK_NUMBERS // 16)
+        rates = map(partial(regret, t), move.state.split(rows), held.split(rows))
+        rate = torch.cat(list(rates)).clamp_min(0) * move.weight
+        cost = rate.view(copies, -1).mean(0) * self.dt
+        return cost * ~peak.is_near if peak else cost  # there a fit only rounds off a kink

@@ -1,0 +1,107 @@
+"""The one loop that steps paths forward under a policy, and adds up what they earn."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.check import require_finite
+from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.move import Advance, Check, Move, advance, terminal_reward
+from nnbsde.problem.peaks import Peak, stopping_on
+from nnbsde.problem.stopping import Exit
+from nnbsde.runtime.streams import Stream
+
+
+class Decision(NamedTuple):
+    """What a policy does with n paths for one step. Only the control is required."""
+
+    control: Tensor  # (n, k)
+    jet: Jet | None = None  # of the value, if the control came from it
+    exit: Exit | None = None  # who stops before the step
+    peak: Peak | None = None  # where paths would stop within it
+    driver_arguments: tuple[Tensor, Tensor] | None = None  # y (n,) and z (n, q)
+    noise_drift: Tensor | None = None  # (n, q), for importance sampling
+
+
+class TakenStep(NamedTuple):
+    start: float
+    end: float
+    x: Tensor  # (n, d)
+    decision: Decision
+    dw: Tensor  # (n, q), without any drift
+    move: Move  # of paths that do not stop on a peak
+    # These are (n,), in float64. A weight is discount times survival times likelihood ratio.
+    weight: Tensor  # at the start, after any exit
+    final_weight: Tensor  # at the end
+    earned: Tensor  # from the first date to the end of this step
+
+
+Decide = Callable[[float, float, Tensor], Decision]
+"""Given a step's start and end, and the states (n, d) at its start."""
+Noise = Callable[[float, float], Tensor]
+"""The Brownian increments (n, q) from a step's start to its end."""
+Observer = Callable[[TakenStep], object]
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """A policy on a time grid. The control is held from each date to the next."""
+
+    problem: ControlProblem
+    times: Sequence[float]
+    decide: Decide
+    check: Check = require_finite
+
+    def steps(self, x: Tensor, noise: Noise, take: Advance = advance) -> Iterator[TakenStep]:
+        """From states `x` (n, d) on the first date."""
+        problem, check = self.problem, self.check
+        earned = x.new_zeros(len(x), dtype=torch.float64)
+        weight = earned + 1
+        for t, end in pairwise(self.times):
+            decision, dt = self.decide(t, end, x), end - t
+            a, taken = check(decision.control, "the policy", t), (dw := noise(t, end))
+            if decision.exit:
+                earned = earned + weight * decision.exit.reward
+                weight = weight * ~decision.exit.stops
+            first_weight = weight
+            if (drift := decision.noise_drift) is not None:
+                taken = dw + drift * dt
+                weight = weight * torch.exp(-(drift * (dw + drift * dt / 2)).sum(1))
+            move = take(problem, t, end, x, a, taken, check)
+            _, _, gain, kept = stopping_on(decision.peak, move, taken, dt)
+            if decision.driver_arguments:
+                rate = problem.driver(t, x, a, *decision.driver_arguments)
+                gain = gain + check(rate, "driver", t) * dt
+            if isinstance(gain, Tensor):
+                earned = earned + weighted(weight, gain)
+            weight = weight * kept
+            yield TakenStep(t, end, x, decision, dw, move, first_weight, weight, earned)
+            x = move.state
+
+    def rewards(self, x: Tensor, noise: Noise, *observers: Observer) -> Tensor:
+        """Each path's whole discounted reward (n,), in float64. The `observers` see each step."""
+        for step in self.steps(x, noise):
+            for observe in observers:
+                observe(step)
+        last = terminal_reward(self.problem, step.move.state, self.check)
+        return self.check(step.earned + step.final_weight * last, "the rewards' sum", step.end)
+
+
+def brownian(stream: Stream, n: int, n_noises: int, copies: int = 1) -> Noise:
+    """For `copies` blocks of `n` paths, all driven by the same noise."""
+
+    def increments(start: float, end: float) -> Tensor:
+        dw = stream.normal(n, n_noises).mul_((end - start) ** 0.5)
+        return dw.repeat(copies, 1) if copies > 1 else dw
+
+    return increments
+
+
+def weighted(weight: Tensor, amounts: Tensor) -> Tensor:
+    """A dead path collects nothing, even where a fit means nothing or overflows."""
+    return torch.where(weight > 0, weight * amounts, 0.0)
