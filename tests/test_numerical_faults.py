@@ -6,7 +6,8 @@ import torch
 from helpers import Steering, agrees, black_scholes, call_spread, fast, one_asset, tiny, variant
 
 import nnbsde
-from nnbsde.evaluation.forward import Estimate
+from nnbsde import Estimate
+from nnbsde.diagnostics import Doubt
 from nnbsde.evaluation.verdict import headline, mid_estimate
 from nnbsde.evaluation.verdict import unbracketed_doubts as doubts
 from nnbsde.regression.network import training
@@ -45,12 +46,10 @@ def test_a_formula_cannot_hide_nan(payoff):
 
 @pytest.mark.parametrize("damage", [math.nan, 1e6])
 def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
-    train = training.train
-
-    def damaged(network, x, targets, *rest):
-        return train(network, x, targets._replace(values=targets.values + damage), *rest)
-
-    monkeypatch.setattr(training, "train", damaged)
+    calibrate = training.calibrate
+    monkeypatch.setattr(
+        training, "calibrate", lambda model, x, y, *rest: calibrate(model, x, y.add_(damage), *rest)
+    )
     with pytest.raises(
         nnbsde.NumericalError, match=r"backward step.*diverged|diverged.*backward step"
     ):
@@ -142,9 +141,9 @@ def test_the_mid_estimate_and_the_warnings():
     assert [mid_estimate(-1, 8, 10), mid_estimate(-1, 12, 10)] == [9, 10]
     policy, worse, better = (Estimate(value, 0.01, 100) for value in (10, 9, 11))
     assert doubts(1, 10.05, policy, worse, 10) == []
-    assert "disagree" in doubts(1, 11, policy, worse, 1)[0]
-    assert "loses" in doubts(1, 10, policy, better, 1)[0]
-    assert "loses" in doubts(-1, 10, policy, worse, 1)[0]
+    assert doubts(1, 11, policy, worse, 1) == [Doubt.ESTIMATES_DISAGREE(gap=1)]
+    assert doubts(1, 10, policy, better, 1) == [Doubt.LOSES_TO_CONSTANT(loss=1)]
+    assert doubts(-1, 10, policy, worse, 1) == [Doubt.LOSES_TO_CONSTANT(loss=1)]
 
 
 def test_a_wild_regression_estimate_hardly_moves_the_value():

@@ -5,15 +5,16 @@ import shutil
 import sys
 import sysconfig
 import venv
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, checked, figures
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
-errors spelling amounts runtime problem simulation heads regression evaluation exploration groups
-static_hedge storage solution refinement by_groups hedge_search solver finance/terms finance/grid
-finance/model finance/desk experiments plots report cli train __main__
+errors spelling amounts diagnostics runtime problem simulation heads regression evaluation
+exploration groups static_hedge storage job solution refinement by_groups hedge_search solver
+finance/terms finance/grid finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 
 
@@ -54,20 +55,51 @@ def test_it_runs_when_installed_outside_the_checkout(route, tmp_path):
 
 def layer_of(parts):
     name = "/".join(parts[:2]) if parts[0] == "finance" else parts[0]
-    return LAYERS.index(name.removesuffix(".py"))
+    return LAYERS.index(name)
+
+
+def imports(package):
+    """For each module below this folder, all that it imports, even within a function."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in package.rglob("*.py")
+    }
+    found = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                found[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import"
+                members = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[module] |= {each if each in paths else node.module for each in members}
+    del found[package.name]  # which imports the public names only on first use
+    return found
 
 
 def test_imports_run_one_way():
-    for path in (ROOT / "nnbsde").rglob("*.py"):
-        parts = path.relative_to(ROOT / "nnbsde").parts
-        if parts[-1] == "__init__.py":
-            continue
-        # The studies draw, so they come after the plots.
-        layer = layer_of(["plots"] if parts == ("experiments", "studies.py") else parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            names += [node.module] if isinstance(node, ast.ImportFrom) else []
-            for package, *inner in (name.split(".") for name in names):
-                assert package not in ("hydra", "omegaconf") or parts[0] == "cli", path
-                if package == "nnbsde" and inner:
-                    assert layer_of(inner) <= layer, f"{path} imports {'.'.join(inner)}"
+    for module, names in imports(ROOT / "nnbsde").items():
+        parts = module.split(".")[1:]
+        for package, *inner in (name.split(".") for name in names):
+            assert package not in ("hydra", "omegaconf") or parts[0] == "cli", module
+            if package == "nnbsde" and inner:
+                # The studies draw, so they come after the plots.
+                layer = layer_of(["plots"] if parts == ["experiments", "studies"] else parts)
+                assert layer_of(inner) <= layer, f"{module} imports {'.'.join(inner)}"
+
+
+def test_no_module_imports_itself_through_others(tmp_path):
+    TopologicalSorter(imports(ROOT / "nnbsde")).prepare()
+
+    package = tmp_path / "loop"
+    package.mkdir()
+    for name, text in {
+        "__init__": "",
+        "a": "from loop import b",
+        "b": "def f(): import loop.a",
+    }.items():
+        (package / f"{name}.py").write_text(text)
+    with pytest.raises(CycleError):
+        TopologicalSorter(imports(package)).prepare()

@@ -1,8 +1,5 @@
 """Brackets hold values that are known by other means, and say what they rest on."""
 
-import itertools
-import math
-
 import pytest
 import torch
 from helpers import (
@@ -15,13 +12,10 @@ from helpers import (
     tiny_q,
     variant,
 )
-from nnbsde.evaluation.dual.cubature import phases, spherical_draws
 
 import nnbsde
 from nnbsde.evaluation.remedy import Diagnosis
 from nnbsde.report.tables import headline_table
-from nnbsde.runtime.streams import Purpose
-from nnbsde.runtime.workers import Workers
 from nnbsde.solution import record_of
 
 STARVED = {"n_steps": 6, "n_paths": 256, "width": 3, "max_eval_paths": 4096, "n_dual_paths": 64}
@@ -135,17 +129,6 @@ def test_with_no_noise_the_search_itself_finds_what_a_poor_policy_leaves(seed):
     assert holds(result, 0.5)
 
 
-def test_a_fit_that_promises_more_than_the_search_found_doubles_the_gain_at_most(monkeypatch):
-    def bracketed(promise):
-        monkeypatch.setattr("nnbsde.evaluation.bracket.regression_estimate", lambda *_: promise)
-        return tiny(call_spread(), bracket=True, n_dual_paths=32).result
-
-    usual = bracketed(0.0)
-    high, gain = usual.bracket[1], usual.bracket_parts["fit"]
-    assert bracketed(high + 0.01).bracket[1] == pytest.approx(high + 0.01, rel=1e-5)
-    assert high + 0.01 < bracketed(100.0).bracket[1] <= high + gain
-
-
 class Dice(nnbsde.ControlProblem):
     """Three throws. Each is kept, or swapped for a sure amount that depends on the total so far."""
 
@@ -217,7 +200,7 @@ def test_a_fault_on_the_duals_paths_costs_the_bracket_and_not_the_price(monkeypa
     def fail(*arguments):
         raise nnbsde.NumericalError("transition gave NaN")
 
-    monkeypatch.setattr("nnbsde.evaluation.dual.search.Foresight.gains", fail)
+    monkeypatch.setattr("nnbsde.evaluation.dual.search.InformationRelaxation.gains", fail)
     result = tiny(Steering(), bracket=True).result
     assert result.bracket is None
     assert result.value == pytest.approx(Steering.exact, abs=0.05)
@@ -268,26 +251,3 @@ def test_a_swap_worth_nothing_is_not_warned_of_for_its_relative_width():
     result = nnbsde.solve(contract, solver="fast").result
     assert holds(result, 0.0046)
     assert result.warnings == []
-
-
-def test_the_errors_of_cubature_cancel_along_a_path():
-    stream, n_dates = Workers(dtype=torch.float64).stream(Purpose.DUAL), 32
-    draws = (spherical_draws(1, phase, 1, stream) for phase in phases(2000, stream))
-    fourth_moments = torch.cat(
-        [noise[..., 0] ** 4 * weights for noise, weights in itertools.islice(draws, n_dates)]
-    )
-    if_independent = fourth_moments[0].std() / n_dates**0.5
-    assert fourth_moments.mean() == pytest.approx(3, abs=0.02)
-    assert fourth_moments.mean(0).std() < if_independent / 2
-
-
-@pytest.mark.parametrize("q", [1, 2, 5])
-def test_cubature_is_exact_for_squares_and_unbiased_for_a_kink(q):
-    stream = Workers(dtype=torch.float64).stream(Purpose.DUAL)
-    at_fifth_date = next(itertools.islice(phases(20_000, stream), 4, None))
-    noise, weights = spherical_draws(2, at_fifth_date, q, stream)
-    for i, j in itertools.combinations_with_replacement(range(q), 2):
-        moment = (noise[..., i] * noise[..., j] * weights).sum(0)
-        torch.testing.assert_close(moment, torch.full_like(moment, i == j))
-    sizes = (noise[..., 0].abs() * weights).sum(0)
-    assert abs(sizes.mean() - math.sqrt(2 / math.pi)) < 4 * sizes.std() / len(sizes) ** 0.5

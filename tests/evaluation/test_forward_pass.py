@@ -1,17 +1,17 @@
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 from helpers import Steering, black_scholes, one_asset, tiny, variant
-from nnbsde.evaluation.importance import Push
 
 import nnbsde
 from nnbsde import plots
-from nnbsde.evaluation.control_variate import control_variate_for
+from nnbsde.evaluation.control_variate import control_variate_for, importance_sampled
 from nnbsde.evaluation.forward import ForwardPass
-from nnbsde.evaluation.policy import Decision
 from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.rollout import Decision
 from nnbsde.solution import record_of
 
 
@@ -51,7 +51,7 @@ def test_it_is_named_if_the_problems_functions_fail_there():
 @pytest.mark.parametrize("size", [100, math.inf])
 def test_a_control_variate_never_makes_the_error_larger(size):
     def estimate(control_variate):
-        forward = ForwardPass(Steering(), [0, 0.5, 1], 1, lambda t, x: Decision(-x / 2))
+        forward = ForwardPass(Steering(), [0, 0.5, 1], 1, lambda t, end, x: Decision(-x / 2))
         return replace(forward, control_variate=control_variate).estimate(512, Workers())
 
     plain = estimate(None)
@@ -62,9 +62,9 @@ def test_a_control_variate_never_makes_the_error_larger(size):
 def test_importance_sampling_is_unbiased_and_its_added_noise_has_mean_zero():
     policy = record_of(tiny(Steering(), pilot_rounds=0)).policy
     plain = ForwardPass(Steering(), policy.times, 1, policy.decide)
-    pushed = replace(plain, push=Push(policy))
-    hedged = replace(pushed, control_variate=control_variate_for(policy))
-    usual, *others = (each.estimate(2**16, Workers()) for each in (plain, pushed, hedged))
+    sampled = replace(plain, decide=partial(importance_sampled, policy))
+    hedged = replace(sampled, control_variate=control_variate_for(policy))
+    usual, *others = (each.estimate(2**16, Workers()) for each in (plain, sampled, hedged))
     assert usual.stderr > 1.5 * others[0].stderr > 2 * others[1].stderr
     for other in others:
         assert abs(other.value - usual.value) < 3.5 * math.hypot(other.stderr, usual.stderr)

@@ -169,11 +169,11 @@ def test_an_optimum_on_a_bound_is_information():
     assert not any("bound" in warning for warning in result.warnings)
 
 
-def test_a_policy_that_presses_on_its_span_gets_no_bracket(monkeypatch):
+def test_a_policy_that_presses_on_its_trust_region_gets_no_bracket(monkeypatch):
     def cramped(plan, used, before):
-        return before.span.halved().halved().halved().halved().halved()
+        return before.trust_region.halved().halved().halved().halved().halved()
 
-    monkeypatch.setattr("nnbsde.exploration.pilot.span_around", cramped)
+    monkeypatch.setattr("nnbsde.exploration.pilot.region_around", cramped)
     result = tiny(Steering(), bracket=True).result
     assert result.bracket is None
     assert any("beyond the range that was searched" in warning for warning in result.warnings)
@@ -194,14 +194,14 @@ def test_a_round_that_earns_less_is_never_kept(monkeypatch):
         assert best in (before, min(before, earned))
 
 
-def test_a_network_follows_a_shape_that_is_not_exact_and_is_kept_only_if_it_holds_up(
+def test_a_network_follows_a_trend_that_is_not_exact_and_is_kept_only_if_it_holds_up(
     monkeypatch, tmp_path
 ):
     monkeypatch.setattr("nnbsde.exploration.full_solve.EXACT_FIT", 0)
     train = training.train
 
-    def misled(network, x, targets, *rest):
-        return train(network, x, targets._replace(values=targets.values + x[:, 0].sin()), *rest)
+    def misled(model, x, wanted, *rest):
+        return train(model, x, wanted + x[:, 0].sin(), *rest)
 
     monkeypatch.setattr(training, "train", misled)
     first, resumed = (small(Steering(), n_steps=8, checkpoint=tmp_path).result for _ in range(2))
@@ -221,7 +221,7 @@ def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(
     )
     sizes = {"n_steps": 32, "n_substeps": 32, "n_paths": 1024, "n_eval_paths": 1024}
     result = small(problem, checkpoint=tmp_path, **sizes).result
-    assert (tmp_path / "second-try").is_dir()  # the bound bends the quadratic
+    assert (tmp_path / "second-try").is_dir()  # the bound distorts the quadratic
     assert 0.7896 - 3 * result.policy_stderr < result.policy_value < 0.7896 * 1.03
 
 

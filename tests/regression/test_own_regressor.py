@@ -30,8 +30,8 @@ class ParabolaFit(StepFit):
         jet = self.jet(x)
         return -jet.gradient / 2, jet  # where Steering's Hamiltonian is least
 
-    def advantage(self, t, dt, x, a):
-        return (a - self.decide(t, x)[0])[:, 0] ** 2 * dt
+    def regret(self, t, x, a):
+        return (a - self.decide(t, x)[0])[:, 0] ** 2
 
     def z(self, t, x, a):
         return 0.5 * self.gradient(x)

@@ -4,18 +4,14 @@ from itertools import count
 
 import pytest
 import torch
-from helpers import TINY, agrees, checked_jet, tiny
-from nnbsde.regression.network.noise import stratified_noise
-from nnbsde.regression.network.pooled import PooledNetwork
+from helpers import TINY, agrees, tiny
 
 import nnbsde
+from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
-from nnbsde.runtime.streams import Purpose
-from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.randomization import Region
 from nnbsde.solution import record_of
 
 SHORT = {"n_steps": 12, "n_paths": 2048, "n_eval_paths": 2048, "relative_stderr": 0}
@@ -30,33 +26,8 @@ def unlike_assets(payoff, d=6, **terms):
     return nnbsde.Contract(assets=assets, payoff=payoff, maturity=1, **terms)
 
 
-def network_of(solution):
-    return record_of(solution).policy.fits[0].network
-
-
-def random_network(positive, n_knots, temperatures):
-    stream, d = Workers(dtype=torch.float64).stream(Purpose.PROBE), len(positive)
-    region = Region(None, None, torch.tensor(positive), stream.normal(d) / 4, 1 + stream.uniform(d))
-    network = PooledNetwork.untrained(region, 5, n_knots, temperatures, stream)
-    for weights in network.fitted_weights:
-        weights += stream.normal(*weights.shape) / 3
-    network.reach.fill_(30)
-    return network, stream.uniform(9, d) + 0.5, stream
-
-
-@pytest.mark.parametrize(("n_knots", "temperatures"), [(3, ()), (0, (0.5,)), (2, (0.3, -0.6))])
-@pytest.mark.parametrize("positive", [[True] * 3, [False] * 3, [True, False, True, False]])
-def test_written_out_derivatives(positive, n_knots, temperatures):
-    network, x, stream = random_network(positive, n_knots, temperatures)
-    checked_jet(network, x, stream)
-
-    u = network.standardise(x)
-    before, jacobian = network.linearise(u)
-    moves = [1e-7 * stream.normal(*weights.shape) for weights in network.fitted_weights]
-    for weights, move in zip(network.fitted_weights, moves, strict=True):
-        weights += move
-    predicted = torch.cat([move.flatten() for move in moves]) @ jacobian
-    torch.testing.assert_close(network.output(u) - before, predicted, rtol=1e-4, atol=1e-11)
+def encoder_of(solution):
+    return record_of(solution).policy.fits[0].model.encoder
 
 
 def test_a_crowded_network_takes_more_draws_on_longer_steps():
@@ -64,13 +35,6 @@ def test_a_crowded_network_takes_more_draws_on_longer_steps():
     counts = [sizes.pooled_pair_count(few, 800, length) for length in (0.1, 1, 1.5, 2, 9)]
     assert counts == [2, 2, 3, 4, 4]
     assert sizes.pooled_pair_count(many, 800, 2) == 1
-
-
-def test_draws_of_many_noises_are_normal_and_even_in_each():
-    draws = stratified_noise(4, 20000, 12, Workers().stream(Purpose.PROBE))
-    assert draws.flatten(0, 1).T.cov().allclose(torch.eye(12), atol=0.02)
-    assert draws.pow(4).mean() == pytest.approx(3, abs=0.05)
-    assert draws.square().mean(0).std() < 0.8 * (2 / 4) ** 0.5  # of independent draws
 
 
 def call_on_the_maximum(spots, volatility, strike):
@@ -85,7 +49,7 @@ def test_a_call_on_the_maximum_of_unlike_assets_with_its_deltas_and_its_file(tmp
     contract = unlike_assets("max(S0, S1, S2, S3, S4, S5, 100) - 100")
     solution = nnbsde.solve(contract, solver="fast", **SHORT)
     result, (deltas,) = solution.result, torch.autograd.grad(true, spots)
-    assert (network_of(solution).ways > 0).any()
+    assert (encoder_of(solution).signs > 0).any()
     assert agrees(result, true.item(), 0.002 * true.item())
     assert result.bracket[0] < true < result.bracket[1] < result.bracket[0] + 0.03 * true
     assert (solution.gradient(0, SPOTS) - deltas).abs().max() < 0.01
@@ -112,7 +76,7 @@ def test_an_opaque_sum_of_unlike_spreads():
     assert solution.result.value == pytest.approx(float(values.sum()), rel=0.01)
     assert (solution.gradient(0, SPOTS) - deltas).abs().max() < 0.02
     # A knot left as sharp as the payoff's kink, about 0.03 wide, ripples today's Hessian.
-    assert network_of(solution).softness.exp().min() > 0.1
+    assert encoder_of(solution).log_widths.exp().min() > 0.1
 
 
 def test_every_face_of_a_worst_of_digital_is_found_even_one_that_few_paths_reach(monkeypatch):
@@ -160,9 +124,7 @@ def test_three_correlated_assets_meet_a_closed_form():
 
 
 def test_two_assets_never_pay_for_the_race():
-    assert not isinstance(
-        network_of(tiny(unlike_assets("max(S0, S1)", 2), n_paths=1024)), PooledNetwork
-    )
+    assert not isinstance(encoder_of(tiny(unlike_assets("max(S0, S1)", 2), n_paths=1024)), Pooling)
 
 
 def test_a_pooled_solve_resumes_to_the_same_digits(tmp_path, monkeypatch):
@@ -176,5 +138,5 @@ def test_a_pooled_solve_resumes_to_the_same_digits(tmp_path, monkeypatch):
     monkeypatch.setattr(Monitor, "backward_step", stop_halfway)
     with pytest.raises(KeyboardInterrupt):
         tiny(contract, n_paths=1024, checkpoint=tmp_path)
-    assert isinstance(network_of(whole), PooledNetwork)
+    assert isinstance(encoder_of(whole), Pooling)
     assert tiny(contract, n_paths=1024, checkpoint=tmp_path).result.value == whole.result.value

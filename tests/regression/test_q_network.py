@@ -6,7 +6,6 @@ import warnings
 import pytest
 import torch
 from helpers import Steering, agrees, call_spread, one_asset, simulator, tiny, tiny_q
-from nnbsde.regression.q_network.draws import NoiseSurvey
 
 import nnbsde
 from nnbsde.heads.lattice import lattice_head
@@ -86,31 +85,15 @@ def test_a_control_whose_effect_the_network_cannot_follow_is_a_warning():
     assert any("On held-out paths" in text for text in tiny_q(rough).result.warnings)
 
 
-@pytest.mark.parametrize("q", [1, 3, 10])
-def test_weighted_draws_are_unbiased_and_find_a_rare_event(q):
-    def effect(z):
-        return 0.01 * z[..., 0] ** 2 + (z[..., -1].abs() > 3.1).to(z)
-
-    workers, chance = Workers(), math.erfc(3.1 / 2**0.5)
-    stream = workers.stream(Purpose.PROBE)
-    survey = NoiseSurvey.of(effect, q, workers, stream)
-    draws = survey.draws(8, 20_000, stream)
-    means = (effect(draws.noise) * draws.weights).sum(0).double()
-    assert abs(means.mean() - 0.01 - chance) < 3.5 * means.std() / len(means) ** 0.5
-    assert means.std() < (chance / 8) ** 0.5 / 2
-    assert survey.has_rare_events
-    assert not NoiseSurvey.of(lambda z: z[:, 0] ** 2, q, workers, stream).has_rare_events
-
-
 @pytest.mark.parametrize("k", [1, 2, 3, 5, 12])
 @pytest.mark.parametrize("detail", [0, 1])
 def test_the_features_hold_every_sum_of_parabolas(k, detail):
     stream = Workers(dtype=torch.float64).stream(Purpose.PROBE)
     box = nnbsde.Box([*(-stream.uniform(k)).tolist(), 3], [*stream.uniform(k).tolist(), 3])
-    slope, bend = stream.normal(2, k + 1)
+    slope, curvature = stream.normal(2, k + 1)
     features, a = features_for(box, slope, detail), box.sample(50, stream, 0.3, 0)
-    weights = features.interpolator() @ (features.trials @ slope + features.trials**2 @ bend)
-    torch.testing.assert_close(features(a) @ weights, a @ slope + a**2 @ bend)
+    weights = features.interpolator() @ (features.trials @ slope + features.trials**2 @ curvature)
+    torch.testing.assert_close(features(a) @ weights, a @ slope + a**2 @ curvature)
 
 
 def test_a_sweep_sees_the_same_scores_through_the_shortcut_as_without():
@@ -127,13 +110,13 @@ def test_a_sweep_sees_the_same_scores_through_the_shortcut_as_without():
 def test_the_lattice_head_is_exact_for_a_coupled_peak(k):
     stream = Workers(dtype=torch.float64).stream(Purpose.PROBE)
 
-    class Bowl(Objective):
+    class Peak(Objective):
         x = 1.8 * stream.uniform(200, k) - 0.9
 
         def __call__(self, a):
             return -(a - self.x).square().sum(1) - 0.3 * (a - self.x).sum(1) ** 2
 
-    torch.testing.assert_close(lattice_head(Bowl(), nnbsde.Box([-1] * k, 1)), Bowl.x)
+    torch.testing.assert_close(lattice_head(Peak(), nnbsde.Box([-1] * k, 1)), Peak.x)
 
 
 REGRESSORS = {

@@ -65,16 +65,15 @@ def test_a_variance_swap_with_many_fixings_is_right_with_no_warning():
     ("payoff", "is_nearly_linear"),
     [("10000 * realised_variance(S)", True), ("max(running_average(S) - 120, 0)", False)],
 )
-def test_many_fixings_extrapolate_only_a_tail_that_no_tilt_carries(
+def test_many_fixings_extrapolate_only_a_tail_that_no_trend_carries(
     payoff, is_nearly_linear, monkeypatch
 ):
     """Left in, a variance swap's extrapolation compounds. Cut off, an Asian's tail is lost."""
     margins, train = [], training.train
 
-    def watched(network, x, targets, *rest):
-        losses = train(network, x, targets, *rest)
-        margins.append(float(network.reach - network.scaled(x, targets.values).abs().max()))
-        return losses
+    def watched(model, x, wanted, *rest):
+        margins.append(float(model.transform.limits.max() - wanted.abs().max()))
+        return train(model, x, wanted, *rest)
 
     monkeypatch.setattr(training, "train", watched)
     result = tiny(one_asset(payoff, (0.15, 0.25), fixings=65), n_substeps=1).result

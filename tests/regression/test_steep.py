@@ -5,7 +5,7 @@ import torch
 from helpers import one_asset, tiny
 
 import nnbsde
-from nnbsde.regression.network import regressor
+from nnbsde.regression.network import recipe
 from nnbsde.solution import record_of
 
 SIZES = {"n_steps": 24, "n_paths": 1024, "first_iterations": 10}
@@ -39,13 +39,13 @@ def test_a_barrier_is_found_though_hardly_a_path_lies_beside_it(seed):
 
 
 def test_moved_states_lie_on_the_jump_and_within_the_range_of_the_paths(monkeypatch):
-    seen, find = [], regressor.on_steep_layer
+    seen, find = [], recipe.on_steep_layer
 
     def watched(step, near_kink):
         seen.append((step, find(step, near_kink)))
         return seen[-1][1]
 
-    monkeypatch.setattr(regressor, "on_steep_layer", watched)
+    monkeypatch.setattr(recipe, "on_steep_layer", watched)
     tiny(DIGITAL, **SIZES)
     before, after = seen[0][0].states, seen[0][1][0].states
     near = [float(((x - 100).abs() < 2).float().mean()) for x in (before, after)]

@@ -1,0 +1,104 @@
+"""The value model's written-out derivatives, with each of its parts."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import checked_jet
+
+from nnbsde.exploration.pilot import EXACT_FIT
+from nnbsde.regression.model.encoders import Encoder, Projection
+from nnbsde.regression.model.mlp import MLP
+from nnbsde.regression.model.pooled import Pooling
+from nnbsde.regression.model.value_model import ValueModel
+from nnbsde.regression.network.new_model import trend_alone
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.guide import TrendKind
+from nnbsde.simulation.randomization import Region
+
+ENCODERS = {  # each with the number of its outputs, given a random state and a stream
+    "plain": lambda x, stream: (Encoder(), len(x)),
+    "projected": lambda x, stream: (Projection(projection=stream.normal(2, 2 * len(x)) / 3), 2),
+    "sum": lambda x, stream: (Pooling.untrained(x, 3, ()), 2),
+    "maximum": lambda x, stream: (Pooling.untrained(x, 0, (0.5,)), 3),
+    "extremes": lambda x, stream: (Pooling.untrained(x, 2, (0.3, -0.6)), 4),
+}
+with_each_encoder = pytest.mark.parametrize("encoder", ENCODERS)
+with_any_logarithms = pytest.mark.parametrize(
+    "positive", [[True] * 3, [False] * 3, [True, False, True, False]]
+)
+
+
+def random_model(positive, encoder):
+    stream, d = Workers(dtype=torch.float64).stream(Purpose.PROBE), len(positive)
+    region = Region(None, None, torch.tensor(positive), stream.normal(d) / 4, 1 + stream.uniform(d))
+    encoder, n_inputs = ENCODERS[encoder](region.centre, stream)
+    model = ValueModel.untrained(region, encoder, MLP.random(n_inputs, 5, stream))
+    for weights in model.weights:
+        weights += stream.normal(*weights.shape) / 3
+    model.transform.limits *= 30
+    model.trend.linear = stream.normal(d)
+    return model, stream.uniform(9, d) + 0.5, stream
+
+
+@with_each_encoder
+@with_any_logarithms
+def test_derivatives_in_the_state_and_in_the_weights(positive, encoder):
+    model, x, stream = random_model(positive, encoder)
+    checked_jet(model, x, stream)
+    assert model.copy()(x).equal(model(x))
+
+    before, jacobian = model.linearised(model.scaled(x))
+    moves = [1e-7 * stream.normal(*weights.shape) for weights in model.weights]
+    for weights, move in zip(model.weights, moves, strict=True):
+        weights += move
+    predicted = torch.cat([move.flatten() for move in moves]) @ jacobian
+    change = model.output(model.scaled(x)) - before
+    torch.testing.assert_close(change, predicted, rtol=1e-4, atol=1e-11)
+
+
+@with_each_encoder
+@with_any_logarithms
+def test_a_trend_alone_is_the_limit_of_one_with_ever_weaker_units(positive, encoder):
+    model, x, stream = random_model(positive, encoder)
+    half = stream.normal(len(positive) + 1, len(positive) + 1)
+    model.trend.quadratic = half + half.T
+    model.transform.level.fill_(3)
+    checked_jet(model, x, stream)
+
+    jets = []
+    for share in (1e-12, 0):
+        for weights in (model.mlp.readout, model.mlp.bypass):
+            weights *= share
+        jets.append(checked_jet(model, x, stream))
+    torch.testing.assert_close(jets[0].value, jets[1].value)
+
+
+def fitted_alone(kind, x, values):
+    region = Region(None, None, torch.zeros(x.shape[1]) > 0, x.median(0).values, x.std(0))
+    paths = SimpleNamespace(workers=Workers(), region_of=lambda x: region)
+    return trend_alone(kind, paths, x, values)
+
+
+@pytest.mark.parametrize(("power", "is_exact"), [(2, True), (2.2, False)])
+def test_a_few_far_paths_do_not_decide_whether_a_quadratic_is_exact(power, is_exact):
+    stream = Workers().stream(Purpose.PROBE)
+    x = (2 * stream.normal(4096, 1)).exp()
+    values = x[:, 0] ** power * (1 + 3e-4 * stream.normal(4096))
+    misfit = fitted_alone(TrendKind.QUADRATIC, x, values).losses.held_out ** 0.5
+    assert (misfit < EXACT_FIT) == is_exact
+
+
+@pytest.mark.parametrize(("level", "size"), [(0, -1e-6), (5, -2), (-30, 10)])
+def test_an_exponential_is_found_with_its_asymptote_and_extrapolates(level, size):
+    x, rates = Workers().stream(Purpose.PROBE).normal(1024, 2), torch.tensor([0.7, -0.4])
+    model = fitted_alone(TrendKind.EXPONENTIAL, x, level + size * (x @ rates).exp()).model
+    far = torch.tensor([[6.0, -3.0]])
+    assert float(model(far)) == pytest.approx(level + size * float((far @ rates).exp()), rel=0.003)
+
+
+def test_an_extrapolation_cannot_blow_up():
+    model, x, _ = random_model([False] * 3, "plain")
+    model.trend.linear, model.transform.limits = None, torch.tensor([-2.0, 2.0])
+    assert model(1e4 * x).abs().max() <= torch.sinh(torch.tensor(2.0)) + 1e-6
