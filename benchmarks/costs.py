@@ -4,12 +4,11 @@ import cProfile
 import pstats
 import sys
 
-from nnbsde.evaluation.baseline import best_constant_control
-from nnbsde.regression.network.value_network import ValueNetwork
-
 import nnbsde
+from nnbsde.evaluation.evidence import best_constant_control
 from nnbsde.evaluation.pricing import price_policy
 from nnbsde.finance.model.market_head import market_head
+from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network.targets import improved_targets
 from nnbsde.regression.network.training import train
 from nnbsde.simulation.randomization import training_paths
@@ -20,7 +19,7 @@ PARTS = {
     "fitting the networks": train,
     "pricing the policy": price_policy,
     "pricing the constant control": best_constant_control,
-    "within those, the network's derivatives": ValueNetwork.jet,
+    "within those, the network's derivatives": ValueModel.jet,
     "within those, choosing the control": market_head,
 }
 

@@ -1,5 +1,6 @@
 """Stochastic control by control randomization. These names are the public interface."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -56,16 +57,9 @@ __all__ = [
 ]
 
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
-_MODULES = {
+_MODULES: dict[str, Sequence[str]] = {
     "experiments.catalogue": ("experiment", "load"),
-    "errors": (
-        "ExtrapolationWarning",
-        "InputError",
-        "InputWarning",
-        "NnbsdeError",
-        "NumericalError",
-        "StorageError",
-    ),
+    "errors": [name for name in __all__ if name.endswith(("Error", "Warning"))],
     "simulation.estimate": ("Estimate",),
     "evaluation.pricing": ("evaluate",),
     "finance.desk.backtest": ("backtest",),

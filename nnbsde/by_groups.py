@@ -64,11 +64,8 @@ def _split(job: Job) -> Split | None:
     if (split := structure_of(problem).split()) is None or _was_changed(job):
         return None
     # A run that an earlier release began as a whole goes on as one.
-    return (
-        None
-        if job.workers.anywhere(bool(job.checkpoint and has_checkpoint(job.checkpoint)))
-        else split
-    )
+    is_begun = job.workers.anywhere(bool(job.checkpoint and has_checkpoint(job.checkpoint)))
+    return None if is_begun else split
 
 
 def _as_one(job: Job, split: Split, outcomes: list[tuple[Any, ...]]) -> SolutionRecord:

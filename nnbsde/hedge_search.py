@@ -116,9 +116,8 @@ class _Search:
             except NumericalError:  # these holdings are beyond a rough fit
                 tried = None
             self._job.monitor.hedge_searched(number / _MOST_ROUNDS)
-            noise = _SETBACK * model.model_risk + (
-                STANDARD_ERRORS * tried.result.policy_stderr if tried else 0
-            )
+            stderr = tried.result.policy_stderr if tried else 0
+            noise = _SETBACK * model.model_risk + STANDARD_ERRORS * stderr
             if tried is None or self._job.sign * (tried.result.value - price) > noise:
                 share /= 2
                 continue

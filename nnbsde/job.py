@@ -6,7 +6,6 @@ from pathlib import Path
 
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
-from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.settings import Settings
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 
@@ -24,9 +23,9 @@ class Job(Plan):
     def with_settings(self, settings: Settings) -> "Job":
         """Refuses settings for which there is too little memory."""
         regressor = replace(self.regressor, settings=settings)
-        footprint = regressor.footprint(self.size)
-        needed = memory_budget(settings, footprint, self.size.path_width, self.workers).needed
-        memory = replace(self.memory, needed=needed)
+        memory = replace(
+            self.memory, needed=regressor.memory_budget(self.size, self.workers).needed
+        )
         return replace(self, settings=settings, regressor=regressor, memory=memory)
 
 

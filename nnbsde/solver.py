@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 from functools import partial
+from operator import sub
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,6 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.refinement import to_tolerance
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.choice import SolverOptions, choose
-from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.monitor import current_monitor
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
@@ -74,11 +74,9 @@ def solve(
     options = SolverOptions.of(solver, settings, basis, network)
     regressor, remarks = choose(options, problem, size, workers)
     monitor.chose(remarks)
-    memory = memory_budget(regressor.settings, regressor.footprint(size), size.path_width, workers)
-    side, folder = (
-        problem.side if side is None else side,
-        None if checkpoint is None else Path(checkpoint),
-    )
+    memory = regressor.memory_budget(size, workers)
+    side = problem.side if side is None else side
+    folder = None if checkpoint is None else Path(checkpoint)
     job = Job(problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder)
 
     # Each wrapper passes a job straight on, unless it has a tolerance, groups or quotes.
@@ -96,9 +94,8 @@ def solve_once(job: Job) -> SolutionRecord:
     clock = [time.perf_counter()]
     # 1. Simulate the state under a random control, near a guide if pilot solves are needed.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    trained = job.trained or Trained.on(
-        *learn_policy(job, job.regressor, journals(job, job.checkpoint))
-    )
+    journal = journals(job, job.checkpoint)
+    trained = job.trained or Trained.on(*learn_policy(job, job.regressor, journal))
     clock.append(time.perf_counter())
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
@@ -111,8 +108,6 @@ def solve_once(job: Job) -> SolutionRecord:
     clock.append(time.perf_counter())
 
     # 5. Set the figures against each other: one value, with the reasons to doubt it.
-    seconds = {
-        name: clock[i + 1] - clock[i] for i, name in enumerate(("backward", "forward", "bracket"))
-    }
+    seconds = dict(zip(("backward", "forward", "bracket"), map(sub, clock[1:], clock), strict=True))
     result, diagnostics = judge(job, trained.policy, evidence, bracket, seconds)
     return trained.solved(job.settings, result, evidence.limits, diagnostics)

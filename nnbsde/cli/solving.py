@@ -84,10 +84,9 @@ def _write_report(
     print("drawing the report", file=sys.stderr, flush=True)
     # A contract file is stored whole, and giving it again would only cost the time to compare it.
     problem = None if request.config["contract"] else request.problem
-    given = {
+    given: dict[str, Any] = request.options.own._asdict() | {
         "problem": problem,
         "device": request.config["device"],
-        **request.options.own._asdict(),
     }
     solutions = [load(folder.path, side=side, **given) for side in request.sides]
     try:

@@ -19,7 +19,6 @@ from nnbsde.errors import InputError, NnbsdeError, NumericalError
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import recipe_of
 from nnbsde.runtime.launch import launched
-from nnbsde.runtime.memory import memory_budget
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.startup import reuse_freed_memory
 from nnbsde.runtime.workers import Workers
@@ -32,9 +31,7 @@ def train(request: Request, path: Path) -> None:
         workers = request.workers
         if fabric is not None:
             workers = replace(workers, device=fabric.device, fabric=fabric)
-        memory = memory_budget(
-            settings, request.regressor.footprint(size), size.path_width, workers
-        )
+        memory = request.regressor.memory_budget(size, workers)
         plan = Plan(request.problem, request.sides[0], size, settings, workers, memory, Monitor())
         with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
             if workers.rank == 0:

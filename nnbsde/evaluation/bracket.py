@@ -10,7 +10,6 @@ from torch import Tensor
 
 from nnbsde.diagnostics import Diagnostic, NoBracket, among
 from nnbsde.errors import NumericalError
-from nnbsde.evaluation.control_variate import control_variate_for
 from nnbsde.evaluation.dual.reference import follow_policy
 from nnbsde.evaluation.dual.search import InformationRelaxation
 from nnbsde.evaluation.evidence import Evidence
@@ -127,10 +126,8 @@ def _dual_figures(
     plan: Plan, relaxations: list[InformationRelaxation], times: Sequence[float], evidence: Evidence
 ) -> list[Estimate]:
     """The three figures of a `Reference`, and then what each relaxation gains over the policy."""
-    n_paths, stream = (
-        dual_paths(plan.settings, evidence.earned.n_paths),
-        plan.workers.stream(Purpose.DUAL),
-    )
+    n_paths = dual_paths(plan.settings, evidence.earned.n_paths)
+    stream = plan.workers.stream(Purpose.DUAL)
     plan.monitor.dual_passes(0, 1)
     of_policy, of_gains = Means(), Means()
     with plan.workers.failing_together():
@@ -138,10 +135,8 @@ def _dual_figures(
         totals = reference.totals
         figures = torch.stack([totals, totals + plan.sign * reference.holding, reference.delay])
         of_policy.add(require_finite(figures, "the dual", 0.0))
-        gains = torch.stack(
-            [each.gains(reference, evidence.visited, stream) for each in relaxations]
-        )
-        of_gains.add(require_finite(gains, "the dual", 0.0))
+        gains = [each.gains(reference, evidence.visited, stream) for each in relaxations]
+        of_gains.add(require_finite(torch.stack(gains), "the dual", 0.0))
     plan.monitor.dual_passes(1, 1)
     return of_policy.estimates(plan.workers) + of_gains.estimates(plan.workers)
 
@@ -181,15 +176,13 @@ def _by_player(
 def _fine_value(
     plan: Plan, policy: FeedbackPolicy, times: Sequence[float], stop_dates: set[float] | None = None
 ) -> Estimate:
-    forward = policy_pass(policy, plan.settings, plan.size.noise)
+    forward = policy_pass(policy, replace(plan.settings, control_variate=True), plan.size.noise)
 
     def decide(t: float, end: float, x: Tensor) -> Decision:
         decision = policy.decide(t, end, x)
         return decision if stop_dates is None or t in stop_dates else decision._replace(exit=None)
 
-    forward = replace(
-        forward, times=times, decide=decide, control_variate=control_variate_for(policy)
-    )
+    forward = replace(forward, times=times, decide=decide)
     n_paths = min(plan.settings.n_eval_paths, 2 * TRIAL_PATHS)
     return forward.estimate(n_paths, plan.workers, Purpose.TIME_STEP)
 
@@ -227,9 +220,8 @@ def _policy_end(sign: float, convergence: Convergence, evidence: Evidence) -> En
         ]
         return max(ends, key=lambda end: sign * end.figure - end.margin)
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
-    flattery = convergence.to_come(-sign) + max(
-        sign * (convergence.fine.value - evidence.earned.value), 0.0
-    )
+    beyond = max(sign * (convergence.fine.value - evidence.earned.value), 0.0)
+    flattery = convergence.to_come(-sign) + beyond
     return End(convergence.fine.value, STANDARD_ERRORS * convergence.stderr, flattery)
 
 

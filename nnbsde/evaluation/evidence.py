@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nnbsde.diagnostics import Diagnostic
 from nnbsde.errors import NumericalError
+from nnbsde.evaluation.forward import ForwardPass
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, price_policy, surest_pass, with_enough_substeps
 from nnbsde.evaluation.remarks import remarks_on
@@ -52,10 +53,8 @@ def gather_evidence(
 ) -> Evidence:
     """Training's least states (dates, d), and typical states `x` (m, d) and controls `a` (m, k)."""
     workers, times = plan.workers, policy.times
-    on_dates = replace(policy_pass(policy, plan.settings, plan.size.noise), times=times)
-    paths, _ = trace(
-        replace(on_dates, control_variate=None), 2 * PROBE_PATHS, workers, Purpose.DISPLAY, times
-    )
+    on_dates = ForwardPass(plan.problem, times, plan.size.noise, policy.decide)
+    paths, _ = trace(on_dates, 2 * PROBE_PATHS, workers, Purpose.DISPLAY, times)
     forward = surest_pass(policy, plan.settings, plan.size.noise, workers)
     plan = replace(plan, settings=with_enough_substeps(plan, policy, forward))
     earned = price_policy(plan, policy, forward)
@@ -86,9 +85,8 @@ def best_constant_control(
 
     def priced(control: Tensor) -> tuple[list[float], Estimate]:
         n_paths, own = min(plan.settings.n_eval_paths, _MOST_PATHS), partial(held, control)
-        return control.tolist(), replace(forward, decide=own).estimate(
-            n_paths, plan.workers, Purpose.BASELINE
-        )
+        earned = replace(forward, decide=own).estimate(n_paths, plan.workers, Purpose.BASELINE)
+        return control.tolist(), earned
 
     *leading, last = _ranked_controls(plan, policy, visited)
     for control in leading:

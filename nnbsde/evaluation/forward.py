@@ -69,6 +69,7 @@ class ForwardPass:
         """From `x` (n, d), the rewards (2, n) less the control variate, which need not be finite,
         and without it."""
         noise, taken = brownian(stream, len(x), self.n_noises), count()
+        rollout = Rollout(self.problem, self.times, self.decide)
         gains = x.new_zeros(len(x), dtype=torch.float64)
 
         def hedge(step: TakenStep) -> None:
@@ -77,9 +78,7 @@ class ForwardPass:
             next(taken)
 
         try:
-            rewards = Rollout(self.problem, self.times, self.decide).rewards(
-                x, noise, *observers, hedge
-            )
+            rewards = rollout.rewards(x, noise, *observers, hedge)
         except NumericalError as error:
             raise error.within(f"forward step {next(taken)}") from None
         return torch.stack([rewards - gains, rewards])

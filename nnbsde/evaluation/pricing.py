@@ -79,22 +79,17 @@ def surest_pass(
 def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
     """The settings, with more substeps if the policy loses much by holding its control."""
     settings = plan.settings
-    if settings.relative_step_error == 0 or not (
-        policy.task.is_steered or any(f.jump for f in policy.fits)
-    ):
+    is_steered = policy.task.is_steered
+    if settings.relative_step_error == 0 or not (is_steered or any(f.jump for f in policy.fits)):
         return settings
-    wanted = (
-        _steering_substeps(plan, policy, forward)
-        if policy.task.is_steered
-        else _jump_substeps(plan, policy)
-    )
+    wanted = _for_steering(plan, policy, forward) if is_steered else _for_jumps(plan, policy)
     wanted = min(max(wanted, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
     # No more work in all is allowed than before.
     most = max(round(settings.max_eval_paths * settings.n_substeps / wanted), settings.n_eval_paths)
     return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
 
 
-def _steering_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> float:
+def _for_steering(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> float:
     """The loss is in proportion to the step, so halving the training steps shows half of it."""
     n_paths = max(plan.settings.n_eval_paths // 2, 16)
     whole, halved = (
@@ -107,7 +102,7 @@ def _steering_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass)
     return loss / max(plan.settings.relative_step_error * abs(halved.value), 1e-30)
 
 
-def _jump_substeps(plan: Plan, policy: FeedbackPolicy) -> float:
+def _for_jumps(plan: Plan, policy: FeedbackPolicy) -> float:
     """Most is lost just before a jump. Each gets about the steps that it would have alone."""
     settings, ends = plan.settings, set(landmark_times(plan.problem))
     before_jumps = [end for fit, end in zip(policy.fits, policy.times[1:], strict=True) if fit.jump]

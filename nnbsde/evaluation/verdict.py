@@ -26,12 +26,8 @@ def judge(
     bracket: Bracket | Diagnostic,
     seconds: dict[str, float],
 ) -> tuple[Result, list[Diagnostic]]:
-    earned, constant, limits, size = (
-        evidence.earned,
-        evidence.constant,
-        evidence.limits,
-        evidence.size,
-    )
+    earned, constant = evidence.earned, evidence.constant
+    limits, size = evidence.limits, evidence.size
     regressed, game = _within(evidence.regressed, limits), is_game(plan, policy.times)
     found = bracket if isinstance(bracket, Bracket) else None
     if not (evidence.is_exact and found):  # otherwise one end is proved, and shows any poor fit
@@ -64,10 +60,8 @@ def judge(
         diagnostics.append(Doubt.NOISY(stderr=earned.stderr, value=earned.value))
     if isinstance(bracket, Bracket):
         near, far = ("low", "high") if plan.sign > 0 else ("high", "low")
-        ends = [
-            (Standing.PROVED if is_attained else Standing.STEPPED)(end=near),
-            Standing.DUAL(end=far),
-        ]
+        by_policy = Standing.PROVED if is_attained else Standing.STEPPED
+        ends = [by_policy(end=near), Standing.DUAL(end=far)]
         diagnostics += [Standing.GAME()] if game else ends
         return result, diagnostics + _bracket_doubts(plan, policy, result, bracket, size)
     is_failure = bracket.kind in (NoBracket.NOT_FINITE, NoBracket.CONFINED)
@@ -89,10 +83,8 @@ def headline(
     A regression estimate has no error bar, so it counts only as far as a sound one could differ.
     """
     loses = sign * (constant.value - earned.value) > noise_between(earned, constant)
-    best, reach = (
-        (constant if loses else earned).value,
-        _SLIGHT * size + STANDARD_ERRORS * earned.stderr,
-    )
+    best = (constant if loses else earned).value
+    reach = _SLIGHT * size + STANDARD_ERRORS * earned.stderr
     return mid_estimate(sign, _within(regression_value, (best - reach, best + reach)), best)
 
 
@@ -100,11 +92,8 @@ def unbracketed_doubts(
     sign: float, regression_value: float, earned: Estimate, constant: Estimate, size: float
 ) -> list[Diagnostic]:
     """The weaker signs of a poor answer that are left where there is no bracket."""
-    found, gap, loss = (
-        [],
-        abs(regression_value - earned.value),
-        sign * (constant.value - earned.value),
-    )
+    gap, loss = abs(regression_value - earned.value), sign * (constant.value - earned.value)
+    found = []
     if gap > STANDARD_ERRORS * earned.stderr + _DISAGREEMENT * size:
         found.append(Doubt.ESTIMATES_DISAGREE(gap=gap))
     if loss > noise_between(earned, constant) + _SLIGHT / 2 * size:
@@ -133,17 +122,13 @@ def _bracket_doubts(
 ) -> list[Diagnostic]:
     (low, high, parts), found = bracket, []
     if high - low > _WIDE * size:
-        remedy = Diagnosis(
-            result, plan.settings, policy.regressor, plan.size.state
-        ).for_largest_part()
+        diagnosis = Diagnosis(result, plan.settings, policy.regressor, plan.size.state)
+        remedy = diagnosis.for_largest_part()
         (part,) = remedy.parts
         share = parts[part] / (high - low)
-        found.append(
-            Doubt.WIDE(low=low, high=high, share=share, part=PART_NAMES[part], remedy=remedy)
-        )
-    if (
-        gap := max(low - result.regression_value, result.regression_value - high)
-    ) > _DISAGREEMENT * size:
+        found = [Doubt.WIDE(low=low, high=high, share=share, part=PART_NAMES[part], remedy=remedy)]
+    gap = max(low - result.regression_value, result.regression_value - high)
+    if gap > _DISAGREEMENT * size:
         found.append(Doubt.OUTSIDE_BRACKET(gap=gap))
     return found
 

@@ -97,6 +97,5 @@ def _tried(plan: Plan, held: Tensor, n_steps: int) -> _Tried:
     kept = positive_mask(plan.problem, visited[0, 0]) & stays.any(0)
     if not (is_sound := (stays | ~kept).all(1)).any():
         kept, is_sound = torch.zeros_like(kept), scores.isfinite()
-    return _Tried(
-        held, scores.where(is_sound, -torch.inf), visited.log().where(kept, visited), kept
-    )
+    states = visited.log().where(kept, visited)
+    return _Tried(held, scores.where(is_sound, -torch.inf), states, kept)

@@ -47,9 +47,8 @@ def need_of(plan: Plan, regressor: Regressor) -> Need | None:
     n_steps = _stable_steps(plan)
     guess = first_guess(plan, n_steps)
     low, high = box.low.to(guess.control), box.high.to(guess.control)
-    is_generous = (
-        (low < guess.control) & (guess.control < high) & (high - low > _GENEROUS * guess.scale)
-    )
+    is_inside = (low < guess.control) & (guess.control < high)
+    is_generous = is_inside & (high - low > _GENEROUS * guess.scale)
     is_needed = steers or not box.is_bounded or is_generous.any()
     return Need(n_steps, guess) if is_needed else None
 

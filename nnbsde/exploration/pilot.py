@@ -32,9 +32,7 @@ _TRIAL_SUBSTEPS = 4  # a policy that may never act between its dates can oversho
 _NOISE = 2  # standard errors
 # Rounds whose values differ by less than this share have come near enough for the full solve.
 _SETTLED = 0.02
-EXACT_FIT = (
-    0.001  # if a trend leaves less than this share of the values unfitted, the rest is noise
-)
+EXACT_FIT = 0.001  # of the values; if a trend leaves less unfitted, the rest is their noise
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,7 @@ class Round:
     guide: Guide | None
     score: float  # what it earns, signed so that more is better
     stderr: float = 0.0
-    pressed: tuple[
-        int, ...
-    ] = ()  # the controls for which it wanted more than its trust region gave
+    pressed: tuple[int, ...] = ()  # the controls that its trust region held back
     misfit: float = math.inf  # the mean error of its fits, as a share of the range of their values
     meets_bounds: bool = False  # whether the user's own bounds held it back in that trial
 
@@ -102,15 +98,11 @@ def pilot_round(
 def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int) -> Round:
     cuts = substeps(plan.problem, min(_TRIAL_SUBSTEPS, plan.settings.n_substeps))
     forward = policy_pass(policy, plan.settings, plan.size.noise)
-    found, used = _trial(
-        plan, policy, forward, max(cuts // finer, 1)
-    )  # as many dates in all rounds
+    found, used = _trial(plan, policy, forward, max(cuts // finer, 1))  # as many dates in all
     if (before := paths.steering) is None:
         return replace(found, guide=Guide(policy))
     region, climber = region_around(plan, used, before), _climber(policy, paths)
-    if (
-        not found.pressed
-    ):  # then a wider region changes only the tails, which the next fit should see
+    if not found.pressed:  # a wider region then changes only the tails, which a fit should see
         task = replace(policy.task, trust_region=region)
         fits = [policy.regressor.restore(task, fit.state()) for fit in policy.fits]
         policy = FeedbackPolicy(Learned(task, policy.regressor, policy.times, fits))

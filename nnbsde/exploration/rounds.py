@@ -48,9 +48,7 @@ class _Search:
     n_steps: int
     best: Round = FAILED
     n_rounds: int = 0
-    is_growing: bool = (
-        False  # whether the rounds ran out while each still wanted a wider trust region
-    )
+    is_growing: bool = False  # whether the rounds ran out while the trust region still grew
 
     def climb(self, trend: TrendKind | None) -> Round:
         """Rounds that fit `trend`, or else a network, while they gain. Returns the best of them.
@@ -63,9 +61,8 @@ class _Search:
             before, guide = self.best, _steered(self.best, trend_alone=trend)
             assert guide.steering
             if setbacks:
-                guide = _steered(
-                    self.best, trend_alone=trend, trust_region=guide.steering.trust_region.halved()
-                )
+                halved = guide.steering.trust_region.halved()
+                guide = _steered(self.best, trend_alone=trend, trust_region=halved)
             found = self.one_round(guide, 2 if setbacks and not trend else 1)
             top = found if found is self.best or found.beats(top) else top
             setbacks = 0 if found is self.best else setbacks + 1

@@ -24,19 +24,15 @@ def region_around(plan: Plan, used: Paths, before: Steering) -> TrustRegion:
     """With room on both sides of the controls that were `used`."""
     workers, a, earlier = plan.workers, used.controls, before.trust_region
     usual = a.nanmedian(0).values
-    usual = workers.mean(
-        usual.where(usual.isfinite(), earlier.usual[0])
-    )  # once all paths have ended
+    usual = workers.mean(usual.where(usual.isfinite(), earlier.usual[0]))  # once all have ended
     centre = usual.median(0).values
     decisions = a.where(a.isfinite(), centre).flatten(0, 1)
     least, most = workers.reduce(decisions.amin(0), "min"), workers.reduce(decisions.amax(0), "max")
     # A quadratic holds far out, and has no ripples for a wider region to expose.
     margin = _MARGIN**2 if before.trend_alone is TrendKind.QUADRATIC else _MARGIN
     reach = margin * torch.maximum(most - centre, centre - least) + before.control_scale
-    low, high = (
-        _admitted(plan, least, centre - reach, centre),
-        _admitted(plan, most, centre + reach, centre),
-    )
+    low = _admitted(plan, least, centre - reach, centre)
+    high = _admitted(plan, most, centre + reach, centre)
     return TrustRegion(low, high, used.times[:-1].tolist(), usual, earlier.steady)
 
 
@@ -46,5 +42,5 @@ def _admitted(plan: Plan, used: Tensor, wanted: Tensor, centre: Tensor) -> Tenso
     # A utility is often infinite at zero, and has no meaning beyond.
     edge = torch.where(end * used < 0, 0.0, end)
     alone = torch.eye(len(end), dtype=torch.bool, device=end.device)
-    rewards = sum(plan.problem.running_reward(0.0, x, e.where(alone, centre)) for e in (end, edge))
-    return end.where(torch.as_tensor(rewards).isfinite(), torch.lerp(edge, used, 1 / _MARGIN))
+    far, near = (plan.problem.running_reward(0.0, x, e.where(alone, centre)) for e in (end, edge))
+    return end.where((far + near).isfinite(), torch.lerp(edge, used, 1 / _MARGIN))

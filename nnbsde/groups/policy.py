@@ -62,11 +62,7 @@ class _SumOfFits(StepFit):
 
     def jet(self, x: Tensor) -> Jet:
         """Only the groups of several coordinates take room in the Hessians' dense core."""
-        value, gradient, diagonal_part = (
-            x.new_zeros(len(x)),
-            torch.zeros_like(x),
-            torch.zeros_like(x),
-        )
+        value, (gradient, diagonal_part) = x.new_zeros(len(x)), x.new_zeros(2, *x.shape)
         alive = list(self.whole.alive_at(self.date))
         coupled = [i for group, _ in alive if len(group.states) > 1 for i in group.states]
         core, corner = x.new_zeros(len(x), len(coupled), len(coupled)), 0
@@ -92,9 +88,8 @@ class _SumOfFits(StepFit):
     def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         total = x.new_zeros(len(x))
         for group, policy in self.whole.alive_at(t):
-            total += policy.fit_at(t).regret(
-                policy.date(t), x[:, group.states], a[:, group.controls]
-            )
+            own = x[:, group.states], a[:, group.controls]
+            total += policy.fit_at(t).regret(policy.date(t), *own)
         return total
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:

@@ -54,9 +54,8 @@ def grouped_diagnostics(
 ) -> list[Diagnostic]:
     """The weakest group's bracket speaks for the whole, and the widest few groups are quoted."""
     numbers = sorted(range(len(results)), key=lambda i: -_width(results[i]))
-    weakest = found[
-        min(numbers, key=lambda i: (bool(results[i].bracket), results[i].policy_is_bound))
-    ]
+    number = min(numbers, key=lambda i: (bool(results[i].bracket), results[i].policy_is_bound))
+    weakest = found[number]
     whole = [*among(weakest, Standing), *among(weakest, NoBracket), Note.GROUPS(count=len(results))]
     for family in (Doubt, Note):
         remarks = [

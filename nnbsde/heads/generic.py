@@ -37,9 +37,8 @@ def quadratic_head(objective: Objective, controls: ControlSet) -> Tensor:
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
     _, slope, curvature = quadratic_model(objective, low, high)
     ones = torch.ones_like(low)
-    return torch.lerp(low, high, (best_in_box(slope, curvature, -ones, ones) + 1) / 2).clamp(
-        low, high
-    )
+    share = (best_in_box(slope, curvature, -ones, ones) + 1) / 2
+    return torch.lerp(low, high, share).clamp(low, high)
 
 
 def sweep_head(objective: Objective, controls: ControlSet) -> Tensor:
@@ -110,9 +109,8 @@ def quadratic_model(
     up, down = (torch.stack([at(side * row) - level for row in reach], 1) for side in (1, -1))
     curvature = torch.diag_embed(up + down)
     for i, j in combinations(range(k), 2):
-        curvature[:, i, j] = curvature[:, j, i] = (
-            at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
-        )
+        mixed = at(reach[i] + reach[j]) - level - up[:, i] - up[:, j]
+        curvature[:, i, j] = curvature[:, j, i] = mixed
     return level, (up - down) / 2, curvature
 
 

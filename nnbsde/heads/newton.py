@@ -63,11 +63,8 @@ def _common_shape(objective: Objective, start: _Start, step: Tensor) -> Tensor |
     curvatures = curvatures / curvatures.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     shape = curvatures.median(0).values
     unit = shape.diagonal().abs().sqrt()
-    return (
-        shape
-        if ((curvatures - shape).abs() <= _SAME_CURVATURE * unit * unit[:, None]).all()
-        else None
-    )
+    is_common = ((curvatures - shape).abs() <= _SAME_CURVATURE * unit * unit[:, None]).all()
+    return shape if is_common else None
 
 
 def _tops_of_quadratics(
@@ -103,8 +100,8 @@ def _climbed(
             return trial
         if (is_stale := is_open & (length > _STALE * last)).any():
             step = _inward(a, _NUDGE * (a.abs() + _LEAST_SIZE * size), high)
-            curvature = torch.where(
-                is_stale[:, None, None], _curvature(objective, a, slope, step), curvature
+            curvature = _curvature(objective, a, slope, step).where(
+                is_stale[:, None, None], curvature
             )
             trial, length = proposal()
         new_score, new_slope = objective.with_slope(trial)

@@ -53,10 +53,8 @@ class Curvature:
         return (mixed * self.factor).sum(1) + self.diagonal_part * v
 
     def rows(self, rows: Tensor) -> Curvature:
-        factor, diagonal_part = (
-            p if p is None else p[rows] for p in (self.factor, self.diagonal_part)
-        )
-        return replace(self, core=self.core[rows], factor=factor, diagonal_part=diagonal_part)
+        factor, part = (p if p is None else p[rows] for p in (self.factor, self.diagonal_part))
+        return replace(self, core=self.core[rows], factor=factor, diagonal_part=part)
 
     def leading(self, size: int) -> Curvature:
         """The block of the first `size` coordinates."""
@@ -64,9 +62,8 @@ class Curvature:
             return Curvature(self.core[:, :size, :size])
         if size == self.diagonal_part.shape[1]:
             return self
-        return replace(
-            self, factor=self.factor[:, :, :size], diagonal_part=self.diagonal_part[:, :size]
-        )
+        factor, part = self.factor[:, :, :size], self.diagonal_part[:, :size]
+        return replace(self, factor=factor, diagonal_part=part)
 
 
 @dataclass(frozen=True)

@@ -82,11 +82,8 @@ class Stopping:
 
     def in_motion(self, t: float, a: Tensor) -> Tensor:
         """The controls `a` (n, k) of paths that go on. With zero noise they would never move."""
-        return (
-            a
-            if self.zero_noise is None or t < self.zero_noise.start
-            else self.zero_noise.with_noise(a)
-        )
+        frozen = self.zero_noise
+        return frozen.with_noise(a) if frozen and t >= frozen.start else a
 
     def peak(
         self, dates: tuple[float, float], x: Tensor, a: Tensor, fit: Continuation

@@ -20,9 +20,7 @@ class ZeroNoise(NamedTuple):
 
     start: float
     control: Tensor  # (k,)
-    with_noise: Callable[
-        [Tensor], Tensor
-    ]  # controls (n, k), with noise given to any that have none
+    with_noise: Callable[[Tensor], Tensor]  # gives noise to any controls (n, k) that have none
 
 
 class Branch(NamedTuple):

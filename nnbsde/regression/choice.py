@@ -84,9 +84,8 @@ def choose(
                 raise InputError("solver.network=value needs drift and diffusion; use network=q")
             remarks.append(Note.SIMULATOR())
         elif how := disagreement(problem, size.noise, workers):
-            remarks.append(
-                (Doubt.TRANSITION_IGNORED if insists else Doubt.COEFFICIENTS_IGNORED)(how=how)
-            )
+            kind = Doubt.TRANSITION_IGNORED if insists else Doubt.COEFFICIENTS_IGNORED
+            remarks.append(kind(how=how))
         settings = options.settings(on_q_network=bool(remarks) and not insists)
     # One even grid for both passes is a way to state the periods too.
     is_own_grid = decision_times(problem) or settings.grading == settings.n_substeps == 1

@@ -25,7 +25,7 @@ from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.trust_region import TrustRegion, WholeSet
 from nnbsde.regression.truncation import Truncation
-from nnbsde.runtime.memory import Footprint
+from nnbsde.runtime.memory import Footprint, MemoryBudget, memory_budget
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.expectation import OneStep
@@ -195,16 +195,12 @@ class Step:
 
     def target(self, x: Tensor, a: Tensor, mean: Tensor, z: Tensor | None = None) -> Tensor:
         """The `mean` outcome (n,) with any driver's reward. Z (n, q) is simulated unless given."""
-        problem, truncation = self.task.problem, self.task.truncation
+        problem, truncation, t, dt = self.task.problem, self.task.truncation, self.start, self.dt
         if defines(problem, "driver"):
             if z is None:
-                z = simulated_z(
-                    problem, self.next_value, self.start, self.dt, x, a, self.paths.n_noises
-                )
-            rate = problem.driver(
-                self.start, truncation.state(x), a, mean, truncation.z(z, self.dt)
-            )
-            mean = mean + require_finite(rate, "driver", self.start) * self.dt
+                z = simulated_z(problem, self.next_value, t, dt, x, a, self.paths.n_noises)
+            rate = problem.driver(t, truncation.state(x), a, mean, truncation.z(z, dt))
+            mean = mean + require_finite(rate, "driver", t) * dt
         return truncation.value(mean)
 
 
@@ -241,6 +237,10 @@ class Regressor(ABC):
     @abstractmethod
     def footprint(self, size: Dimensions) -> Footprint:
         """The memory that fitting a problem of this size needs."""
+
+    def memory_budget(self, size: Dimensions, workers: Workers) -> MemoryBudget:
+        """Refuses a run for which there is too little."""
+        return memory_budget(self.settings, self.footprint(size), size.path_width, workers)
 
     def prepared(self, plan: Plan, paths: TrainingPaths) -> Regressor:
         """This regressor, with whatever it must set up from the paths before its first fit."""

@@ -13,7 +13,6 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.simulation.estimate import TRIAL_PATHS
 from nnbsde.simulation.randomization import TrainingPaths
-from nnbsde.simulation.rollout import brownian
 
 NO_LIMITS = (-math.inf, math.inf)
 # Times the mean size of the rewards. The best policy may earn more than any training path, but not
@@ -45,10 +44,9 @@ class RewardRange:
             self._ends = self._widest = workers.extremes(final)
             self._size = float(workers.mean(final.abs().mean()))
         x, a = step.states[: 4 * TRIAL_PATHS], step.marks[: 4 * TRIAL_PATHS]
-        noise = brownian(
-            workers.stream(Purpose.REWARD_RANGE, step.index), len(x), step.paths.n_noises
-        )
-        move = advance(problem, step.start, step.end, x, a, noise(step.start, step.end))
+        stream = workers.stream(Purpose.REWARD_RANGE, step.index)
+        dw = stream.normal(len(x), step.paths.n_noises) * step.dt**0.5
+        move = advance(problem, step.start, step.end, x, a, dw)
         totals = (move.reward + move.weight * self._ends[:, None]).flatten()
         paid = workers.tensor(move.reward).abs().mean()
         if (offer := stop_reward(problem, step.start, x)) is not None:

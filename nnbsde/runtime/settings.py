@@ -1,12 +1,10 @@
 """The solver's settings, checked. `conf/solver/default.yaml` explains each one."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any, get_args, get_origin
 
 from torch import optim
 
@@ -14,46 +12,6 @@ from nnbsde.errors import InputError
 from nnbsde.runtime.presets import read_preset
 from nnbsde.spelling import unknown
 
-_COUNTS = {
-    "n_paths": 64,
-    "n_steps": 1,
-    "pilot_rounds": 0,
-    "width": 2,
-    "n_pairs": 1,
-    "first_iterations": 1,
-    "iterations": 1,
-    "optimizer_steps": 2,
-    "n_substeps": 1,
-    "n_eval_paths": 16,
-    "max_eval_paths": 16,
-    "n_dual_paths": 32,
-}
-_RANGES = {
-    "grading": (1, 4),
-    "jump_intensity": (0, 1e9),
-    "corner_share": (0, 1),
-    "mark_correlation": (0, 1),
-    "mark_range": (1e-6, 1),
-    "dispersion": (0, 3),
-    "stray_share": (0, 1),
-    "learning_rate": (1e-12, 1e6),
-    "relative_stderr": (0, 1),
-    "relative_step_error": (0, 1),
-    "sigmoid_height": (1e-30, 1e30),
-    "state_bound": (1e-30, 1e30),
-    "noise_bound": (1e-3, 1e30),
-    "lipschitz": (0, 1e6),
-    "tolerance": (1e-6, 1),
-    "time_budget": (0, 1e9),
-}
-_OPTIONAL = (
-    "learning_rate",
-    "sigmoid_height",
-    "state_bound",
-    "noise_bound",
-    "lipschitz",
-    "tolerance",
-)
 _HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search", "newton")
 _NETWORKS = ("value", "q")
 CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
@@ -61,41 +19,43 @@ CUSTOM = "custom"  # stands for a user's own basis or network, which no setting 
 
 @dataclass(frozen=True)
 class Settings:
+    """A whole number is annotated with its least value, and any other with its range."""
+
     name: str
-    n_paths: int
-    n_steps: int
-    grading: float
-    jump_intensity: float
-    corner_share: float
-    mark_correlation: float
-    mark_range: float
-    dispersion: float
-    pilot_rounds: int
-    stray_share: float
+    n_paths: Annotated[int, 64]
+    n_steps: Annotated[int, 1]
+    grading: Annotated[float, 1, 4]
+    jump_intensity: Annotated[float, 0, 1e9]
+    corner_share: Annotated[float, 0, 1]
+    mark_correlation: Annotated[float, 0, 1]
+    mark_range: Annotated[float, 1e-6, 1]
+    dispersion: Annotated[float, 0, 3]
+    pilot_rounds: Annotated[int, 0]
+    stray_share: Annotated[float, 0, 1]
     network: str
     basis: str | None
-    sigmoid_height: float | None
-    width: int
-    n_pairs: int
-    first_iterations: int
-    iterations: int
+    sigmoid_height: Annotated[float | None, 1e-30, 1e30]
+    width: Annotated[int, 2]
+    n_pairs: Annotated[int, 1]
+    first_iterations: Annotated[int, 1]
+    iterations: Annotated[int, 1]
     head: str
     optimizer: str
-    learning_rate: float | None
-    optimizer_steps: int
-    state_bound: float | None
-    noise_bound: float | None
-    lipschitz: float | None
-    n_substeps: int
-    relative_step_error: float
-    n_eval_paths: int
-    relative_stderr: float
-    max_eval_paths: int
+    learning_rate: Annotated[float | None, 1e-12, 1e6]
+    optimizer_steps: Annotated[int, 2]
+    state_bound: Annotated[float | None, 1e-30, 1e30]
+    noise_bound: Annotated[float | None, 1e-3, 1e30]
+    lipschitz: Annotated[float | None, 0, 1e6]
+    n_substeps: Annotated[int, 1]
+    relative_step_error: Annotated[float, 0, 1]
+    n_eval_paths: Annotated[int, 16]
+    relative_stderr: Annotated[float, 0, 1]
+    max_eval_paths: Annotated[int, 16]
     control_variate: bool
     bracket: bool
-    n_dual_paths: int
-    tolerance: float | None
-    time_budget: float
+    n_dual_paths: Annotated[int, 32]
+    tolerance: Annotated[float | None, 1e-6, 1]
+    time_budget: Annotated[float, 0, 1e9]
 
     @property
     def gives_greeks(self) -> bool:
@@ -103,7 +63,7 @@ class Settings:
         return self.dispersion > 0
 
     @classmethod
-    def from_preset(cls, preset: str, /, **changes: Any) -> Settings:
+    def from_preset(cls, preset: str, /, **changes: Any) -> "Settings":
         known = [field.name for field in fields(cls)]
         for key in changes:
             if key not in known:
@@ -111,21 +71,9 @@ class Settings:
         values = read_preset(preset) | changes
         if values["n_eval_paths"] is None:
             values["n_eval_paths"] = values["n_paths"]
-        for key, least in _COUNTS.items():
-            values[key] = count(values[key], f"solver.{key}", least)
-        for key, (low, high) in _RANGES.items():
-            value = values[key]
-            if value is None and key in _OPTIONAL:
-                continue
-            if (
-                isinstance(value, bool)
-                or not isinstance(value, Real)
-                or not low <= float(value) <= high
-            ):
-                raise InputError(
-                    f"solver.{key} must be a number from {low:g} to {high:g}, not {value!r}"
-                )
-            values[key] = float(value)
+        for field in fields(cls):
+            if get_origin(field.type) is Annotated:
+                values[field.name] = _number(values[field.name], field.name, *get_args(field.type))
         if values["head"] not in _HEADS:
             raise InputError(f"solver.head: {unknown('head', values['head'], _HEADS)}")
         for key in ("control_variate", "bracket"):
@@ -145,6 +93,16 @@ class Settings:
                 "solver.lipschitz needs solver.state_bound, which the bounds grow with"
             )
         return cls(**values)
+
+
+def _number(value: Any, key: str, kind: Any, low: float, high: float = math.inf) -> Any:
+    if kind is int:
+        return count(value, f"solver.{key}", int(low))
+    if value is None and isinstance(None, kind):
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"solver.{key} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
 
 
 def _optimizer_name(given: Any) -> str:

@@ -44,9 +44,8 @@ def race(
     def noise(t: float, end: float) -> Tensor:
         """Its mean and variance are exact, which few paths need."""
         dw = stream.normal(n_paths // 2, q)
-        return (torch.cat([dw, -dw]) * ((end - t) / dw.square().mean(0)).sqrt()).repeat(
-            len(distinct), 1
-        )
+        dw = torch.cat([dw, -dw]) * ((end - t) / dw.square().mean(0)).sqrt()
+        return dw.repeat(len(distinct), 1)
 
     n_kept = min(ROUGH_STEPS, math.ceil(2**7 * CHUNK_NUMBERS / x.numel()))
     states, kept = [x], set(times[:: -math.ceil(len(times) / n_kept)])
@@ -54,9 +53,8 @@ def race(
     def keep(step: TakenStep) -> None:
         states.extend([step.move.state] * (step.end in kept))
 
-    rewards = (
-        Rollout(problem, times, held, unchecked).rewards(x, noise, keep).view(-1, n_paths)[rows]
-    )
+    rollout = Rollout(problem, times, held, unchecked)
+    rewards = rollout.rewards(x, noise, keep).view(-1, n_paths)[rows]
     visited = torch.stack(states).unflatten(1, (-1, n_paths))[:, rows]
     scores = plan.sign * rewards.mean(1)
     is_finite = scores.isfinite() & visited.isfinite().flatten(2).all(2).all(0)

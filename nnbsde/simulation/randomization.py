@@ -86,10 +86,8 @@ class TrainingPaths:
         self.trend_alone = self.steering.trend_alone if self.steering else None
         x, self._perturbation = self._start(stream), None
         if guide and self.steering:
-            waves, today = (
-                workers.stream(Purpose.PERTURBATION),
-                start_states(problem, len(x), workers),
-            )
+            waves = workers.stream(Purpose.PERTURBATION)
+            today = start_states(problem, len(x), workers)
             drawn = Perturbation.drawn(problem, guide.policy, self.steering, len(x), waves)
             self._perturbation, x = drawn.short_of_ruin(times, today, x, self._noise)
         pair = x, self._marks(0, x, None)
@@ -172,16 +170,8 @@ class TrainingPaths:
         scattered = structure_of(self.problem).scatter_start(noise)
         if scattered is None:
             law = replace(self.law, dispersion=0.0)
-            undispersed = TrainingPaths(
-                self.problem,
-                self.times,
-                TRIAL_PATHS,
-                self.n_noises,
-                law,
-                self.workers,
-                0,
-                self.guide,
-            )
+            few = self.problem, self.times, TRIAL_PATHS, self.n_noises
+            undispersed = TrainingPaths(*few, law, self.workers, 0, self.guide)
             if is_simulator(self.problem):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
             else:

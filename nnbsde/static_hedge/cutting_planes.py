@@ -67,6 +67,5 @@ def lowest_price(
         if best - floor < enough and radius >= _WIDE_RADIUS:
             break
     left = min(max(best - lowest_near(centre, _WIDE_RADIUS)[1], 0.0), 1.0)
-    return Proposal(
-        tidied(centre, units, listing, _CLOSE_ENOUGH).tolist(), float(left * model_risk)
-    )
+    quantities = tidied(centre, units, listing, _CLOSE_ENOUGH)
+    return Proposal(quantities.tolist(), float(left * model_risk))

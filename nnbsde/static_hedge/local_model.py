@@ -75,9 +75,8 @@ class LocalModel:
     def rounded(self, quantities: Array) -> list[float]:
         for listing in (block.listing for block in self.blocks if self.model_risk > 0):
             units = self.model_risk / listing.unit_risks
-            quantities[listing.members] = tidied(
-                quantities[listing.members] / units, units, listing
-            )
+            lots = quantities[listing.members] / units
+            quantities[listing.members] = tidied(lots, units, listing)
         return quantities.tolist()
 
     def proposal(self) -> Proposal:

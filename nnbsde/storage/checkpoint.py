@@ -67,9 +67,8 @@ class Checkpoint:
         is_unchecked = differs and manifest["format"] < self._same_paths_since
         if is_unchecked:
             differs = not same_dates(before["problem"], self.identity["problem"])
-            warnings.warn(
-                _UNCHECKED.format(self.folder, manifest["format"]), InputWarning, stacklevel=2
-            )
+            message = _UNCHECKED.format(self.folder, manifest["format"])
+            warnings.warn(message, InputWarning, stacklevel=2)
         if theirs and workers.rank == 0:  # it is from this process's paths
             changed = differences(theirs, ours)
             differs |= any(name in ATTRIBUTES or not is_unchecked for name in changed)

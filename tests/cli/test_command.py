@@ -82,9 +82,11 @@ def test_tensorboard_serves_the_curves(book_run):
 def test_every_experiment_gives_the_figures_that_it_does_in_python(name, tmp_path):
     job = [f"+experiment={name}", "solver.pilot_rounds=0", f"threads={torch.get_num_threads()}"]
     n_paths = 1024 if name == "max_call" else 512  # fewer cannot be pooled, and are refused
-    assert run_in_process(*job, *TINY_ARGUMENTS, f"solver.n_paths={n_paths}") == 0
+    sizes = {"n_paths": n_paths, "first_iterations": 8, "n_pairs": 1}
+    changes = (f"solver.{key}={value}" for key, value in sizes.items())
+    assert run_in_process(*job, *TINY_ARGUMENTS, *changes) == 0
     (folder,) = (tmp_path / "outputs").iterdir()
-    expected = tiny(nnbsde.experiment(name), pilot_rounds=0, n_paths=n_paths).result
+    expected = tiny(nnbsde.experiment(name), pilot_rounds=0, **sizes).result
     assert figures(folder, expected.side)["policy_value"] == expected.policy_value
 
 

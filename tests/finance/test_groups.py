@@ -12,7 +12,7 @@ from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.problem.structure import structure_of
-from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.monitor import LoggingMonitor
 
 BANDS = {"A": [0.1, 0.2], "B": [0.2, 0.3], "C": [0.15, 0.4], "D": [0.1, 0.3]}
 SPOTS = {"A": 100, "B": 50, "C": 80, "D": 120}
@@ -158,8 +158,7 @@ def test_a_run_resumes_in_its_groups_or_as_the_whole_that_it_began_as(tmp_path, 
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Monitor, "groups_solved", stop_at_the_second)
-        patch.setattr("nnbsde.solver.LoggingMonitor", Monitor)
+        patch.setattr(LoggingMonitor, "groups_solved", stop_at_the_second)
         tiny(whole, checkpoint=tmp_path / "split")
     assert len(list(tmp_path.glob("split/*/step-*"))) == TINY["n_steps"]
     assert tiny(whole, checkpoint=tmp_path / "split").result.value == unbroken.value
@@ -167,7 +166,7 @@ def test_a_run_resumes_in_its_groups_or_as_the_whole_that_it_began_as(tmp_path, 
         tiny(contract("abs(A - 105) + abs(B - 50)", "AB"), checkpoint=tmp_path / "split")
 
     with monkeypatch.context() as patch:
-        patch.setattr("nnbsde.solver.split_for", lambda *_: None)
+        patch.setattr("nnbsde.by_groups._split", lambda *_: None)
         earlier = tiny(whole, checkpoint=tmp_path / "whole").result
     assert tiny(whole, checkpoint=tmp_path / "whole").result.value == earlier.value
 

@@ -25,8 +25,8 @@ def test_a_simulator_needs_no_setting_and_the_solver_says_what_it_picked(caplog)
     assert not result.warnings
     assert "q_network" in result.notes[0]
     assert caplog.messages == result.notes
-    asked = nnbsde.solve(simulator(), solver="q_network", **sizes).result
-    assert (asked.policy_value, asked.notes) == (result.policy_value, [])
+    picked, asked = (tiny_q(simulator(), solver=name).result for name in ("default", "q_network"))
+    assert (asked.policy_value, asked.notes) == (picked.policy_value, [])
 
 
 def test_the_inventory_example_agrees_with_dynamic_programming():

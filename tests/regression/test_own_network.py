@@ -85,7 +85,7 @@ def joined(x, a):
     ],
 )
 def test_a_faulty_module_is_named_before_any_path_is_simulated(network, message, monkeypatch):
-    monkeypatch.setattr("nnbsde.solver.run_stages", None)
+    monkeypatch.setattr("nnbsde.solver.solve_once", None)
     with pytest.raises(nnbsde.InputError, match=message):
         nnbsde.solve(Steering(), network=network)
 

@@ -1,5 +1,7 @@
 """The solver knows a regressor only through its interface."""
 
+from dataclasses import dataclass
+
 import pytest
 import torch
 from helpers import TINY, Steering, agrees
@@ -40,13 +42,12 @@ class ParabolaFit(StepFit):
         return {"coefficients": self.coefficients}
 
 
+@dataclass(frozen=True)
 class Parabolas(Regressor):
     """Fits Steering's value by least squares, under the control that the later date prefers."""
 
+    fixed_bytes: int
     forward_chunk = 1024
-
-    def __init__(self, fixed_bytes=0):
-        self.fixed_bytes = fixed_bytes
 
     def footprint(self, size):
         return Footprint(numbers_a_path=10, fixed_bytes=self.fixed_bytes)
@@ -69,20 +70,22 @@ class Parabolas(Regressor):
         return ParabolaFit(state["coefficients"])
 
 
-def solve_with(regressor, monkeypatch, **options):
-    monkeypatch.setattr(choice, "regressor_for", lambda *_: regressor)
+def solve_with(monkeypatch, fixed_bytes=0, **options):
+    monkeypatch.setattr(
+        choice, "regressor_for", lambda settings, _: Parabolas(settings, fixed_bytes)
+    )
     return nnbsde.solve(Steering(), **TINY | {"n_steps": 32, "relative_stderr": 0} | options)
 
 
 def test_a_new_regressor_solves_and_resumes_with_no_change_to_the_solver(monkeypatch, tmp_path):
-    result = solve_with(Parabolas(), monkeypatch, checkpoint=tmp_path).result
+    result = solve_with(monkeypatch, checkpoint=tmp_path).result
     assert agrees(result, Steering.exact, slack=0.004)
     assert result.regression_value == pytest.approx(Steering.exact, abs=0.01)
     (tmp_path / "step-00000.pt").unlink()
-    resumed = solve_with(Parabolas(), monkeypatch, checkpoint=tmp_path).result
+    resumed = solve_with(monkeypatch, checkpoint=tmp_path).result
     assert resumed.policy_value == pytest.approx(result.policy_value, abs=1e-5)
 
 
 def test_the_memory_check_asks_the_regressor(monkeypatch):
     with pytest.raises(nnbsde.InputError, match=r"needs about 1,048,576\.0 GB"):
-        solve_with(Parabolas(fixed_bytes=2**50), monkeypatch)
+        solve_with(monkeypatch, fixed_bytes=2**50)

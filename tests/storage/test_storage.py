@@ -175,7 +175,8 @@ class TestFormatOne:
         for path in steps:
             fit = record_of(solution).policy.fits[int(path.stem.removeprefix("step-"))]
             stored = read_record(path, "checkpoint")["fit"]["network"]
-            torch.testing.assert_close(fit.state()["network"], stored, rtol=0, atol=0)
+            for name in ("first", "second", "readout", "bypass"):
+                assert getattr(fit.model.mlp, name).equal(stored[name])
 
     @pytest.mark.parametrize(("recorded", "expected"), [("null", 2), ("1", 1), ("64", 2)])
     def test_a_resumed_command_keeps_its_threads(self, recorded, expected, tmp_path, monkeypatch):

@@ -48,9 +48,8 @@ def follow_policy(
 
     # The first few steps include an event, if events are many enough to matter.
     pairs = mean(len(step.draws.noise) for _, step in islice(steps(_FEWEST_PATHS), 6))
-    cost = (
-        plan.size.state**0.5 * max(1, pairs / _PAIRS_A_SHARE) * max(1, len(times) / _DATES_A_SHARE)
-    )
+    cost = max(1, pairs / _PAIRS_A_SHARE) * max(1, len(times) / _DATES_A_SHARE)
+    cost *= plan.size.state**0.5
     cost *= 4 if policy.task.has_edges else 1  # for more draws, or a search for peaks
     n_kept = max(plan.workers.share(round(n_paths / cost**0.5)), _FEWEST_PATHS)
 

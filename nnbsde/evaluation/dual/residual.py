@@ -54,11 +54,8 @@ class DualStep:
         is_discrete: bool,
     ) -> "DualStep":
         """With the draws that suit the step."""
-        ahead, (n, q), n_pairs = (
-            policy.step(taken.start, taken.end),
-            taken.dw.shape,
-            plan.settings.n_pairs,
-        )
+        ahead, (n, q) = policy.step(taken.start, taken.end), taken.dw.shape
+        n_pairs = plan.settings.n_pairs
         has_coefficients = policy.regressor.reads_coefficients(plan.problem)
         is_hedged = has_coefficients and q > MOST_CUBATURE_NOISES
         midway = even_draws(1 if is_hedged else math.ceil(n_pairs / 2), n, q, stream).noise
@@ -74,17 +71,14 @@ class DualStep:
             share = 0 if is_hedged else _ALL_KINKS_FACTOR // (len(landmarks) - 1)
             draws = even_draws(n_pairs * max(share, _KINK_FACTOR), n, q, stream)
         else:
-            is_near, is_steep = (
-                to_kink < _STEPS_NEAR_KINK * ahead.dt,
-                policy.fit_at(taken.start).is_steep,
-            )
+            is_near = to_kink < _STEPS_NEAR_KINK * ahead.dt
+            is_steep = policy.fit_at(taken.start).is_steep
             roughness = 2 if is_near and is_steep else is_near or is_steep or policy.task.has_edges
             count = math.ceil(n_pairs / 4) * _ROUGH_FACTOR**roughness  # a frame does for four pairs
-            draws = (
-                even_draws(count, n, q, stream)
-                if is_hedged
-                else spherical_draws(count, phase, q, stream)
-            )
+            if is_hedged:
+                draws = even_draws(count, n, q, stream)
+            else:
+                draws = spherical_draws(count, phase, q, stream)
         return cls(policy, ahead, taken.dw, draws, midway, is_hedged)
 
     def leading(self, n: int) -> "DualStep":
@@ -133,9 +127,8 @@ class DualStep:
         """(m,). With it, the residual is that of continuous time."""
         if not len(noise := self.midway.repeat(1, len(x) // len(self.dw), 1)):
             return x.new_zeros(len(x))
-        return self.ahead.holding_cost(
-            x, a, noise, self.policy.fit_at(self.ahead.start).regret, peak
-        )
+        regret = self.policy.fit_at(self.ahead.start).regret
+        return self.ahead.holding_cost(x, a, noise, regret, peak)
 
     def delay_cost(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
         """What the paths that are `leaving` lose (n,) by stopping on a date and not between two.

@@ -142,9 +142,8 @@ def _with_the_trade(
     date = policy.times[index]
     theta, goes_on = _figures(contract, date, x, jet, a).theta, alive.clone()
     goes_on &= is_alive(policy, index, x) > 0
-    may_stop = not policy.task.stopping.has_zero_noise and (
-        t == date or date not in contract.event_times
-    )
+    is_offered = t == date or date not in contract.event_times
+    may_stop = is_offered and not policy.task.stopping.has_zero_noise
     if may_stop and (exercise := policy.exit(date, x)):
         goes_on &= ~exercise.stops
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from inspect import signature
 from os import PathLike
 from typing import Any
 
@@ -62,24 +63,8 @@ class Contract(Market):
         past_fixings: Any = None,
         quotes: Any = None,
     ) -> None:
-        terms = read_terms(
-            assets=assets,
-            payoff=payoff,
-            maturity=maturity,
-            rate=rate,
-            correlation=correlation,
-            book=book,
-            fixings=fixings,
-            knock_out=knock_out,
-            exercise=exercise,
-            valuation_date=valuation_date,
-            name=name,
-            variables=variables,
-            events=events,
-            knock_in=knock_in,
-            past_fixings=past_fixings,
-            quotes=quotes,
-        )
+        given = locals()
+        terms = read_terms(**{key: given[key] for key in signature(read_terms).parameters})
         require_explained(terms.quotes, terms.assets, terms.rates)
         self._adopt(terms)
         if callable(payoff):

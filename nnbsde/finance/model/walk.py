@@ -81,18 +81,15 @@ def walk(
         # Zero noise does not end the trade; it shows in the worst case's controls.
         may_stop = t < contract.horizon and not policy.task.stopping.has_zero_noise
         exercise = policy.exit(t, x) if may_stop else None
-        return Decision(
-            steer(t, end, x, alive & ~exercise.stops if exercise else alive), exit=exercise
-        )
+        going_on = alive & ~exercise.stops if exercise else alive
+        return Decision(steer(t, end, x, going_on), exit=exercise)
 
     def take(_: Any, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor, *__: Any) -> Move:
         arrival = contract.transition(t, x, a, end - t, dw)
         if end in contract.event_times:
             return Move(arrival, *event(end, arrival))
-        is_over = end > contract.horizon
-        return Move(
-            arrival, _after_dividends(contract, end, arrival) if is_over else arrival, 0.0, 1.0
-        )
+        state = _after_dividends(contract, end, arrival) if end > contract.horizon else arrival
+        return Move(arrival, state, 0.0, 1.0)
 
     noise = brownian(stream, len(x) // copies, contract.n_noises, copies)
     for step in Rollout(contract, times, decide).steps(x, noise, take):

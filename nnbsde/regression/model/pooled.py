@@ -48,16 +48,7 @@ class Pooling(Encoder):
     log_temperatures: Tensor  # (pools,): of |T|
     index: Tensor  # (d,)
     signs: Tensor  # (pools,): of T
-    trained = (
-        "slopes",
-        "hinges",
-        "steps",
-        "knots",
-        "log_widths",
-        "offsets",
-        "log_temperatures",
-        "index",
-    )
+    trained = tuple(__annotations__)[:-1]  # all but the signs
     cost = 4  # as measured on five assets
 
     @classmethod

@@ -77,18 +77,15 @@ class ValueModel(nn.Module):
         inputs, kept = self.encoder(states)
         seen = self.mlp(inputs)
         jacobian, slope = self.mlp.jacobian(seen)
-        own = [
-            each.reshape(-1, len(states.x)) for each in self.encoder.jacobian(states, kept, slope)
-        ]
+        own = [each.flatten(0, -2) for each in self.encoder.jacobian(states, kept, slope)]
         return seen.output, torch.cat([jacobian, *own]) if own else jacobian
 
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
         states = self.scaled(x)
-        rest = (
-            self.transform.level if self._is_only_a_trend() else self.transform(self.output(states))
-        )
-        return rest + self.trend(states)
+        if self._is_only_a_trend():
+            return self.transform.level + self.trend(states)
+        return self.transform(self.output(states)) + self.trend(states)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d), in the state's own units."""

@@ -46,9 +46,8 @@ def fit_trend(
     """Give `model` a trend of this kind, or move the one that it has to `values` (n,)."""
     states, trend, transform = model.scaled(x), model.trend, model.transform
     if kind is TrendKind.QUADRATIC:
-        moved = quadratic(states.u, values - model(x), relative_weights(values, workers), workers)[
-            0
-        ]
+        weight = relative_weights(values, workers)
+        moved = quadratic(states.u, values - model(x), weight, workers)[0]
         trend.quadratic = moved if trend.quadratic is None else trend.quadratic + moved
         return
     if not transform.is_exponential or transform.level != 0:

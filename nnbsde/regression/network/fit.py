@@ -32,13 +32,9 @@ class NetworkFit(StepFit):
     @property
     def relative_error(self) -> float:
         """The held-out error as a share of the values' range, of which a line may carry most."""
-        scaling, slopes, scale = (
-            self.model.scaling,
-            self.model.trend.linear,
-            self.model.transform.scale,
-        )
+        scaling, trend, scale = self.model.scaling, self.model.trend, self.model.transform.scale
         deviation = scaling.spread * torch.where(scaling.positive, scaling.centre.exp(), 1.0)
-        of_line = 0.0 if slopes is None else _BULK * (slopes * deviation).norm()
+        of_line = 0.0 if trend.linear is None else _BULK * (trend.linear * deviation).norm()
         return float(self.losses.held_out**0.5 * scale / (scale + of_line))
 
     def value(self, x: Tensor) -> Tensor:

@@ -105,9 +105,8 @@ def trend_alone(kind: TrendKind, paths: TrainingPaths, x: Tensor, values: Tensor
     fit_trend(kind, model, x, values, workers)
     if kind is TrendKind.QUADRATIC:
         model.transform.scale.copy_(level_and_scale(values, values, workers)[1])
-        missed = (
-            (values - model(x)) / model.transform.scale * relative_weights(values, workers).sqrt()
-        )
+        relative = relative_weights(values, workers).sqrt() / model.transform.scale
+        missed = (values - model(x)) * relative
     else:
         model.transform.limits *= 60  # sinh overflows in 32 bits at 89
         missed = model.wanted_output(states := model.scaled(x), values) - model.output(states)
@@ -183,9 +182,8 @@ def _pooled(step: Step, targets: Targets, settings: Settings) -> Trained:
 
     def tried(temperatures: tuple[float, ...]) -> Trained:
         n_pools, few = len(temperatures), min(3 * PATIENT, settings.first_iterations)
-        pooling = Pooling.untrained(
-            x[0], sizes.knot_count(settings, len(x[0]), n_pools), temperatures
-        )
+        n_knots = sizes.knot_count(settings, x.shape[1], n_pools)
+        pooling = Pooling.untrained(x[0], n_knots, temperatures)
         width = sizes.pooled_width(settings, n_pools)
         model = _untrained(step, step.paths.region, pooling, 2 + n_pools, width)
         calibrate(model, x, targets.values, workers, step.task.largest_scale)

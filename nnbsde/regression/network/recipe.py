@@ -34,9 +34,8 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
     """`later` is the model of the next date, or None at the horizon."""
     # Each of many events changes the value little, so only the step onto it gets a draft.
     is_one_of_many = has_many_events(step) and later is not None
-    near_kink = step.time_to_kink == 0 or (
-        not is_one_of_many and step.time_to_kink < _STEPS_NEAR_KINK * step.dt
-    )
+    reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
+    near_kink = step.time_to_kink == 0 or step.time_to_kink < reach
     if is_one_of_many:  # each half of the paths in turn; so many dates average out their noise
         half = len(step.states) // 2
         rows = slice(0, half) if step.index // 2 % 2 else slice(half, None)
@@ -55,9 +54,8 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
     is_hard = not is_one_of_many if near_kink else bool(steep)
 
     roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
-    n_pairs = sizes.pair_count(
-        settings, step.paths.n_noises, Roughness.JUMP if steep else roughness
-    )
+    roughness = Roughness.JUMP if steep else roughness
+    n_pairs = sizes.pair_count(settings, step.paths.n_noises, roughness)
     if step.task.is_steered:  # the bounds on its Hessian's terms would bias a mean of fewer
         n_pairs = max(n_pairs, settings.n_pairs)
     if later and is_pooled:

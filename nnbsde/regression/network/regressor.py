@@ -57,9 +57,8 @@ class NetworkRegressor(Regressor):
         assert start
         targets = improved_targets(step, NetworkFit(step.task, *start), draws, stream)
         if kind := step.paths.trend_alone:
-            return NetworkFit(
-                step.task, *trend_alone(kind, step.paths, step.states, targets.values)
-            )
+            trained = trend_alone(kind, step.paths, step.states, targets.values)
+            return NetworkFit(step.task, *trained)
 
         if recipe.blurs and isinstance((model := start.model.copy()).encoder, Pooling):
             # Training alone keeps its hinges sharp and sets them against each other, which ripples.

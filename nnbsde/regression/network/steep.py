@@ -20,9 +20,7 @@ _STEEP_CURVATURE = 0.08
 _SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few times this
 # A probe a third as wide keeps a third of a kink's curvature, and nearly all of a jump's.
 _NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
-_THIN_LAYER = (
-    0.25  # of the paths; if more of them share the curvature, they show its shape as they are
-)
+_THIN_LAYER = 0.25  # of the paths; if more share the curvature, they show its shape as they are
 _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals were fitted worse
 # With more noises the layer has many faces, as a worst-of has one for each asset, and some may hold
 # no path at all. They are then searched for, along draws of this share of the horizon's variance.

@@ -49,9 +49,8 @@ def improved_targets(step: Step, fit: StepFit, draws: Draws, stream: Stream) -> 
     if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
         hedged = (structure.exposure(t, x, a, jet.gradient) * draws.noise).sum(2) * step.dt**0.5
-        best = task.sign * found.noiseless + (
-            task.sign * found.even + (found.odd + hedged).abs()
-        ).amax(0).clamp_min(0)
+        rise = task.sign * found.even + (found.odd + hedged).abs()
+        best = task.sign * found.noiseless + rise.amax(0).clamp_min(0)
         values = task.sign * torch.minimum(task.sign * values, best)
     return Targets(values, ripple)
 
@@ -74,9 +73,8 @@ def _without_gamma_noise(
     step: Step, a: Tensor, jet: Jet, found: Outcomes, draws: Draws, bound: Tensor
 ) -> tuple[Tensor, float, Tensor]:
     """The mean (n,) less the sampling error that the Hessian explains, and the ripple."""
-    sampled, exact = step.ahead.gamma_gain(
-        step.states, a, draws.noise * step.dt**0.5, jet.curvature
-    )
+    dw = draws.noise * step.dt**0.5
+    sampled, exact = step.ahead.gamma_gain(step.states, a, dw, jet.curvature)
     if step.paths.trend_alone:  # its Hessian has no ripples
         bound = bound + exact.abs()
     limit, effect = _MOST_CURVATURES * bound, found.even.mean(0)

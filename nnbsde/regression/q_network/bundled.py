@@ -109,22 +109,16 @@ class BundledQRegressor(QRegressor):
         )
 
         chooser = SplitNetwork(start.model, advantage, features, detail, damping)
-        value_network, losses = trained_from(
-            start, step, Targets(batch.values_under(chooser)), effort
-        )
+        targets = Targets(batch.values_under(chooser))
+        value_network, losses = trained_from(start, step, targets, effort)
         losses.curve[:0] = drafting
         return SplitNetwork(value_network, advantage, features, detail, damping), losses
 
     def restore_network(self, task: Task, start: float, state: dict[str, Any]) -> SplitNetwork:
         advantage = AdvantageNetwork(ValueModel.restored(state["layers"]), state["readout"])
         features = features_for(task.problem.controls_at(start), state["readout"], state["detail"])
-        return SplitNetwork(
-            ValueModel.restored(state["value"]),
-            advantage,
-            features,
-            state["detail"],
-            state["damping"],
-        )
+        value = ValueModel.restored(state["value"])
+        return SplitNetwork(value, advantage, features, state["detail"], state["damping"])
 
 
 def _coefficients(batch: TrainingBatch, features: ControlFeatures) -> tuple[Tensor, Tensor]:

@@ -27,9 +27,7 @@ from nnbsde.simulation.randomization import TrainingPaths
 
 # A draft's steps, as multiples of the usual number: from the user's weights, and from trained ones.
 _FIRST_DRAFT, _LATER_DRAFT = 10, 2
-_N_TRIALS = (
-    2  # controls for each state, beside its mark, that lie anywhere; as many lie near the best
-)
+_N_TRIALS = 2  # controls for each state that lie anywhere; as many lie near the best
 # A gap's error counts as a slope's, down to this distance between two controls on [-1, 1]. An
 # optimum inside the range is otherwise lost in the far larger gaps to the ends.
 _SHORTEST_DISTANCE = 0.1
@@ -145,10 +143,7 @@ def _rescaled(
     level, scale = level_and_scale(values, values, workers)
     slope = workers.mean((gaps * weights).double().square().mean()).sqrt().to(x)
     scaling["effect"] = slope.clamp_min(1e-20) / (slope / scale).clamp(*_ADVANTAGE_SIZES)
-    if (
-        "scale" not in scaling
-        or not 1 / TOLERATED_DRIFT < scaling["scale"] / scale < TOLERATED_DRIFT
-    ):
+    if not 1 / TOLERATED_DRIFT < scaling.get("scale", 0) / scale < TOLERATED_DRIFT:
         scaling |= {"level": level, "scale": scale}
     scaling["level"] = scaling["level"] + workers.mean((values - network.value(x)).median())
     scaled = (values - scaling["level"]) / scaling["scale"]

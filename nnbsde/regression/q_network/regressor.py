@@ -44,11 +44,8 @@ class TrainingBatch:
 
     def outcomes(self, x: Tensor, tried: Tensor, factor: int = 1) -> Tensor:
         """Estimates (m, n) of Q at `x` (n, d) under controls (m, n, k), which share fresh draws."""
-        step, draws, parts = (
-            self.step,
-            self.survey.draws(factor * self.n_pairs, len(x), self.stream),
-            [],
-        )
+        step, parts = self.step, []
+        draws = self.survey.draws(factor * self.n_pairs, len(x), self.stream)
         for block in tried.split(max(1, CHUNK_NUMBERS // 16 // len(x))):
             rows = x.repeat(len(block), 1), block.flatten(0, 1)
             found = step.ahead.outcomes(*rows, draws.repeated(len(block)), step.peak(*rows))

@@ -125,9 +125,8 @@ class _Survey:
         )
         alternatives = sigma.new_tensor(self._asset.band(t))[:, None].expand(2, len(sigma))
         usual = torch.full_like(sigma, self._reference.variance(t, end))
-        variances = torch.cat(
-            [usual[None], torch.cat([sigma[None], alternatives]) ** 2 * (end - t)]
-        )
+        squares = torch.cat([sigma[None], alternatives]) ** 2
+        variances = torch.cat([usual[None], squares * (end - t)])
         prices = self._reference.before_step(t, end, spots, variances) / len(spots)
         self._payoffs += (prices[1] - prices[0]).sum(0)
         self._unit_risks += (prices[3] - prices[2]).abs().sum(0)
@@ -135,10 +134,8 @@ class _Survey:
             before, after = (each[:, index].double() for each in (stride.arrival, stride.state))
             self._payoffs += self._reference.across_dividend(end, before, after)
 
-        change, span = (
-            alternatives - sigma,
-            self._terms.rates.discount(0, t) * (end - t) / len(spots),
-        )
+        change = alternatives - sigma
+        span = self._terms.rates.discount(0, t) * (end - t) / len(spots)
         margins = (-self._sign * span * change * (slope + curvature * change / 2)).clamp_min(0)
         is_alternative = change.abs() > 1e-6
         self.model_risk += float(margins.sum())
@@ -152,14 +149,14 @@ class _Survey:
             return None
         quotes, members = [self._quotes[i] for i in used], [self._members[i] for i in used]
         margins, shifts = (torch.cat(each).cpu().numpy() for each in (self._margins, self._shifts))
-        market = Listing(
+        listing = Listing(
             members,
             np.array([(quote.bid, quote.ask) for quote in quotes]).T,
             np.array([(quote.bid_size, quote.ask_size) for quote in quotes]).T,
             unit_risks[used],
         )
         held, payoffs = np.array(quantities)[members], self._payoffs.cpu().numpy()[used]
-        return Block(market, held, payoffs, margins, np.ascontiguousarray(shifts[:, used]))
+        return Block(listing, held, payoffs, margins, np.ascontiguousarray(shifts[:, used]))
 
 
 def _exposure(policy: FeedbackPolicy, terms: Terms, x: Tensor, widening: Tensor) -> dict[str, Any]:
