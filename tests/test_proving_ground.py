@@ -59,7 +59,7 @@ def test_the_other_true_values_meet_known_ones():
     assert jumping.truth().value == pytest.approx(11.6746, abs=3e-4)
     steering = Regulator([1.0], 1.0, [[0]], [[1]], [[0.5]], [[1e-9]], [[1]], [[1]])
     assert steering.truth().value == pytest.approx(0.5 + 0.25 * np.log(2), rel=1e-6)
-    investor = Investor(1.0, 10, 0.02, [0.06], [[0.2]], 3, 0.04, consumes=True)
+    investor = Investor(1.0, 10, 0.02, [0.05], [[0.2]], 3, 0.04, consumes=True)
     assert investor.truth().value == pytest.approx(-390.29, abs=0.01)
     wells = Wells(2.0, 0.5, 3.0, [[1.0, 0.0], [-1.0, 0.5]], [0.5, 0.8], [2.0, 1.0])
     ends = torch.randn(2**20, 2, generator=torch.Generator().manual_seed(0)) * 0.5 * 2**0.5

@@ -18,14 +18,18 @@ def grid_price(side, low=0.1, high=0.2, t=0.0, spot=100):
 
 @pytest.mark.parametrize("side", ["upper", "lower"])
 def test_greeks_agree_with_bumped_grid_prices(spread, side):
-    hedge, (band,) = nnbsde.hedge(spread[side]), nnbsde.risk(spread[side]).bands
-    down, price, up = (grid_price(side, spot=spot) for spot in (97, 100, 103))
-    assert hedge.cash_delta["S"] == pytest.approx(100 * (up - down) / 6, rel=0.03)
-    assert hedge.cash_gamma["S"] == pytest.approx(100 * (up - 2 * price + down) / 9, rel=0.25)
-    assert hedge.theta == pytest.approx(grid_price(side, t=1 / 365) - price, rel=0.25)
+    """Gamma changes sign near today's spot, so it is compared where it is large."""
+    for spot in (85, 115):
+        hedge = nnbsde.hedge(spread[side], 0, {"S": spot})
+        down, price, up = (grid_price(side, spot=spot * move) for move in (0.98, 1, 1.02))
+        assert hedge.cash_delta["S"] == pytest.approx((up - down) / 0.04, rel=0.015)
+        assert hedge.cash_gamma["S"] == pytest.approx((up - 2 * price + down) / 0.04, rel=0.08)
+        tomorrow = grid_price(side, t=1 / 365, spot=spot)
+        assert hedge.theta == pytest.approx(tomorrow - price, rel=0.08)
+    (band,) = nnbsde.risk(spread[side]).bands
     low = (grid_price(side, low=0.11) - grid_price(side, low=0.09)) / 2
     high = (grid_price(side, high=0.21) - grid_price(side, high=0.19)) / 2
-    assert (band.low.value, band.high.value) == pytest.approx((low, high), rel=0.1)
+    assert (band.low.value, band.high.value) == pytest.approx((low, high), rel=0.08)
 
 
 def test_each_asset_and_period_has_its_own_band():

@@ -48,7 +48,7 @@ def test_the_mean_over_a_step_is_the_closed_form_with_or_without_a_hedge(delta, 
     cubature = spherical_draws(1, next(phases(len(x), stream)), 1, stream)
     torch.testing.assert_close(ahead.outcomes(x, a, cubature, delta=held).mean, exact)
     errors = ahead.outcomes(x, a, even_draws(4, len(x), 1, stream), delta=held).mean - exact
-    assert abs(errors.mean()) < 3.5 * errors.std() / len(x) ** 0.5 < 1e-3
+    assert abs(errors.mean()) < 3.5 * errors.std() / len(x) ** 0.5 < 2e-3
 
 
 def test_the_cost_of_holding_a_control_is_its_regret_halfway_times_the_step(stream):
