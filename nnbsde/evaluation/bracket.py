@@ -210,15 +210,9 @@ def _dual_end(direction: float, convergence: Convergence, unheld: Estimate, gain
 
 
 def _policy_end(sign: float, convergence: Convergence, evidence: Evidence) -> End:
-    """What some policy is sure to earn."""
+    """What the policy is sure to earn."""
     if evidence.is_exact:
-        earned, constant = evidence.earned, evidence.constant
-        ends = [
-            End(earned.value, STANDARD_ERRORS * earned.stderr),
-            # It is taken just when it is high, so it is a second chance to miss.
-            End(constant.value, (STANDARD_ERRORS + 1) * constant.stderr),
-        ]
-        return max(ends, key=lambda end: sign * end.figure - end.margin)
+        return End(evidence.earned.value, STANDARD_ERRORS * evidence.earned.stderr)
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
     beyond = max(sign * (convergence.fine.value - evidence.earned.value), 0.0)
     flattery = convergence.to_come(-sign) + beyond

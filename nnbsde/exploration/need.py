@@ -18,6 +18,8 @@ from nnbsde.simulation.estimate import PROBE_PATHS, ROUGH_STEPS
 from nnbsde.simulation.grid import time_grid
 
 _GENEROUS = 40  # times a control's scale; in such a box a random control is mostly absurd
+_N_CONSTANTS = 16  # random controls that are held, to see whether they carry paths apart
+_EXPLOSION = 2  # times as far as a typical path goes in short steps
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _stable_steps(plan: Plan) -> int:
         return states.abs().nan_to_num(float("inf")).median(1).values.amax(0)
 
     n_steps, sound = min(ROUGH_STEPS, most), extent(most)
-    while n_steps < most and (extent(n_steps) > 2 * sound).any():
+    while n_steps < most and (extent(n_steps) > _EXPLOSION * sound).any():
         n_steps = min(2 * n_steps, most)
     return n_steps
 
@@ -83,7 +85,7 @@ def _stable_steps(plan: Plan) -> int:
 def _control_carries_paths(plan: Plan) -> bool:
     """Whether paths under different constant controls, on the same noise, move well apart."""
     stream = plan.workers.stream(Purpose.PROBE, 3, shared=True)
-    held = plan.problem.controls.sample(16, stream, 0.5, plan.settings.mark_correlation)
+    held = plan.problem.controls.sample(_N_CONSTANTS, stream, 0.5, plan.settings.mark_correlation)
     ends = race(plan, held, time_grid(plan.problem, ROUGH_STEPS, grading=1)).states[-1].double()
     means = ends.mean(1)
     return bool((means.amax(0) - means.amin(0) > ends.std(1).mean(0)).any())

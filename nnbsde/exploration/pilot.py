@@ -18,7 +18,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.heads.selection import better_climber, probe_dates
 from nnbsde.problem.base import defines
 from nnbsde.problem.plan import Plan
-from nnbsde.regression.backward import Learned, backward_pass
+from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.streams import Purpose
@@ -82,31 +82,23 @@ def constant_round(plan: Plan, guess: FirstGuess, n_steps: int) -> Round:
 
 
 def pilot_round(
-    plan: Plan, regressor: Regressor, guide: Guide | None, n_steps: int, finer: int, number: int
+    plan: Plan, regressor: Regressor, guide: Guide | None, n_steps: int, number: int
 ) -> Round:
-    """The round so numbered, with `finer` times `n_steps` steps."""
+    """The round so numbered, which has random streams of its own."""
+    own_streams = replace(plan, workers=replace(plan.workers, round=number))
+    cuts = substeps(plan.problem, min(_TRIAL_SUBSTEPS, plan.settings.n_substeps))
     try:
-        own_streams = replace(plan, workers=replace(plan.workers, round=number))
-        paths = training_paths(own_streams, finer * n_steps, guide)
+        paths = training_paths(own_streams, n_steps, guide)
         policy = FeedbackPolicy(backward_pass(replace(plan, monitor=Monitor()), regressor, paths))
-        return _tried(plan, policy, paths, finer)
+        found, used = _trial(
+            plan, policy, policy_pass(policy, plan.settings, plan.size.noise), cuts
+        )
     except NumericalError as error:
         require_shared(plan, error)
         return FAILED
-
-
-def _tried(plan: Plan, policy: FeedbackPolicy, paths: TrainingPaths, finer: int) -> Round:
-    cuts = substeps(plan.problem, min(_TRIAL_SUBSTEPS, plan.settings.n_substeps))
-    forward = policy_pass(policy, plan.settings, plan.size.noise)
-    found, used = _trial(plan, policy, forward, max(cuts // finer, 1))  # as many dates in all
-    if (before := paths.steering) is None:
-        return replace(found, guide=Guide(policy))
-    region, climber = region_around(plan, used, before), _climber(policy, paths)
-    if not found.pressed:  # a wider region then changes only the tails, which a fit should see
-        task = replace(policy.task, trust_region=region)
-        fits = [policy.regressor.restore(task, fit.state()) for fit in policy.fits]
-        policy = FeedbackPolicy(Learned(task, policy.regressor, policy.times, fits))
-    steering = replace(before, trust_region=region, climber=climber, is_open_loop=False)
+    if steering := paths.steering:
+        region, climber = region_around(plan, used, steering), _climber(policy, paths)
+        steering = replace(steering, trust_region=region, climber=climber, is_open_loop=False)
     return replace(found, guide=Guide(policy, steering))
 
 

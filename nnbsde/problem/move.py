@@ -18,7 +18,6 @@ from nnbsde.problem.base import (
     state_name,
 )
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.coefficients import drift
 from nnbsde.problem.structure import structure_of
 
 Check = Callable[[Tensor, str, float], Tensor]
@@ -52,27 +51,6 @@ def advance(
     with _naming_negatives(problem, x):
         arrival = check(problem.transition(start, x, a, end - start, dw), source, start)
     return settle(problem, start, end, x, a, arrival, check)
-
-
-def advance_by_heun(
-    problem: ControlProblem,
-    start: float,
-    end: float,
-    x: Tensor,
-    a: Tensor,
-    dw: Tensor,
-    check: Check,
-) -> Move:
-    """Like `advance`, but an Euler step takes the mean of the drift at both of its ends."""
-    if defines(problem, "transition"):
-        return advance(problem, start, end, x, a, dw, check)
-    dt, middle = end - start, (start + end) / 2
-    with _naming_negatives(problem, x):
-        rate = drift(problem, middle, x, a)
-        euler = x + rate * dt + structure_of(problem).shock(middle, x, a, dw)
-        check(euler, "drift or diffusion", start)
-    correction = (drift(problem, middle, euler, a) - rate).nan_to_num(0, 0, 0) * (dt / 2)
-    return settle(problem, start, end, x, a, euler + correction, check)
 
 
 def settle(

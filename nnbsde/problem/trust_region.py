@@ -1,7 +1,7 @@
 """The part of the controls in which the solver looks."""
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -42,8 +42,3 @@ class TrustRegion(WholeSet):
     def holds_back(self, box: ControlSet, a: Tensor) -> Tensor:
         at_low = (a <= self.low) & (self.low > box.low.to(a))
         return at_low | (a >= self.high) & (self.high < box.high.to(a))
-
-    def halved(self) -> "TrustRegion":
-        """Half as wide, around the usual controls."""
-        least, most = self.usual.aminmax(dim=0)
-        return replace(self, low=(self.low + least) / 2, high=(self.high + most) / 2)

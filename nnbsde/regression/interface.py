@@ -18,7 +18,7 @@ from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.move import advance, advance_by_heun, simulated_z, terminal_reward
+from nnbsde.problem.move import simulated_z, terminal_reward
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping
@@ -185,9 +185,7 @@ class Step:
 
     @cached_property
     def ahead(self) -> OneStep:
-        # Where the control steers, a first-order error of the drift would pass into the control.
-        take = advance_by_heun if self.task.is_steered else advance
-        return OneStep(self.task.problem, self.start, self.end, self.next_value, take)
+        return OneStep(self.task.problem, self.start, self.end, self.next_value)
 
     def outcome(self, x: Tensor, dw: Tensor) -> Tensor:
         """The reward plus the next value (m,), from states (m, d) under the leading marks."""

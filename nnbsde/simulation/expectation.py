@@ -16,7 +16,7 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.move import Advance, Check, Move, advance, settle
+from nnbsde.problem.move import Check, Move, advance, settle
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
@@ -47,7 +47,6 @@ class OneStep:
     start: float
     end: float
     value: Callable[[Tensor], Tensor]
-    take: Advance = advance
     check: Check = require_finite
 
     @property
@@ -56,7 +55,7 @@ class OneStep:
 
     def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None = None) -> Move:
         """From `x` (n, d) under `a` (n, k) and `dw` (n, q). The rows are copies of the peak's."""
-        move = self.take(self.problem, self.start, self.end, x, a, dw, self.check)
+        move = advance(self.problem, self.start, self.end, x, a, dw, self.check)
         return stopping_on(peak, move, dw, self.dt)
 
     def outcome(

@@ -25,9 +25,6 @@ from nnbsde.simulation.perturbation import Perturbation
 from nnbsde.simulation.rollout import Decision, Rollout
 
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
-# Of the range that is reached, for steered paths. A state that only falls would otherwise start at
-# the edge of its fit, where derivatives are poor.
-_OVERHANG = 0.25
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -175,7 +172,7 @@ class TrainingPaths:
             if is_simulator(self.problem):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
             else:
-                scattered = _within(undispersed.region, x, noise, _OVERHANG * bool(self.steering))
+                scattered = _within(undispersed.region, x, noise)
         held = self.controls_at(0.0).sample(len(x), stream, 0.0, 0.0)
         alive = self.problem.survival(0.0, scattered, held, self.times[1], scattered) > 0
         return _respawn(scattered, alive, stream)
@@ -269,12 +266,11 @@ def _moments(x: Tensor) -> Tensor:
     return torch.stack([x.double().mean(0), x.double().square().mean(0)])
 
 
-def _within(reached: Region, x: Tensor, noise: Tensor, overhang: float) -> Tensor:
-    """`x` scattered, but only this share beyond where the dynamics go, which is known safe."""
+def _within(reached: Region, x: Tensor, noise: Tensor) -> Tensor:
+    """`x` scattered, but only as far as the dynamics go, which is known safe."""
     scale = torch.where(reached.positive, reached.spread.clamp_max(2), reached.spread)
     scattered = torch.where(reached.positive, x * (noise * scale).exp(), x + noise * scale)
-    low, high = reached.low.amin(0), reached.high.amax(0)
-    return scattered.clamp(low - overhang * (high - low), high + overhang * (high - low))
+    return scattered.clamp(reached.low.amin(0), reached.high.amax(0))
 
 
 def _respawn(x: Tensor, alive: Tensor, stream: Stream) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -171,7 +172,8 @@ def test_an_optimum_on_a_bound_is_information():
 
 def test_a_policy_that_presses_on_its_trust_region_gets_no_bracket(monkeypatch):
     def cramped(plan, used, before):
-        return before.trust_region.halved().halved().halved().halved().halved()
+        region = before.trust_region
+        return replace(region, low=region.steady - 0.01, high=region.steady + 0.01)
 
     monkeypatch.setattr("nnbsde.exploration.pilot.region_around", cramped)
     result = tiny(Steering(), bracket=True).result

@@ -19,6 +19,8 @@ _NEARLY_LINEAR, _NEARLY_CURVED = 0.1, 0.003
 # Of the values' own scale, for what a quadratic leaves. On a finer scale the MLP would fit the
 # targets' noise, and put ripples into the Hessian.
 _LEAST_SCALE = 0.1
+_TINY_SCALE = 1e-4  # of the nearest value, so that sinh is an exponential for earlier dates too
+_MOST_NARROWING = 100  # of the scale for a small price, whose size was only guessed
 
 
 def linear_trend(x: Tensor, values: Tensor, workers: Workers) -> Tensor | None:
@@ -52,9 +54,9 @@ def fit_trend(
         return
     if not transform.is_exponential or transform.level != 0:
         transform.level.copy_(asymptote(states.u, values, workers)[0])
-    if not transform.is_exponential:  # so tiny that sinh is an exponential for earlier values too
+    if not transform.is_exponential:
         nearest = workers.reduce((values - transform.level).abs().min(), "min")
-        transform.scale.copy_(1e-4 * nearest.clamp_min(1e-30))
+        transform.scale.copy_(_TINY_SCALE * nearest.clamp_min(1e-30))
         transform.is_exponential = x.new_ones((), dtype=torch.bool)
     missed = model.wanted_output(states, values) - model.output(states)
     slopes, height, _ = planes(states.u, missed[None], workers)
@@ -63,16 +65,12 @@ def fit_trend(
 
 def calibrate(
     model: ValueModel, x: Tensor, values: Tensor, workers: Workers, largest_scale: float
-) -> bool:
-    """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted.
-
-    Returns whether the model needs more training than usual: if the scale jumped, or if it is
-    held down to `largest_scale`, which sharpens every kink.
-    """
+) -> None:
+    """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted."""
     mlp, trend, transform = model.mlp, model.trend, model.transform
     if transform.is_exponential:
         fit_trend(TrendKind.EXPONENTIAL, model, x, values, workers)
-        return False
+        return
     if trend.linear is not None and mlp.is_trained:
         slopes, height, _ = planes(x.T, (values - model(x))[None], workers, ridge=1e-6)
         transform.level += height[0].to(x)
@@ -82,14 +80,14 @@ def calibrate(
     level, scale = level_and_scale(values - trend(model.scaled(x)), values, workers)
     if trend.quadratic is not None:
         scale = scale.clamp_min(_LEAST_SCALE * level_and_scale(values, values, workers)[1])
-    if is_narrowed := bool(scale > largest_scale) and trend.linear is None:
+    if scale > largest_scale and trend.linear is None:
         # Beyond its scale sinh makes errors relative, so small values get small errors.
-        level, scale = torch.zeros_like(level), (scale / 100).clamp_min(largest_scale)
+        level, scale = torch.zeros_like(level), (scale / _MOST_NARROWING).clamp_min(largest_scale)
     ratio = transform.scale / scale
-    scale_jumped = not 1 / TOLERATED_DRIFT < ratio < TOLERATED_DRIFT
+    scale_holds = 1 / TOLERATED_DRIFT < ratio < TOLERATED_DRIFT
     level_holds = (level - transform.level).abs() < scale / TOLERATED_DRIFT
-    if mlp.is_trained and level_holds and not scale_jumped:
-        return is_narrowed
+    if mlp.is_trained and level_holds and scale_holds:
+        return
     # Keep the function as it was, as far as sinh is linear: out to an argument of about 1.
     for weights in (mlp.readout, mlp.bypass):
         weights.mul_(ratio.clamp_max(TOLERATED_DRIFT**2))
@@ -97,7 +95,6 @@ def calibrate(
         mlp.bypass[-1] += ((transform.level - level) / scale).clamp(-1, 1)
     transform.level.copy_(level)
     transform.scale.copy_(scale)
-    return scale_jumped or is_narrowed
 
 
 def level_and_scale(detrended: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:

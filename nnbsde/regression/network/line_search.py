@@ -21,6 +21,7 @@ _MISFIT, _HALVINGS = 1e-3, 7
 # Of the range of the next date's states. Further beyond it the fit's values are guesses, and a
 # search would find the most flattering one.
 _BEYOND = 0.25
+_FEW_NOISES = 3  # with no more, checking all paths takes little longer than checking a few
 
 
 def checked_control(step: Step, preferred: Tensor) -> Tensor:
@@ -28,7 +29,7 @@ def checked_control(step: Step, preferred: Tensor) -> Tensor:
     x, marks, few = step.states, step.marks, slice(PROBE_PATHS // 2)
     if step.paths.n_noises > MOST_CUBATURE_NOISES:
         return preferred
-    if step.paths.trend_alone and step.paths.n_noises > 3:
+    if step.paths.trend_alone and step.paths.n_noises > _FEW_NOISES:
         # A trend has no ripples, so a few paths show whether its step overshoots.
         found = _best_on_line(step, x[few], preferred[few], marks[few])
         checked, plain = (_worth(step, x[few], a) for a in (found, preferred[few]))

@@ -9,7 +9,7 @@ from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import jump_ahead, on_steep_layer
-from nnbsde.regression.network.training import PATIENT, Effort, has_many_events
+from nnbsde.regression.network.training import Effort, has_many_events
 from nnbsde.runtime.settings import Settings
 
 # Within this many steps of a payoff or an event, the value's curvature changes so much in one
@@ -46,11 +46,6 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
 
     is_pooled = later is not None and isinstance(later.encoder, Pooling)
     usual, more = Effort(settings.iterations, 1), Effort(_MORE_ITERATIONS * settings.iterations, 2)
-    # Between events a jump must be smoothed away in few dates. Units that stay sharp would ripple
-    # the Hessian, so with under half of the dates they get more decay, and time to give way.
-    haste = settings.n_steps / step.steps_in_stretch
-    if jump and haste > 2 and not (is_one_of_many or is_pooled):
-        usual = more = Effort(more.max_iterations, PATIENT, min(haste, 4))
     is_hard = not is_one_of_many if near_kink else bool(steep)
 
     roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH

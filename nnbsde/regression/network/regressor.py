@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from torch import Tensor
+
 from nnbsde.diagnostics import Diagnostic, Doubt
 from nnbsde.heads.selection import hamiltonian_head
 from nnbsde.problem.check import Dimensions
@@ -17,10 +19,10 @@ from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.fit import NetworkFit
-from nnbsde.regression.network.new_model import best_start, kept_up, trend_alone
+from nnbsde.regression.network.new_model import best_start, trend_alone
 from nnbsde.regression.network.recipe import recipe_for
 from nnbsde.regression.network.targets import improved_targets, plain_targets
-from nnbsde.regression.network.training import PATIENT, Effort, Targets, Trained, trained_from
+from nnbsde.regression.network.training import PATIENT, Effort, Trained, trained_from
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.draws import even_draws
@@ -57,7 +59,7 @@ class NetworkRegressor(Regressor):
         assert start
         targets = improved_targets(step, NetworkFit(step.task, *start), draws, stream)
         if kind := step.paths.trend_alone:
-            trained = trend_alone(kind, step.paths, step.states, targets.values)
+            trained = trend_alone(kind, step.paths, step.states, targets)
             return NetworkFit(step.task, *trained)
 
         if recipe.blurs and isinstance((model := start.model.copy()).encoder, Pooling):
@@ -67,16 +69,12 @@ class NetworkRegressor(Regressor):
             model.encoder.blur(model.scaling, variance)
             start = start._replace(model=model)
         trained = trained_from(start, step, targets, recipe.effort)
-        if step.task.is_steered:
-            trained = kept_up(step, trained, targets, self.settings)
         trained.losses.curve[:0] = start.losses.curve if recipe.draft else []
         return NetworkFit(step.task, *trained, recipe.is_steep, recipe.jump)
 
-    def _draft(
-        self, step: Step, later: Trained | None, targets: Targets, effort: Effort
-    ) -> Trained:
+    def _draft(self, step: Step, later: Trained | None, targets: Tensor, effort: Effort) -> Trained:
         if kind := step.paths.trend_alone:
-            return trend_alone(kind, step.paths, step.states, targets.values)
+            return trend_alone(kind, step.paths, step.states, targets)
         if later and step.time_to_kink > 0:
             return trained_from(later, step, targets, effort)
         if precedent := self.precedents.get(step.end):

@@ -4,87 +4,58 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import defines
-from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
-from nnbsde.regression.interface import Step, StepFit
+from nnbsde.regression.interface import Step
+from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.line_search import checked_control
-from nnbsde.regression.network.training import Targets
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import Draws
 from nnbsde.simulation.expectation import Outcomes
 
-# The share of a step that a path moves before its control is picked. More adds noise to the
-# targets, and less lets the Hessian's errors through.
-_LEAD = 0.3
 # Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
 # times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
 _MOST_CURVATURES = 3
 
 
-def plain_targets(step: Step, draws: Draws) -> Targets:
-    """The value of holding a plain control, for a date whose control no fit can pick yet."""
+def plain_targets(step: Step, draws: Draws) -> Tensor:
+    """The value (n,) of holding a plain control, for a date whose control no fit can pick yet."""
     x, a = step.states, step.first_control()
     found = step.ahead.outcomes(x, a, draws, step.peak(x, a))
-    return Targets(step.target(x, a, found.mean, _slope(step, found, draws)))
+    return step.target(x, a, found.mean, _slope(step, found, draws))
 
 
-def improved_targets(step: Step, fit: StepFit, draws: Draws, stream: Stream) -> Targets:
-    """The value of following the policy of a nearby `fit` for one step.
+def improved_targets(step: Step, fit: NetworkFit, draws: Draws, stream: Stream) -> Tensor:
+    """The value (n,) of following the policy of a nearby `fit` for one step.
 
     Its delta and gamma are the control variates. Every term that comes from its Hessian is bounded
     by what the outcomes show, so that the Hessian's errors cannot feed back into the next fit.
     """
     task, x, t = step.task, step.states, step.start
-    a, jet, structure = _control(step, fit, stream), fit.jet(x), structure_of(step.task.problem)
+    (a, jet), structure = fit.decide(t, x), structure_of(task.problem)
+    a = checked_control(step, a) if task.is_steered else a
     peak = step.peak(x, a)
     found = step.ahead.outcomes(x, a, draws, peak, jet.gradient)
     curvature = found.even.square().mean(0).sqrt()
     curvature += step.paths.workers.mean(curvature.mean())  # a few draws can miss a kink
-    mean, ripple, bound = _without_gamma_noise(step, a, jet, found, draws, curvature)
+    dw, limit = draws.noise * step.dt**0.5, _MOST_CURVATURES * curvature
+    sampled, exact = step.ahead.gamma_gain(x, a, dw, jet.curvature)
+    error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
+    # The least-squares share of that error: 1 for a perfect Hessian, and 0 for a useless one.
+    rows = torch.stack([error, found.even.mean(0) - exact]).double()
+    square, product = step.paths.workers.mean(rows @ rows[0])
+    mean = found.mean - float((product / square).nan_to_num(0).clamp(0, 1)) * error
     z = None
     if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
         z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)
     cost = step.ahead.holding_cost(x, a, stream.normal(1, *draws.noise[0].shape), fit.regret, peak)
-    values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, bound)
+    values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, curvature)
     if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
-        hedged = (structure.exposure(t, x, a, jet.gradient) * draws.noise).sum(2) * step.dt**0.5
+        hedged = (structure.exposure(t, x, a, jet.gradient) * dw).sum(2)
         rise = task.sign * found.even + (found.odd + hedged).abs()
         best = task.sign * found.noiseless + rise.amax(0).clamp_min(0)
         values = task.sign * torch.minimum(task.sign * values, best)
-    return Targets(values, ripple)
-
-
-def _control(step: Step, fit: StepFit, stream: Stream) -> Tensor:
-    """The controls (n, k) that `fit` prefers, whose Hessian has small errors.
-
-    Each error would flip the control over a whole patch of states and put a jump into the targets,
-    and the next fit would turn that jump into a larger error. So the control is picked a short way
-    along the path, which blurs the patches. One that steers seldom flips, but can overshoot.
-    """
-    x, t, lead = step.states, step.start, _LEAD * step.dt
-    if step.task.is_steered:
-        return checked_control(step, fit.decide(t, x)[0])
-    dw = stream.normal(len(x), step.paths.n_noises) * lead**0.5
-    return fit.decide(t, step.task.problem.transition(t, x, step.marks, lead, dw))[0]
-
-
-def _without_gamma_noise(
-    step: Step, a: Tensor, jet: Jet, found: Outcomes, draws: Draws, bound: Tensor
-) -> tuple[Tensor, float, Tensor]:
-    """The mean (n,) less the sampling error that the Hessian explains, and the ripple."""
-    dw = draws.noise * step.dt**0.5
-    sampled, exact = step.ahead.gamma_gain(step.states, a, dw, jet.curvature)
-    if step.paths.trend_alone:  # its Hessian has no ripples
-        bound = bound + exact.abs()
-    limit, effect = _MOST_CURVATURES * bound, found.even.mean(0)
-    error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
-    rows = torch.stack([error, effect - exact, error + exact, effect]).double()
-    products = step.paths.workers.mean(rows @ rows.T)  # one round trip for all four
-    # The least-squares share: 1 for a perfect Hessian, and 0 for a useless one.
-    share = float((products[0, 1] / products[0, 0]).nan_to_num(0).clamp(0, 1))
-    ripple = float((products[2, 2] / products[3, 3]).nan_to_num(1, 1))
-    return found.noiseless + effect - share * error, ripple, bound
+    return values
 
 
 def _slope(step: Step, found: Outcomes, draws: Draws) -> Tensor:

@@ -17,6 +17,7 @@ from nnbsde.simulation.estimate import CHUNK_NUMBERS
 
 PATIENT = 4  # iterations without gain that are sat out, where the weights have far to go
 _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
+_EXPONENTIAL_MARGIN = 4  # its MLP is nearly a plane, which extrapolates well
 _MANY_EVENTS = 64  # with more, as with daily fixings, nearly every date is near one
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
 # they would put ripples into the Hessian, and so into the control.
@@ -24,15 +25,6 @@ _WEIGHT_DECAY = 5e-10
 # It pulls at every date, against a change in value that shrinks with the step. So it is eased on
 # a grid finer than this, or more steps would make the fit worse.
 _STEPS_AT_FULL_DECAY = 128
-# When the targets report such ripples the decay rises steeply, by up to 2.5 ** 5, about 100 times.
-_MOST_RIPPLE, _RIPPLE_POWER = 2.5, 5
-
-
-class Targets(NamedTuple):
-    values: Tensor  # (n,)
-    # The mean square of the curvature that the later date's Hessian predicts, over that of the
-    # outcomes. Above 1, the model has ripples that the value does not.
-    ripple: float = 1.0
 
 
 class Effort(NamedTuple):
@@ -40,11 +32,6 @@ class Effort(NamedTuple):
 
     max_iterations: int
     patience: int
-    decay: float = 1.0  # times the usual weight decay
-
-
-# A jump in scale distorts the function, and any error that is left passes to all earlier dates.
-CATCHING_UP = Effort(max_iterations=16, patience=2)
 
 
 class Trained(NamedTuple):
@@ -62,26 +49,21 @@ def has_many_events(step: Step) -> bool:
     return len(step.task.problem.event_times) > _MANY_EVENTS
 
 
-def trained_from(start: Trained, step: Step, targets: Targets, effort: Effort) -> Trained:
-    """A copy of `start`, trained on `targets` at the step's states."""
+def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) -> Trained:
+    """A copy of `start`, trained on `targets` (n,) at the step's states."""
     model, x, workers = start.model.copy(), step.states, step.paths.workers
-    if calibrate(model, x, targets.values, workers, step.task.largest_scale):
-        effort = Effort._make(map(max, effort, CATCHING_UP))
-    wanted = model.wanted_output(model.scaled(x), targets.values)
+    calibrate(model, x, targets, workers, step.task.largest_scale)
+    wanted = model.wanted_output(model.scaled(x), targets)
     model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))
-    decay = _WEIGHT_DECAY * effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
-    decay *= min(max(targets.ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER
+    decay = _WEIGHT_DECAY * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
     return Trained(model, train(model, x, wanted, workers, effort, start.losses.damping, decay))
 
 
 def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
     """The MLP's output may pass its targets' `extremes` (2,) by 1: a factor of e, after sinh."""
     outward = extremes.new_tensor([-1, 1])
-    if model.transform.is_exponential:  # it is nearly a plane, which extrapolates well
-        return extremes + 4 * outward
-    if step.task.is_steered:
-        # A control that steers would seek out any value better than the targets, and compound it.
-        return extremes + outward * (outward != step.task.sign)
+    if model.transform.is_exponential:
+        return extremes + _EXPONENTIAL_MARGIN * outward
     # Each of many events would feed the most extreme path its own extrapolation.
     compounds = has_many_events(step) and model.trend.linear is not None
     return (extremes.abs().max() + (not compounds)) * outward
@@ -94,7 +76,7 @@ def train(
     workers: Workers,
     effort: Effort,
     damping: float,
-    decay: float = _WEIGHT_DECAY,
+    decay: float,
 ) -> Losses:
     """Fit the MLP's output to `wanted` (n,) at `x` (n, d), in place, from this `damping` on."""
     size, chunk = training_size(len(x)), CHUNK_NUMBERS // 32

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from nnbsde.heads.objective import Objective
@@ -16,7 +15,7 @@ from nnbsde.regression.interface import Losses, Task
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.new_model import best_start
-from nnbsde.regression.network.training import PATIENT, Effort, Targets, Trained, trained_from
+from nnbsde.regression.network.training import PATIENT, Effort, Trained, trained_from
 from nnbsde.regression.q_network.advantage import AdvantageNetwork, trained_advantage
 from nnbsde.regression.q_network.control_features import (
     ControlFeatures,
@@ -87,13 +86,13 @@ class BundledQRegressor(QRegressor):
         x, size = step.states, training_size(len(step.states))
         detail = needed_detail(batch, later.detail if later else 0)
         features = features_for(step.task.problem.controls_at(step.start), x, detail)
-        typical, wanted = _coefficients(batch, features)
+        typical, wanted = batch.coefficients(x, features)
 
         start = Trained(later.value_network, batch.later.losses) if later and batch.later else None
         effort, drafting = Effort(settings.iterations, patience=1), []
         if start is None or batch.is_new_shape:
             # A draft of the value shows the advantage the kinks, and the coordinates that count.
-            start = best_start(step, start, Targets(typical), settings, may_pool=False)
+            start = best_start(step, start, typical, settings, may_pool=False)
             effort = Effort(settings.first_iterations, PATIENT)
             drafting = start.losses.curve
         starts = [start.model]
@@ -109,8 +108,7 @@ class BundledQRegressor(QRegressor):
         )
 
         chooser = SplitNetwork(start.model, advantage, features, detail, damping)
-        targets = Targets(batch.values_under(chooser))
-        value_network, losses = trained_from(start, step, targets, effort)
+        value_network, losses = trained_from(start, step, batch.values_under(chooser), effort)
         losses.curve[:0] = drafting
         return SplitNetwork(value_network, advantage, features, detail, damping), losses
 
@@ -119,20 +117,3 @@ class BundledQRegressor(QRegressor):
         features = features_for(task.problem.controls_at(start), state["readout"], state["detail"])
         value = ValueModel.restored(state["value"])
         return SplitNetwork(value, advantage, features, state["detail"], state["damping"])
-
-
-def _coefficients(batch: TrainingBatch, features: ControlFeatures) -> tuple[Tensor, Tensor]:
-    """Each state's typical outcome (n,), and the coefficients (features, n) of its advantage.
-
-    They are its least-squares fit to the outcomes of the trial controls and of its own mark.
-    """
-    x, marks = batch.step.states, batch.step.marks
-    controls = torch.cat([features.trials[:, None].expand(-1, len(x), -1), marks[None]])
-    tried, of_marks = batch.outcomes(x, controls).split([len(features.trials), 1])
-    typical, inverse = tried.median(0).values, features.interpolator()
-    coefficients = inverse @ (tried - tried.mean(0))
-    # The mark is one more row of each state's own problem, which is an update of rank one.
-    own = features(marks).T
-    reach = inverse @ (inverse.T @ own)
-    missed = of_marks[0] - tried.mean(0) - (coefficients * own).sum(0)
-    return typical, coefficients + reach * (missed / (1 + (reach * own).sum(0)))

@@ -36,7 +36,5 @@ def needed_detail(batch: TrainingBatch, detail: int) -> int:
 
 def _best(batch: TrainingBatch, x: Tensor, features: ControlFeatures) -> Tensor:
     """The controls (n, k) that these features prefer, from each state's own outcomes."""
-    task = batch.step.task
-    tried = batch.outcomes(x, features.trials[:, None].expand(-1, len(x), -1))
-    coefficients = task.sign * features.interpolator() @ (tried - tried.mean(0))
-    return task.best_controls(features.combined(x, coefficients), batch.step.start)
+    task, coefficients = batch.step.task, batch.coefficients(x, features)[1]
+    return task.best_controls(features.combined(x, task.sign * coefficients), batch.step.start)

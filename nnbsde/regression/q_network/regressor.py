@@ -16,6 +16,7 @@ from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.check import Dimensions
 from nnbsde.problem.transition_checks import require_noise_from_dw
 from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
+from nnbsde.regression.q_network.control_features import ControlFeatures
 from nnbsde.regression.q_network.fit import QFit, QNetwork, best_controls, regret
 from nnbsde.regression.q_network.misfit import Misfit, held_out_misfit, misfit_doubts
 from nnbsde.runtime.streams import Purpose, Stream
@@ -51,6 +52,11 @@ class TrainingBatch:
             found = step.ahead.outcomes(*rows, draws.repeated(len(block)), step.peak(*rows))
             parts.append(step.target(*rows, found.mean))
         return torch.cat(parts).view(len(tried), -1)
+
+    def coefficients(self, x: Tensor, features: ControlFeatures) -> tuple[Tensor, Tensor]:
+        """Each state's typical outcome (n,), and its advantage's coefficients (features, n)."""
+        tried = self.outcomes(x, features.trials[:, None].expand(-1, len(x), -1))
+        return tried.median(0).values, features.interpolator() @ (tried - tried.mean(0))
 
     def values_under(self, network: QNetwork) -> Tensor:
         """The value (n,) of following the network's advantage for one step, on fresh noise."""
