@@ -57,10 +57,10 @@ def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
 
 
 def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it():
-    stiff = variant(drift=lambda s, t, x, a: a - 30 * x)
+    stiff = variant(drift=lambda s, t, x, a: a - 20 * x)
     with pytest.raises(nnbsde.NumericalError, match=r"step [1-5] of 6.*diverged.*n_steps=24"):
         tiny(stiff)
-    assert tiny(stiff, n_steps=24).result.value == pytest.approx(0.25 / 60, rel=0.1)
+    assert tiny(stiff, n_steps=24).result.value == pytest.approx(0.25 / 40, rel=0.1)
 
 
 def test_zero_volatility():

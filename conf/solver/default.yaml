@@ -20,7 +20,7 @@ basis: null # null trains the network; a name runs the paper's plain scheme on t
 sigmoid_height: null # the cap of a sigmoid basis
 width: 12 # of the network's two layers; each further input adds 2, up to 12 more
 n_pairs: 4 # draws of the noise, each used with both signs, that one target averages
-first_iterations: 100 # most Gauss-Newton iterations next to an event
+first_iterations: 100 # most Gauss-Newton iterations next to an event; the network's first fit may take twice as many
 iterations: 2 # most at the other dates
 head: auto # or enumeration, separable, quadratic, lattice, sweep, search, newton
 

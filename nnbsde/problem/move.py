@@ -18,6 +18,7 @@ from nnbsde.problem.base import (
     state_name,
 )
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.coefficients import drift
 from nnbsde.problem.structure import structure_of
 
 Check = Callable[[Tensor, str, float], Tensor]
@@ -51,6 +52,18 @@ def advance(
     with _naming_negatives(problem, x):
         arrival = check(problem.transition(start, x, a, end - start, dw), source, start)
     return settle(problem, start, end, x, a, arrival, check)
+
+
+def heun_step(
+    problem: ControlProblem, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, check: Check
+) -> Tensor:
+    """The arrival (n, d) of an Euler step, corrected by the drift where it ends."""
+    middle = t + dt / 2
+    with _naming_negatives(problem, x):
+        rate = drift(problem, middle, x, a)
+        euler = x + rate * dt + structure_of(problem).shock(middle, x, a, dw)
+        check(euler, "drift or diffusion", t)
+    return euler + (drift(problem, middle, euler, a) - rate).nan_to_num(0, 0, 0) * (dt / 2)
 
 
 def settle(

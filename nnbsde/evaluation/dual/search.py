@@ -16,9 +16,12 @@ from torch import Tensor
 from nnbsde.evaluation.dual.reference import Reference
 from nnbsde.evaluation.dual.residual import DualStep
 from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.base import positive_mask
+from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.peaks import Peak
 from nnbsde.runtime.streams import Stream
+from nnbsde.simulation.expectation import OneStep
 from nnbsde.simulation.rollout import weighted
 
 # Three members' prices are these shares of the slope of the residuals still to come. That slope
@@ -32,6 +35,7 @@ _RANDOM_TRIALS = 192
 # policy's path. Two real policies on the same noise seldom part further. With many controls,
 # foresight alone could go ten times as far, and collect the fit's errors where no policy ever is.
 _REACH = 1.5
+_FAR_DRAW, _MOST_FALL = 4, 0.75  # under that many standard deviations, a state may lose this share
 _NEAREST = 1e-3  # the least share of the way from the policy's control to another that is tried
 
 
@@ -172,13 +176,28 @@ class InformationRelaxation:
         here, slope = _with_slope(worth, a)
         uphill = torch.where(slope > 0, controls.high.to(a), controls.low.to(a))
         uphill = torch.where(slope == 0, controls.sample(len(a), stream, 1.0, 0.0), uphill)
-        probed = some_share()
+        uphill, probed = self._short_of_zero(step.ahead, x, a, uphill), some_share()
         change = worth(controls.project(torch.lerp(a, uphill, probed))) - here
         rise = (slope * (uphill - a)).sum(1, True)
         tried = [torch.lerp(a, uphill, _top_of_parabola(rise, probed, change[:, None]))]
         for _ in range(n_random):
-            tried.append(torch.lerp(a, controls.sample(len(a), stream, 0.5, 0.0), some_share()))
+            far = self._short_of_zero(step.ahead, x, a, controls.sample(len(a), stream, 0.5, 0.0))
+            tried.append(torch.lerp(a, far, some_share()))
         return [controls.project(each) for each in tried]
+
+    def _short_of_zero(self, step: OneStep, x: Tensor, a: Tensor, far: Tensor) -> Tensor:
+        """`far` (m, k), drawn towards `a` where one step could wipe out a positive state."""
+        problem, t = step.problem, step.start
+        if not self.policy.task.is_steered or not (positive := positive_mask(problem, x)).any():
+            return far
+
+        def fall(a: Tensor) -> Tensor:
+            noise = diffusion(problem, t, x, a).reshape(*x.shape, -1).norm(dim=2)
+            return _FAR_DRAW * noise * step.dt**0.5 - drift(problem, t, x, a) * step.dt
+
+        room, added = (_MOST_FALL * x - (usual := fall(a))).clamp_min(0), fall(far) - usual
+        shares = torch.where(positive & (added > room), room / added, 1.0)
+        return torch.lerp(a, far, shares.amin(1, True))
 
 
 def _possible(amounts: Tensor) -> Tensor:

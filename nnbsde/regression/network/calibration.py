@@ -65,12 +65,16 @@ def fit_trend(
 
 def calibrate(
     model: ValueModel, x: Tensor, values: Tensor, workers: Workers, largest_scale: float
-) -> None:
-    """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted."""
+) -> bool:
+    """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted.
+
+    Returns whether the model needs more training than usual: if the scale jumped, or if it is
+    held down to `largest_scale`, which sharpens every kink.
+    """
     mlp, trend, transform = model.mlp, model.trend, model.transform
     if transform.is_exponential:
         fit_trend(TrendKind.EXPONENTIAL, model, x, values, workers)
-        return
+        return False
     if trend.linear is not None and mlp.is_trained:
         slopes, height, _ = planes(x.T, (values - model(x))[None], workers, ridge=1e-6)
         transform.level += height[0].to(x)
@@ -80,14 +84,14 @@ def calibrate(
     level, scale = level_and_scale(values - trend(model.scaled(x)), values, workers)
     if trend.quadratic is not None:
         scale = scale.clamp_min(_LEAST_SCALE * level_and_scale(values, values, workers)[1])
-    if scale > largest_scale and trend.linear is None:
+    if is_narrowed := bool(scale > largest_scale) and trend.linear is None:
         # Beyond its scale sinh makes errors relative, so small values get small errors.
         level, scale = torch.zeros_like(level), (scale / _MOST_NARROWING).clamp_min(largest_scale)
     ratio = transform.scale / scale
     scale_holds = 1 / TOLERATED_DRIFT < ratio < TOLERATED_DRIFT
     level_holds = (level - transform.level).abs() < scale / TOLERATED_DRIFT
     if mlp.is_trained and level_holds and scale_holds:
-        return
+        return is_narrowed
     # Keep the function as it was, as far as sinh is linear: out to an argument of about 1.
     for weights in (mlp.readout, mlp.bypass):
         weights.mul_(ratio.clamp_max(TOLERATED_DRIFT**2))
@@ -95,6 +99,7 @@ def calibrate(
         mlp.bypass[-1] += ((transform.level - level) / scale).clamp(-1, 1)
     transform.level.copy_(level)
     transform.scale.copy_(scale)
+    return is_narrowed or not scale_holds
 
 
 def level_and_scale(detrended: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:

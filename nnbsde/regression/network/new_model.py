@@ -1,5 +1,7 @@
 """Models with new weights, and which one to go on from where the value takes a new shape."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -49,7 +51,9 @@ def best_start(
     """Train any `later` date's model, or else a new one, and larger ones while that goes badly."""
     n_states, n_events = step.states.shape[1], len(step.task.problem.event_times)
     if later is None or not later.model.mlp.is_trained:
-        fit = _from_random(step, sizes.first_rank(n_states), targets, settings)
+        # Every date inherits its units, and one that is cut short can widen the bracket by a third.
+        longer = replace(settings, first_iterations=2 * settings.first_iterations)
+        fit = _from_random(step, sizes.first_rank(n_states), targets, longer)
     else:
         fit = trained_from(later, step, targets, Effort(settings.first_iterations, PATIENT))
         if n_events > _MOST_EVENTS_WITH_SECOND_TRIES:
@@ -87,7 +91,9 @@ def trend_alone(kind: TrendKind, paths: TrainingPaths, x: Tensor, values: Tensor
 
 def _untrained(step: Step, encoder: Encoder, n_inputs: int, width: int) -> ValueModel:
     stream = step.paths.workers.stream(Purpose.WEIGHTS, step.index, shared=True)
-    return ValueModel.untrained(step.paths.region, encoder, MLP.random(n_inputs, width, stream))
+    # Steered paths may be a narrow bundle that travels far, so one date's states set the scale.
+    region = step.paths.region_of(step.states) if step.task.is_steered else step.paths.region
+    return ValueModel.untrained(region, encoder, MLP.random(n_inputs, width, stream))
 
 
 def _cold(model: ValueModel) -> Trained:

@@ -9,7 +9,7 @@ from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import jump_ahead, on_steep_layer
-from nnbsde.regression.network.training import Effort, has_many_events
+from nnbsde.regression.network.training import PATIENT, Effort, has_many_events
 from nnbsde.runtime.settings import Settings
 
 # Within this many steps of a payoff or an event, the value's curvature changes so much in one
@@ -46,6 +46,11 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
 
     is_pooled = later is not None and isinstance(later.encoder, Pooling)
     usual, more = Effort(settings.iterations, 1), Effort(_MORE_ITERATIONS * settings.iterations, 2)
+    # Between events a jump must be smoothed away in a fraction of the usual dates. Units that stay
+    # sharp would ripple the Hessian, so they get that much more decay, and time to give way.
+    shortage = min(settings.n_steps / step.steps_in_stretch, _MORE_ITERATIONS)
+    if jump and shortage > 2 and not (is_one_of_many or is_pooled):
+        usual = more = Effort(more.max_iterations, PATIENT, shortage)
     is_hard = not is_one_of_many if near_kink else bool(steep)
 
     roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
@@ -53,10 +58,6 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
     n_pairs = sizes.pair_count(settings, step.paths.n_noises, roughness)
     if step.task.is_steered:  # the bounds on its Hessian's terms would bias a mean of fewer
         n_pairs = max(n_pairs, settings.n_pairs)
-    if later and is_pooled:
-        length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
-        n_weights = sum(each.numel() for each in later.weights)
-        n_pairs = max(n_pairs, sizes.pooled_pair_count(settings, n_weights, length))
 
     draft, blurs = more if near_kink else None, is_pooled and not (near_kink or steep)
     recipe = Recipe(step, n_pairs, draft, more if is_hard else usual, jump, bool(steep), blurs)

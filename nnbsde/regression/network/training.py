@@ -32,6 +32,11 @@ class Effort(NamedTuple):
 
     max_iterations: int
     patience: int
+    decay: float = 1.0  # times the usual weight decay
+
+
+# A jump in scale distorts the function, and any error that is left passes to all earlier dates.
+_AFTER_RESCALING = Effort(max_iterations=16, patience=2)
 
 
 class Trained(NamedTuple):
@@ -52,10 +57,11 @@ def has_many_events(step: Step) -> bool:
 def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` (n,) at the step's states."""
     model, x, workers = start.model.copy(), step.states, step.paths.workers
-    calibrate(model, x, targets, workers, step.task.largest_scale)
+    if calibrate(model, x, targets, workers, step.task.largest_scale):
+        effort = Effort._make(map(max, effort, _AFTER_RESCALING))
     wanted = model.wanted_output(model.scaled(x), targets)
     model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))
-    decay = _WEIGHT_DECAY * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
+    decay = _WEIGHT_DECAY * effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
     return Trained(model, train(model, x, wanted, workers, effort, start.losses.damping, decay))
 
 
