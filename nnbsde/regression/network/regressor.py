@@ -57,7 +57,7 @@ class NetworkRegressor(Regressor):
         if recipe.draft:
             start = self._draft(step, start, plain_targets(step, draws), recipe.draft)
         assert start
-        targets = improved_targets(step, NetworkFit(step.task, *start), draws, stream)
+        targets, ripple = improved_targets(step, NetworkFit(step.task, *start), draws, stream)
         if kind := step.paths.trend_alone:
             trained = trend_alone(kind, step.paths, step.states, targets)
             return NetworkFit(step.task, *trained)
@@ -68,7 +68,7 @@ class NetworkRegressor(Regressor):
             variance = _LEAST_DIFFUSION * workers.mean((moved - step.states).var(0))
             model.encoder.blur(model.scaling, variance)
             start = start._replace(model=model)
-        trained = trained_from(start, step, targets, recipe.effort)
+        trained = trained_from(start, step, targets, recipe.effort.against(ripple))
         trained.losses.curve[:0] = start.losses.curve if recipe.draft else []
         return NetworkFit(step.task, *trained, recipe.is_steep, recipe.jump)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import defines
+from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step
 from nnbsde.regression.network.fit import NetworkFit
@@ -24,11 +25,14 @@ def plain_targets(step: Step, draws: Draws) -> Tensor:
     return step.target(x, a, found.mean, _slope(step, found, draws))
 
 
-def improved_targets(step: Step, fit: NetworkFit, draws: Draws, stream: Stream) -> Tensor:
-    """The value (n,) of following the policy of a nearby `fit` for one step.
+def improved_targets(
+    step: Step, fit: NetworkFit, draws: Draws, stream: Stream
+) -> tuple[Tensor, float]:
+    """The value (n,) of following the policy of a nearby `fit` for one step, and its *ripple*.
 
     Its delta and gamma are the control variates. Every term that comes from its Hessian is bounded
     by what the outcomes show, so that the Hessian's errors cannot feed back into the next fit.
+    The ripple is the mean square of the curvature that it predicts, over that of the outcomes.
     """
     task, x, t = step.task, step.states, step.start
     (a, jet), structure = fit.decide(t, x), structure_of(task.problem)
@@ -37,13 +41,7 @@ def improved_targets(step: Step, fit: NetworkFit, draws: Draws, stream: Stream) 
     found = step.ahead.outcomes(x, a, draws, peak, jet.gradient)
     curvature = found.even.square().mean(0).sqrt()
     curvature += step.paths.workers.mean(curvature.mean())  # a few draws can miss a kink
-    dw, limit = draws.noise * step.dt**0.5, _MOST_CURVATURES * curvature
-    sampled, exact = step.ahead.gamma_gain(x, a, dw, jet.curvature)
-    error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
-    # The least-squares share of that error: 1 for a perfect Hessian, and 0 for a useless one.
-    rows = torch.stack([error, found.even.mean(0) - exact]).double()
-    square, product = step.paths.workers.mean(rows @ rows[0])
-    mean = found.mean - float((product / square).nan_to_num(0).clamp(0, 1)) * error
+    mean, ripple = _without_gamma_noise(step, a, jet, found, draws, _MOST_CURVATURES * curvature)
     z = None
     if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
         z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)
@@ -51,11 +49,25 @@ def improved_targets(step: Step, fit: NetworkFit, draws: Draws, stream: Stream) 
     values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, curvature)
     if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
-        hedged = (structure.exposure(t, x, a, jet.gradient) * dw).sum(2)
+        hedged = (structure.exposure(t, x, a, jet.gradient) * draws.noise).sum(2) * step.dt**0.5
         rise = task.sign * found.even + (found.odd + hedged).abs()
         best = task.sign * found.noiseless + rise.amax(0).clamp_min(0)
         values = task.sign * torch.minimum(task.sign * values, best)
-    return values
+    return values, ripple
+
+
+def _without_gamma_noise(
+    step: Step, a: Tensor, jet: Jet, found: Outcomes, draws: Draws, limit: Tensor
+) -> tuple[Tensor, float]:
+    """The mean (n,) less the sampling error that the Hessian explains, and the ripple."""
+    dw, effect = draws.noise * step.dt**0.5, found.even.mean(0)
+    sampled, exact = step.ahead.gamma_gain(step.states, a, dw, jet.curvature)
+    error, exact = (sampled - exact).clamp(-limit, limit), exact.clamp(-limit, limit)
+    rows = torch.stack([error, effect - exact, error + exact, effect]).double()
+    products = step.paths.workers.mean(rows @ rows.T)  # one round trip for all four
+    # The least-squares share: 1 for a perfect Hessian, and 0 for a useless one.
+    share = float((products[0, 1] / products[0, 0]).nan_to_num(0).clamp(0, 1))
+    return found.mean - share * error, float((products[2, 2] / products[3, 3]).nan_to_num(1, 1))
 
 
 def _slope(step: Step, found: Outcomes, draws: Draws) -> Tensor:

@@ -25,6 +25,7 @@ _WEIGHT_DECAY = 5e-10
 # It pulls at every date, against a change in value that shrinks with the step. So it is eased on
 # a grid finer than this, or more steps would make the fit worse.
 _STEPS_AT_FULL_DECAY = 128
+_MOST_RIPPLE, _RIPPLE_POWER = 2.5, 5  # so ripples raise it steeply, by up to about 100 times
 
 
 class Effort(NamedTuple):
@@ -33,6 +34,10 @@ class Effort(NamedTuple):
     max_iterations: int
     patience: int
     decay: float = 1.0  # times the usual weight decay
+
+    def against(self, ripple: float) -> "Effort":
+        """With more decay if a fit has had more curvature than the value, a `ripple` above 1."""
+        return self._replace(decay=self.decay * min(max(ripple, 1), _MOST_RIPPLE) ** _RIPPLE_POWER)
 
 
 # A jump in scale distorts the function, and any error that is left passes to all earlier dates.
