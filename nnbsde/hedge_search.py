@@ -87,7 +87,7 @@ class _Search:
     ) -> SolutionRecord:
         problem = self._instruments.holding(self._job.side, quantities)
         job = replace(self._job, problem=problem, **changes).with_settings(settings)
-        self.records.append(self._solve(job.within(name)))
+        self.records.append(self._solve(job.within(name, is_derived=bool(self.records))))
         return self.records[-1]
 
     def model(self, policy: FeedbackPolicy) -> LocalModel:

@@ -14,11 +14,13 @@ from nnbsde.storage.solution_file import SolutionRecord, Trained
 class Job(Plan):
     regressor: Regressor
     checkpoint: Path | None = None  # the folder for its finished steps
+    is_derived: bool = False  # from earlier solves, whose digits another release may not repeat
     trained: Trained | None = None  # a policy to price, in place of learning one
 
-    def within(self, name: str) -> "Job":
+    def within(self, name: str, is_derived: bool = False) -> "Job":
         """The job as one of several, with a checkpoint of its own."""
-        return replace(self, checkpoint=self.checkpoint and self.checkpoint / name)
+        folder = self.checkpoint and self.checkpoint / name
+        return replace(self, checkpoint=folder, is_derived=self.is_derived or is_derived)
 
     def with_settings(self, settings: Settings) -> "Job":
         """Refuses settings for which there is too little memory."""

@@ -36,8 +36,8 @@ def to_tolerance(solve: Solver, job: Job) -> SolutionRecord:
         monitor.round_ended(len(rounds), width, f"refining {parts} with {remedy}")
         try:
             clock.require_time()
-            later = replace(job.within(f"round-{len(rounds) + 1}"), monitor=clock)
-            rounds.append(solve(_remedied(later, last, remedy)))
+            later = job.within(f"round-{len(rounds) + 1}", is_derived=True)
+            rounds.append(solve(_remedied(replace(later, monitor=clock), last, remedy)))
         except _OutOfTimeError:
             obstacle = Obstacle.TIME(seconds=budget)
         except (InputError, NumericalError) as error:  # such as too little memory

@@ -94,7 +94,7 @@ def solve_once(job: Job) -> SolutionRecord:
     clock = [time.perf_counter()]
     # 1. Simulate the state under a random control, near a guide if pilot solves are needed.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    journal = journals(job, job.checkpoint)
+    journal = journals(job, job.checkpoint, job.is_derived)
     trained = job.trained or Trained.on(*learn_policy(job, job.regressor, journal))
     clock.append(time.perf_counter())
 

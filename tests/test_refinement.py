@@ -46,3 +46,12 @@ def test_a_spent_budget_keeps_the_best_round_and_warns(tmp_path, capsys):
 def test_a_tolerance_that_cannot_apply_is_refused(name, options, message):
     with pytest.raises(nnbsde.InputError, match=message):
         nnbsde.solve(nnbsde.experiment(name), **options)
+
+
+def test_a_round_that_was_stored_under_other_settings_starts_anew(tmp_path):
+    tiny(call_spread(), n_paths=256, checkpoint=tmp_path / "round-2")
+    kept = (tmp_path / "round-2" / "step-00000.pt").read_bytes()
+    options = {"bracket": True, "n_dual_paths": 32, "tolerance": 0.03, "checkpoint": tmp_path}
+    assert "was reached in round" in tiny(call_spread(), **options).result.notes[0]
+    assert (tmp_path / "round-2" / "anew" / "step-00000.pt").exists()
+    assert (tmp_path / "round-2" / "step-00000.pt").read_bytes() == kept

@@ -24,14 +24,17 @@ _UNCHECKED = (
 )
 
 
-def journals(plan: Plan, folder: Path | None) -> Journals:
-    return lambda paths, name: Checkpoint(folder / name, plan, paths) if folder else None
+def journals(plan: Plan, folder: Path | None, is_derived: bool) -> Journals:
+    if folder is None:
+        return lambda paths, name: None
+    return lambda paths, name: Checkpoint(folder / name, plan, paths, is_derived)
 
 
 class Checkpoint:
     """Every process reads the folder; only the first writes to it."""
 
-    def __init__(self, folder: Path, plan: Plan, paths: TrainingPaths) -> None:
+    def __init__(self, folder: Path, plan: Plan, paths: TrainingPaths, is_derived: bool) -> None:
+        self._is_derived = is_derived
         self.folder, self.workers, self.fingerprint = folder, plan.workers, fingerprint_on(paths)
         self.identity = plan.identity() | {"problem": path_signature(paths)}
         # The first format that drew the same paths. Format 1 took the logarithm of any positive
@@ -40,15 +43,24 @@ class Checkpoint:
         self._same_paths_since = FORMAT if paths.guide else 1 if has_logarithms else 2
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
-        """The states saved so far, last date first. Refuses those of another configuration."""
+        """The states saved so far, last date first. Refuses those of another configuration.
+
+        A derived job is not the user's to set right, so it leaves such steps alone and starts anew.
+        """
         states: list[dict[str, Any]] = []
         for index in reversed(range(n_steps)):
             if not self._step(index).exists():
                 break
             states.append(read_record(self._step(index), "checkpoint", self.workers.device)["fit"])
         manifest = self.folder / _MANIFEST
-        if manifest.exists():
-            self._require_same_run(read_record(manifest, "checkpoint"))
+        try:
+            if manifest.exists():
+                self._require_same_run(read_record(manifest, "checkpoint"))
+        except InputError:
+            if not self._is_derived:
+                raise
+            self.folder /= "anew"
+            return self.open(n_steps)
         # Also a barrier: nothing is written until every process has read.
         found = int(self.workers.reduce(self.workers.tensor(len(states)), "min"))
         if self.workers.rank == 0 and not manifest.exists():

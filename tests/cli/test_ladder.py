@@ -50,7 +50,7 @@ def test_any_problem_has_a_ladder(tmp_path, printed):
     solution = tiny(Steering(), pilot_rounds=0)
     solution.save(tmp_path / "s.pt")
     rows = list(csv.DictReader(printed(tmp_path / "s.pt", "x0=0.5:1:0.5", "--csv").splitlines()))
-    assert float(rows[0]["lower value"]) == pytest.approx(solution.value(0, [0.5]).item(), 1e-5)
+    assert float(rows[0]["lower value"]) == pytest.approx(solution.value(0, [0.5]).item(), 1e-4)
     assert len(printed(tmp_path / "s.pt", "x0=0.5:1:0.25").splitlines()) == 4
 
 

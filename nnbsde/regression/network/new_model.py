@@ -142,8 +142,8 @@ def _pooled(step: Step, targets: Tensor, settings: Settings) -> Trained:
         states, first = model.scaled(x), model.mlp.first
         slopes = planes(states.u, model.wanted_output(states, targets)[None], workers)[0][0]
         pooling.index.copy_(slopes / slopes.norm().clamp_min(1e-30))
-        if temperatures:
-            pooling.slopes[:, 0] = 1
+        if temperatures:  # a high score then means a high value, whichever way its coordinate acts
+            pooling.slopes[:, 0] = 1 - 2 * (slopes < 0)
         else:  # the first iteration is then a linear regression on the hinges
             model.mlp.bypass[1] = 1
         first[:, -1] -= first[:, :-1] @ workers.mean(pooling(states)[0].mean(1))

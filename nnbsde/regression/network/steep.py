@@ -22,6 +22,9 @@ _SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few ti
 _NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
 _THIN_LAYER = 0.25  # of the paths; if more share the curvature, they show its shape as they are
 _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals were fitted worse
+# With more noises the layer has many faces, as a worst-of has one for each asset, and some may hold
+# no path at all. They are then searched for, along draws of this share of the horizon's variance.
+_FEW_NOISES, _LONG_DRAW = 2, 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
 
 
@@ -47,7 +50,11 @@ def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
     least = _STEEP_CURVATURE * min(jump, float(value_range)) or _SMALLEST_JUMP / 2 * value_range
     if not (largest > least and mean**2 < _THIN_LAYER * square):
         return None
-    moved = replace(step, pairs=(_moved(step, curvature, stream), step.marks))
+    sources = step
+    if step.paths.n_noises > _FEW_NOISES:
+        sources = replace(step, pairs=(_on_crossings(step, stream), step.marks))
+        curvature = _curvature(sources, dw)[0]
+    moved = replace(step, pairs=(_moved(step, sources.states, curvature, stream), step.marks))
     if jump:
         return moved, jump
     kept = workers.reduce(_curvature(moved, _NARROWER * dw)[0].max(), "max")
@@ -63,8 +70,27 @@ def _curvature(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:
     return ((up + down) / 2 - still).abs().double(), extremes.sum()
 
 
-def _moved(step: Step, curvature: Tensor, stream: Stream) -> Tensor:
-    """The states (n, d), with some moved near those of high `curvature` (n,).
+def _on_crossings(step: Step, stream: Stream) -> Tensor:
+    """Each state (n, d), moved along a long draw of the noise to where the value changes most."""
+    problem, x = step.task.problem, step.states
+    dw = stream.normal(len(x), step.paths.n_noises) * (_LONG_DRAW * problem.horizon) ** 0.5
+
+    def at(share: Tensor) -> Tensor:
+        return problem.transition(step.start, x, step.marks, INSTANT * step.dt, share[:, None] * dw)
+
+    near, width = x.new_zeros(len(x)), 1.0
+    first, last = (step.outcome(at(near + end), 0 * dw) for end in (0, 1))
+    while _LONG_DRAW * problem.horizon * width**2 > step.dt:
+        width /= 2
+        middle = step.outcome(at(near + width), 0 * dw)
+        is_beyond = (last - middle).abs() > (middle - first).abs()
+        near = near + width * is_beyond
+        first, last = middle.where(is_beyond, first), last.where(is_beyond, middle)
+    return at(near + width / 2)
+
+
+def _moved(step: Step, sources: Tensor, curvature: Tensor, stream: Stream) -> Tensor:
+    """The states (n, d), with some moved near `sources`, drawn by their `curvature` (n,).
 
     The problem's own noise scatters them, so that they stay states which can occur.
     """
@@ -75,7 +101,7 @@ def _moved(step: Step, curvature: Tensor, stream: Stream) -> Tensor:
     dw = stream.normal(n, step.paths.n_noises) * step.dt**0.5
     dw *= _WIDEST_SCATTER ** stream.uniform(n, 1)
     near = step.task.problem.transition(
-        step.start, x[rows], step.marks[rows], INSTANT * step.dt, dw
+        step.start, sources[rows], step.marks[rows], INSTANT * step.dt, dw
     )
     is_inside = ((near >= x.amin(0)) & (near <= x.amax(0))).all(1, True)
     replaced.copy_(torch.where(is_inside, near, replaced))

@@ -6,13 +6,15 @@ from torch import Tensor
 from nnbsde.problem.base import defines
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
-from nnbsde.regression.interface import Step
-from nnbsde.regression.network.fit import NetworkFit
+from nnbsde.regression.interface import Step, StepFit
 from nnbsde.regression.network.line_search import checked_control
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import Draws
 from nnbsde.simulation.expectation import Outcomes
 
+# The share of a step that a path moves before its control is picked. More adds noise to the
+# targets, and less lets the Hessian's errors through.
+_LEAD = 0.3
 # Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
 # times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
 _MOST_CURVATURES = 3
@@ -26,7 +28,7 @@ def plain_targets(step: Step, draws: Draws) -> Tensor:
 
 
 def improved_targets(
-    step: Step, fit: NetworkFit, draws: Draws, stream: Stream
+    step: Step, fit: StepFit, draws: Draws, stream: Stream
 ) -> tuple[Tensor, float]:
     """The value (n,) of following the policy of a nearby `fit` for one step, and its *ripple*.
 
@@ -35,8 +37,7 @@ def improved_targets(
     The ripple is the mean square of the curvature that it predicts, over that of the outcomes.
     """
     task, x, t = step.task, step.states, step.start
-    (a, jet), structure = fit.decide(t, x), structure_of(task.problem)
-    a = checked_control(step, a) if task.is_steered else a
+    a, jet, structure = _control(step, fit, stream), fit.jet(x), structure_of(task.problem)
     peak = step.peak(x, a)
     found = step.ahead.outcomes(x, a, draws, peak, jet.gradient)
     curvature = found.even.square().mean(0).sqrt()
@@ -54,6 +55,20 @@ def improved_targets(
         best = task.sign * found.noiseless + rise.amax(0).clamp_min(0)
         values = task.sign * torch.minimum(task.sign * values, best)
     return values, ripple
+
+
+def _control(step: Step, fit: StepFit, stream: Stream) -> Tensor:
+    """The controls (n, k) that `fit` prefers, whose Hessian has small errors.
+
+    Each error would flip the control over a whole patch of states and put a jump into the targets,
+    and the next fit would turn that jump into a larger error. So the control is picked a short way
+    along the path, which blurs the patches. One that steers seldom flips, but can overshoot.
+    """
+    x, t, lead = step.states, step.start, _LEAD * step.dt
+    if step.task.is_steered:
+        return checked_control(step, fit.decide(t, x)[0])
+    dw = stream.normal(len(x), step.paths.n_noises) * lead**0.5
+    return fit.decide(t, step.task.problem.transition(t, x, step.marks, lead, dw))[0]
 
 
 def _without_gamma_noise(
