@@ -55,6 +55,7 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
             assert actual == pytest.approx(expected, abs=share * largest), line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md"])
 def test_the_manuals_code_runs(page, tmp_path):
     assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)

@@ -75,6 +75,9 @@ def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
     outward = extremes.new_tensor([-1, 1])
     if model.transform.is_exponential:
         return extremes + _EXPONENTIAL_MARGIN * outward
+    if step.task.is_steered:
+        # A control that steers would seek out any value better than the targets, and compound it.
+        return extremes + outward * (outward != step.task.sign)
     # Each of many events would feed the most extreme path its own extrapolation.
     compounds = has_many_events(step) and model.trend.linear is not None
     return (extremes.abs().max() + (not compounds)) * outward
