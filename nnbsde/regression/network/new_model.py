@@ -1,4 +1,4 @@
-"""Models with new weights, and which one to go on from where the value takes a new shape."""
+"""Models with new weights, and which model to go on from where the value takes a new shape."""
 
 from dataclasses import replace
 
@@ -21,12 +21,7 @@ from nnbsde.regression.network.calibration import (
     relative_weights,
 )
 from nnbsde.regression.network.projection import aimed_projection
-from nnbsde.regression.network.training import (
-    PATIENT,
-    Effort,
-    Trained,
-    trained_from,
-)
+from nnbsde.regression.network.training import PATIENT, Effort, Trained, trained_from
 from nnbsde.regression.network.trends import planes
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
@@ -61,10 +56,8 @@ def best_start(
     may_pool &= sizes.can_pool(settings, n_states, step.paths.n_noises)
     if may_pool and fit.losses.curve[-1] > _ROUGH**2:
         fit = min(fit, _pooled(step, targets, settings), key=lambda each: each.squared_error)
-    is_narrow = (
-        isinstance(fit.model.encoder, Projection) and fit.model.mlp.n_inputs == sizes.NARROW_RANK
-    )
-    if is_narrow and fit.losses.held_out > _POOR**2:
+    rank = fit.model.mlp.n_inputs if isinstance(fit.model.encoder, Projection) else None
+    if rank == sizes.NARROW_RANK and fit.losses.held_out > _POOR**2:
         wider = _from_random(step, sizes.wider_rank(n_states), targets, settings)
         if wider.losses.held_out < fit.losses.held_out / 2:  # it slows every earlier date
             return wider
