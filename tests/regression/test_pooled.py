@@ -8,8 +8,10 @@ from helpers import TINY, agrees, tiny
 
 import nnbsde
 from nnbsde.regression.model.pooled import Pooling
+from nnbsde.regression.network import sizes
 from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.settings import Settings
 from nnbsde.solution import record_of
 
 SHORT = {"n_steps": 12, "n_paths": 2048, "n_eval_paths": 2048, "relative_stderr": 0}
@@ -26,6 +28,13 @@ def unlike_assets(payoff, d=6, **terms):
 
 def encoder_of(solution):
     return record_of(solution).policy.fits[0].model.encoder
+
+
+def test_a_crowded_network_takes_more_draws_on_longer_steps():
+    few, many = (Settings.from_preset("default", n_paths=n, n_pairs=1) for n in (1024, 4096))
+    counts = [sizes.pooled_pair_count(few, 800, length) for length in (0.1, 1, 1.5, 2, 9)]
+    assert counts == [2, 2, 3, 4, 4]
+    assert sizes.pooled_pair_count(many, 800, 2) == 1
 
 
 def call_on_the_maximum(spots, volatility, strike):

@@ -19,6 +19,8 @@ _UNITS_AN_INPUT, _MOST_EXTRA_UNITS = 2, 12
 
 _FEWEST_TO_POOL, _MOST_POOLS = 3, 4  # a plain network fits any payoff on two assets well
 _FEWEST_PATHS = 1024  # a pooled network learns fewer by heart, and is wild between them
+_CROWDED = 0.25  # weights for each path; half of the targets' noise then passes into the fit
+_MOST_POOLED_DRAWS = 4  # times the usual number; the longest steps of the default grid take that
 _WEIGHTS_A_KNOT = 4
 # The most knots in a score, and the fewest paths for each weight. Every path shows every score of
 # a sum, but only the leading few of an extreme.
@@ -83,6 +85,16 @@ def pair_count(settings: Settings, n_noises: int, roughness: Roughness) -> int:
     return max(1, n_pairs)
 
 
+def pooled_pair_count(settings: Settings, n_weights: int, step_length: float) -> int:
+    """The fewest pairs for a pooled network, on a step that is this many mean steps long.
+
+    Many weights fit the targets' noise, which grows with the step, and spoil the deltas.
+    """
+    if n_weights <= _CROWDED * settings.n_paths:
+        return settings.n_pairs
+    return settings.n_pairs * min(max(round(2 * step_length), 2), _MOST_POOLED_DRAWS)
+
+
 def footprint(settings: Settings, size: Dimensions) -> Footprint:
     """The memory of the largest network and the roughest date that a solve can meet."""
     n_inputs = wider_rank(size.state) or size.state
@@ -90,6 +102,7 @@ def footprint(settings: Settings, size: Dimensions) -> Footprint:
     n_weights = (width + 1) * (width + n_inputs + 2)
     n_pooled, scores, n_pairs = 0, 0, pair_count(settings, size.noise, Roughness.JUMP)
     if can_pool(settings, size.state, size.noise):
+        n_pairs = max(n_pairs, _MOST_POOLED_DRAWS * settings.n_pairs)
         n_knots = knot_count(settings, size.state, 0)
         scores = size.state * (_WEIGHTS_A_KNOT * n_knots + _other_weights(_MOST_POOLS))
         n_pooled = scores + (pooled_width(settings, _MOST_POOLS) + _MOST_POOLS) ** 2
