@@ -66,8 +66,8 @@ def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
 def _curvature(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:
     """How far each outcome (n,) is from a line across `dw` (n, q), and the outcomes' range."""
     still, up, down = (step.outcome(step.states, way * dw) for way in (0, 1, -1))
-    extremes = step.paths.workers.reduce(torch.stack([still.max(), -still.min()]), "max")
-    return ((up + down) / 2 - still).abs().double(), extremes.sum()
+    least, most = step.paths.workers.extremes(still)
+    return ((up + down) / 2 - still).abs().double(), most - least
 
 
 def _on_crossings(step: Step, stream: Stream) -> Tensor:
