@@ -51,9 +51,9 @@ def drawn_payoff(rng: Generator, spot: float, deviation: float, farthest: float 
 
 
 def one_asset(rng: Generator) -> Case:
-    maturity, rate = rounded(log_uniform(rng, 1 / 365, 10)), _rate(rng)
-    asset = _asset(rng, rounded(log_uniform(rng, 1, 5000)))
-    index = _index([asset], rate, [1.0], asset["spot"])
+    maturity, rate = rounded(log_uniform(rng, 1 / 365, 10)), drawn_rate(rng)
+    asset = drawn_asset(rng, rounded(log_uniform(rng, 1, 5000)))
+    index = index_of([asset], rate, [1.0], asset["spot"])
     payoff = drawn_payoff(rng, index.spot, index.deviation(maturity))
     notional = rounded(10 ** rng.uniform(-3, 7))
     terms = {"maturity": maturity, "rate": rate, "assets": {"S": asset}}
@@ -66,21 +66,21 @@ def one_asset(rng: Generator) -> Case:
     if feature in (_plain, _coupons) and rng.uniform() < 0.5:
         principal = rounded(notional * index.spot)
         terms["payoff"] = f"{principal} + {terms['payoff']}"
-    return _case(rng, terms, prices, principal * math.exp(-rate * maturity))
+    return contract_case(rng, terms, prices, principal * math.exp(-rate * maturity))
 
 
 def many_assets(rng: Generator) -> Case:
-    maturity, rate = rounded(log_uniform(rng, 1 / 12, 5)), _rate(rng)
+    maturity, rate = rounded(log_uniform(rng, 1 / 12, 5)), drawn_rate(rng)
     reduction = (_on_an_index, _sum_of_legs, _product_of_digitals)[rng.integers(3)]
     assets, formula, prices = reduction(rng, count_between(rng, 2, 30), maturity, rate)
     named = {f"S{i}": asset for i, asset in enumerate(assets)}
     terms = {"maturity": maturity, "rate": rate, "assets": named, "payoff": formula}
     if reduction is _sum_of_legs:  # a sum has no cross gamma
         terms["correlation"] = rounded(rng.uniform(0, 0.8))
-    return _case(rng, terms, prices, 0.0)
+    return contract_case(rng, terms, prices, 0.0)
 
 
-def _case(
+def contract_case(
     rng: Generator, terms: dict[str, Any], prices: dict[str, Truth], principal: float
 ) -> Case:
     """A bid may be nearly zero, so a tenth of the ask less the bid is always at risk."""
@@ -96,17 +96,17 @@ class WorthlessError(Exception):
     """The grid cannot tell this draw's value from zero, so another is drawn."""
 
 
-def _rate(rng: Generator) -> float:
+def drawn_rate(rng: Generator) -> float:
     return round(rng.uniform(-0.01, 0.08), 4)
 
 
-def _asset(rng: Generator, spot: float) -> dict[str, Any]:
+def drawn_asset(rng: Generator, spot: float) -> dict[str, Any]:
     low = round(log_uniform(rng, 0.08, 0.35), 3)
     band = [low, round(low * rng.uniform(1.1, 2.2), 3)]
     return {"spot": spot, "volatility": band, "dividend": round(rng.uniform(0, 0.04), 4)}
 
 
-def _index(assets: list[dict[str, Any]], rate: float, weights: list[float], spot: float) -> Index:
+def index_of(assets: list[dict[str, Any]], rate: float, weights: list[float], spot: float) -> Index:
     columns = (np.array([asset[key] for asset in assets]) for key in ("dividend", "volatility"))
     return Index(spot, rate, np.array(weights), *columns)
 
@@ -177,9 +177,9 @@ def _dates(rng: Generator, trade: Trade) -> list[float]:
 
 
 def _on_an_index(rng: Generator, d: int, maturity: float, rate: float) -> tuple:
-    assets = [_asset(rng, rounded(log_uniform(rng, 10, 500))) for _ in range(d)]
+    assets = [drawn_asset(rng, rounded(log_uniform(rng, 10, 500))) for _ in range(d)]
     weights = np.round(rng.uniform(0.5, 1.5, d) * rng.choice([-1, 1], d, p=[0.3, 0.7]) / d**0.5, 3)
-    index = _index(assets, rate, weights.tolist(), 100.0)
+    index = index_of(assets, rate, weights.tolist(), 100.0)
     payoff = drawn_payoff(rng, index.spot, index.deviation(maturity), farthest=2)
     logs = (f"{w} * log(S{i} / {assets[i]['spot']})" for i, w in enumerate(weights))
     trade = Trade(maturity, payoff.function, payoff.levels)
@@ -219,7 +219,7 @@ def _legs(
     """Legs that are alike differ in their spots, so that the solver cannot tell."""
     kinds = []
     for _ in range(min(d, _UNLIKE_LEGS)):
-        index = _index([asset := _asset(rng, 100.0)], rate, [1.0], 100.0)
+        index = index_of([asset := drawn_asset(rng, 100.0)], rate, [1.0], 100.0)
         payoff = payoff_on(index)
         trade = Trade(maturity, payoff.function, payoff.levels)
         kinds.append((asset, payoff, {side: price(index, trade, side) for side in SIDES}))

@@ -9,6 +9,8 @@ import numpy as np
 from proving_ground.case import Case
 from proving_ground.cole_hopf import cole_hopf
 from proving_ground.contracts import WorthlessError, many_assets, one_asset
+from proving_ground.hard_contracts import hard_contracts
+from proving_ground.hard_controls import hard_controls
 from proving_ground.jumps import jumps
 from proving_ground.linear_quadratic import linear_quadratic
 from proving_ground.merton import merton
@@ -16,6 +18,7 @@ from proving_ground.merton import merton
 # One turn of the draws. Contracts come most often, as they do in use.
 _TURN = (one_asset, linear_quadratic, one_asset, many_assets, one_asset, cole_hopf)
 _TURN += (one_asset, merton, one_asset, many_assets, jumps, linear_quadratic)
+_TURN += (hard_contracts, hard_controls)
 FAMILIES = {family.__name__: family for family in _TURN}
 
 

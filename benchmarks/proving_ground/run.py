@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
     run, outcomes = {"seed": options.seed, "solver": options.solver}, []
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.jobs, context, prepare_process) as pool:
-        one = partial(_one, options.seed, options.solver, folder)
+        one = partial(_one, options.seed, options.solver, folder, options.advice)
         for outcome, file in pool.map(one, draws(options.n, options.families)):
             outcomes.append(outcome)
             stored = run | {"outcomes": [each._asdict() for each in outcomes]}
@@ -29,20 +30,25 @@ def main(arguments: list[str] | None = None) -> None:
             if file:
                 print(f"{file}: {outcome.failure}", flush=True)
     print(f"\nSeed {options.seed}, solver={options.solver}:\n\n{summary(outcomes)}")
+    if advised := [each for each in outcomes if each.advised_width is not None]:
+        n_narrower = sum(each.advised_width < each.width for each in advised)
+        print(f"\nA warning's settings narrowed {n_narrower} of {len(advised)} brackets.")
     if options.against:
         earlier = [Outcome(**each) for each in options.against["outcomes"]]
         print(f"\nAs ratios to the earlier run:\n\n{comparison(outcomes, earlier)}")
 
 
 def _one(
-    seed: int, solver: str, folder: Path, draw: tuple[str, int]
+    seed: int, solver: str, folder: Path, follows_advice: bool, draw: tuple[str, int]
 ) -> tuple[Outcome, Path | None]:
     family, number = draw
     case, own_seed = drawn(family, seed, number), 1000 * seed + number
     outcome = tried(family, number, case, solver, own_seed)
-    return outcome, failure_file(
-        outcome, case, solver, own_seed, folder
-    ) if outcome.failure else None
+    if follows_advice and outcome.advice:
+        again = tried(family, number, case, solver, own_seed, **outcome.advice)
+        outcome = outcome._replace(advised_width=math.inf if again.width is None else again.width)
+    file = failure_file(outcome, case, solver, own_seed, folder) if outcome.failure else None
+    return outcome, file
 
 
 def _options(arguments: list[str] | None) -> argparse.Namespace:
@@ -55,6 +61,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add("--jobs", type=int, default=os.cpu_count(), help="processes, each with one thread")
     add("--out", type=Path, help="the folder for outcomes.json and the failures' files")
     add("--against", type=Path, help="the outcomes.json of an earlier run with the same seed")
+    add("--advice", action="store_true", help="solve again with the settings that a warning names")
     options = parser.parse_args(arguments)
     if options.seed < 0 or min(options.n, options.jobs) < 1:
         parser.error("--seed must be at least 0, and -n and --jobs at least 1")

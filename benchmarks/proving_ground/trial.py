@@ -9,6 +9,7 @@ import torch
 
 import nnbsde
 from nnbsde.runtime.startup import reuse_freed_memory
+from nnbsde.solution import record_of
 from proving_ground.case import Case
 
 _ROUNDING = 1e-6  # of the value; a 32-bit bracket cannot resolve less
@@ -25,6 +26,8 @@ class Outcome(NamedTuple):
     width: float | None = None
     misses: bool = False
     warns: bool = False
+    advice: dict[str, int] | None = None  # the settings that a warning names
+    advised_width: float | None = None  # under those, if they were tried
 
     @property
     def failure(self) -> str | None:
@@ -43,16 +46,20 @@ def prepare_process() -> None:
     logging.disable()
 
 
-def tried(family: str, number: int, case: Case, solver: str, seed: int) -> Outcome:
-    started = time.process_time()
+def tried(family: str, number: int, case: Case, solver: str, seed: int, **settings: int) -> Outcome:
+    started, problem = time.process_time(), case.problem()
     try:
-        result = nnbsde.solve(case.problem(), side=case.side, solver=solver, seed=seed).result
+        solution = nnbsde.solve(problem, side=case.side, solver=solver, seed=seed, **settings)
     except nnbsde.NnbsdeError as refusal:
         return Outcome(family, number, time.process_time() - started, str(refusal))
-    seconds, (true, slack) = time.process_time() - started, case.truth
+    seconds, result, (true, slack) = time.process_time() - started, solution.result, case.truth
     error, width, misses = abs(result.value - true) / case.at_risk, None, False
     if result.bracket:
         low, high = result.bracket
         slack += _ROUNDING * abs(true) + _SLIGHT * case.at_risk
         width, misses = (high - low) / case.at_risk, not low - slack <= true <= high + slack
-    return Outcome(family, number, seconds, None, error, width, misses, bool(result.warnings))
+    remedies = (each.figures.get("remedy") for each in record_of(solution).diagnostics)
+    advice = next((remedy.changes for remedy in remedies if remedy), None)
+    return Outcome(
+        family, number, seconds, None, error, width, misses, bool(result.warnings), advice
+    )
