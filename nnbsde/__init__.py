@@ -45,6 +45,7 @@ __all__ = [
     "Paths",
     "Result",
     "Solution",
+    "SolveWarning",
     "StorageError",
     "backtest",
     "evaluate",

@@ -62,14 +62,22 @@ class Doubt(Kind):
         "means nothing there, and perhaps the rewards do not either. Write a transition that "
         "keeps it positive."
     )
+    ABRUPT = (
+        "The problem's functions change abruptly at too many times for the solver to find, so "
+        "its steps may pass over some. List those times in event_times."
+    )
     NOISY = (
         "The standard error, {stderr:.3g}, is comparable to the policy value, {value:.3g}. Raise "
         "solver.n_eval_paths; if the error does not fall with its root, a few extreme paths carry "
         "the value."
     )
     WIDE = (
-        "The bracket is wide: the true value may lie anywhere from {low:.4g} to {high:.4g}. Of "
+        "The bracket is wide: the true value may lie anywhere from {low:.6g} to {high:.6g}. Of "
         "that width, {share:.0%} comes from {part}, which {remedy} would attack."
+    )
+    ROUNDING = (
+        "Only about {at_risk:.2g} of the value is uncertain, and rounding blurs that part. Price "
+        "it without the principal, or with precision=64."
     )
     OUTSIDE_BRACKET = (
         "The regression estimate lies {gap:.3g} outside the bracket. Queries and hedges come from "
@@ -111,6 +119,14 @@ class Doubt(Kind):
         "The search for the hedge has not settled: other quantities may narrow this side by up to "
         "{gain:.3g}. The price holds for those shown. Fewer quotes are easier to search."
     )
+    HEDGE_UNCONFIRMED = (
+        "The search for the hedge failed: a full solve could not price the quantities that it "
+        "found. Those shown are {share:.0%} of them, the most that one confirmed."
+    )
+    GRID_DISAGREES = (
+        "A finite-difference grid gives {price:.6g} for these quantities, which is outside the "
+        "bracket."
+    )
 
 
 class Note(Kind):
@@ -129,6 +145,10 @@ class Note(Kind):
         "answer depends on that bound."
     )
     TOLERANCE_REACHED = f"solver.tolerance={{tolerance:g}} was reached in round {{round}}. {_WIDTH}"
+    GRID_PRICE = (
+        "The price is that of the finite-difference grid on which the hedge was found. The "
+        "solver's own is {own:.6g}, and the bracket is the solver's."
+    )
     GROUPS = "The contract is a sum over {count} groups of assets, and each was solved alone."
     OTHER_GROUPS = "Groups with narrower brackets have notes too: {labels}."
 
@@ -163,6 +183,7 @@ class Obstacle(Kind):
 
     NO_BRACKET = "round {round} has no bracket, because {reason}"
     TIME = "solver.time_budget, {seconds:g} seconds, ran out"
+    HEDGE = "the search for the hedge leaves more doubt than that"
     FAILURE = "round {round} failed: {error}"
 
 

@@ -54,6 +54,10 @@ class InputWarning(UserWarning):
     """An input was accepted, but it may not say what its author meant."""
 
 
+class SolveWarning(UserWarning):
+    """An answer comes from a solve that had warnings, one of which this repeats."""
+
+
 @contextlib.contextmanager
 def already_warned() -> Iterator[None]:
     """For making a problem again from its own terms, whose author has had the warnings."""

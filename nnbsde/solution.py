@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning, InputError
+from nnbsde.evaluation.check import Check, simulated
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.evaluation.value_jet import is_alive, value_jet
-from nnbsde.problem.base import ControlProblem, positive_mask, state_name
+from nnbsde.problem.base import ControlProblem, decision_times, positive_mask, state_name
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
@@ -125,6 +126,27 @@ class Solution:
         return forward.estimate(n_paths, workers)
 
     @plain_tensors
+    def check(self, t: float, x: Any, *, n_paths: int = 4096, seed: int = 1) -> Check:
+        """What the policy earns from one state (d,) at time `t`, and its slopes, by simulation.
+
+        The answer has a `value` and a `gradient` (d,), each figure an `Estimate`. They rest on the
+        fit only through its choice of control, so they test the methods of the same names.
+        """
+        record, (time, state) = self._record, self._states(t, x)
+        record.require_simulation()
+        if state.dim() > 1 or time == self.problem.horizon:
+            raise InputError("a check takes one state, at a time before the horizon")
+        if (dates := decision_times(self.problem)) and time not in dates:
+            raise InputError(
+                f"t must be among the decision_times, such as {self._policy.date(time)}"
+            )
+        state = structure_of(self.problem).possible(state[None])
+        self._check_region(time, state)
+        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        forward = policy_pass(self._policy, record.settings, record.n_noises)
+        return simulated(forward, time, state[0], count(n_paths, "n_paths", 16), workers)
+
+    @plain_tensors
     def simulate(self, n_paths: int = 1000, *, seed: int = 1) -> Paths:
         """Fresh paths under the policy, seen on the m training dates.
 
@@ -133,7 +155,7 @@ class Solution:
         """
         record = self._record
         record.require_simulation()
-        forward = policy_pass(self._policy, record.settings, record.n_noises)
+        forward = replace(policy_pass(self._policy, record.settings, record.n_noises), mixture=None)
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         n_paths = count(n_paths, "n_paths", 1)
         return trace(forward, n_paths, workers, Purpose.DISPLAY, self._policy.times)[0]
@@ -244,3 +266,8 @@ class Solution:
 def record_of(solution: Solution) -> SolutionRecord:
     """A solution's parts, for the layers of nnbsde that are built on it."""
     return solution._record
+
+
+def repeated_warnings(solution: Solution) -> list[str]:
+    """The solve's own, for whoever sees only a later answer."""
+    return [f"the {solution.result.side} solve warned: {each}" for each in solution.result.warnings]

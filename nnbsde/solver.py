@@ -16,12 +16,14 @@ from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import gather_evidence
 from nnbsde.evaluation.verdict import judge
 from nnbsde.exploration.full_solve import learn_policy
+from nnbsde.exploration.time_scales import time_scales
 from nnbsde.hedge_search import with_static_hedge
 from nnbsde.job import Job, Solver
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.time_scales import TimeScales
 from nnbsde.refinement import to_tolerance
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.choice import SolverOptions, choose
@@ -30,7 +32,7 @@ from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.solution import Solution
-from nnbsde.storage.checkpoint import journals
+from nnbsde.storage.checkpoint import is_of_earlier_format, journals
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 
 if TYPE_CHECKING:
@@ -92,8 +94,13 @@ def solve(
 
 def solve_once(job: Job) -> SolutionRecord:
     clock = [time.perf_counter()]
-    # 1. Simulate the state under a random control, near a guide if pilot solves are needed.
+    # 1. Simulate the state under a random control, near a guide if pilot solves are needed. A first
+    #    look at the problem has chosen the dates, and where the paths must go.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
+    is_begun = is_of_earlier_format(job.checkpoint)
+    job = replace(
+        job, time_scales=TimeScales(grades_all_events=True) if is_begun else time_scales(job)
+    )
     journal = journals(job, job.checkpoint, job.is_derived)
     trained = job.trained or Trained.on(*learn_policy(job, job.regressor, journal))
     clock.append(time.perf_counter())

@@ -56,8 +56,9 @@ def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
         tiny(call_spread())
 
 
-def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it():
+def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it(monkeypatch):
     stiff = variant(drift=lambda s, t, x, a: a - 20 * x)
+    monkeypatch.setattr("nnbsde.exploration.time_scales.approximation", lambda plan: None)
     with pytest.raises(nnbsde.NumericalError, match=r"step [1-5] of 6.*diverged.*n_steps=24"):
         tiny(stiff)
     assert tiny(stiff, n_steps=24).result.value == pytest.approx(0.25 / 40, rel=0.1)
@@ -148,9 +149,9 @@ def test_the_mid_estimate_and_the_warnings():
 
 def test_a_wild_regression_estimate_hardly_moves_the_value():
     policy, better = Estimate(10, 0.0, 100), Estimate(11, 0.0, 100)
-    assert headline(1, 10.02, policy, policy, 10) == pytest.approx(10.01)
-    assert headline(1, 18, policy, policy, 10) == pytest.approx(10.02)
-    assert headline(-1, 2, policy, policy, 10) == pytest.approx(9.98)
+    assert headline(1, 10.02, policy, policy, 0.04) == pytest.approx(10.01)
+    assert headline(1, 18, policy, policy, 0.04) == pytest.approx(10.02)
+    assert headline(-1, 2, policy, policy, 0.04) == pytest.approx(9.98)
     assert headline(1, 9, policy, better, 10) == 11
 
 

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from nnbsde import __version__
-from nnbsde.errors import InputError, NnbsdeError
+from nnbsde.errors import InputError, NnbsdeError, SolveWarning
 from nnbsde.runtime.presets import bundled, read_bundled
 from nnbsde.runtime.startup import collector_paused
 from nnbsde.spelling import unknown
@@ -84,11 +84,13 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     query.add_argument("--ladder", action="store_true", help="all spots from 80%% to 120%%")
     query.add_argument("--csv", action="store_true", help="print CSV, not a table")
     query.add_argument("--time", default="0", help="years, a span such as 90d, or a date")
+    query.add_argument("--check", action="store_true", help="check value and delta by simulation")
     evaluate = action("evaluate", "price a saved run's policy on more paths", on_run=True)
     evaluate.add_argument("--substeps", help="default: as in the run")
     backtest = action("backtest", "profit and loss of a saved run's hedge", on_run=True)
     risk = action("risk", "what a saved run's bands cost, and when it ends", on_run=True)
-    for simulating, paths in ((evaluate, "1e5"), (backtest, "2000"), (risk, "4096")):
+    counts = (query, "4096"), (evaluate, "1e5"), (backtest, "2000"), (risk, "4096")
+    for simulating, paths in counts:
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")
         simulating.add_argument("--seed", default="1", help="default 1")
     report = action("report", "write a saved run's HTML page again", on_run=True)
@@ -144,6 +146,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            warnings.simplefilter("ignore", SolveWarning)  # each action prints those once
             _dispatch(sys.argv[1:] if arguments is None else arguments)
     except NnbsdeError as error:
         print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)

@@ -1,14 +1,16 @@
 """Opens a saved run for an action, with the user's own problem or network if a flag names it."""
 
 import pkgutil
+import sys
 from argparse import Namespace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NnbsdeError
 from nnbsde.runtime.startup import import_from_current_folder
-from nnbsde.solution import Solution
+from nnbsde.solution import Solution, repeated_warnings
 
 _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_recursive_", "_partial_")
 
@@ -25,7 +27,10 @@ def saved_solutions(options: Namespace) -> list[Solution]:
         for key, node in nodes.items()
         if (target := getattr(options, key))
     }
-    return RunFolder(path).solutions(getattr(options, "side", None), **own)
+    solutions = RunFolder(path).solutions(getattr(options, "side", None), **own)
+    for text in chain.from_iterable(map(repeated_warnings, solutions)):
+        print(f"warning: {text}", file=sys.stderr)
+    return solutions
 
 
 def _own_object(key: str, target: str, node: Any) -> Any:

@@ -24,7 +24,7 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.estimate import STANDARD_ERRORS, TRIAL_PATHS, Estimate, Means
-from nnbsde.simulation.grid import refine, thinned
+from nnbsde.simulation.grid import even_grid, refine, thinned
 from nnbsde.simulation.rollout import Decision
 
 # Foresight gains more than any policy could, which covers what a local search leaves unfound. But
@@ -119,7 +119,10 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
     far = far._replace(fit=far.fit + max(behind, 0.0))
     unresolved = rounding(plan.workers.dtype) * abs(evidence.earned.value)
     near, far = (end._replace(sampling=end.sampling + unresolved) for end in (near, far))
-    return Bracket.between(*((near, far) if sign > 0 else (far, near)), evidence.limits)
+    limits, (least, most) = evidence.limits, policy.task.survey.extremes
+    if evidence.is_exact and least < evidence.earned.value < most:  # no policy earns more
+        limits = max(limits[0], least - unresolved), min(limits[1], most + unresolved)
+    return Bracket.between(*((near, far) if sign > 0 else (far, near)), limits)
 
 
 def _dual_figures(
@@ -146,7 +149,7 @@ def _dual_times(plan: Plan, policy: FeedbackPolicy) -> Sequence[float]:
     if is_discrete(plan):
         return policy.times
     if crowding(policy, plan.settings) > 1:
-        return thinned(plan.problem, policy.times, plan.settings.n_steps)
+        return thinned(policy.times, even_grid(plan, plan.settings.n_steps))
     return refine(policy.times, math.ceil(FEWEST_DATES / len(policy.fits)))
 
 

@@ -1,7 +1,6 @@
 """What cuts the forward pass's noise. Neither way is biased, however wrong the fit is."""
 
 from collections.abc import Callable
-from functools import partial
 
 from torch import Tensor
 
@@ -17,7 +16,16 @@ _MOST_DRIFT = 5
 
 def control_variate_for(policy: FeedbackPolicy) -> Callable[[TakenStep], Tensor]:
     has_coefficients = policy.regressor.reads_coefficients(policy.task.problem)
-    return partial(_hedge_gain if has_coefficients else _antithetic_gain, policy)
+
+    def gains(step: TakenStep) -> Tensor:
+        gain = (_hedge_gain if has_coefficients else _antithetic_gain)(policy, step)
+        if step.ratio is None:
+            return gain
+        jet = step.decision.jet
+        value = jet.value if jet else policy.fit_at(step.start).value(step.x)
+        return step.ratio * gain + (step.ratio - 1) * value
+
+    return gains
 
 
 def importance_sampled(policy: FeedbackPolicy, t: float, end: float, x: Tensor) -> Decision:
@@ -31,19 +39,13 @@ def importance_sampled(policy: FeedbackPolicy, t: float, end: float, x: Tensor) 
 
 
 def _hedge_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:
-    """The delta and gamma terms of the value's change, and those of any likelihood ratio."""
+    """The delta and gamma terms of the value's change."""
     t, x, a, dw = step.start, step.x, step.decision.control, step.dw
     structure, ahead = structure_of(policy.task.problem), policy.step(t, step.end)
     jet = step.decision.jet or policy.fit_at(t).jet(x)
     surprise = structure.surprise(t, x, a, ahead.dt, dw, step.move.arrival)
     sampled, exact = ahead.gamma_gain(x, a, dw[None], jet.curvature)
-    gain = (jet.gradient * surprise).sum(1) + sampled - exact
-    if (drift := step.decision.noise_drift) is None:
-        return gain
-    z = structure.exposure(t, x, a, jet.gradient)
-    along, square = (drift * dw).sum(1), drift.square().sum(1) * ahead.dt
-    crossed = along * (z * dw).sum(1) - (drift * z).sum(1) * ahead.dt
-    return gain + jet.value * ((along**2 - square) / 2 - along) - crossed
+    return (jet.gradient * surprise).sum(1) + sampled - exact
 
 
 def _antithetic_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:

@@ -21,6 +21,7 @@ from nnbsde.problem.trust_region import TrustRegion
 from nnbsde.regression.reward_range import NO_LIMITS
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.constant import race
 from nnbsde.simulation.estimate import (
     CHUNK_NUMBERS,
@@ -29,10 +30,12 @@ from nnbsde.simulation.estimate import (
     STANDARD_ERRORS,
     Estimate,
 )
-from nnbsde.simulation.grid import thinned
+from nnbsde.simulation.grid import even_grid, thinned
 from nnbsde.simulation.rollout import Decision
+from nnbsde.simulation.survey import Survey
 
 _MOST_PATHS = 65536  # a constant control is only a yardstick, so it is not given millions
+_NEGLIGIBLE = 10  # times below the size under other controls, as a bid may be nearly zero
 
 
 class Evidence(NamedTuple):
@@ -40,7 +43,7 @@ class Evidence(NamedTuple):
     visited: Tensor  # (m, d): typical training states at the middle date
     regressed: float  # the backward pass's own estimate
     earned: Estimate  # by the policy
-    size: float  # of a path's whole reward, on average; a swap's is large beside its value
+    at_risk: float  # errors are judged against this; a swap's is large beside its value
     constant_control: list[float]
     constant: Estimate  # what that earns
     is_exact: bool  # whether the steps of those passes are the problem's own, with no error
@@ -65,12 +68,24 @@ def gather_evidence(
         x,
         float(policy.value(0.0, plan.start(1))),
         earned,
-        max(abs(earned.value), float(workers.mean(paths.rewards.abs().mean()))),
+        _at_risk(plan, policy.task.survey, paths.rewards, earned.value),
         *best_constant_control(plan, policy, x),
         not policy.task.stopping.has_peaks and steps_are_exact(plan, times, x, a),
         policy.limits if floor - margin <= earned.value <= ceiling + margin else NO_LIMITS,
         remarks_on(plan, policy, paths, lowest),
     )
+
+
+def _at_risk(plan: Plan, survey: Survey, rewards: Tensor, value: float) -> float:
+    """The mean size of the policy's `rewards` (n,), beyond any principal.
+
+    A principal that may be lost, but seldom is, adds to that size but not to their spread.
+    """
+    if survey.deviation <= rounding(torch.float64) * abs(value):  # nothing is uncertain
+        return abs(value)
+    size = float(plan.workers.mean((rewards - survey.principal).abs().mean()))
+    size = max(size, abs(value - survey.principal), survey.largest_size / _NEGLIGIBLE)
+    return min(size, 2 * survey.deviation)
 
 
 def best_constant_control(
@@ -107,6 +122,7 @@ def _ranked_controls(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -> Ten
     if len(candidates := torch.cat([controls.landmarks().to(own), own]).unique(dim=0)) == 1:
         return candidates
     n_pairs = 2 * CHUNK_NUMBERS // len(candidates) // max(plan.size.state, 4)
-    times = thinned(plan.problem, policy.times, ROUGH_STEPS // 2)
-    scores = race(plan, candidates, times, max(2 * n_pairs, PROBE_PATHS), policy.decide).scores
+    times = thinned(policy.times, even_grid(plan, ROUGH_STEPS // 2))
+    n_paths, survey = max(2 * n_pairs, PROBE_PATHS), policy.task.survey
+    scores = race(plan, candidates, times, n_paths, policy.decide, survey.mixture).scores
     return candidates[plan.workers.mean(scores).argsort(descending=True)]

@@ -14,6 +14,7 @@ from nnbsde.problem.check import start_states
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import CHUNK_NUMBERS, PROBE_PATHS, Estimate, Means
+from nnbsde.simulation.mixture import NoiseMixture, mixed
 from nnbsde.simulation.rollout import Decide, Observer, Rollout, TakenStep, brownian, weighted
 
 
@@ -25,6 +26,7 @@ class ForwardPass:
     decide: Decide
     control_variate: Callable[[TakenStep], Tensor] | None = None  # gains (n,) of mean zero
     largest_chunk: int = 8192
+    mixture: NoiseMixture | None = None
 
     def estimate(
         self,
@@ -68,8 +70,8 @@ class ForwardPass:
     def totals(self, x: Tensor, stream: Stream, *observers: Observer) -> Tensor:
         """From `x` (n, d), the rewards (2, n) less the control variate, which need not be finite,
         and without it."""
-        noise, taken = brownian(stream, len(x), self.n_noises), count()
-        rollout = Rollout(self.problem, self.times, self.decide)
+        noise = mixed(self.mixture, brownian(stream, len(x), self.n_noises), len(x), stream)
+        rollout, taken = Rollout(self.problem, self.times, self.decide), count()
         gains = x.new_zeros(len(x), dtype=torch.float64)
 
         def hedge(step: TakenStep) -> None:

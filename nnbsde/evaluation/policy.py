@@ -38,7 +38,7 @@ class FeedbackPolicy:
         return self.times[self.nearest(t)]
 
     def fit_at(self, t: float) -> StepFit:
-        return self.fits[self.nearest(t)]
+        return self.fits[self.nearest(t)].at(t)
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
         """The controls (n, k). `decide` gives those of paths that go on with noise."""
@@ -75,7 +75,7 @@ class FeedbackPolicy:
         """Like `value`, but between two dates it moves evenly from one fit to the other."""
         if t == self.times[-1]:
             return self.task.problem.terminal_reward(x)
-        first, *others = (share * self.fits[index].value(x) for index, share in self.blend(t))
+        first, *others = (share * self.fits[i].at(t).value(x) for i, share in self.blend(t))
         return self.task.stopping.best(t, x, sum(others, first))
 
     def exit(self, t: float, x: Tensor, peak: Peak | None = None) -> Exit | None:

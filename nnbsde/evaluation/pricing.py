@@ -19,7 +19,7 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import TRIAL_PATHS, Estimate, noise_between
-from nnbsde.simulation.grid import landmark_times, refine, substeps, time_grid
+from nnbsde.simulation.grid import kink_times, refine, substeps, time_grid
 from nnbsde.simulation.rollout import Decision
 
 # A path's cost grows with its coordinates, and with any controls that must be searched together. So
@@ -49,7 +49,8 @@ def crowding(policy: FeedbackPolicy, settings: Settings) -> float:
 def policy_pass(policy: FeedbackPolicy, settings: Settings, n_noises: int) -> ForwardPass:
     times, chunk = forward_times(policy, settings), policy.regressor.forward_chunk
     control_variate = control_variate_for(policy) if settings.control_variate else None
-    return ForwardPass(policy.task.problem, times, n_noises, policy.decide, control_variate, chunk)
+    problem, mixture = policy.task.problem, policy.task.survey.mixture
+    return ForwardPass(problem, times, n_noises, policy.decide, control_variate, chunk, mixture)
 
 
 def surest_pass(
@@ -61,7 +62,7 @@ def surest_pass(
     must agree with the other, and have under half its standard error.
     """
     plain = policy_pass(policy, settings, n_noises)
-    if not policy.task.is_steered or not settings.control_variate:
+    if not policy.task.is_steered or not settings.control_variate or plain.mixture:
         return plain
     sampled = replace(plain, decide=partial(importance_sampled, policy))
     n_paths = min(settings.n_eval_paths, TRIAL_PATHS)
@@ -104,12 +105,12 @@ def _for_steering(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> f
 
 def _for_jumps(plan: Plan, policy: FeedbackPolicy) -> float:
     """Most is lost just before a jump. Each gets about the steps that it would have alone."""
-    settings, ends = plan.settings, set(landmark_times(plan.problem))
+    settings, ends = plan.settings, set(kink_times(plan.problem))
     before_jumps = [end for fit, end in zip(policy.fits, policy.times[1:], strict=True) if fit.jump]
     if crowding(policy, settings) > 1:
         return settings.n_substeps
-    haste = settings.n_steps * len(ends.intersection(before_jumps)) / len(before_jumps)
-    growth = min(haste, _MOST_GROWTH) / policy.fits[0].least_cost ** 0.5
+    shortage = settings.n_steps * len(ends.intersection(before_jumps)) / len(before_jumps)
+    growth = min(shortage, _MOST_GROWTH) / policy.fits[0].least_cost ** 0.5
     return settings.n_substeps * math.floor(growth)
 
 

@@ -10,12 +10,14 @@ from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import defines
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.reward_range import divergence_advice
+from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.estimate import STANDARD_ERRORS, Estimate, noise_between
 
-# These are shares of the value's size.
-_WIDE = 0.02  # above the bracket of a sound default solve, even of a digital
+# These are shares of what is at risk.
+_WIDE = 0.02  # from the value to either end; above that of a sound default solve, even of a digital
 _DISAGREEMENT = 0.01  # several times the regression estimate's error in a sound default solve
 _SLIGHT = 0.004  # the most by which a sound policy falls short
+_MOST_HELD = 0.05  # and what it loses besides by holding its control, even before a narrow spike
 _NOISY = 0.1  # a standard error warns above this share of the value itself, unless it is slight
 
 
@@ -27,7 +29,7 @@ def judge(
     seconds: dict[str, float],
 ) -> tuple[Result, list[Diagnostic]]:
     earned, constant = evidence.earned, evidence.constant
-    limits, size = evidence.limits, evidence.size
+    limits, size = evidence.limits, evidence.at_risk
     regressed, game = _within(evidence.regressed, limits), is_game(plan, policy.times)
     found = bracket if isinstance(bracket, Bracket) else None
     if not (evidence.is_exact and found):  # otherwise one end is proved, and shows any poor fit
@@ -36,7 +38,8 @@ def judge(
     if plan.settings.name == "paper":
         value = mid_estimate(plan.sign, regressed, earned.value)
     else:
-        value = headline(plan.sign, regressed, earned, constant if is_attained else earned, size)
+        reach = _SLIGHT * size + (min(found.parts["time_step"], _MOST_HELD * size) if found else 0)
+        value = headline(plan.sign, regressed, earned, constant if is_attained else earned, reach)
         value = _within(value, (found.low, found.high) if found else limits)
     result = Result(
         side=plan.side,
@@ -56,6 +59,7 @@ def judge(
         bracket_parts=found.parts if found else None,
     )
     diagnostics = [each for each in evidence.remarks if each is not bracket]
+    diagnostics += [Doubt.ABRUPT()] * (not plan.time_scales.has_all_dates)
     if earned.stderr > max(_NOISY * abs(earned.value), _SLIGHT * size):
         diagnostics.append(Doubt.NOISY(stderr=earned.stderr, value=earned.value))
     if isinstance(bracket, Bracket):
@@ -76,15 +80,15 @@ def mid_estimate(sign: float, regression_value: float, policy_value: float) -> f
 
 
 def headline(
-    sign: float, regression_value: float, earned: Estimate, constant: Estimate, size: float
+    sign: float, regression_value: float, earned: Estimate, constant: Estimate, reach: float
 ) -> float:
     """The paper's rule, from the better of the policy and a constant control.
 
-    A regression estimate has no error bar, so it counts only as far as a sound one could differ.
+    A regression estimate has no error bar, so it counts only within the `reach` of a sound one.
     """
     loses = sign * (constant.value - earned.value) > noise_between(earned, constant)
     best = (constant if loses else earned).value
-    reach = _SLIGHT * size + STANDARD_ERRORS * earned.stderr
+    reach += STANDARD_ERRORS * earned.stderr
     return mid_estimate(sign, _within(regression_value, (best - reach, best + reach)), best)
 
 
@@ -121,7 +125,9 @@ def _bracket_doubts(
     plan: Plan, policy: FeedbackPolicy, result: Result, bracket: Bracket, size: float
 ) -> list[Diagnostic]:
     (low, high, parts), found = bracket, []
-    if high - low > _WIDE * size:
+    if rounding(plan.workers.dtype) * abs(result.value) > _WIDE / 2 * size:
+        return [Doubt.ROUNDING(at_risk=size)]
+    if max(high - result.value, result.value - low) > _WIDE * size:
         diagnosis = Diagnosis(result, plan.settings, policy.regressor, plan.size.state)
         remedy = diagnosis.for_largest_part()
         (part,) = remedy.parts

@@ -13,7 +13,7 @@ from nnbsde.problem.base import control_name, positive_mask
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.constant import race
-from nnbsde.simulation.grid import time_grid
+from nnbsde.simulation.grid import even_grid
 
 _DECADES = 12  # either way from 1; the square of the largest still fits in 32 bits
 _ENDLESS = 10.0 ** (_DECADES - 1)  # a best control this large is only where the search ended
@@ -91,7 +91,7 @@ def _scale(tried: _Tried) -> Tensor:
 
 def _tried(plan: Plan, held: Tensor, n_steps: int) -> _Tried:
     """Each of the controls `held` (m, k) on the same noise, which all processes share."""
-    _, scores, visited = race(plan, held, time_grid(plan.problem, n_steps, grading=1))
+    _, scores, visited = race(plan, held, even_grid(plan, n_steps))
     # A state that must be positive means nothing below zero, unless no control can keep it above.
     stays = (visited > 0).all(2).all(0) & scores.isfinite()[:, None]
     kept = positive_mask(plan.problem, visited[0, 0]) & stays.any(0)

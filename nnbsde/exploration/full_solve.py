@@ -12,6 +12,7 @@ from nnbsde.regression.backward import Journals, backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.simulation.guide import Guide, TrendKind
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
+from nnbsde.simulation.survey import Survey, survey
 
 
 def learn_policy(
@@ -23,13 +24,15 @@ def learn_policy(
     is exact and earns what the pilots did, and the better of the two is kept.
     """
 
-    def learned(guide: Guide | None, name: str = "") -> tuple[TrainingPaths, FeedbackPolicy]:
-        paths = training_paths(plan, plan.settings.n_steps, guide)
+    def learned(
+        guide: Guide | None, name: str = "", surveyed: Survey | None = None
+    ) -> tuple[TrainingPaths, FeedbackPolicy]:
+        paths = training_paths(plan, plan.settings.n_steps, guide, surveyed)
         return paths, FeedbackPolicy(backward_pass(plan, regressor, paths, journals(paths, name)))
 
     best = best_pilot(plan, regressor)
     if not (best.guide and (steering := best.guide.steering) and steering.trend_alone):
-        return learned(best.guide)
+        return learned(best.guide, "", survey(plan, best.guide))  # a trend would hide nothing
     plain, found = None, FAILED
     with suppress(DivergenceError):
         found = full_round(plan, (plain := learned(best.guide))[1])

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from functools import partial
 
-from torch import Tensor
-
 from nnbsde.errors import InputError
 from nnbsde.exploration.constant import FirstGuess, first_guess
+from nnbsde.exploration.trust_regions import is_generous
 from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import Box
 from nnbsde.problem.plan import Plan
@@ -15,11 +14,9 @@ from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.constant import race
 from nnbsde.simulation.estimate import PROBE_PATHS, ROUGH_STEPS
-from nnbsde.simulation.grid import time_grid
+from nnbsde.simulation.grid import even_grid
 
-_GENEROUS = 40  # times a control's scale; in such a box a random control is mostly absurd
 _N_CONSTANTS = 16  # random controls that are held, to see whether they carry paths apart
-_EXPLOSION = 2  # times as far as a typical path goes in short steps
 
 
 @dataclass(frozen=True)
@@ -44,14 +41,13 @@ def need_of(plan: Plan, regressor: Regressor) -> Need | None:
         return None
     has_coefficients = regressor.reads_coefficients(problem)
     steers = (_control_steers if has_coefficients else _control_carries_paths)(plan)
+    n_steps = min(ROUGH_STEPS, plan.settings.n_steps)
     if not is_searched or structure_of(problem).own_head():
-        return Need(min(ROUGH_STEPS, plan.settings.n_steps), None) if steers else None
-    n_steps = _stable_steps(plan)
+        return Need(n_steps, None) if steers else None
     guess = first_guess(plan, n_steps)
     low, high = box.low.to(guess.control), box.high.to(guess.control)
     is_inside = (low < guess.control) & (guess.control < high)
-    is_generous = is_inside & (high - low > _GENEROUS * guess.scale)
-    is_needed = steers or not box.is_bounded or is_generous.any()
+    is_needed = steers or not box.is_bounded or (is_inside & is_generous(box, guess.scale)).any()
     return Need(n_steps, guess) if is_needed else None
 
 
@@ -67,25 +63,10 @@ def _control_steers(plan: Plan) -> bool:
     return not all(effect(t, x, one).equal(effect(t, x, other)) for effect in effects)
 
 
-def _stable_steps(plan: Plan) -> int:
-    """The fewest for a pilot solve. Under a quick mean reversion, long Euler steps explode."""
-    problem, workers, most = plan.problem, plan.workers, plan.settings.n_steps
-    idle = problem.controls.project(workers.tensor([[0.0] * plan.size.control]))
-
-    def extent(n_steps: int) -> Tensor:
-        states = race(plan, idle, time_grid(problem, n_steps, plan.settings.grading)).states[:, 0]
-        return states.abs().nan_to_num(float("inf")).median(1).values.amax(0)
-
-    n_steps, sound = min(ROUGH_STEPS, most), extent(most)
-    while n_steps < most and (extent(n_steps) > _EXPLOSION * sound).any():
-        n_steps = min(2 * n_steps, most)
-    return n_steps
-
-
 def _control_carries_paths(plan: Plan) -> bool:
     """Whether paths under different constant controls, on the same noise, move well apart."""
     stream = plan.workers.stream(Purpose.PROBE, 3, shared=True)
     held = plan.problem.controls.sample(_N_CONSTANTS, stream, 0.5, plan.settings.mark_correlation)
-    ends = race(plan, held, time_grid(plan.problem, ROUGH_STEPS, grading=1)).states[-1].double()
+    ends = race(plan, held, even_grid(plan)).states[-1].double()
     means = ends.mean(1)
     return bool((means.amax(0) - means.amin(0) > ends.std(1).mean(0)).any())

@@ -13,18 +13,19 @@ from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.remarks import OFTEN, pressed_controls, share_on_bounds
 from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.exploration.constant import FirstGuess
-from nnbsde.exploration.trust_regions import first_region, region_around
+from nnbsde.exploration.linear_quadratic import approximation
+from nnbsde.exploration.trust_regions import first_region, is_generous, region_around
 from nnbsde.heads.objective import Hamiltonian
-from nnbsde.heads.selection import better_climber, probe_dates
+from nnbsde.heads.selection import better_climber, controls_with_peaks, probe_dates
 from nnbsde.problem.base import defines
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.streams import Purpose
-from nnbsde.simulation.estimate import TRIAL_PATHS
-from nnbsde.simulation.grid import refine, substeps, time_grid
-from nnbsde.simulation.guide import Guide, Steering
+from nnbsde.simulation.estimate import ROUGH_STEPS, TRIAL_PATHS
+from nnbsde.simulation.grid import graded_grid, refine, substeps
+from nnbsde.simulation.guide import Feedback, Guide, Steering
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
 from nnbsde.simulation.rollout import Decision
 
@@ -47,7 +48,7 @@ class Round:
     meets_bounds: bool = False  # whether the user's own bounds held it back in that trial
 
     def beats(self, other: "Round") -> bool:
-        """A wild policy can earn more by luck, so any added standard error counts against it."""
+        """A wild policy can earn more by chance, so any added standard error counts against it."""
         doubt = _NOISE * max(self.stderr - other.stderr, 0) if other.score > -math.inf else 0
         return self.score - doubt > other.score
 
@@ -61,7 +62,6 @@ FAILED = Round(None, -math.inf)
 
 
 def constant_round(plan: Plan, guess: FirstGuess, n_steps: int) -> Round:
-    """Its score is marked down, since feedback that earns about as much is the better guide."""
     problem = plan.problem
 
     def held(t: float, x: Tensor) -> Tensor:
@@ -70,15 +70,43 @@ def constant_round(plan: Plan, guess: FirstGuess, n_steps: int) -> Round:
     steering = Steering(plan.sign, first_region(plan, guess), guess.scale, guess.kept_positive)
     if defines(problem, "driver"):  # which cannot be priced without a fit
         return replace(FAILED, guide=Guide(held, steering))
-    times = refine(time_grid(problem, n_steps, plan.settings.grading), _TRIAL_SUBSTEPS)
-    forward = ForwardPass(problem, times, plan.size.noise, lambda t, end, x: Decision(held(t, x)))
+    return replace(_unfitted_trial(plan, held, n_steps)[0], guide=Guide(held, steering))
+
+
+def regulator_round(plan: Plan, constant: Guide, n_steps: int) -> Round:
+    """The feedback of the linear-quadratic approximation. Unstable paths would leave any fit."""
+    if not (local := approximation(plan)) or defines(plan.problem, "driver"):
+        return FAILED
+    unbounded = local.feedback(graded_grid(plan, n_steps))
+
+    def policy(t: float, x: Tensor) -> Tensor:
+        return plan.problem.controls_at(t).project(unbounded(t, x))
+
+    found, used = _unfitted_trial(plan, policy, n_steps)
+    if used is None:
+        return FAILED
+    steering = constant.steering
+    assert steering
+    region = region_around(plan, used, steering)
+    steering = replace(steering, trust_region=region, is_open_loop=False)
+    return replace(found, guide=Guide(policy, steering))
+
+
+def _unfitted_trial(plan: Plan, policy: Feedback, n_steps: int) -> tuple[Round, Paths | None]:
+    """The score is marked down, since a fit that earns about as much is the better guide."""
+    times, n_paths = refine(graded_grid(plan, n_steps), _TRIAL_SUBSTEPS), TRIAL_PATHS
+    forward = ForwardPass(
+        plan.problem, times, plan.size.noise, lambda t, end, x: Decision(policy(t, x))
+    )
     try:
-        earned = forward.estimate(TRIAL_PATHS, plan.workers, Purpose.PILOT)
+        used, earned = trace(
+            forward, plan.workers.share(n_paths), plan.workers, Purpose.PILOT, times
+        )
     except NumericalError as error:  # on more paths than the guess saw
         require_shared(plan, error)
-        return replace(FAILED, guide=Guide(held, steering))
+        return FAILED, None
     doubt = _NOISE * earned.stderr + _SETTLED * abs(earned.value)
-    return Round(Guide(held, steering), plan.sign * earned.value - doubt, earned.stderr)
+    return Round(None, plan.sign * earned.value - doubt, earned.stderr), used
 
 
 def pilot_round(
@@ -97,16 +125,19 @@ def pilot_round(
         require_shared(plan, error)
         return FAILED
     if steering := paths.steering:
-        region, climber = region_around(plan, used, steering), _climber(policy, paths)
-        steering = replace(steering, trust_region=region, climber=climber, is_open_loop=False)
+        region = region_around(plan, used, steering)
+        steering = replace(steering, trust_region=region, is_open_loop=False)
+        steering = _with_climber(policy, paths, steering)
     return replace(found, guide=Guide(policy, steering))
 
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
-    """The trial of a full solve's policy, to set beside the pilots'."""
+    """The trial of a full solve's policy, in no longer steps than those of the pilots'."""
+    cuts = math.ceil(_TRIAL_SUBSTEPS * len(graded_grid(plan, ROUGH_STEPS)) / len(policy.times))
+    cuts = min(max(cuts, _TRIAL_SUBSTEPS // 2), _TRIAL_SUBSTEPS)
     try:
         forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
-        return _trial(plan, policy, forward, _TRIAL_SUBSTEPS // 2)[0]
+        return _trial(plan, policy, forward, cuts)[0]
     except NumericalError as error:
         require_shared(plan, error)
         return FAILED
@@ -126,15 +157,23 @@ def _trial(
     return Round(None, plan.sign * earned.value, earned.stderr, pressed, misfit, meets_bounds), used
 
 
-def _climber(policy: FeedbackPolicy, paths: TrainingPaths) -> str:
-    task = policy.task
+def _with_climber(policy: FeedbackPolicy, paths: TrainingPaths, steering: Steering) -> Steering:
+    """A control with several peaks is searched over its whole range, unless that is generous."""
+    task, region, workers = policy.task, steering.trust_region, paths.workers
     if task.head_name not in ("newton", "search"):
-        return "newton"
-    objectives = [
-        (Hamiltonian(task.problem, task.sign, t, x, policy.fit_at(t).jet(x)), task.controls_at(t))
+        return replace(steering, climber="newton")
+    hamiltonians = [
+        Hamiltonian(task.problem, task.sign, t, x, policy.fit_at(t).jet(x))
         for t, x, _ in probe_dates(paths)
     ]
-    return better_climber(objectives, paths.workers)
+    is_modest = ~is_generous(task.problem.controls, steering.control_scale)
+    whole = region.whole_along(task.problem.controls, is_modest)
+    widely = [(each, whole.controls_at(task.problem, each.t)) for each in hamiltonians]
+    if (has_peaks := controls_with_peaks(widely, workers) & is_modest).any():
+        region = region.whole_along(task.problem.controls, has_peaks)
+        return replace(steering, trust_region=region, climber="search")
+    narrowly = [(each, task.controls_at(each.t)) for each in hamiltonians]
+    return replace(steering, climber=better_climber(narrowly, workers))
 
 
 def require_shared(plan: Plan, error: NumericalError) -> None:

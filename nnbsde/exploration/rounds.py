@@ -6,10 +6,18 @@ A round that earns less than the best so far is never kept.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nnbsde.exploration.constant import no_finite_optimum
+from nnbsde.exploration.constant import FirstGuess, no_finite_optimum
 from nnbsde.exploration.need import need_of
-from nnbsde.exploration.pilot import EXACT_FIT, FAILED, Round, constant_round, pilot_round
+from nnbsde.exploration.pilot import (
+    EXACT_FIT,
+    FAILED,
+    Round,
+    constant_round,
+    pilot_round,
+    regulator_round,
+)
 from nnbsde.exploration.reward_trend import reward_trend
+from nnbsde.exploration.rivals import rivals
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
 from nnbsde.simulation.guide import Guide, TrendKind
@@ -29,15 +37,11 @@ def best_pilot(plan: Plan, regressor: Regressor) -> Round:
             search.one_round(search.best.guide)
         return search.best
 
-    # A trend alone comes first. Far from the optimum, a network's policy chases the fit's ripples.
-    search.best = constant_round(plan, need.guess, need.n_steps)
-    trend = reward_trend(plan, _steered(search.best), need.n_steps)
-    is_growing = bool(trend) and search.climb(trend)
-    if not search.best.misfit < _MAYBE_PLAIN:
-        is_growing = search.climb(None)
-    if is_growing and not plan.problem.controls.is_bounded:
-        raise no_finite_optimum(plan, search.best.pressed[0])
-    return replace(search.best, guide=_steered(search.best, trend_alone=trend))
+    best = search.from_guess(need.guess)
+    for control in rivals(plan, need.guess, need.n_steps, best.score):
+        found = search.from_guess(need.guess._replace(control=control))
+        best = found if found.beats(best) else best
+    return best
 
 
 @dataclass
@@ -48,6 +52,20 @@ class _Search:
     best: Round = FAILED
     n_rounds: int = 0
 
+    def from_guess(self, guess: FirstGuess) -> Round:
+        """A trend alone comes first. Far from the optimum, a network's ripples mislead."""
+        self.best = constant_round(self.plan, guess, self.n_steps)
+        trend = reward_trend(self.plan, _steered(self.best), self.n_steps)
+        if trend is TrendKind.QUADRATIC:
+            found = regulator_round(self.plan, _steered(self.best, trend_alone=trend), self.n_steps)
+            self.best = found if found.beats(self.best) else self.best
+        is_growing = bool(trend) and self.climb(trend)
+        if not self.best.misfit < _MAYBE_PLAIN:
+            is_growing = self.climb(None)
+        if is_growing and not self.plan.problem.controls.is_bounded:
+            raise no_finite_optimum(self.plan, self.best.pressed[0])
+        return replace(self.best, guide=_steered(self.best, trend_alone=trend))
+
     def climb(self, trend: TrendKind | None) -> bool:
         """Rounds that fit `trend` alone, or else the whole model, for as long as they gain.
 
@@ -57,8 +75,9 @@ class _Search:
         for _ in range(fewest + _EXTRA_ROUNDS):
             before = self.best
             found = self.one_round(_steered(before, trend_alone=trend))
-            is_exact = trend and found.misfit < EXACT_FIT  # and so the same on any paths
-            is_settled = (is_exact or found.is_near(before)) and not found.pressed
+            if trend and found.misfit < EXACT_FIT and not found.pressed:
+                return False  # it would be the same on any paths
+            is_settled = found.is_near(before) and not found.pressed
             if (is_settled or found is not self.best) and self.n_rounds >= fewest:
                 return False
         return bool(self.best.pressed)

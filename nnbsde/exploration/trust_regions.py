@@ -5,6 +5,7 @@ from torch import Tensor
 
 from nnbsde.evaluation.trace import Paths
 from nnbsde.exploration.constant import FirstGuess
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.trust_region import TrustRegion
 from nnbsde.simulation.guide import Steering, TrendKind
@@ -12,6 +13,12 @@ from nnbsde.simulation.guide import Steering, TrendKind
 # Times the farthest that a control strayed from its median. A thousand paths miss the tails, and
 # under a heavy-tailed wealth those carry much of the value.
 _MARGIN = 8
+_GENEROUS = 40  # times a control's scale; in such a box a random control is mostly absurd
+
+
+def is_generous(box: ControlSet, scale: Tensor) -> Tensor:
+    """For each control, (k,)."""
+    return (box.high - box.low).to(scale) > _GENEROUS * scale
 
 
 def first_region(plan: Plan, guess: FirstGuess) -> TrustRegion:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
-from nnbsde.heads.lattice import lattice_head, swept
+from nnbsde.heads.lattice import lattice_head, other_peak, swept
 from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem
@@ -52,17 +52,26 @@ def sweep_head(objective: Objective, controls: ControlSet) -> Tensor:
 
 
 def search_head(objective: Objective, controls: ControlSet) -> Tensor:
-    """For any objective: the best of a spread of starts, then ascent along the gradient's signs.
-
-    Each coordinate halves its stride when its sign flips, so no scale has to be known, and
-    kinks and interior optima are both found.
-    """
+    """For any objective: climbs from the best of a spread of starts, and from any rival peak."""
     low, high = controls.low.to(objective.x), controls.high.to(objective.x)
     levels = _spread_levels(controls.dim).to(low)
     known = torch.cat([controls.landmarks(), controls.usual[None]]).to(low)
     starts = torch.cat([known, torch.lerp(low, high, levels)])
-    best = a = _best_of(objective, controls.project(starts))
-    best_score = torch.full_like(a[:, 0], -torch.inf)
+    best, score = _ascent(objective, controls, _best_of(objective, controls.project(starts)))
+    if (start := other_peak(objective, controls, best)).equal(best):
+        return best
+    rival, rivals_score = _ascent(objective, controls, start)
+    return rival.where((rivals_score > score)[:, None], best)
+
+
+def _ascent(objective: Objective, controls: ControlSet, a: Tensor) -> tuple[Tensor, Tensor]:
+    """From `a` (n, k) along the gradient's signs, to the best controls and their scores (n,).
+
+    Each coordinate halves its stride when its sign flips, so no scale has to be known, and
+    kinks and interior optima are both found.
+    """
+    low, high = controls.low.to(a), controls.high.to(a)
+    best, best_score = a, torch.full_like(a[:, 0], -torch.inf)
     stride = ((high - low) / 2 / _SEARCH_STARTS ** (1 / controls.dim)).expand_as(a)
     heading = torch.zeros_like(a)
     for _ in range(_SEARCH_STEPS):
@@ -72,7 +81,7 @@ def search_head(objective: Objective, controls: ControlSet) -> Tensor:
         heading, previous = slope.nan_to_num().sign(), heading
         stride = stride * torch.where(heading * previous < 0, 0.45, 1.05)
         a = controls.project(a + stride * heading)
-    return best
+    return best, best_score
 
 
 HEADS: dict[str, Head] = {

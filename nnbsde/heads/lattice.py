@@ -9,6 +9,7 @@ from nnbsde.errors import InputError
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
 from nnbsde.heads.objective import Objective
 from nnbsde.problem.controls import ControlSet
+from nnbsde.runtime.tensors import CANCELLATION
 
 # Points along each control, by how many can move, unless the objective asks for more. None of these
 # lattices has more than 27 points, since each costs an evaluation.
@@ -56,6 +57,25 @@ def swept(objective: Objective, controls: ControlSet, start: Tensor, size: int) 
         offset = best_on_interval((above - below) / 2, above + below - 2 * level, -one, one)
         a[:, index] = low + (centre[0] + offset) * ((high - low) / (size - 1))
     return a
+
+
+def other_peak(objective: Objective, controls: ControlSet, a: Tensor) -> Tensor:
+    """The highest peak (n, k) beyond a valley, along any one control from `a`; or else `a`."""
+    found, top, size = a, torch.full_like(a[:, 0], -torch.inf), POINTS_ALONG[1]
+    for index in controls.free.tolist():
+        low, high = float(controls.low[index]), float(controls.high[index])
+        levels = torch.linspace(low, high, size, dtype=a.dtype, device=a.device)
+        scores = objective.along(a, index, levels)
+        own = (levels[:, None] - a[:, index]).abs().argmin(0, keepdim=True)
+        is_left = torch.arange(size, device=a.device)[:, None] <= own
+        left = scores.where(is_left, torch.inf).flip(0).cummin(0).values.flip(0)
+        valleys = left.where(is_left, scores.where(~is_left, torch.inf).cummin(0).values)
+        margin = CANCELLATION * scores.abs().amax(0)
+        is_apart = torch.minimum(scores, scores.gather(0, own)) > valleys + margin
+        gain, place = (scores - scores.gather(0, own)).where(is_apart, -torch.inf).max(0)
+        moved = a.index_copy(1, own.new_tensor([index]), levels[place, None])
+        found, top = moved.where((gain > top)[:, None], found), torch.fmax(gain, top)
+    return found
 
 
 def lattice(size: int, k: int) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.generic import LARGEST_QUADRATIC, quadratic_model, search_head
+from nnbsde.heads.lattice import other_peak
 from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.problem.controls import Box, ControlSet
@@ -84,6 +85,17 @@ def better_climber(objectives: Sequence[tuple[Objective, ControlSet]], workers: 
         spread = spread + (torch.fmax(wide, local) - start).nan_to_num().quantile(_MOST_STATES)
     missed, spread = workers.mean(torch.stack([missed, spread]))
     return "search" if missed > _TOLERATED_MISS * spread else "newton"
+
+
+def controls_with_peaks(
+    objectives: Sequence[tuple[Objective, ControlSet]], workers: Workers
+) -> Tensor:
+    """Which controls (k,) often have a second peak, to which no climb leads."""
+    shares = []
+    for objective, controls in objectives:
+        a = newton_head(objective, controls)
+        shares.append((other_peak(objective, controls, a) != a).to(a).mean(0))
+    return workers.mean(torch.stack(shares).mean(0)) > 1 - _MOST_STATES
 
 
 def _explains(name: str, objective: Objective, box: Box, stream: Stream) -> bool:

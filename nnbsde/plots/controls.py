@@ -15,7 +15,7 @@ from nnbsde.plots.calendar import levels_across, levels_over_time, moment, time_
 from nnbsde.plots.canvas import drawing, panels, state_name, states_around_start, typical_range
 from nnbsde.problem.base import control_name
 from nnbsde.problem.structure import structure_of
-from nnbsde.simulation.grid import thinned
+from nnbsde.simulation.grid import thinned, time_grid
 from nnbsde.solution import Solution, record_of
 
 _POINTS = 96
@@ -42,7 +42,8 @@ def control_surface(solution: Solution) -> Figure:
     market = isinstance(problem, Market)
     n_moving = problem.n_assets if isinstance(problem, Market) else len(_start(solution, 1)[0])
     figure, axes = panels(min(n_moving, 2), len(shown))
-    dates = (thinned(problem, solution.times, _USUAL_DATES) if market else solution.times)[:-1]
+    even = time_grid(problem, _USUAL_DATES, grading=1)
+    dates = (thinned(solution.times, even) if market else solution.times)[:-1]
     dates = dates[:: -(-len(dates) // (_MOST_DATES if market else _USUAL_DATES))]
     colours = _CALM_TO_WILD if market else "coolwarm"
     for column, control in enumerate(shown):

@@ -19,6 +19,7 @@ from nnbsde.problem.base import (
 )
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.coefficients import drift
+from nnbsde.problem.exits import stays_inside
 from nnbsde.problem.structure import structure_of
 
 Check = Callable[[Tensor, str, float], Tensor]
@@ -109,7 +110,8 @@ def step_weight(
     else:
         weight = math.exp(-dt * rate)
     if defines(problem, "survival"):
-        return weight * check(problem.survival(start, x, a, dt, arrival), "survival", start)
+        alive = check(problem.survival(start, x, a, dt, arrival), "survival", start)
+        return weight * alive * stays_inside(problem, start, x, a, dt, arrival, alive)
     return weight
 
 

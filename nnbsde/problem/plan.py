@@ -1,12 +1,13 @@
 """One side of one problem, and the means that solving it may use."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.check import Dimensions, start_states
+from nnbsde.problem.time_scales import TimeScales
 from nnbsde.runtime.memory import MemoryBudget
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
@@ -22,6 +23,7 @@ class Plan:
     workers: Workers
     memory: MemoryBudget
     monitor: Monitor
+    time_scales: TimeScales = field(default_factory=TimeScales, kw_only=True)
 
     def __post_init__(self) -> None:
         sign_of(self.side)  # refuses an unknown side

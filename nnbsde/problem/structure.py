@@ -4,13 +4,13 @@ A problem's namespace belongs to its author, who may call an attribute `shock` o
 So nnbsde's own problems attach their shortcuts from outside, by registering their class here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.coefficients import diffusion, is_one_matrix, shock
 from nnbsde.problem.derivatives import Curvature
 
@@ -105,6 +105,14 @@ class Structure:
     def has_exact_steps(self) -> bool | None:
         """Whether a step has the law of the continuous problem; None to compare paths and see."""
         return None
+
+    def kink_times(self) -> Collection[float]:
+        """Those of the `event_times` on which the value may get a new kink or jump."""
+        return self.problem.event_times
+
+    def first_format_with_these_steps(self) -> int:
+        """Files of an earlier format know the problem by steps that have since been corrected."""
+        return 3 if defines(self.problem, "survival") else 1
 
     def scatter_start(self, noise: Tensor) -> Tensor | None:
         """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""

@@ -1,7 +1,7 @@
 """The part of the controls in which the solver looks."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,3 +42,8 @@ class TrustRegion(WholeSet):
     def holds_back(self, box: ControlSet, a: Tensor) -> Tensor:
         at_low = (a <= self.low) & (self.low > box.low.to(a))
         return at_low | (a >= self.high) & (self.high < box.high.to(a))
+
+    def whole_along(self, box: ControlSet, chosen: Tensor) -> "TrustRegion":
+        """With the ends of the user's `box` for the `chosen` controls (k,)."""
+        low, high = box.low.to(self.low), box.high.to(self.high)
+        return replace(self, low=low.where(chosen, self.low), high=high.where(chosen, self.high))

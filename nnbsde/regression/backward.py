@@ -1,24 +1,16 @@
 """The one backward loop, which every regressor runs in."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from nnbsde.errors import NumericalError
 from nnbsde.heads.generic import named_head
-from nnbsde.problem.base import defines
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.early_ends import stopping_for
 from nnbsde.regression.interface import Regressor, Step, StepFit, Task
 from nnbsde.regression.reward_range import NO_LIMITS, RewardRange
 from nnbsde.regression.truncation import truncation_for
-from nnbsde.simulation.constant import race
-from nnbsde.simulation.estimate import CHUNK_NUMBERS, PROBE_PATHS, ROUGH_STEPS
-from nnbsde.simulation.grid import time_grid
 from nnbsde.simulation.randomization import TrainingPaths
-
-_MOST_CONSTANTS = 9  # from which the value's size is guessed; within a factor of two will do
-_SCALE_A_SIZE = 30  # far options were priced best with about this, and worse with a sixth of it
 
 
 class Learned(NamedTuple):
@@ -75,17 +67,5 @@ def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:
     name = regressor.best_head(paths) if plan.settings.head == "auto" else plan.settings.head
     head, truncation = named_head(name, plan.problem), truncation_for(plan.settings, paths)
     stopping, region = stopping_for(plan, regressor, paths), paths.trust_region
-    scale = math.inf if paths.steering else _largest_scale(plan)
-    return Task(plan.problem, plan.sign, name, head, truncation, stopping, region, scale)
-
-
-def _largest_scale(plan: Plan) -> float:
-    """The bid of a far call is a few cents, while its training paths reach payoffs of fifty. A fit
-    whose errors were a share of that range would be mostly error where the price is made."""
-    held = plan.workers.tensor(plan.problem.controls.landmarks())
-    held = held[:: math.ceil(len(held) / _MOST_CONSTANTS)]
-    n_pairs = max(CHUNK_NUMBERS // 4 // (len(held) * plan.size.state), PROBE_PATHS // 2)
-    found = race(plan, held, time_grid(plan.problem, ROUGH_STEPS, grading=1), 2 * n_pairs)
-    size = float(found.rewards[found.scores.argmax()].abs().mean())
-    is_known = size > 0 and not defines(plan.problem, "driver")
-    return _SCALE_A_SIZE * size if is_known else math.inf
+    seen = paths.survey, plan.time_scales.spikes
+    return Task(plan.problem, plan.sign, name, head, truncation, stopping, region, *seen)

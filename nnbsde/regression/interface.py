@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -23,14 +22,16 @@ from nnbsde.problem.peaks import Peak
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.time_scales import Spike
 from nnbsde.problem.trust_region import TrustRegion, WholeSet
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint, MemoryBudget, memory_budget
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.expectation import OneStep
-from nnbsde.simulation.grid import landmark_times
+from nnbsde.simulation.grid import kink_times
 from nnbsde.simulation.randomization import TrainingPaths
+from nnbsde.simulation.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Task:
     truncation: Truncation
     stopping: Stopping
     trust_region: WholeSet = field(default_factory=WholeSet)
-    largest_scale: float = math.inf  # of the values over which a fit's errors may be of one size
+    survey: Survey = field(default_factory=Survey)
+    spikes: Mapping[float, Spike] = field(default_factory=dict)  # only training needs them
 
     def controls_at(self, t: float) -> ControlSet:
         return self.trust_region.controls_at(self.problem, t)
@@ -93,6 +95,10 @@ class StepFit(ABC):
     @abstractmethod
     def jet(self, x: Tensor) -> Jet:
         """The value with its first two derivatives."""
+
+    def at(self, t: float) -> StepFit:
+        """This fit for a time `t` near its date, as far as it knows how the value changes."""
+        return self
 
     def gradient(self, x: Tensor) -> Tensor:
         """The jet's gradient (n, d), which a fit may find more cheaply alone."""
@@ -149,16 +155,16 @@ class Step:
 
     @property
     def time_to_kink(self) -> float:
-        """The time from the step's end to the next event or the horizon; zero if it ends on one."""
-        landmarks = landmark_times(self.task.problem)
-        return landmarks[bisect_right(landmarks, self.start)] - self.end
+        """The time from the step's end to the next kink in the value; zero if it ends on one."""
+        kinks = kink_times(self.task.problem)
+        return kinks[bisect_right(kinks, self.start)] - self.end
 
     @property
     def steps_in_stretch(self) -> int:
         """How many steps lie between the events, or the ends, on either side of this one."""
-        landmarks, times = landmark_times(self.task.problem), self.paths.times
-        after = bisect_right(landmarks, self.start)
-        return bisect_right(times, landmarks[after]) - bisect_right(times, landmarks[after - 1])
+        kinks, times = kink_times(self.task.problem), self.paths.times
+        after = bisect_right(kinks, self.start)
+        return bisect_right(times, kinks[after]) - bisect_right(times, kinks[after - 1])
 
     def first_control(self) -> Tensor:
         """Controls (n, k) for a date that has no fit yet.

@@ -29,6 +29,9 @@ class Purpose(IntEnum):
     PERTURBATION = 15
     REWARD_RANGE = 16
     RISK = 17
+    SURVEY = 18
+    SPIKE = 19
+    LEVELS = 20
 
 
 @dataclass(frozen=True)

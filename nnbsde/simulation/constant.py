@@ -12,6 +12,7 @@ from nnbsde.problem.move import unchecked
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.estimate import CHUNK_NUMBERS, PROBE_PATHS, ROUGH_STEPS
+from nnbsde.simulation.mixture import NoiseMixture, mixed
 from nnbsde.simulation.rollout import Decision, Rollout, TakenStep
 
 
@@ -29,6 +30,7 @@ def race(
     times: Sequence[float],
     n_paths: int = PROBE_PATHS // 4,
     decide: Callable[[float, float, Tensor, Tensor], Decision] | None = None,
+    mixture: NoiseMixture | None = None,
 ) -> Race:
     """`controls` is (m, k). Given a control, a policy's `decide` says when to stop under it."""
     problem, q = plan.problem, plan.size.noise
@@ -54,7 +56,8 @@ def race(
         states.extend([step.move.state] * (step.end in kept))
 
     rollout = Rollout(problem, times, held, unchecked)
-    rewards = rollout.rewards(x, noise, keep).view(-1, n_paths)[rows]
+    drawn = mixed(mixture, noise, n_paths, stream, len(distinct))
+    rewards = rollout.rewards(x, drawn, keep).view(-1, n_paths)[rows]
     visited = torch.stack(states).unflatten(1, (-1, n_paths))[:, rows]
     scores = plan.sign * rewards.mean(1)
     is_finite = scores.isfinite() & visited.isfinite().flatten(2).all(2).all(0)

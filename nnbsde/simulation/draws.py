@@ -12,7 +12,7 @@ from nnbsde.runtime.streams import Stream
 
 MOST_STRATIFIED_NOISES = 8  # no small lattice is even in more directions
 MOST_CUBATURE_NOISES = 12  # it takes two points for each; with more, a hedge is cheaper
-_GOLDEN_SECTION = (5**0.5 - 1) / 2  # its multiples spread more evenly than any other number's
+GOLDEN_SECTION = (5**0.5 - 1) / 2  # its multiples spread more evenly than any other number's
 
 
 class Draws(NamedTuple):
@@ -30,6 +30,12 @@ def equally_likely(noise: Tensor) -> Draws:
     return Draws(noise, torch.full_like(noise[..., 0], 1 / len(noise)))
 
 
+def axis_draws(x: Tensor, q: int) -> Draws:
+    """One along each noise, for the paths at `x` (n, d). They are exact for a cubic."""
+    axes = torch.eye(q, dtype=x.dtype, device=x.device) * q**0.5
+    return equally_likely(axes[:, None].expand(q, len(x), q))
+
+
 def even_draws(n_pairs: int, n: int, q: int, stream: Stream) -> Draws:
     """Evenly spread draws of equal weight, which no kink or jump can make large."""
     return equally_likely(normal_at(even_levels(n_pairs, n, q, stream)))
@@ -45,7 +51,7 @@ def even_levels(n_pairs: int, n: int, q: int, stream: Stream) -> Tensor:
     counter = torch.arange(n_pairs, dtype=shift.dtype, device=shift.device)[:, None, None]
     if q > MOST_STRATIFIED_NOISES:
         return (counter / n_pairs + shift).frac_().copysign_(stream.uniform(n_pairs, n, q) - 0.5)
-    multiplier = round((1 - _GOLDEN_SECTION) * n_pairs) or 1
+    multiplier = round((1 - GOLDEN_SECTION) * n_pairs) or 1
     while math.gcd(multiplier, n_pairs) > 1:
         multiplier += 1
     steps = shift.new_tensor([pow(multiplier, j, n_pairs) / n_pairs for j in range(q)])
@@ -85,7 +91,7 @@ def phases(n: int, stream: Stream) -> Iterator[Tensor]:
     phase = stream.uniform(n)
     while True:
         yield phase
-        phase = (phase + _GOLDEN_SECTION).frac_()
+        phase = (phase + GOLDEN_SECTION).frac_()
 
 
 @cache

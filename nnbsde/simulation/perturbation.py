@@ -1,7 +1,7 @@
 """How paths depart from their guide: far enough to see better controls, but not into ruin."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -53,7 +53,11 @@ class Perturbation:
         return steering.trust_region.controls_at(self.problem, t).project(a + wave * size)
 
     def short_of_ruin(
-        self, times: Sequence[float], today: Tensor, x: Tensor, noise: Noise
+        self,
+        times: Sequence[float],
+        today: Tensor,
+        x: Tensor,
+        noise: Callable[[float, float], Tensor],
     ) -> tuple["Perturbation", Tensor]:
         """These waves and the starting states `x` (n, d), drawn in for paths that they ruin.
 

@@ -19,10 +19,11 @@ from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import STATISTICS_PATHS, TRIAL_PATHS
-from nnbsde.simulation.grid import landmark_times, time_grid
+from nnbsde.simulation.grid import graded_grid, kink_times
 from nnbsde.simulation.guide import Guide
 from nnbsde.simulation.perturbation import Perturbation
 from nnbsde.simulation.rollout import Decision, Rollout
+from nnbsde.simulation.survey import Survey
 
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
@@ -70,14 +71,18 @@ class TrainingPaths:
         workers: Workers,
         memory_bytes: float = math.inf,
         guide: Guide | None = None,
+        survey: Survey | None = None,
     ) -> None:
         self.problem, self.times, self.law, self.workers = problem, times, law, workers
         self.n_paths, self.n_noises, self.guide = workers.share(n_paths), n_noises, guide
-        self._landmarks = landmark_times(problem)
+        self._kinks = kink_times(problem)
         stream = workers.stream(Purpose.START)
         # Paths of unequal liveliness reach the tails, and in high dimension leave the thin shell
         # on which a Gaussian concentrates.
         self._liveliness = 1 + min(law.dispersion, 0.5) * (2 * stream.uniform(self.n_paths, 1) - 1)
+        self.survey = survey or Survey()
+        self.mixture = mixture = self.survey.mixture
+        self._components = mixture.components(self.n_paths, stream) if mixture else None
         self.steering = guide.steering if guide else None
         self.trust_region = self.steering.trust_region if self.steering else WholeSet()
         self.trend_alone = self.steering.trend_alone if self.steering else None
@@ -128,7 +133,8 @@ class TrainingPaths:
 
     def _noise(self, start: float, end: float) -> Tensor:
         dw = self.increments(self.times.index(start))
-        return dw.mul_(self._liveliness) if self.law.dispersion else dw
+        dw = dw.mul_(self._liveliness) if self.law.dispersion else dw
+        return dw + self.mixture.shifts(start, end)[self._components] if self.mixture else dw
 
     def _onward(self, first: int, x: Tensor, marks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """(X, I) on date `first`, as given, and on each date after it."""
@@ -205,10 +211,10 @@ class TrainingPaths:
             rows = _respawn(torch.cat([x, a, dw], 1), is_sound, stream)
             x, a, dw = rows.split([part.shape[1] for part in (x, a, dw)], 1)
         _, x, _, weight = advance(problem, t, end, x, a, dw, check)
-        if end in problem.event_times and end < self.times[-1] and not decision_times(problem):
+        if end in self._kinks[:-1] and not decision_times(problem):
             # An event can tie coordinates together (a fixing copies the spot). Unless they are
             # parted again, no fit can tell their derivatives apart.
-            dt = (self._landmarks[bisect_right(self._landmarks, end)] - end) / 8
+            dt = (self._kinks[bisect_right(self._kinks, end)] - end) / 8
             parted = problem.transition(end, x, a, dt, stream.normal(*dw.shape) * dt**0.5)
             x, weight = parted, weight * problem.survival(end, x, a, dt, parted)
         x = _respawn(x, weight > 0, stream) if isinstance(weight, Tensor) else x
@@ -251,13 +257,15 @@ class TrainingPaths:
         return marks
 
 
-def training_paths(plan: Plan, n_steps: int, guide: Guide | None) -> TrainingPaths:
+def training_paths(
+    plan: Plan, n_steps: int, guide: Guide | None, survey: Survey | None = None
+) -> TrainingPaths:
     """Paths under the random control, or near `guide` if there is one."""
     s = plan.settings
     law = Randomization(**{each.name: getattr(s, each.name) for each in fields(Randomization)})
-    times, room = time_grid(plan.problem, n_steps, s.grading), plan.memory.room_for_paths
+    times, room = graded_grid(plan, n_steps), plan.memory.room_for_paths
     return TrainingPaths(
-        plan.problem, times, s.n_paths, plan.size.noise, law, plan.workers, room, guide
+        plan.problem, times, s.n_paths, plan.size.noise, law, plan.workers, room, guide, survey
     )
 
 

@@ -28,12 +28,20 @@ class Decision(NamedTuple):
     noise_drift: Tensor | None = None  # (n, q), for importance sampling
 
 
+class Weighted(NamedTuple):
+    """Increments (n, q) that are drawn from another law, and their likelihood ratios (n,)."""
+
+    dw: Tensor
+    ratio: Tensor
+
+
 class TakenStep(NamedTuple):
     start: float
     end: float
     x: Tensor  # (n, d)
     decision: Decision
-    dw: Tensor  # (n, q), without any drift
+    dw: Tensor  # (n, q), with any drift
+    ratio: Tensor | None  # (n,): this step's likelihood ratio, if there was one
     move: Move  # of paths that do not stop on a peak
     # These are (n,), in float64. A weight is discount times survival times likelihood ratio.
     weight: Tensor  # at the start, after any exit
@@ -43,7 +51,7 @@ class TakenStep(NamedTuple):
 
 Decide = Callable[[float, float, Tensor], Decision]
 """Given a step's start and end, and the states (n, d) at its start."""
-Noise = Callable[[float, float], Tensor]
+Noise = Callable[[float, float], Tensor | Weighted]
 """The Brownian increments (n, q) from a step's start to its end."""
 Observer = Callable[[TakenStep], object]
 
@@ -64,23 +72,25 @@ class Rollout:
         weight = earned + 1
         for t, end in pairwise(self.times):
             decision, dt = self.decide(t, end, x), end - t
-            a, taken = check(decision.control, "the policy", t), (dw := noise(t, end))
+            a, drawn = check(decision.control, "the policy", t), noise(t, end)
+            dw, ratio = drawn if isinstance(drawn, Weighted) else (drawn, None)
             if decision.exit:
                 earned = earned + weight * decision.exit.reward
                 weight = weight * ~decision.exit.stops
             first_weight = weight
             if (drift := decision.noise_drift) is not None:
-                taken = dw + drift * dt
-                weight = weight * torch.exp(-(drift * (dw + drift * dt / 2)).sum(1))
-            move = take(problem, t, end, x, a, taken, check)
-            _, _, gain, kept = stopping_on(decision.peak, move, taken, dt)
+                assert ratio is None
+                dw, ratio = dw + drift * dt, torch.exp(-(drift * (dw + drift * dt / 2)).sum(1))
+            weight = weight if ratio is None else weight * ratio
+            move = take(problem, t, end, x, a, dw, check)
+            _, _, gain, kept = stopping_on(decision.peak, move, dw, dt)
             if decision.driver_arguments:
                 rate = problem.driver(t, x, a, *decision.driver_arguments)
                 gain = gain + check(rate, "driver", t) * dt
             if isinstance(gain, Tensor):
                 earned = earned + weighted(weight, gain)
             weight = weight * kept
-            yield TakenStep(t, end, x, decision, dw, move, first_weight, weight, earned)
+            yield TakenStep(t, end, x, decision, dw, ratio, move, first_weight, weight, earned)
             x = move.state
 
     def rewards(self, x: Tensor, noise: Noise, *observers: Observer) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.problem.base import positive_mask
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.backward import Journals
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.storage.files import FORMAT, read_record, write_record
@@ -40,7 +41,9 @@ class Checkpoint:
         # The first format that drew the same paths. Format 1 took the logarithm of any positive
         # state, and formats 1 and 2 had other guides.
         has_logarithms = positive_mask(plan.problem, paths.region.low).equal(paths.region.positive)
-        self._same_paths_since = FORMAT if paths.guide else 1 if has_logarithms else 2
+        since = FORMAT if paths.guide or paths.mixture else 1 if has_logarithms else 2
+        corrected = structure_of(plan.problem).first_format_with_these_steps()
+        self._same_paths_since = max(since, corrected)
 
     def open(self, n_steps: int) -> list[dict[str, Any]]:
         """The states saved so far, last date first. Refuses those of another configuration.
@@ -76,14 +79,14 @@ class Checkpoint:
         before, workers = manifest["identity"], self.workers
         theirs, ours = manifest.get("fingerprint"), self.fingerprint
         differs = not same_signature(before["problem"], self.identity["problem"])
-        is_unchecked = differs and manifest["format"] < self._same_paths_since
+        # The fingerprint is from the first process's paths.
+        changed = differences(theirs, ours) if theirs and workers.rank == 0 else []
+        is_unchecked = (differs or changed) and manifest["format"] < self._same_paths_since
         if is_unchecked:
             differs = not same_dates(before["problem"], self.identity["problem"])
             message = _UNCHECKED.format(self.folder, manifest["format"])
             warnings.warn(message, InputWarning, stacklevel=2)
-        if theirs and workers.rank == 0:  # it is from this process's paths
-            changed = differences(theirs, ours)
-            differs |= any(name in ATTRIBUTES or not is_unchecked for name in changed)
+        differs |= any(name in ATTRIBUTES or not is_unchecked for name in changed)
         differs = workers.anywhere(differs)
         require_same(before | {"problem": False}, self.identity | {"problem": differs}, self.folder)
 
@@ -93,6 +96,12 @@ class Checkpoint:
 
 def has_checkpoint(folder: Path) -> bool:
     return (folder / _MANIFEST).exists()
+
+
+def is_of_earlier_format(folder: Path | None) -> bool:
+    if folder is None or not has_checkpoint(folder):
+        return False
+    return read_record(folder / _MANIFEST, "checkpoint")["format"] < FORMAT
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:

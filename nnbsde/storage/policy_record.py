@@ -18,6 +18,8 @@ from nnbsde.regression.choice import OwnModels, regressor_for
 from nnbsde.regression.interface import Task
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.settings import Settings
+from nnbsde.simulation.mixture import NoiseMixture
+from nnbsde.simulation.survey import Survey
 
 
 def record_policy(policy: FeedbackPolicy, x: Tensor, a: Tensor) -> dict[str, Any]:
@@ -38,6 +40,7 @@ def record_policy(policy: FeedbackPolicy, x: Tensor, a: Tensor) -> dict[str, Any
         "truncation": asdict(policy.task.truncation),
         "stopping": (stopping.sign, stopping.has_zero_noise, stopping.has_peaks),
         "span": vars(policy.task.trust_region),  # format 2's name for it
+        "survey": asdict(policy.task.survey),
     }
 
 
@@ -61,6 +64,8 @@ def restore_policy(
     head, truncation = named_head(stored["head"], problem), Truncation(**stored["truncation"])
     stopping = Stopping(problem, stored["n_noises"], *stored.get("stopping", ()))
     region = TrustRegion(**stored["span"]) if stored.get("span") else WholeSet()
-    task = Task(problem, sign_of(side), stored["head"], head, truncation, stopping, region)
+    mixture = (surveyed := stored.get("survey", {})).get("mixture")
+    survey = Survey(**surveyed | {"mixture": mixture and NoiseMixture(**mixture)})
+    task = Task(problem, sign_of(side), stored["head"], head, truncation, stopping, region, survey)
     fits = [regressor.restore(task, state) for state in stored["fits"]]
     return FeedbackPolicy(Learned(task, regressor, stored["times"], fits))

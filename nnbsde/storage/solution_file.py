@@ -14,7 +14,9 @@ from nnbsde.errors import InputError, StorageError, already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.calls import is_users
 from nnbsde.problem.check import Dimensions, check_problem
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.choice import OwnModels
 from nnbsde.regression.reward_range import NO_LIMITS
 from nnbsde.runtime.settings import CUSTOM, Settings
@@ -28,6 +30,7 @@ from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, r
 
 Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 """Turns a recipe of format 1 into one that makes the same problem today."""
+_STEPS = ("survival", "transition")
 
 
 @dataclass(frozen=True)
@@ -172,7 +175,10 @@ def _require_match(problem: ControlProblem, stored: dict[str, Any], rebuild: Reb
     is_trusted = stored["problem"]["fingerprint"] is not None or not stored["problem"]["tapes"]
     region = (stored["low"], stored["high"]) if is_trusted else None
     probes = Probes(stored["times"], x, a, stored["n_noises"], region)
-    if members := mismatches(problem, stored["problem"], probes, rebuild):
+    members = mismatches(problem, stored["problem"], probes, rebuild)
+    if stored["format"] < structure_of(problem).first_format_with_these_steps():
+        members = [name for name in members if name not in _STEPS or is_users(problem, name)]
+    if members:
         raise InputError(
             f"problem does not match the solution: it differs from the one that was solved in "
             f"{', '.join(members)}. Build it with the same arguments, or solve it afresh"

@@ -159,11 +159,11 @@ def test_a_simulator_with_no_gradient_is_bracketed_with_no_time_step():
 def test_a_reward_that_the_grid_flatters_is_not_called_a_bound():
     """Taken in the middle of each step, a reward that is concave in time flatters every policy."""
     falling = {
-        "running_reward": lambda s, t, x, a: 150 * (1 - t**2) - a[:, 0] ** 2,
+        "running_reward": lambda s, t, x, a: 750 - 150 * t**2 - a[:, 0] ** 2,
         "side": "upper",
     }
     problem = variant(terminal_reward=lambda s, x: -(x[:, 0] ** 2), **falling)
-    result, true = tiny(problem, bracket=True).result, 100 - Steering.exact
+    result, true = tiny(problem, bracket=True).result, 700 - Steering.exact
     assert result.interval[0] > true
     assert not result.policy_is_bound
     assert "proved" not in result.bracket_note

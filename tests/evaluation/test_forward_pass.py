@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import Steering, black_scholes, one_asset, tiny, variant
+from helpers import Steering, one_asset, tiny, variant
 
 import nnbsde
 from nnbsde import plots
@@ -72,14 +72,11 @@ def test_importance_sampling_is_unbiased_and_its_added_noise_has_mean_zero():
 
 def test_a_standard_error_comparable_to_the_value_warns():
     def warns(strike):
-        contract = one_asset(f"max(S - {strike}, 0)", 0.2)
-        result = tiny(contract, control_variate=False).result
-        assert (
-            abs(result.policy_value - black_scholes(100, strike, 0.2, 1)) < 4 * result.policy_stderr
-        )
+        result = tiny(one_asset(f"S - {strike}", 0.2), control_variate=False).result
+        assert abs(result.policy_value - (100 - strike)) < 4 * result.policy_stderr
         return any("comparable to the policy value" in text for text in result.warnings)
 
-    assert warns(140)
+    assert warns(99)
     assert not warns(80)
 
 

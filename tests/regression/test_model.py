@@ -7,7 +7,7 @@ import torch
 from helpers import checked_jet
 
 from nnbsde.exploration.pilot import EXACT_FIT
-from nnbsde.regression.model.encoders import Encoder, Projection
+from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
@@ -17,9 +17,17 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.guide import TrendKind
 from nnbsde.simulation.randomization import Region
 
+
+def levels(x, stream):
+    centres, own, rates = stream.uniform(3, 3, 1)
+    figures = {"centres": centres, "own_variances": own, "variance_rates": rates}
+    return Levels(axes=torch.eye(len(x)).to(x)[[0, 2, 0]], date=x.new_ones(()), **figures).at(0.5)
+
+
 ENCODERS = {  # each with the number of its outputs, given a random state and a stream
     "plain": lambda x, stream: (Encoder(), len(x)),
     "projected": lambda x, stream: (Projection(projection=stream.normal(2, 2 * len(x)) / 3), 2),
+    "levels": lambda x, stream: (levels(x, stream), len(x) + 3),
     "sum": lambda x, stream: (Pooling.untrained(x, 3, ()), 2),
     "maximum": lambda x, stream: (Pooling.untrained(x, 0, (0.5,)), 3),
     "extremes": lambda x, stream: (Pooling.untrained(x, 2, (0.3, -0.6)), 4),

@@ -207,7 +207,7 @@ def test_greeks_from_the_papers_scheme_warn():
     for ask in (nnbsde.hedge, lambda s: s.gradient(0.1, [100.0]), lambda s: s.hessian(0, [100.0])):
         with pytest.warns(nnbsde.ExtrapolationWarning, match="meaningless") as caught:
             ask(solution)
-        assert [warning.filename for warning in caught] == [__file__]
+        assert {warning.filename for warning in caught} == {__file__}
     with pytest.warns(UserWarning, match="Greeks can be far off"):
         nnbsde.hedge(solution, 0.5)
     with pytest.warns(UserWarning, match="meaningless"):

@@ -43,6 +43,10 @@ def run(options: Namespace) -> None:
     t = years(options.time, "time", today) if is_contract else duration(options.time, "time")
     named = [without_ended(problem, rung) for rung in rungs(problem, given)]
     x = torch.stack([named_state(problem, t, *each) for each in named])
+    if options.check:
+        if is_ladder or options.csv or named[0][1]:
+            raise InputError("--check takes one state of a live trade; drop the ladder or --csv")
+        return show(options, *_checked(solutions, t, x[0], options))
     if is_contract:
         ended = torch.tensor([flag for _, flag in named])
         answers, columns, table = _for_a_contract(solutions, t, x, ended, is_ladder)
@@ -61,6 +65,27 @@ def run(options: Namespace) -> None:
         for i, entry in enumerate(entries)
     ]
     show(options, ladder if is_ladder else entries[0], table)
+
+
+def _checked(
+    solutions: list[Solution], t: float, x: Tensor, options: Namespace
+) -> tuple[dict[str, Any], Table]:
+    problem, data, rows = solutions[0].problem, {}, []
+    word = "delta" if isinstance(problem, Contract) else "gradient"
+    names = ["value", *(f"{word} {name}" for name in state_names(problem))]
+    for s in solutions:
+        found = s.check(t, x, n_paths=options.paths, seed=options.seed)
+        fitted = [float(s.value(t, x)), *s.gradient(t, x).tolist()]
+        data[s.result.side] = own = {
+            name: {"fitted": fit, "simulated": each.value, "stderr": each.stderr}
+            for name, fit, each in zip(names, fitted, [found.value, *found.gradient], strict=True)
+            if each
+        }
+        rows += [
+            [f"{s.result.side} {name}", *map("{:.{}g}".format, figures.values(), (6, 6, 2))]
+            for name, figures in own.items()
+        ]
+    return data, Table(["", "fitted", "simulated", "standard error"], rows)
 
 
 def _for_a_contract(

@@ -14,6 +14,7 @@ from nnbsde.evaluation.time_step import is_discrete
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import phases
+from nnbsde.simulation.mixture import mixed
 from nnbsde.simulation.rollout import Rollout, TakenStep, brownian, weighted
 
 # The dual's paths are thinned where each costs more than one state, on this many dates, with this
@@ -41,7 +42,7 @@ def follow_policy(
     discrete = is_discrete(plan)
 
     def steps(n: int) -> Iterator[tuple[TakenStep, DualStep]]:
-        noise = brownian(stream, n, plan.size.noise)
+        noise = mixed(policy.task.survey.mixture, brownian(stream, n, plan.size.noise), n, stream)
         taken = Rollout(plan.problem, times, policy.decide).steps(plan.start(n), noise)
         for each, phase in zip(taken, phases(n, stream), strict=False):
             yield each, DualStep.drawn(plan, policy, each, phase, stream, discrete)

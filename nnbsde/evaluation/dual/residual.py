@@ -19,7 +19,7 @@ from nnbsde.problem.stopping import Exit
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, Draws, even_draws, spherical_draws
 from nnbsde.simulation.expectation import OneStep
-from nnbsde.simulation.grid import landmark_times
+from nnbsde.simulation.grid import kink_times
 from nnbsde.simulation.rollout import TakenStep
 
 # The search gains from any noise in a mean, which widens the bracket. So some steps take more
@@ -39,6 +39,7 @@ class DualStep:
     policy: FeedbackPolicy
     ahead: OneStep
     dw: Tensor  # (n, q)
+    ratio: Tensor  # (n,): its likelihood ratio, which no control changes
     draws: Draws  # for the mean; all rows of a path share them, so their differences are exact
     midway: Tensor  # (pairs, n, q): likewise for the cost of holding; none if there is no cost
     is_hedged: bool
@@ -63,12 +64,12 @@ class DualStep:
         # Each process surveys alone, so that one which fails cannot leave the others waiting.
         alone, a = replace(plan.workers, fabric=None), taken.decision.control
         survey = None if has_coefficients else ahead.survey(taken.x, a, q, alone, stream)
-        landmarks = landmark_times(plan.problem)
-        to_kink = min(t for t in landmarks if t >= taken.end) - taken.end
+        kinks = kink_times(plan.problem)
+        to_kink = min(t for t in kinks if t >= taken.end) - taken.end
         if survey and (survey.has_rare_events or is_discrete):
             draws = survey.draws(n_pairs * _SIMULATOR_FACTOR * min(q, 3), n, stream)
         elif to_kink == 0:
-            share = 0 if is_hedged else _ALL_KINKS_FACTOR // (len(landmarks) - 1)
+            share = 0 if is_hedged else _ALL_KINKS_FACTOR // (len(kinks) - 1)
             draws = even_draws(n_pairs * max(share, _KINK_FACTOR), n, q, stream)
         else:
             is_near = to_kink < _STEPS_NEAR_KINK * ahead.dt
@@ -79,12 +80,14 @@ class DualStep:
                 draws = even_draws(count, n, q, stream)
             else:
                 draws = spherical_draws(count, phase, q, stream)
-        return cls(policy, ahead, taken.dw, draws, midway, is_hedged)
+        ratio = torch.ones_like(phase) if taken.ratio is None else taken.ratio
+        return cls(policy, ahead, taken.dw, ratio, draws, midway, is_hedged)
 
     def leading(self, n: int) -> "DualStep":
         """The same step for the first `n` paths."""
         draws = Draws(*(part[:, :n].clone() for part in self.draws))
-        return replace(self, dw=self.dw[:n].clone(), draws=draws, midway=self.midway[:, :n].clone())
+        dw, midway = self.dw[:n].clone(), self.midway[:, :n].clone()
+        return replace(self, dw=dw, ratio=self.ratio[:n], draws=draws, midway=midway)
 
     def redrawn(self) -> "DualStep":
         """The same step, with each path's means taken on another path's draws.
@@ -113,7 +116,7 @@ class DualStep:
         """That mean, and the states (m, d) and weights (m,) that the paths' own noise leads to."""
         q = self.mean_outcome(x, a, jet, peak)
         move = self.ahead.move(x, a, self.dw.repeat(len(x) // len(self.dw), 1), peak)
-        return q, move.state, move.weight * torch.ones_like(q)
+        return q, move.state, move.weight * self.ratio.repeat(len(x) // len(self.dw))
 
     def outlooks(self, x: Tensor, tried: list[Tensor], jet: Jet | None) -> tuple[Tensor, ...]:
         """The same for each of the controls `tried` (m, k), one block after another."""

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from nnbsde.errors import already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
-from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
+from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
+from nnbsde.finance.model.contract import Contract, own_members, payoff_is_function, terms_of
 from nnbsde.finance.model.market import growth_at
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import walk, walk_times, worst_case
 from nnbsde.finance.terms.fields import keyword
-from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
@@ -108,7 +107,8 @@ def backtest(
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
     record.require_simulation()
     doubt_greeks(solution, 0.0)
-    if own := [name for name in users_functions(contract) if name != "terminal_reward"]:
+    doubt_plain_paths(solution)
+    if own := own_members(contract):
         warnings.warn(
             "the backtest is built for a contract's terms and payoff, so its profits may leave "
             f"out this subclass's own {', '.join(own)}",

@@ -9,7 +9,7 @@ import numpy as np
 from nnbsde.errors import InputError
 from nnbsde.finance.grid.driver import Array
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.model.grid import Grid
+from nnbsde.finance.model.grid import Grid, ignored_by_the_grid
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import sign_of
@@ -42,6 +42,11 @@ def finite_difference(
     """
     if not isinstance(contract, Contract) or contract.n_assets > 1:
         raise InputError("the finite-difference solver takes a contract on one asset")
+    if own := ignored_by_the_grid(contract):
+        raise InputError(
+            f"the finite-difference solver would ignore this contract's own {', '.join(own)}; "
+            "use nnbsde.solve"
+        )
     if options_of(contract):
         raise InputError("the finite-difference solver takes no options; give it the trade alone")
     if terms_of(contract).quotes:

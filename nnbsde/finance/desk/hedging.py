@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.errors import ExtrapolationWarning, InputError
+from nnbsde.errors import ExtrapolationWarning, InputError, SolveWarning
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.desk.states import named_state, without_ended
@@ -21,7 +21,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tensors import plain_tensors
-from nnbsde.solution import NO_DERIVATIVES, Solution, record_of
+from nnbsde.solution import NO_DERIVATIVES, Solution, record_of, repeated_warnings
 
 
 @dataclass(frozen=True)
@@ -161,6 +161,8 @@ def _with_the_trade(
 def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
     """Warn the user's own line if the fit's derivatives at `t` are no Greeks to hedge with."""
     record = record_of(solution)
+    for text in repeated_warnings(solution):
+        warnings.warn(text, SolveWarning, stacklevel=stacklevel)
     if not record.has_derivatives_at(t):
         warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=stacklevel)
     elif record.settings.basis is not None:
@@ -168,4 +170,14 @@ def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
             "a basis, as in solver=paper, is fitted only to choose the control, so its Greeks can "
             "be far off; to hedge, solve with solver=default",
             stacklevel=stacklevel,
+        )
+
+
+def doubt_plain_paths(solution: Solution) -> None:
+    """Likewise for figures from paths that have no importance sampling."""
+    if record_of(solution).policy.task.survey.mixture:
+        warnings.warn(
+            "much of this price comes from rare paths, which these figures' own paths may never "
+            "meet; both they and their standard errors may be far too small",
+            stacklevel=4,
         )

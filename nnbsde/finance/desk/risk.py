@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import crowding
-from nnbsde.finance.desk.hedging import contract_of, doubt_greeks
+from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.walk import POINT, contract_in, walk_times, worst_walk
 from nnbsde.problem.check import start_states
@@ -64,6 +64,7 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
     n_paths, workers = count(n_paths, "n_paths", 16), record.workers(count(seed, "seed", 0))
     record.require_simulation()
     doubt_greeks(solution, 0.0)
+    doubt_plain_paths(solution)
     policy, terms = record.policy, terms_of(contract)
     times = walk_times(policy, max(1, round(_SUBSTEPS / crowding(policy, record.settings))))
     dates, slopes, chances = _ending_dates(contract), Means(), Means()
@@ -84,7 +85,7 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
         solution.result.side,
         [band if band.band[0] else band._replace(low=None) for band in bands],
         dict(zip(dates, on_dates, strict=True)),
-        between if terms.script.knock_outs or terms.exercise_dates is None else None,
+        between if terms.script.knock_outs or terms.is_american else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from inspect import signature
 from os import PathLike
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.finance.grid.arbitrage import require_explained
-from nnbsde.finance.model.barrier import bridge_survival, clearance
+from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.groups import split_of
@@ -101,7 +101,7 @@ class Contract(Market):
             return moved
         uniform, flagged = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5), moved.clone()
         for index, levels in touches:
-            clear = bridge_survival(levels, x, a, dt, moved)
+            clear = bridge_survival(levels, x, a, dt, moved, self.correlation)
             flagged[:, index] = torch.where((uniform > clear) | (clear <= 0), 1.0, x[:, index])
         return flagged
 
@@ -116,7 +116,7 @@ class Contract(Market):
         return payoff.masked_fill(payoff <= 0, -torch.inf)
 
     def _bridge_survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
-        return bridge_survival(self._terms.script.knock_outs, x, a, dt, x_next)
+        return bridge_survival(self._terms.script.knock_outs, x, a, dt, x_next, self.correlation)
 
 
 def _of_leading(payoff: Callable[[Tensor], Tensor], width: int, x: Tensor) -> Tensor:
@@ -138,6 +138,32 @@ def payoff_is_function(contract: Contract) -> bool:
     return is_users(contract, "terminal_reward")
 
 
+def own_members(contract: Contract) -> list[str]:
+    """Those of a subclass, or set later, that its terms know nothing of. A payoff is none."""
+    own = [name for name in users_functions(contract) if name != "terminal_reward"]
+    return own + ["controls_at"] * is_users(contract, "controls_at")
+
+
+def at_level(barrier: Barrier, x: Tensor, short_by: float = 0.0) -> Tensor:
+    """States `x` (n, d) with the barrier's asset on it, or short of it by that share."""
+    x = x.clone()
+    x[:, barrier.asset] = barrier.level * (1 - short_by if barrier.upward else 1 + short_by)
+    return x
+
+
+def trades_reward_at_hit(
+    contract: Contract, barrier: Barrier, t: float, x: Tensor
+) -> Tensor | float:
+    """The rebate (n,), unless an American holder does better to exercise an instant before."""
+    rebate = rebate_value(barrier, t, contract.rates, contract.horizon)
+    if not contract._terms.is_american:
+        return rebate
+    just_before = at_level(barrier, x, 4 * torch.finfo(x.dtype).eps)
+    exercise = Contract.stop_reward(contract, t, just_before)  # without any options that are held
+    assert exercise is not None
+    return exercise.clamp_min(rebate)
+
+
 @structure_of.register(Contract)
 class ContractStructure(MarketStructure):
     problem: Contract
@@ -155,19 +181,19 @@ class ContractStructure(MarketStructure):
         terms, middle = self.problem._terms, t + dt / 2
         if not self.pays_at_a_hit:
             return None
-        paid, alive = torch.zeros_like(x[:, 0]), torch.ones_like(x[:, 0])
-        for barrier in terms.script.knock_outs:
-            clear = bridge_survival([barrier], x, a, dt, x_next)
-            rebate = self.paid_at_hit(barrier, middle, x_next)
-            paid, alive = paid + alive * (1 - clear) * rebate, alive * clear
+        paid, alive, barriers = 0 * x[:, 0], 1 + 0 * x[:, 0], terms.script.knock_outs
+        left = survivals(barriers, x, a, dt, x_next, self.problem.correlation)
+        for barrier, clear in zip(barriers, left, strict=True):
+            paid, alive = paid + (alive - clear) * self.paid_at_hit(barrier, middle, x_next), clear
         return paid * terms.rates.discount(t, middle)
 
     @property
     def pays_at_a_hit(self) -> bool:
-        return any(barrier.rebate for barrier in self.problem._terms.script.knock_outs)
+        terms = self.problem._terms
+        return any(each.rebate or terms.is_american for each in terms.script.knock_outs)
 
     def paid_at_hit(self, barrier: Barrier, t: float, x: Tensor) -> Tensor | float:
-        return rebate_value(barrier, t, self.problem.rates, self.problem.horizon)
+        return trades_reward_at_hit(self.problem, barrier, t, x)
 
     @property
     def has_branches(self) -> bool:
@@ -176,7 +202,7 @@ class ContractStructure(MarketStructure):
     def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
         found = []
         for index, levels in self.problem._terms.script.touches:
-            clear = bridge_survival(levels, x, a, dt, x_next)
+            clear = bridge_survival(levels, x, a, dt, x_next, self.problem.correlation)
             rows = ((x[:, index] == 0) & (clear > 0) & (clear < 1)).nonzero()[:, 0]
             other, clear = x_next[rows], clear[rows]
             has_touched = other[:, index] > 0
@@ -201,13 +227,25 @@ class ContractStructure(MarketStructure):
         return self.possible(x)
 
     def has_exact_steps(self) -> bool | None:
-        script = self.problem._terms.script
-        levels = [*script.knock_outs, *(level for _, each in script.touches for level in each)]
-        is_timed = any(b.rebate and not b.is_rebate_deferred for b in script.knock_outs)
-        if not (script.touches or self.pays_at_a_hit):
+        contract, script = self.problem, self.problem._terms.script
+        if not script.watched:
             return None
-        is_plain = set(users_functions(self.problem)) <= {"terminal_reward"}
-        return is_plain and len(levels) == 1 and not is_timed
+        # One draw decides all flags, and what a hit pays depends on which comes first, and when.
+        is_timed = contract._terms.is_american or any(
+            each.rebate and not (each.is_rebate_deferred and len(script.watched) == 1)
+            for each in script.knock_outs
+        )
+        is_plain = set(users_functions(contract)) <= {"terminal_reward"}
+        is_apart = are_independent(script.watched, contract.correlation) and len(script.touches) < 2
+        return is_plain and is_apart and not (is_timed and script.knock_outs)
+
+    def kink_times(self) -> Collection[float]:
+        return set(self.problem.event_times) - self.problem._terms.smooth_dates
+
+    def first_format_with_these_steps(self) -> int:
+        terms = self.problem._terms
+        is_joined = not are_independent(terms.script.watched, self.problem.correlation)
+        return 3 if is_joined or (terms.is_american and terms.script.knock_outs) else 1
 
     def doubts(self) -> list[str]:
         return list(self.problem._terms.doubts)

@@ -9,12 +9,11 @@ import torch
 
 from nnbsde.finance.grid.driver import CELL_POINTS, Array, Driver, Slice, cell_of, cells, spot_range
 from nnbsde.finance.model.barrier import clearance
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract import Contract, own_members, terms_of, trades_reward_at_hit
 from nnbsde.finance.model.layers import Layers
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.problem.structure import structure_of
-from nnbsde.simulation.grid import landmark_times
+from nnbsde.simulation.grid import kink_times, landmark_times
 
 _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half of them will do
 
@@ -85,7 +84,7 @@ class Grid(Driver):
 
     def stretches(self, start: float, end: Slice) -> Iterator[tuple[float, Array]]:
         t, spots, sigma = end.t, end.spots, max(self.asset.band(start)[1], 1e-9)
-        may_jump = t == self.contract.horizon or t in self.contract.event_times
+        may_jump = t in kink_times(self.contract)
         may_jump |= any(quote.is_digital and quote.maturity == t for quote in self.quotes)
         for _ in range(self.halvings):
             t -= (may_jump * _SMOOTH * math.log(spots[1] / spots[0]) / sigma) ** 2
@@ -101,6 +100,7 @@ class Grid(Driver):
         offer = self._offer(-1.0)  # on no date, so only if American
         offer, sources = offer if offer is None else offer[:, ::stride], self.sources[:, ::stride]
         walls = [(barrier, np.flatnonzero(past[::stride])) for barrier, past in self.walls]
+        by_layer = self.layers.states(self.nodes[:1, 0])
         layers, nodes = np.nonzero(sources != np.arange(len(sources))[:, None])
 
         def constrain(now: Slice) -> None:
@@ -108,7 +108,8 @@ class Grid(Driver):
             self._exercise(values, offer if t < end.t else None)
             for barrier, past in walls:
                 values[:, self.live, past] = values[:, -1:, past] if self.has_option_layer else 0.0
-                values[0, self.live, past] += rebate_value(barrier, t, self.rates, contract.horizon)
+                paid = trades_reward_at_hit(contract, barrier, t, by_layer)
+                values[0, self.live, past] += np.asarray(paid)[..., None]
             if len(nodes):
                 values[:, layers, nodes] = values[:, sources[layers, nodes], nodes]
 
@@ -134,6 +135,11 @@ class Grid(Driver):
             np.copyto(values[:, self.live], taken, where=taken[0] > values[0, self.live])
 
 
+def ignored_by_the_grid(contract: Contract) -> list[str]:
+    """It calls the payoff, `event` and `stop_reward`, and reads all else from the terms."""
+    return [name for name in own_members(contract) if name not in ("event", "stop_reward")]
+
+
 def _nodes(contract: Contract, n_nodes: int, quotes: Sequence[Quote]) -> Array:
     """The spots. They end at any knock-out barrier, unless options live on beyond it."""
     script = terms_of(contract).script
@@ -145,8 +151,7 @@ def _nodes(contract: Contract, n_nodes: int, quotes: Sequence[Quote]) -> Array:
             low, high = (low, barrier.level) if barrier.upward else (barrier.level, high)
     width = math.log(high / low)
     spacing = width / (max(31, round(n_nodes * width / whole)) - 1)
-    levels = [*script.knock_outs, *(each for _, levels in script.touches for each in levels)]
-    if not (anchors := [each.level for each in levels if low <= each.level <= high]):
+    if not (anchors := [each.level for each in script.watched if low <= each.level <= high]):
         return np.geomspace(low, high, n_nodes)
     # Two levels can lie on nodes. Any further one is in effect moved out to the next node.
     if gap := next(filter(None, (abs(math.log(level / anchors[0])) for level in anchors)), None):

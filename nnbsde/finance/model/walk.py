@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.model.barrier import bridge_survival
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.barrier import survivals
+from nnbsde.finance.model.contract import Contract, terms_of, trades_reward_at_hit
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
-from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.move import Move, terminal_reward
@@ -101,12 +100,13 @@ def walk(
             paid, alive = paid + (alive & exercise.stops) * reward, alive & ~exercise.stops
         lives.append(alive)
         exits = arrival[:, : contract.n_assets].clone()
-        for barrier in terms_of(contract).script.knock_outs:
-            hit = alive & (
-                stream.uniform(len(x)) >= bridge_survival([barrier], x, a, end - t, arrival)
-            )
-            exits[hit, barrier.asset], alive = barrier.level, alive & ~hit
-            paid += hit * rebate_value(barrier, t, contract.rates, contract.horizon)
+        if barriers := terms_of(contract).script.knock_outs:
+            left = survivals(barriers, x, a, end - t, arrival, contract.correlation)
+            uniform = stream.uniform(len(x))
+            for barrier, clear in zip(barriers, left, strict=True):
+                hit = alive & (uniform >= clear)
+                exits[hit, barrier.asset], alive = barrier.level, alive & ~hit
+                paid += hit * trades_reward_at_hit(contract, barrier, t, arrival)
         lives.append(alive)
         paid *= contract.rates.discount(0, t)
         discount = contract.rates.discount(0, end)

@@ -60,6 +60,10 @@ class Terms:
         return self.stated["payoff"] is not None
 
     @property
+    def is_american(self) -> bool:
+        return self.exercise_dates is None
+
+    @property
     def last_date(self) -> float:
         """The maturity, or a quote's if that is later."""
         return max([self.maturity, *(quote.maturity for quote in self.quotes)])
@@ -69,6 +73,11 @@ class Terms:
         """On which a band or the rate changes, or a dividend is paid, before the last date."""
         dates = {t for asset in self.assets for t, *_ in (*asset.periods, *asset.cash_dividends)}
         return {t for t in dates.union(dict(self.rates.periods)) if t < self.last_date}
+
+    @property
+    def smooth_dates(self) -> set[float]:
+        """On which only the rate or a band changes, which puts no kink into the value."""
+        return self.market_dates.difference(self.script.by_date, self.exercise_dates or ())
 
     @property
     def event_dates(self) -> list[float]:

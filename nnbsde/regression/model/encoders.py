@@ -1,4 +1,4 @@
-"""What the MLP sees of the scaled state: all of it, or a projection. `pooled.py` has a third."""
+"""What the MLP sees of the scaled state: all of it, a projection, or more. See `pooled.py` too."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ from torch import Tensor
 
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.regression.model.parts import Part, Scaled
+
+_STEP_WIDTH = 2.0  # standard deviations of the noise, so that the value's tails lie on the step too
+_STEP_HEIGHT = 2.0  # about as far as u itself ranges
 
 
 class Encoder(Part):
@@ -17,6 +20,10 @@ class Encoder(Part):
     """
 
     cost = 1  # of a path, against the plain encoder's on one or two states
+
+    def at(self, t: float) -> "Encoder":
+        """As it is for the time `t`."""
+        return self
 
     def arranged(self, x: Tensor) -> Tensor:
         """`x` (n, d), laid out in memory as this encoder reads it."""
@@ -66,3 +73,49 @@ class Projection(Encoder):
         factor = torch.addcmul(linear, quadratic, states.u.T[:, None]).mul_(rate[:, None])
         diagonal = (slope.T @ quadratic).mul_(rate).mul_(rate).addcmul_(gradient, turn)
         return gradient, Curvature(curvature.contiguous(), factor, diagonal)
+
+
+class Levels(Encoder):
+    """Passes u on, and beside it a smooth step across each level at which a payment jumps.
+
+    A step is as wide as the noise until that payment. The value near a level then keeps its shape
+    in these inputs from date to date, while its width in u changes a thousandfold.
+    """
+
+    axes: Tensor  # (m, d): 1 at the coordinate of each level
+    centres: Tensor  # (m, 1), in u, as are the rest
+    own_variances: Tensor  # of the payment's own slope
+    variance_rates: Tensor  # by which the noise widens it
+    date: Tensor  # of the payment
+    widths: Tensor
+
+    def at(self, t: float) -> "Levels":
+        variances = self.own_variances + self.variance_rates * (self.date - t).clamp_min(0)
+        return Levels(**dict(self.named_buffers()) | {"widths": _STEP_WIDTH * variances.sqrt()})
+
+    def forward(self, states: Scaled) -> tuple[Tensor, Any]:
+        z = (self.axes @ states.u - self.centres) / self.widths
+        damping = (1 + z * z).rsqrt()
+        return torch.cat([states.u, _STEP_HEIGHT * z * damping]), (z, damping)
+
+    def gradient(self, states: Scaled, kept: Any, slope: Tensor) -> Tensor:
+        return super().gradient(states, None, self._in_u(slope, self._rates(kept)))
+
+    def derivatives(
+        self, states: Scaled, kept: Any, slope: Tensor, curvature: Tensor
+    ) -> tuple[Tensor, Curvature]:
+        (z, damping), rates, d = kept, self._rates(kept), self.axes.shape[1]
+        bends = -3 * slope[d:] * rates * z * damping.square() / self.widths
+        half = self._in_u(curvature.permute(1, 2, 0), rates[:, None])  # (d, r, n)
+        whole = self._in_u(half.transpose(0, 1), rates[:, None])
+        whole.diagonal().add_((self.axes.T @ bends).T)
+        return states.in_state(self._in_u(slope, rates), whole.permute(2, 0, 1))
+
+    def _rates(self, kept: Any) -> Tensor:
+        """Of each step in its own coordinate, (m, n)."""
+        return kept[1] ** 3 * (_STEP_HEIGHT / self.widths)
+
+    def _in_u(self, slopes: Tensor, rates: Tensor) -> Tensor:
+        """The chain rule, from `slopes` (r, ..., n) to (d, ..., n)."""
+        d = self.axes.shape[1]
+        return slopes[:d] + torch.tensordot(self.axes.T, slopes[d:] * rates, 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.simulation.randomization import Region
 
 _SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
 
@@ -34,6 +35,10 @@ class InputScaling(Part):
     positive: Tensor
     centre: Tensor
     spread: Tensor
+
+    @classmethod
+    def over(cls, region: Region) -> "InputScaling":
+        return cls(positive=region.positive, centre=region.centre, spread=region.spread)
 
     def forward(self, x: Tensor) -> "Scaled":
         return Scaled(self, x)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Jet
-from nnbsde.regression.model.encoders import Encoder, Projection
+from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.parts import InputScaling, OutputTransform, Scaled, Trend
 from nnbsde.regression.model.pooled import Pooling
@@ -31,17 +31,16 @@ class ValueModel(nn.Module):
     @classmethod
     def untrained(cls, region: Region, encoder: Encoder, mlp: MLP) -> "ValueModel":
         """With no trend, for states in `region`."""
-        scaling = InputScaling(positive=region.positive, centre=region.centre, spread=region.spread)
         zero, one, limits = map(region.centre.new_tensor, (0, 1, (-1, 1)))
         transform = OutputTransform(level=zero, scale=one, limits=limits)
-        return cls(scaling, Trend(), encoder, mlp, transform)
+        return cls(InputScaling.over(region), Trend(), encoder, mlp, transform)
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "ValueModel":
         """The model whose `state()` this is, in any format."""
         state = state if "mlp" in state else _in_parts(state)
-        own = state["encoder"]
-        encoder = Pooling if "knots" in own else Projection if own else Encoder
+        marks = {"knots": Pooling, "projection": Projection, "centres": Levels}
+        encoder = next((kind for name, kind in marks.items() if name in state["encoder"]), Encoder)
         kinds = InputScaling, Trend, encoder, MLP, OutputTransform
         names = "scaling", "trend", "encoder", "mlp", "transform"
         parts: list[Any] = [kind(**state[name]) for kind, name in zip(kinds, names, strict=True)]
@@ -52,6 +51,12 @@ class ValueModel(nn.Module):
 
     def copy(self) -> "ValueModel":
         return self.restored(self.state())
+
+    def at(self, t: float) -> "ValueModel":
+        """For a time `t` near its own date. It shares its weights."""
+        if (encoder := self.encoder.at(t)) is self.encoder:
+            return self
+        return ValueModel(self.scaling, self.trend, encoder, self.mlp, self.transform)
 
     @property
     def weights(self) -> list[Tensor]:

@@ -1,5 +1,7 @@
 """Sets a model's trend and output transform from its targets, so that the MLP has little to do."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import STATISTICS_PATHS
 from nnbsde.simulation.guide import TrendKind
+from nnbsde.simulation.survey import Survey
 
 # A new level or scale changes the function that the MLP has learned, since sinh is not linear.
 # So they stay put until the scale is off by this factor, or the level by the scale over it.
@@ -20,7 +23,10 @@ _NEARLY_LINEAR, _NEARLY_CURVED = 0.1, 0.003
 # targets' noise, and put ripples into the Hessian.
 _LEAST_SCALE = 0.1
 _TINY_SCALE = 1e-4  # of the nearest value, so that sinh is an exponential for earlier dates too
-_MOST_NARROWING = 100  # of the scale for a small price, whose size was only guessed
+# A far call is worth a few cents, while its training paths reach payoffs of fifty. A fit whose
+# errors were a share of that range would be mostly error where the price is made.
+_SCALE_A_SIZE = 30  # far options were priced best with about this, and worse with a sixth of it
+_MOST_NARROWING = 100  # below the size under other controls; a smaller bid is as good as zero
 
 
 def linear_trend(x: Tensor, values: Tensor, workers: Workers) -> Tensor | None:
@@ -64,12 +70,12 @@ def fit_trend(
 
 
 def calibrate(
-    model: ValueModel, x: Tensor, values: Tensor, workers: Workers, largest_scale: float
+    model: ValueModel, x: Tensor, values: Tensor, workers: Workers, survey: Survey
 ) -> bool:
     """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted.
 
     Returns whether the model needs more training than usual: if the scale jumped, or if it is
-    held down to `largest_scale`, which sharpens every kink.
+    held down for a small price, which sharpens every kink.
     """
     mlp, trend, transform = model.mlp, model.trend, model.transform
     if transform.is_exponential:
@@ -84,9 +90,12 @@ def calibrate(
     level, scale = level_and_scale(values - trend(model.scaled(x)), values, workers)
     if trend.quadratic is not None:
         scale = scale.clamp_min(_LEAST_SCALE * level_and_scale(values, values, workers)[1])
-    if is_narrowed := bool(scale > largest_scale) and trend.linear is None:
+    largest = largest_scale(survey)
+    if is_narrowed := bool(scale > largest) and trend.linear is None:
         # Beyond its scale sinh makes errors relative, so small values get small errors.
-        level, scale = torch.zeros_like(level), (scale / _MOST_NARROWING).clamp_min(largest_scale)
+        level = workers.mean(_mode(values)) if survey.principal else torch.zeros_like(level)
+        transform.level.copy_(level)  # a principal grows with interest, and moves all values alike
+        scale = (CANCELLATION * level.abs()).clamp_min(largest)
     ratio = transform.scale / scale
     scale_holds = 1 / TOLERATED_DRIFT < ratio < TOLERATED_DRIFT
     level_holds = (level - transform.level).abs() < scale / TOLERATED_DRIFT
@@ -102,6 +111,11 @@ def calibrate(
     return is_narrowed or not scale_holds
 
 
+def largest_scale(survey: Survey) -> float:
+    """Of the output transform. It is infinite if the price's size is unknown."""
+    return _SCALE_A_SIZE * max(survey.size, survey.largest_size / _MOST_NARROWING) or math.inf
+
+
 def level_and_scale(detrended: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:
     """The median of `detrended` (n,) and the width of its bulk, or of the rounding of `values`."""
     sample = detrended[:STATISTICS_PATHS]
@@ -110,6 +124,13 @@ def level_and_scale(detrended: Tensor, values: Tensor, workers: Workers) -> tupl
     scale = torch.maximum(high - low, 2 * (sample - level).abs().mean())
     level, scale, size = workers.mean(torch.stack([level, scale, values.abs().mean()]))
     return level, torch.maximum(scale, CANCELLATION * size).clamp_min(1e-20)
+
+
+def _mode(values: Tensor) -> Tensor:
+    """The middle of the shortest range that holds a quarter of `values` (n,)."""
+    ordered = values[:STATISTICS_PATHS].sort().values
+    count = max(len(ordered) // 4, 1)
+    return ordered[(ordered[count:] - ordered[:-count]).argmin() + count // 2]
 
 
 def relative_weights(values: Tensor, workers: Workers) -> Tensor:

@@ -1,6 +1,6 @@
 """One date's fit for the default regressor."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -36,6 +36,9 @@ class NetworkFit(StepFit):
         deviation = scaling.spread * torch.where(scaling.positive, scaling.centre.exp(), 1.0)
         of_line = 0.0 if trend.linear is None else _BULK * (trend.linear * deviation).norm()
         return float(self.losses.held_out**0.5 * scale / (scale + of_line))
+
+    def at(self, t: float) -> "NetworkFit":
+        return self if (model := self.model.at(t)) is self.model else replace(self, model=model)
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.model(x))

@@ -12,7 +12,7 @@ from torch import Tensor
 from nnbsde.problem.move import unchecked
 from nnbsde.regression.interface import Step
 from nnbsde.runtime.tensors import CANCELLATION
-from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, equally_likely
+from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, axis_draws
 from nnbsde.simulation.estimate import PROBE_PATHS
 
 # Of a value, or of the values' spread if that is less. Where a parabola errs by more, the search
@@ -21,7 +21,7 @@ _MISFIT, _HALVINGS = 1e-3, 7
 # Of the range of the next date's states. Further beyond it the fit's values are guesses, and a
 # search would find the most flattering one.
 _BEYOND = 0.25
-_FEW_NOISES = 3  # with no more, checking all paths takes little longer than checking a few
+_SLIGHT_OVERSHOOT = 0.2  # of the control's effect; the cost of holding gives that much back
 
 
 def checked_control(step: Step, preferred: Tensor) -> Tensor:
@@ -29,11 +29,13 @@ def checked_control(step: Step, preferred: Tensor) -> Tensor:
     x, marks, few = step.states, step.marks, slice(PROBE_PATHS // 2)
     if step.paths.n_noises > MOST_CUBATURE_NOISES:
         return preferred
-    if step.paths.trend_alone and step.paths.n_noises > _FEW_NOISES:
+    if step.paths.trend_alone:
         # A trend has no ripples, so a few paths show whether its step overshoots.
         found = _best_on_line(step, x[few], preferred[few], marks[few])
-        checked, plain = (_worth(step, x[few], a) for a in (found, preferred[few]))
-        if (checked - plain <= CANCELLATION * checked.std()).all():
+        usual = step.task.controls_at(step.start).usual.to(found).expand_as(found)
+        checked, plain, idle = (_worth(step, x[few], a) for a in (found, preferred[few], usual))
+        effect = (plain - idle).nan_to_num(0, 0, 0).mean().clamp_min(0)
+        if (checked - plain).mean() <= CANCELLATION * checked.std() + _SLIGHT_OVERSHOOT * effect:
             return preferred
     return _best_on_line(step, x, preferred, marks)
 
@@ -79,11 +81,10 @@ def _worth(step: Step, x: Tensor, a: Tensor) -> Tensor:
         return step.next_value(arrival.where(is_sound[:, None], x[0])).where(is_sound, torch.nan)
 
     ahead = replace(step.ahead, value=value, check=unchecked)
-    axes = torch.eye(q, dtype=x.dtype, device=x.device)[:, None].expand(q, len(x), q) * q**0.5
-    worth = step.task.sign * ahead.outcomes(x, a, equally_likely(axes)).mean
+    worth = step.task.sign * ahead.outcomes(x, a, axis_draws(x, q)).mean
     if step.later is not None:
         low, high = (ends[step.index + 1] for ends in (paths.region.low, paths.region.high))
         margin = _BEYOND * (high - low) + 4 * torch.finfo(x.dtype).eps * high.abs()
-        centre = ahead.move(x, a, 0 * axes[0]).state
+        centre = ahead.move(x, a, x.new_zeros(len(x), q)).state
         worth[((centre < low - margin) | (centre > high + margin)).any(1)] = torch.nan
     return worth.where(worth.isfinite(), -torch.inf)

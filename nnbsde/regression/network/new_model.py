@@ -5,10 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
-from nnbsde.regression.model.encoders import Encoder, Projection
+from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
+from nnbsde.regression.model.parts import InputScaling
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
@@ -20,13 +22,14 @@ from nnbsde.regression.network.calibration import (
     linear_trend,
     relative_weights,
 )
+from nnbsde.regression.network.levels import levels_ahead
 from nnbsde.regression.network.projection import aimed_projection
 from nnbsde.regression.network.training import PATIENT, Effort, Trained, trained_from
 from nnbsde.regression.network.trends import planes
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.guide import TrendKind
-from nnbsde.simulation.randomization import TrainingPaths
+from nnbsde.simulation.randomization import Region, TrainingPaths
 
 # Root mean square errors, as shares of the targets' scale, above which pooling is tried, and a
 # wider projection.
@@ -44,15 +47,18 @@ def best_start(
     step: Step, later: Trained | None, targets: Tensor, settings: Settings, may_pool: bool
 ) -> Trained:
     """Train any `later` date's model, or else a new one, and larger ones while that goes badly."""
-    n_states, n_events = step.states.shape[1], len(step.task.problem.event_times)
-    if later is None or not later.model.mlp.is_trained:
+    n_states, n_events = step.states.shape[1], len(structure_of(step.task.problem).kink_times())
+    effort, rank = Effort(settings.first_iterations, PATIENT), sizes.first_rank(n_states)
+    later = later if later and later.model.mlp.is_trained else None
+    if later and n_events > _MOST_EVENTS_WITH_SECOND_TRIES:
+        return trained_from(later, step, targets, effort)
+    levels = None if rank else levels_ahead(step, InputScaling.over(_region(step)))
+    if later and not levels:
+        fit = trained_from(later, step, targets, effort)
+    else:
         # Every date inherits its units, and one that is cut short can widen the bracket by a third.
         longer = replace(settings, first_iterations=2 * settings.first_iterations)
-        fit = _from_random(step, sizes.first_rank(n_states), targets, longer)
-    else:
-        fit = trained_from(later, step, targets, Effort(settings.first_iterations, PATIENT))
-        if n_events > _MOST_EVENTS_WITH_SECOND_TRIES:
-            return fit
+        fit = _from_random(step, rank, targets, longer, levels)
     may_pool &= sizes.can_pool(settings, n_states, step.paths.n_noises)
     if may_pool and fit.losses.curve[-1] > _ROUGH**2:
         fit = min(fit, _pooled(step, targets, settings), key=lambda each: each.squared_error)
@@ -84,25 +90,31 @@ def trend_alone(kind: TrendKind, paths: TrainingPaths, x: Tensor, values: Tensor
 
 def _untrained(step: Step, encoder: Encoder, n_inputs: int, width: int) -> ValueModel:
     stream = step.paths.workers.stream(Purpose.WEIGHTS, step.index, shared=True)
-    # Steered paths may be a narrow bundle that travels far, so one date's states set the scale.
-    region = step.paths.region_of(step.states) if step.task.is_steered else step.paths.region
-    return ValueModel.untrained(region, encoder, MLP.random(n_inputs, width, stream))
+    return ValueModel.untrained(_region(step), encoder, MLP.random(n_inputs, width, stream))
+
+
+def _region(step: Step) -> Region:
+    """Steered paths may be a narrow bundle that travels far, so one date's states set the scale."""
+    return step.paths.region_of(step.states) if step.task.is_steered else step.paths.region
 
 
 def _cold(model: ValueModel) -> Trained:
     return Trained(model, Losses([], 0.0, COLD_DAMPING))
 
 
-def _from_random(step: Step, rank: int | None, targets: Tensor, settings: Settings) -> Trained:
-    """The MLP sees a projection of this `rank`, or else the whole state."""
+def _from_random(
+    step: Step, rank: int | None, targets: Tensor, settings: Settings, levels: Levels | None = None
+) -> Trained:
+    """The MLP sees a projection of this `rank`, or else the whole state and any `levels`."""
     x, workers, d = step.states, step.paths.workers, step.states.shape[1]
-    encoder = Projection(projection=x.new_zeros(rank, 2 * d)) if rank else Encoder()
-    model = _untrained(step, encoder, rank or d, sizes.layer_width(settings, rank or d))
+    encoder = Projection(projection=x.new_zeros(rank, 2 * d)) if rank else levels or Encoder()
+    n_inputs = rank or d + (len(levels.centres) if levels else 0)
+    model = _untrained(step, encoder, n_inputs, sizes.layer_width(settings, rank or d))
     if step.task.is_steered and (kind := curved_trend(model, x, targets, workers)):
         fit_trend(kind, model, x, targets, workers)
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)
-    calibrate(model, x, targets, workers, step.task.largest_scale)
+    calibrate(model, x, targets, workers, step.task.survey)
     if rank:
         encoder.projection = aimed_projection(model, x, targets, _noiseless_gradient(step), workers)
     # Random weights cross long plateaus before they find a kink.
@@ -131,7 +143,7 @@ def _pooled(step: Step, targets: Tensor, settings: Settings) -> Trained:
         pooling = Pooling.untrained(x[0], n_knots, temperatures)
         width = sizes.pooled_width(settings, n_pools)
         model = _untrained(step, pooling, 2 + n_pools, width)
-        calibrate(model, x, targets, workers, step.task.largest_scale)
+        calibrate(model, x, targets, workers, step.task.survey)
         states, first = model.scaled(x), model.mlp.first
         slopes = planes(states.u, model.wanted_output(states, targets)[None], workers)[0][0]
         pooling.index.copy_(slopes / slopes.norm().clamp_min(1e-30))

@@ -10,22 +10,25 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.peaks import INSTANT
+from nnbsde.problem.time_scales import FEW_NOISES
 from nnbsde.regression.gauss_newton import training_size
 from nnbsde.regression.interface import Step
 from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.simulation.grid import kink_times
 
 _PROBE = 3  # standard deviations of a step's noise; few paths would cross a jump with less
 # Of a jump's size. On the default grid it curves by more than this for about thirty dates.
 _STEEP_CURVATURE = 0.08
-_SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few times this
+SMALLEST_JUMP = 0.01  # of the value's range; a coupon's is often only a few times this
 # A probe a third as wide keeps a third of a kink's curvature, and nearly all of a jump's.
-_NARROWER, _KEPT_BY_A_JUMP = 1 / 3, 0.55
+NARROWER, KEPT_BY_A_JUMP = 1 / 3, 0.55
 _THIN_LAYER = 0.25  # of the paths; if more share the curvature, they show its shape as they are
 _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals were fitted worse
-# With more noises the layer has many faces, as a worst-of has one for each asset, and some may hold
-# no path at all. They are then searched for, along draws of this share of the horizon's variance.
-_FEW_NOISES, _LONG_DRAW = 2, 0.1
+# With many noises, some faces of the layer may hold no path at all. They are searched for, along
+# draws of this share of the horizon's variance.
+_LONG_DRAW = 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
+_NARROW = 1 / 16  # of the variance until a spike's date
 
 
 def jump_ahead(step: Step) -> float:
@@ -47,20 +50,36 @@ def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
     curvature, value_range = _curvature(step, dw)
     largest = workers.reduce(curvature.max(), "max")
     mean, square = workers.mean(torch.stack([curvature.mean(), curvature.square().mean()]))
-    least = _STEEP_CURVATURE * min(jump, float(value_range)) or _SMALLEST_JUMP / 2 * value_range
+    least = _STEEP_CURVATURE * min(jump, float(value_range)) or SMALLEST_JUMP / 2 * value_range
     if not (largest > least and mean**2 < _THIN_LAYER * square):
         return None
     sources = step
-    if step.paths.n_noises > _FEW_NOISES:
+    if step.paths.n_noises > FEW_NOISES:
         sources = replace(step, pairs=(_on_crossings(step, stream), step.marks))
         curvature = _curvature(sources, dw)[0]
     moved = replace(step, pairs=(_moved(step, sources.states, curvature, stream), step.marks))
     if jump:
         return moved, jump
-    kept = workers.reduce(_curvature(moved, _NARROWER * dw)[0].max(), "max")
+    kept = workers.reduce(_curvature(moved, NARROWER * dw)[0].max(), "max")
     # One jump curves by half the range at most. A probe may meet one on each side, though.
     jump = float(min(2 * largest, value_range))
-    return (moved, jump) if kept > _KEPT_BY_A_JUMP * jump / 2 else None
+    return (moved, jump) if kept > KEPT_BY_A_JUMP * jump / 2 else None
+
+
+def on_spike(step: Step) -> tuple[Step, float] | None:
+    """Likewise for a spike in the next payment, for as long as the value is narrow around it."""
+    date = next(t for t in kink_times(step.task.problem) if t >= step.end)
+    spike = step.task.spikes.get(date)
+    if spike is None or (variance := date - step.start + spike.crossing) > _NARROW * date:
+        return None
+    x, stream = step.states.clone(), step.paths.workers.stream(Purpose.SPIKE, step.index)
+    replaced = x[1 : training_size(len(x)) : 2]
+    n, dt = len(replaced), INSTANT * step.dt
+    dw = stream.normal(n, step.paths.n_noises) * variance**0.5
+    dw *= _WIDEST_SCATTER ** stream.uniform(n, 1) / 2
+    sources = spike.states[stream.integers(len(spike.states), n)]
+    replaced.copy_(step.task.problem.transition(step.start, sources, step.marks[:n], dt, dw))
+    return replace(step, pairs=(x, step.marks)), spike.height
 
 
 def _curvature(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:

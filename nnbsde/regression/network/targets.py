@@ -9,8 +9,9 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
 from nnbsde.regression.network.line_search import checked_control
 from nnbsde.runtime.streams import Stream
-from nnbsde.simulation.draws import Draws
+from nnbsde.simulation.draws import Draws, axis_draws
 from nnbsde.simulation.expectation import Outcomes
+from nnbsde.simulation.guide import TrendKind
 
 # The share of a step that a path moves before its control is picked. More adds noise to the
 # targets, and less lets the Hessian's errors through.
@@ -18,6 +19,7 @@ _LEAD = 0.3
 # Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
 # times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
 _MOST_CURVATURES = 3
+_FEW_NOISES = 4  # with more, the noise of one draw averages out over them
 
 
 def plain_targets(step: Step, draws: Draws) -> Tensor:
@@ -46,7 +48,12 @@ def improved_targets(
     z = None
     if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
         z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)
-    cost = step.ahead.holding_cost(x, a, stream.normal(1, *draws.noise[0].shape), fit.regret, peak)
+    is_quadratic, (n, q) = step.paths.trend_alone is TrendKind.QUADRATIC, draws.noise[0].shape
+    # With few noises, that of one draw would pass for a misfit of the quadratic.
+    noise = axis_draws(x, q).noise if is_quadratic and q <= _FEW_NOISES else stream.normal(1, n, q)
+    cost = step.ahead.holding_cost(x, a, noise, fit.regret, peak)
+    if is_quadratic:  # it has no ripples, and a bound would bend it
+        return step.target(x, a, mean, z) + task.sign * cost, ripple
     values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, curvature)
     if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.

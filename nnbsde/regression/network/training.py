@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnbsde.problem.structure import structure_of
 from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.model.encoders import Projection
@@ -56,13 +57,13 @@ class Trained(NamedTuple):
 
 
 def has_many_events(step: Step) -> bool:
-    return len(step.task.problem.event_times) > _MANY_EVENTS
+    return len(structure_of(step.task.problem).kink_times()) > _MANY_EVENTS
 
 
 def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` (n,) at the step's states."""
-    model, x, workers = start.model.copy(), step.states, step.paths.workers
-    if calibrate(model, x, targets, workers, step.task.largest_scale):
+    model, x, workers = start.model.at(step.start).copy(), step.states, step.paths.workers
+    if calibrate(model, x, targets, workers, step.task.survey):
         effort = Effort._make(map(max, effort, _AFTER_RESCALING))
     wanted = model.wanted_output(model.scaled(x), targets)
     model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))

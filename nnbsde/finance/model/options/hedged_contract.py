@@ -4,12 +4,12 @@ The options outlive a barrier, an early end and the trade's maturity. From then 
 and a grid on each asset values them. So the trade is paid that value as it ends, like a rebate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from nnbsde.finance.model.contract import Contract, ContractStructure, payoff_is_function
+from nnbsde.finance.model.contract import Contract, ContractStructure, at_level, payoff_is_function
 from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.options.held import HeldOptions
 from nnbsde.finance.terms.contract import Terms, read_terms
@@ -83,9 +83,12 @@ class _HedgedStructure(ContractStructure):
         )
 
     def paid_at_hit(self, barrier: Barrier, t: float, x: Tensor) -> Tensor | float:
-        at_the_level = x.clone()
-        at_the_level[:, barrier.asset] = barrier.level
-        return super().paid_at_hit(barrier, t, x) + self.problem.options.value(t, at_the_level)
+        options = self.problem.options.value(t, at_level(barrier, x))
+        return super().paid_at_hit(barrier, t, x) + options
+
+    def kink_times(self) -> Collection[float]:
+        expiries = (t for t in self.problem.options.expiries if t in self.problem.event_times)
+        return {*super().kink_times(), *expiries}
 
     def after_absorption(self, t: float, x: Tensor) -> Tensor | None:
         return self.problem.options.value(t, x)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract import Contract, own_members, payoff_is_function, terms_of
 from nnbsde.finance.model.options.grid_search import holdings_by_grid
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, holding
 from nnbsde.finance.model.options.reference_prices import ReferencePrices
@@ -17,7 +17,6 @@ from nnbsde.finance.model.walk import POINT, Stride, WorstCase, walk_times, wors
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.summary import short_time
-from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
@@ -35,7 +34,7 @@ _NEGLIGIBLE = 1e-6  # of the spot or of a digital's payment; less model risk hed
 
 class QuotedOptions(Instruments):
     def __init__(self, contract: Contract) -> None:
-        if own := [name for name in users_functions(contract) if name != "terminal_reward"]:
+        if own := own_members(contract):
             raise InputError(f"quotes cannot go with a subclass's own {', '.join(own)}; drop one")
         self._contract, self._terms = contract, terms_of(contract)
 
@@ -88,7 +87,7 @@ class QuotedOptions(Instruments):
     def _quoted_assets(self) -> list[int]:
         """Options on an asset that the trade does not read could only add to its risk."""
         terms, quoted = self._terms, {quote.asset for quote in self._terms.quotes}
-        if "terminal_reward" in users_functions(self._contract):
+        if payoff_is_function(self._contract):
             return sorted(quoted)
         return sorted(
             quoted.intersection(asset for group in asset_groups(terms) for asset in group)

@@ -68,6 +68,11 @@ class Script:
         return dict(sorted(found.items()))
 
     @property
+    def watched(self) -> list[Level]:
+        """All levels that are watched between dates."""
+        return [*self.knock_outs, *(level for _, levels in self.touches for level in levels)]
+
+    @property
     def may_end_early(self) -> bool:
         return bool(self.knock_outs) or any(event.ends for event in self.events)
 

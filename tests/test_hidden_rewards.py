@@ -1,0 +1,140 @@
+"""Rewards and optima that plain paths, even dates or a local search would miss."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, black_scholes, one_asset, tiny
+from proving_ground.cole_hopf import Wells
+from proving_ground.hard_controls import BriefPrices, Heading, StayInside
+from proving_ground.implicit_grid import Index, Trade, price
+from proving_ground.linear_quadratic import Regulator
+
+import nnbsde
+
+QUICK = {"n_paths": 1024, "n_steps": 16, "n_substeps": 2, "n_eval_paths": 1024}
+QUICK |= {"relative_stderr": 0, "relative_step_error": 0, "n_dual_paths": 64}
+
+
+def quick(problem, **options):
+    return nnbsde.solve(problem, solver="fast", **QUICK | options).result
+
+
+def holds(result, true):
+    return result.bracket[0] <= true <= result.bracket[1]
+
+
+def test_puts_that_no_plain_path_reaches():
+    puts = one_asset("1e6 * max(80 - S, 0)", (0.15, 0.4), maturity=7 / 365)
+    true = 1e6 * (black_scholes(100, 80, 0.4, 7 / 365) - 20)
+    solution = nnbsde.solve(puts, solver="fast", **QUICK | {"n_steps": 32})
+    assert holds(solution.result, true)
+    assert solution.result.value == pytest.approx(true, rel=0.15)
+    with pytest.warns(UserWarning, match="comes from rare paths"):
+        nnbsde.risk(solution, n_paths=16)
+
+
+def test_a_heavy_tail_is_priced_alike_after_a_save(tmp_path):
+    cube = one_asset("S ** 3 / 10000", (0.2, 0.5), maturity=5)
+    solution, true = nnbsde.solve(cube, solver="fast", **QUICK), 100 * math.exp(3.75)
+    assert holds(solution.result, true)
+    assert solution.result.value == pytest.approx(true, rel=0.05)
+    solution.save(tmp_path / "cube.pt")
+    assert nnbsde.load(tmp_path / "cube.pt").evaluate(256) == solution.evaluate(256)
+
+
+def test_a_narrow_range_under_a_principal_is_found_and_judged_without_the_principal():
+    result = quick(one_asset("100 + 10 * (5100 < S < 5105)", (0.1, 0.3), 5000), n_steps=32)
+    assert holds(result, 101.37)
+    assert result.policy_value > 100.5  # no constant volatility earns 100.04
+    assert result.bracket[1] - result.bracket[0] < 0.02 * result.value
+    assert any("is wide" in each for each in result.warnings)
+
+
+def test_what_rounding_hides_under_a_principal_is_a_warning():
+    result = tiny(one_asset("1e6 + max(S - 100, 0)"), bracket=True).result
+    assert any("precision=64" in each for each in result.warnings)
+    assert not tiny(one_asset("100 + 0 * S"), bracket=True).result.warnings
+
+
+def test_a_bracket_stays_within_what_can_be_paid():
+    starved = TINY | {"n_paths": 128, "first_iterations": 1, "bracket": True}
+    result = tiny(one_asset("1 + (S > 70)", (0.1, 0.3)), **starved).result
+    assert 1 <= result.bracket[0] < result.bracket[1] <= 2 + 1e-4
+
+
+def test_deltas_on_the_last_day_before_a_call_date():
+    call = {"dates": [0.25], "when": "S >= 100", "pay": 102.5, "end": True}
+    note = one_asset("min(S, 100)", (0.2, 0.32), maturity=0.5, events=[call])
+    solution = tiny(note, n_paths=2048, n_steps=64, first_iterations=60)
+    t, spots = 0.25 - 1 / 365, np.arange(94, 106, 0.5)
+    grid = nnbsde.finite_difference(note, t=t, n_nodes=801)
+    true = np.array([grid.delta(spot) for spot in spots])
+    found = solution.gradient(t, spots[:, None])[:, 0].numpy()
+    assert np.abs(found - true).max() < 0.08 * true.max()
+
+
+def test_an_american_holder_exercises_just_before_a_barrier():
+    terms = {"rate": 0.08, "knock_out": {"above": 105}, "exercise": "american"}
+    call = one_asset("max(S - 90, 0)", 0.25, maturity=0.5, dividend=0.04, **terms)
+    trade = Trade(0.5, lambda s: (s - 90).clip(0), [90, 105], is_american=True, barrier=105)
+    market = Index(100, 0.08, np.ones(1), np.array([0.04]), np.full((1, 2), 0.25))
+    true, result = price(market, trade, "upper").value, quick(call)
+    assert holds(result, true)
+    assert result.value == pytest.approx(true, rel=0.01)
+    assert nnbsde.finite_difference(call, n_nodes=301).value(100) == pytest.approx(true, rel=0.002)
+
+
+@pytest.mark.parametrize(("correlation", "power"), [(1, 1), (0, 2)])
+def test_two_barriers_are_proved_only_if_they_are_independent(correlation, power):
+    assets = {name: {"spot": 100, "volatility": 0.2} for name in "AB"}
+    payoff = "1 - touched(each <= 90)"
+    twins = nnbsde.Contract(assets=assets, maturity=1, correlation=correlation, payoff=payoff)
+    result = tiny(twins, n_eval_paths=4096).result
+    assert result.policy_value == pytest.approx(0.3704**power, abs=3.5 * result.policy_stderr)
+    assert result.policy_is_bound == (correlation == 0)
+
+
+def test_an_exit_that_is_only_tested_on_dates():
+    problem = StayInside(0.0, 2.0, 1.0, 1.0)
+    earned = nnbsde.evaluate(problem, lambda t, x: -x.sign(), n_paths=4096, n_steps=128)
+    assert earned.value == pytest.approx(problem.truth().value, abs=3.5 * earned.stderr + 0.02)
+
+
+def test_a_brief_reward_gets_dates_of_its_own():
+    problem = BriefPrices(1.0, 0.1, [0.3], 1 / 365, 20.0)
+    solution = tiny(problem)
+    assert min(abs(t - 0.3) for t in solution.times) < 1e-9
+    assert solution.result.value == pytest.approx(problem.truth().value, rel=0.003)
+
+
+def test_too_many_brief_rewards_ask_for_event_times():
+    problem = BriefPrices(1.0, 0.1, [i / 150 for i in range(150)], 0.002, 3.0)
+    assert any("event_times" in each for each in tiny(problem).result.warnings)
+
+
+def test_a_far_well_beats_a_near_one():
+    problem = Wells(1.0, 0.2, 0.1, [[0.0], [2.4]], [0.3, 0.3], [2.0, 32.0])
+    assert quick(problem, bracket=False).value == pytest.approx(problem.truth().value, rel=0.02)
+
+
+def test_a_heading_may_cross_the_end_of_its_range():
+    solution = tiny(Heading([2.0, 0.0], 1.0, 0.2, -math.pi), n_steps=3, n_paths=256, n_substeps=1)
+    headings = solution.control(0.5, [[1.5, 0.15], [1.5, -0.15]])[:, 1]
+    best = math.atan2(0.15, -1.5)
+    assert headings.tolist() == pytest.approx([-best, best], abs=0.01)
+
+
+def test_unstable_dynamics_over_many_time_constants():
+    problem = Regulator([1.0], 7.0, [[1.0]], [[1.0]], [[0.3]], [[1.0]], [[1.0]], [[0.0]])
+    solution = tiny(problem, n_substeps=8)
+    assert torch.tensor(solution.times).diff().max() <= 1 / (2 * 2**0.5)
+    assert solution.result.value == pytest.approx(problem.truth().value, rel=0.03)
+
+
+def test_the_nodes_of_a_rate_curve_are_no_kinks():
+    curve = [{"until": (i + 1) / 8, "rate": 0.01 * i} for i in range(7)] + [{"rate": 0.07}]
+    flat, curved = (tiny(one_asset("max(S - 100, 0)", rate=r), n_steps=16) for r in (0.03, curve))
+    assert len(curved.times) <= len(flat.times) + 7
+    assert min(np.diff([t for t in curved.times if t <= 0.5])) > 0.02
