@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from nnbsde.diagnostics import Doubt, Standing
+from nnbsde.diagnostics import Doubt
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import total_seconds
+from nnbsde.hedged_result import is_far_wider, with_known_price, with_room_for
 from nnbsde.job import Job, Solver
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
@@ -31,7 +32,7 @@ _CAUTION = 2  # times the gain that is still in sight is added to the bracket
 # Of the narrowing. A local model cannot see far along a narrow valley of the price, and
 # tried against a grid, rough solves have left about this much.
 _UNSEEN = 0.05
-_UNSETTLED = 0.1  # of the unhedged model risk; a larger addition warns
+_SHARES = 1.0, 0.5, 0.25  # of the holdings that were found, which are tried in turn
 _MOST_MORE_PATHS = 3  # times those of the unhedged forward pass
 
 
@@ -48,13 +49,12 @@ def with_static_hedge(solve: Solver, job: Job) -> SolutionRecord:
     monitor.hedge_searched(0.0)
     exact = instruments.exact_holdings(job.sign, first, job.settings, monitor.hedge_searched)
     found = exact or search.by_rough_solves(unhedged.result.value, first)
-    (quantities, left, known), record = job.workers.gathered(found)[0], unhedged
+    quantities, left, known = job.workers.gathered(found)[0]
     monitor.hedge_searched(1.0)
-    if any(quantities) or job.settings.tolerance is not None:
-        hedged = search.solved(quantities, _final(job.settings, unhedged), "hedged")
-        is_better = job.sign * (hedged.result.value - unhedged.result.value) < 0
-        if is_better or exact or not any(quantities):
-            record, last = _kept_within(known, hedged), search.model(hedged.policy)
+    record, share = search.confirmed(quantities, unhedged, first, is_exact=bool(exact))
+    if record is not unhedged:
+        last = search.model(record.policy)
+        record = with_known_price(known, unhedged.result.value, record) if share == 1 else record
 
     listed, result = instruments.listed(last.quantities), record.result
     seconds = total_seconds([each.result for each in search.records])
@@ -69,12 +69,13 @@ def with_static_hedge(solve: Solver, job: Job) -> SolutionRecord:
         exposure={"unhedged": first.exposure, "hedged": last.exposure},
     )
     left *= _CAUTION
-    if not exact:
+    if not exact or share < 1:
         narrowing = abs(result.value - unhedged.result.value)
         left += _CAUTION * last.proposal().gain + _UNSEEN * narrowing
-    if left > _UNSETTLED * first.model_risk:
-        record = record.adding(Doubt.HEDGE_UNSETTLED(gain=left))
-    return _with_room_for(left, record)
+    if share < 1:
+        record = record.adding(Doubt.HEDGE_UNCONFIRMED(share=share))
+    left = min(left, first.model_risk)  # no hedge can take off more than the bands cost
+    return with_room_for(left, first.model_risk, job.settings.tolerance, record)
 
 
 class _Search:
@@ -89,6 +90,35 @@ class _Search:
         job = replace(self._job, problem=problem, **changes).with_settings(settings)
         self.records.append(self._solve(job.within(name, is_derived=bool(self.records))))
         return self.records[-1]
+
+    def confirmed(
+        self,
+        quantities: Sequence[float],
+        unhedged: SolutionRecord,
+        first: LocalModel,
+        is_exact: bool,
+    ) -> tuple[SolutionRecord, float]:
+        """The full solve of the largest share of the `quantities` that it prices, and the share.
+
+        Large holdings can be beyond the fit. The price is convex, so a share of a gain is a gain.
+        """
+        settings, before = _final(self._job.settings, unhedged), unhedged.result
+        if not any(quantities) and settings.tolerance is None:
+            return unhedged, 1.0
+        for share in _SHARES:
+            held = quantities if share == 1 else first.rounded(share * np.array(quantities))
+            name = "hedged" if share == 1 else f"hedged-{share}"
+            try:
+                hedged = self.solved(held, settings, name)
+            except NumericalError:
+                continue
+            is_better = self._job.sign * (hedged.result.value - before.value) < 0
+            is_sure = not is_far_wider(hedged.result.bracket, before.bracket, first.model_risk)
+            if not any(quantities) or (is_better and (is_sure or is_exact)):
+                return hedged, share
+            if is_sure:  # there is nothing to gain
+                return unhedged, 1.0
+        return unhedged, 0.0
 
     def model(self, policy: FeedbackPolicy) -> LocalModel:
         return self._instruments.local_model(policy, self._job.settings, self._job.workers)
@@ -149,39 +179,3 @@ def _final(settings: Settings, unhedged: SolutionRecord) -> Settings:
     """The options' kinks add noise, for which the forward pass may add only so many paths."""
     most = _MOST_MORE_PATHS * unhedged.result.n_eval_paths
     return replace(settings, max_eval_paths=min(settings.max_eval_paths, most))
-
-
-def _kept_within(known: tuple[float, float], record: SolutionRecord) -> SolutionRecord:
-    """A close hedge is hard to fit. An exact search's own price then corrects the value.
-
-    As always, the value is no worse than what the policy earns.
-    """
-    result = record.result
-    better = max if result.side == "upper" else min
-    value = better(float(np.clip(result.value, *known)), result.policy_value)
-    return record.with_result(value=value)
-
-
-def _with_room_for(left: float, record: SolutionRecord) -> SolutionRecord:
-    """A better hedge could only narrow the quote, so the bracket gives way at that end alone."""
-    result, is_upper = record.result, record.result.side == "upper"
-    if result.bracket is None or result.bracket_parts is None:
-        return record
-    low, high = result.bracket
-    unhedged = result.unhedged_bracket or result.bracket  # to hold nothing is a hedge too
-    ends = (
-        [low - left, min(high, unhedged[1])] if is_upper else [max(low, unhedged[0]), high + left]
-    )
-    parts = result.bracket_parts | {"hedge": left}
-    scale = (ends[1] - ends[0]) / (sum(parts.values()) or 1)
-    moved = {"low": ends[0], "high": ends[1]}
-    found = [
-        replace(d, figures=d.figures | moved) if d.kind is Doubt.WIDE else d
-        for d in record.diagnostics
-    ]
-    found = [Standing.HEDGED(), *found, Standing.BETTER_HEDGE(end="low" if is_upper else "high")]
-    return replace(record, diagnostics=found).with_result(
-        value=float(np.clip(result.value, ends[0], ends[1])),
-        bracket=ends,
-        bracket_parts={name: part * scale for name, part in parts.items()},
-    )

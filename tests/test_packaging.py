@@ -13,7 +13,8 @@ from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, checked, figures
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
 errors spelling amounts diagnostics runtime problem simulation heads regression evaluation
-exploration groups static_hedge storage job solution refinement by_groups hedge_search solver
+exploration groups static_hedge storage job solution refinement by_groups
+hedged_result hedge_search solver
 finance/terms finance/grid finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 
