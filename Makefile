@@ -17,17 +17,20 @@ ifeq ($(filter cpu cuda,$(TORCH)),)
 $(error TORCH must be cpu or cuda, not '$(TORCH)')
 endif
 
-.PHONY: run test test-slow test-floors lint benchmark proving-ground notebooks
+.PHONY: run test test-slow test-studies test-floors lint benchmark proving-ground notebooks
 .DELETE_ON_ERROR:
 
 run: $(VENV)/.installed
 	$(BIN)/python -m nnbsde.train $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not study"
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+test-studies: $(VENV)/.installed-dev
+	$(PYTEST) -m study
 
 # Both tiers again, with the oldest version of each dependency that pyproject.toml allows.
 test-floors: .venv-floors/floors.txt

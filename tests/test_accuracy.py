@@ -14,6 +14,7 @@ from nnbsde.experiments.studies import feedback_coefficients
 FEW_PATHS = {"n_eval_paths": 2048, "relative_stderr": 0, "bracket": False}
 
 
+@pytest.mark.slow
 def test_the_default_solver_beats_the_paper_on_the_main_job():
     result = nnbsde.solve(nnbsde.experiment("outperformer_spread")).result
     assert 11.4103 * 0.998 <= result.policy_value <= 11.4103 + 3 * result.policy_stderr
@@ -24,7 +25,7 @@ def test_the_default_solver_beats_the_paper_on_the_main_job():
     assert not result.warnings
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "side", "allowed"),
     [("outperformer_spread", "upper", 0.003), ("jump_call_spread", "lower", 0.005)],
@@ -56,6 +57,7 @@ def test_the_fast_solver_reaches_the_papers_price_and_the_lower_one():
     assert fast(problem, side="lower").value == pytest.approx(6.7233, rel=0.01)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("grading", [2, 2.5])
 def test_a_digitals_sharp_first_fit_does_not_ripple_through_the_later_ones(grading):
     problem = nnbsde.experiment("digital")
@@ -110,6 +112,7 @@ def test_values_deltas_and_switching_boundaries_match_the_grid(spread, side, t):
     assert wrong.sum() * 0.25 <= 2  # the boundary is within 2 of the grid's
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "upper", "lower", "allowed"),
     [
@@ -196,12 +199,14 @@ def test_a_large_linear_part_does_not_drown_the_option():
     assert result.regression_value == pytest.approx(11.2046, abs=0.1)
 
 
+@pytest.mark.slow
 def test_many_assets_are_solved_far_beyond_a_constant_control():
     result = fast(nnbsde.experiment("long_short_spread", n_assets=50), **FEW_PATHS)
     assert 13.062 * 0.995 < result.policy_value < 13.062 + 3 * result.policy_stderr
     assert result.constant_control_value == pytest.approx(12.54, abs=0.1)
 
 
+@pytest.mark.study
 def test_many_assets_with_uncertain_or_fixed_correlation():
     assert agrees(fast(nnbsde.experiment("geo_outperformer"), **FEW_PATHS), 12.916, slack=0.06)
     result = fast(nnbsde.experiment("geo_call_spread", n_assets=8, correlation=0.5), **FEW_PATHS)
@@ -209,6 +214,7 @@ def test_many_assets_with_uncertain_or_fixed_correlation():
     assert not result.warnings
 
 
+@pytest.mark.study
 def test_lqg_matches_the_cole_hopf_formula():
     x = 2**0.5 * torch.randn(10**6, 10, generator=torch.Generator().manual_seed(0))
     problem = nnbsde.experiment("lqg", dim=10, strength=1.0)
@@ -216,6 +222,7 @@ def test_lqg_matches_the_cole_hopf_formula():
     assert agrees(fast(problem, **FEW_PATHS), true, slack=0.006)
 
 
+@pytest.mark.study
 def test_the_linear_quadratic_control_follows_the_riccati_solution():
     problem = nnbsde.experiment("linear_quadratic")
     exact = {key: column[0] for key, column in problem.riccati([0.0]).items()}

@@ -44,11 +44,15 @@ def test_a_heavy_tail_is_priced_alike_after_a_save(tmp_path):
     assert nnbsde.load(tmp_path / "cube.pt").evaluate(256) == solution.evaluate(256)
 
 
-def test_a_narrow_range_under_a_principal_is_found_and_judged_without_the_principal():
+def test_a_narrow_range_under_a_principal_is_found():
     result = quick(one_asset("100 + 10 * (5100 < S < 5105)", (0.1, 0.3), 5000), n_steps=32)
     assert holds(result, 101.37)
     assert result.policy_value > 100.5  # no constant volatility earns 100.04
-    assert result.bracket[1] - result.bracket[0] < 0.02 * result.value
+
+
+def test_a_bracket_is_judged_without_the_principal():
+    result = tiny(one_asset("100 + (S > 100)"), bracket=True).result
+    assert result.bracket[1] - result.bracket[0] < 0.005 * result.value
     assert any("is wide" in each for each in result.warnings)
 
 
@@ -109,6 +113,7 @@ def test_a_brief_reward_gets_dates_of_its_own():
     assert solution.result.value == pytest.approx(problem.truth().value, rel=0.003)
 
 
+@pytest.mark.slow
 def test_too_many_brief_rewards_ask_for_event_times():
     problem = BriefPrices(1.0, 0.1, [i / 150 for i in range(150)], 0.002, 3.0)
     assert any("event_times" in each for each in tiny(problem).result.warnings)
@@ -119,6 +124,7 @@ def test_a_far_well_beats_a_near_one():
     assert quick(problem, bracket=False).value == pytest.approx(problem.truth().value, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_heading_may_cross_the_end_of_its_range():
     solution = tiny(Heading([2.0, 0.0], 1.0, 0.2, -math.pi), n_steps=3, n_paths=256, n_substeps=1)
     headings = solution.control(0.5, [[1.5, 0.15], [1.5, -0.15]])[:, 1]
@@ -126,6 +132,7 @@ def test_a_heading_may_cross_the_end_of_its_range():
     assert headings.tolist() == pytest.approx([-best, best], abs=0.01)
 
 
+@pytest.mark.slow
 def test_unstable_dynamics_over_many_time_constants():
     problem = Regulator([1.0], 7.0, [[1.0]], [[1.0]], [[0.3]], [[1.0]], [[1.0]], [[0.0]])
     solution = tiny(problem, n_substeps=8)

@@ -56,6 +56,7 @@ def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
         tiny(call_spread())
 
 
+@pytest.mark.slow
 def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it(monkeypatch):
     stiff = variant(drift=lambda s, t, x, a: a - 20 * x)
     monkeypatch.setattr("nnbsde.exploration.time_scales.approximation", lambda plan: None)

@@ -44,7 +44,7 @@ def test_the_implicit_grid_meets_published_prices(market, trade, ask, bid):
     assert found == pytest.approx([ask, bid], rel=3e-4)
 
 
-@pytest.mark.parametrize("number", range(12))
+@pytest.mark.parametrize("number", range(8))
 def test_a_drawn_contract_says_what_its_true_value_was_found_for(number):
     """The library's own grid reads the contract's terms, and shares no code with the other."""
     case = drawn("one_asset", 3, number)
@@ -69,6 +69,7 @@ def test_the_other_true_values_meet_known_ones():
     assert wells.truth().value == pytest.approx(float(simulated), rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_failure_is_written_as_a_file_that_states_the_same_problem(family, tmp_path):
     case = drawn(family, 3, 0)

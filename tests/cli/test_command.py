@@ -78,6 +78,7 @@ def test_tensorboard_serves_the_curves(book_run):
         server.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", bundled("experiment"))
 def test_every_experiment_gives_the_figures_that_it_does_in_python(name, tmp_path):
     job = [f"+experiment={name}", "solver.pilot_rounds=0", f"threads={torch.get_num_threads()}"]
@@ -230,6 +231,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     assert {terms["name"], f"delta {name}"} <= set(texts)
 
 
+@pytest.mark.slow
 def test_a_problem_and_config_folder_of_ones_own(tmp_path, capsys):
     shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
     arguments = ["--config-dir", "conf", "experiment=portfolio", "solver=fast", "hydra.run.dir=r"]

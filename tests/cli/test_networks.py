@@ -29,6 +29,7 @@ def test_a_contract_gets_both_sides_curves_and_its_report(tmp_path):
     assert len(curves.Scalars("training_curve/date_0005")) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "n_steps"), [([], 96), (["solver=fast"], 32)])
 def test_a_simulator_picks_its_network_and_keeps_what_was_typed(preset, n_steps, tmp_path, capsys):
     job = ["experiment=jump_call_spread", "problem.n_dates=2", "solver.n_pairs=4", *preset]
@@ -41,6 +42,7 @@ def test_a_simulator_picks_its_network_and_keeps_what_was_typed(preset, n_steps,
     assert run_in_process("evaluate", tmp_path, "--paths=64") == 0
 
 
+@pytest.mark.slow
 def test_a_run_with_its_own_network_repeats_and_opens_with_the_flag(tmp_path, capsys):
     job = ["experiment=call_spread", *OWN, *SMALL]
     assert run_in_process(*job, f"hydra.run.dir={tmp_path / 'a'}") == 0

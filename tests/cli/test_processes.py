@@ -48,6 +48,7 @@ def two_processes(two_process_run):
     return figures(two_process_run)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(two_processes, two_process_run):
     one = nnbsde.solve(nnbsde.experiment("outperformer_spread"), solver="fast").result
     assert two_processes["n_eval_paths"] == one.n_eval_paths
@@ -203,6 +204,7 @@ def test_ranks_draw_different_paths_and_the_same_weights():
     assert draw(0, shared=True) == draw(1, shared=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["geo_outperformer", "long_short_spread", "different_rates", None])
 def test_no_tensor_is_made_on_the_default_device(name):
     """With no GPU at hand, the default device is made a foreign one: a stray tensor then fails."""

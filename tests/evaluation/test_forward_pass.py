@@ -96,6 +96,7 @@ def test_the_running_reward_is_integrated_to_second_order():
     assert coarse / fine == pytest.approx(4, rel=0.05)
 
 
+@pytest.mark.slow
 def test_substeps_are_added_where_holding_the_control_costs_much():
     problem = variant(drift=lambda s, t, x, a: 4 * a, controls=nnbsde.Box(-math.inf, math.inf))
     true = 1 / 17 + 0.25 * math.log(17) / 16

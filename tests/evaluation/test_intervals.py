@@ -23,6 +23,7 @@ def assert_nominal(estimates):
     assert 0.85 < np.std(errors) < 1.15
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "options",
     [

@@ -15,6 +15,7 @@ STUDIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "overrides", "column", "n_rows"), STUDIES)
 def test_each_study_writes_its_table_and_figure(name, overrides, column, n_rows, tmp_path):
     assert run_in_process("study", name, "--output", tmp_path, *overrides) == 0

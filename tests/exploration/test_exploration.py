@@ -64,6 +64,7 @@ def test_the_answer_does_not_depend_on_the_units(seed):
     assert is_solved(small(problem, seed=seed), value, [control])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("penalty", "n_steps"), [(2.5e-5, 16), (2.5e-4, 64)])
 def test_liquidation_and_its_bracket(penalty, n_steps, tmp_path):
     problem = nnbsde.experiment("liquidation", penalty=penalty)
@@ -78,12 +79,14 @@ def test_liquidation_and_its_bracket(penalty, n_steps, tmp_path):
     assert loaded.q_value(1, [5e5], [2e5]) > loaded.value(1, [5e5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("aversion", "value"), [(3, -390.29), (1, -18.987)])
 def test_utilities_that_blow_up_at_zero(aversion, value):
     problem = nnbsde.experiment("consumption", risk_aversion=aversion)
     assert is_solved(small(problem, n_steps=24), value, problem.best_control(0))
 
 
+@pytest.mark.slow
 def test_utility_of_amounts_in_large_units():
     """The controls are sums of money, the rewards are tiny, and the Euler step may overdraw."""
     shares = nnbsde.experiment("consumption")
@@ -104,6 +107,7 @@ def test_utility_of_amounts_in_large_units():
     assert is_solved(solution, -390.29e-10, amounts, share=0.02)
 
 
+@pytest.mark.slow
 def test_a_constant_control_that_would_overdraw_does_not_end_the_solve():
     """Eating a cake over one year, with a little utility from what is left."""
     problem = variant(
@@ -211,6 +215,7 @@ def test_a_network_follows_a_trend_that_is_not_exact_and_is_kept_only_if_it_hold
     assert first.policy_value == resumed.policy_value == pytest.approx(Steering.exact, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(tmp_path):
     """The box binds only on rare paths, which add 2% to the unconstrained value of 0.774."""
     problem = variant(
@@ -227,6 +232,7 @@ def test_a_value_that_rare_paths_carry_is_not_priced_too_low_with_a_small_error(
     assert 0.7896 - 3 * result.policy_stderr < result.policy_value < 0.7896 * 1.03
 
 
+@pytest.mark.slow
 def test_pilots_take_steps_short_enough_for_a_quick_mean_reversion():
     problem = variant(drift=lambda s, t, x, a: a - 25 * x, controls=nnbsde.Box(-INF, INF))
     result = tiny(problem, n_steps=48, n_paths=256, relative_step_error=0).result

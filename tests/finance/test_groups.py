@@ -176,6 +176,7 @@ def test_a_groups_failure_names_it():
         tiny(contract("A + sqrt(B - 49)", "AB"))
 
 
+@pytest.mark.slow
 def test_the_command_counts_the_groups_and_reports_them_as_one(tmp_path, capfd):
     terms = terms_of(contract("max(A, 2 * B)", book=BOOK[2:])).stated
     (tmp_path / "book.yaml").write_text(json.dumps(terms))

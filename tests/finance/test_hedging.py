@@ -45,6 +45,7 @@ def test_without_uncertainty_the_hedge_breaks_even(terms):
         assert row["deviation"] < 1.2
 
 
+@pytest.mark.slow
 def test_queries_know_of_barriers_exercise_and_fixings():
     barrier = tiny(nnbsde.Contract.from_file(EXAMPLES / "up_and_out_call.yaml"))
     assert nnbsde.hedge(barrier, 0.5, {"ACME": 121}).price == 0

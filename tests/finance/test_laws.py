@@ -49,6 +49,7 @@ def test_a_wider_band_widens_the_prices(case):
     assert fast(wider, side="lower").value < lower < upper < fast(wider).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_book_costs_no_more_than_its_legs(seed):
     kinds = [("call", 1), ("put", 0.5), ("digital", 1)]

@@ -46,6 +46,7 @@ def barrier():
     return fast(nnbsde.Contract.from_file(EXAMPLES / "hedged_barrier.yaml"), bracket=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "true", "unhedged"), [("upper", 5.7, 6.4), ("lower", 3.74, 3.07)])
 def test_a_digital_hedged_with_three_calls(side, true, unhedged):
     solution = fast(nnbsde.Contract.from_file(EXAMPLES / "hedged_digital.yaml"), side, bracket=True)
@@ -139,6 +140,7 @@ def test_a_trade_that_is_itself_quoted_prices_inside_its_quote(payoff, quote, si
     assert quote["bid"] - slack <= result.value <= quote["ask"] + slack
 
 
+@pytest.mark.slow
 def test_more_quotes_never_widen_the_band():
     chains = [], [quoted(90)], [quoted(90), quoted(110, 0.5)], [quoted(k) for k in (90, 100, 110)]
     chains[3].append(quoted(110, 0.5))
@@ -182,6 +184,7 @@ def test_a_sum_over_assets_is_hedged_name_by_name(tmp_path):
     assert nnbsde.hedge(nnbsde.load(tmp_path / "s.pt")) == nnbsde.hedge(solution)
 
 
+@pytest.mark.slow
 def test_the_search_by_rough_solves_finds_a_known_hedge_and_resumes(tmp_path, monkeypatch):
     """The payoff is a function, so the solver cannot see that it is two quoted calls."""
     quotes = [quoted(100, asset="B"), quoted(110, asset="A"), quoted(90, asset="A")]
@@ -221,6 +224,7 @@ def test_what_cannot_be_hedged_is_refused():
         nnbsde.finite_difference(nnbsde.Contract(**terms, quotes=[quoted(100)]), n_nodes=51)
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_hedge(tmp_path, capsys):
     text = (
         (EXAMPLES / "hedged_digital.yaml").read_text().replace("maturity: 1\n", "maturity: 360d\n")

@@ -85,6 +85,7 @@ def test_the_grid_gives_the_true_values(name, upper, lower, share):
         assert found == pytest.approx(true, abs=share * (upper - lower))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("side", "true"), [("upper", 103.38), ("lower", 95.27)])
 def test_the_fast_preset_brackets_a_phoenix(side, true):
     solution = nnbsde.solve(example("phoenix"), side=side, solver="fast")

@@ -161,6 +161,7 @@ def test_a_mistake_in_every_row_gives_a_few_warnings():
     assert "197 more" in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_a_warning_reaches_the_table_the_result_and_the_report(tmp_path, capsys):
     (tmp_path / "book.csv").write_text("Account,Symbol,Type,Strike,Expiry,Qty\n<b>,S,C,100,12,1\n")
     (tmp_path / "t.yaml").write_text("assets: {S: {spot: 100, volatility: 5%}}\nbook: book.csv")

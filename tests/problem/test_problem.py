@@ -20,6 +20,7 @@ def test_a_problem_of_ones_own_meets_its_closed_form():
     assert solution.result.constant_control_value > solution.result.policy_value
 
 
+@pytest.mark.slow
 def test_time_dependent_degenerate_diffusion_with_discounting_and_a_finite_set():
     class Integrated(nnbsde.ControlProblem):
         initial_state, horizon, discount_rate = (0.0, 0.0), 1.0, 0.1

@@ -16,6 +16,7 @@ from nnbsde.simulation.randomization import Randomization, TrainingPaths
 INVENTORY = runpy.run_path(str(EXAMPLES / "inventory.py"))
 
 
+@pytest.mark.slow
 def test_a_simulator_needs_no_setting_and_the_solver_says_what_it_picked(caplog):
     sizes = {"n_paths": 512, "n_steps": 16, "first_iterations": 10, "n_eval_paths": 2048}
     with warnings.catch_warnings(action="error"), caplog.at_level(logging.WARNING):
@@ -29,6 +30,7 @@ def test_a_simulator_needs_no_setting_and_the_solver_says_what_it_picked(caplog)
     assert (asked.policy_value, asked.notes) == (picked.policy_value, [])
 
 
+@pytest.mark.slow
 def test_the_inventory_example_agrees_with_dynamic_programming():
     shop = INVENTORY["Inventory"](n_weeks=4)
     solution = nnbsde.solve(shop, n_paths=1024, first_iterations=20, pilot_rounds=1)

@@ -22,6 +22,7 @@ def chance_of_touching(level, sigma, maturity=1):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "true"), [("upper", 6.8008), ("lower", 5.2898)])
 def test_an_american_butterfly_is_exercised_on_its_peak(side, true):
     terms = {"spot": 105, "maturity": 0.25, "rate": 0.1, "exercise": "american"}
@@ -30,11 +31,13 @@ def test_an_american_butterfly_is_exercised_on_its_peak(side, true):
     assert result.bracket[0] < true < result.bracket[1]
 
 
+@pytest.mark.slow
 def test_a_one_touch_is_its_closed_form():
     result = fast(one_asset("10 * (S >= 115)", exercise="american"), n_steps=64, n_substeps=2)
     assert result.policy_value == pytest.approx(10 * chance_of_touching(115, 0.2), rel=0.015)
 
 
+@pytest.mark.slow
 def test_a_ridge_across_two_noises_is_found():
     """The sum is a Brownian motion, and stopping pays once it has reached 1."""
     members = {
@@ -60,6 +63,7 @@ def test_no_peak_is_sought_in_a_convex_or_smooth_payoff_or_between_exercise_date
     assert not record_of(solution).policy.task.stopping.has_peaks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "true", "kink"), [("upper", 13.009, 110), ("lower", 6.2796, 90)])
 def test_a_band_from_zero_rests_on_the_kink(side, true, kink, tmp_path):
     nnbsde.solve(one_asset(SPREAD, (0, 0.2)), side=side, solver="fast").save(tmp_path / "s.pt")

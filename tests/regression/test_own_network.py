@@ -42,6 +42,7 @@ def test_each_optimiser_finds_the_closed_form(options):
     assert solution.control(0, [1.0]).item() == pytest.approx(-0.5, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_plain_perceptron_prices_a_spread_in_the_markets_own_units():
     network = perceptron(activation="ReLU", width=24)
     before = deepcopy(network.state_dict())

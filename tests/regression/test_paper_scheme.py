@@ -112,6 +112,7 @@ class RateAsControl(nnbsde.ControlProblem):
         return (x[:, 0] - 95).relu() - 2 * (x[:, 0] - 105).relu()
 
 
+@pytest.mark.slow
 def test_the_driver_agrees_with_the_rate_as_a_control():
     driven = nnbsde.solve(nnbsde.experiment("different_rates"), solver="fast")
     as_control = nnbsde.solve(RateAsControl(), solver="fast")
@@ -125,6 +126,7 @@ def test_the_driver_agrees_with_the_rate_as_a_control():
     assert driven.z(0, [100]).item() / (0.2 * 100) == pytest.approx(delta, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_regression_for_z_agrees_with_the_networks_gradient():
     regressed = paper("different_rates", n_paths=2**18, n_steps=16)
     network = nnbsde.solve(regressed.problem, solver="fast", bracket=False)

@@ -43,6 +43,7 @@ def call_on_the_maximum(spots, volatility, strike):
     return torch.trapezoid(1 - below.prod(1), levels)
 
 
+@pytest.mark.slow
 def test_a_call_on_the_maximum_of_unlike_assets_with_its_deltas_and_its_file(tmp_path):
     spots = SPOTS.clone().requires_grad_()
     true = call_on_the_maximum(spots, HIGH, 100)
@@ -79,6 +80,7 @@ def test_an_opaque_sum_of_unlike_spreads():
     assert encoder_of(solution).log_widths.exp().min() > 0.1
 
 
+@pytest.mark.slow
 def test_every_face_of_a_worst_of_digital_is_found_even_one_that_few_paths_reach(monkeypatch):
     """S4 seldom rises so far, and acts the other way. S0 and S1 are often crossed together."""
     barriers = torch.tensor([88.0, 97.0, 80.0, 80.0, 165.0, 60.0])
@@ -104,6 +106,7 @@ def test_every_face_of_a_worst_of_digital_is_found_even_one_that_few_paths_reach
         assert (fits[0].value(x) - expected).abs().max() < 0.1, i
 
 
+@pytest.mark.slow
 def test_three_correlated_assets_meet_a_closed_form():
     """Under one correlation, the assets are independent once their common factor is given."""
     rho, nodes = 0.4, torch.linspace(-6, 6, 121, dtype=torch.float64)

@@ -22,6 +22,7 @@ def small(problem, **options):
     return nnbsde.solve(problem, solver="q_network", **SMALL | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["upper", "lower"])
 @pytest.mark.parametrize(
     "terms",

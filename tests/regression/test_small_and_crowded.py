@@ -13,6 +13,7 @@ from nnbsde.solution import record_of
 SPOTS = torch.linspace(70, 130, 61)[:, None]
 
 
+@pytest.mark.slow
 def test_a_far_calls_bid_is_right_and_never_negative():
     contract = one_asset("max(S - 130, 0)", (0.1, 0.4), rate=0.05)
     solution = nnbsde.solve(contract, side="lower", bracket=False, max_eval_paths=8192)
@@ -51,7 +52,7 @@ def test_substeps_that_are_asked_for_are_kept_on_crowded_dates(monkeypatch):
     assert steps == [12, 24]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_variance_swap_with_many_fixings_is_right_with_no_warning():
     contract = one_asset("10000 * (realised_variance(S) - 0.04)", (0.15, 0.25), fixings=70)
     result = nnbsde.solve(contract, n_steps=64, max_eval_paths=4096).result

@@ -71,6 +71,7 @@ def test_a_killed_parent_leaves_no_task_running():
     assert parent.communicate(timeout=30)[0] == b""  # returns once both have closed the pipe
 
 
+@pytest.mark.slow
 def test_sides_solved_at_once_give_the_figures_and_pictures_of_sides_solved_in_turn(
     tmp_path, monkeypatch
 ):
