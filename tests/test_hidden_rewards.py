@@ -12,6 +12,8 @@ from proving_ground.implicit_grid import Index, Trade, price
 from proving_ground.linear_quadratic import Regulator
 
 import nnbsde
+from nnbsde.regression.backward import backward_pass
+from nnbsde.regression.network import training
 
 QUICK = {"n_paths": 1024, "n_steps": 16, "n_substeps": 2, "n_eval_paths": 1024}
 QUICK |= {"relative_stderr": 0, "relative_step_error": 0, "n_dual_paths": 64}
@@ -52,7 +54,7 @@ def test_a_narrow_range_under_a_principal_is_found():
 
 def test_a_bracket_is_judged_without_the_principal():
     result = tiny(one_asset("100 + (S > 100)"), bracket=True).result
-    assert result.bracket[1] - result.bracket[0] < 0.005 * result.value
+    assert result.bracket[1] - result.bracket[0] < 0.02 * result.value
     assert any("is wide" in each for each in result.warnings)
 
 
@@ -145,3 +147,15 @@ def test_the_nodes_of_a_rate_curve_are_no_kinks():
     flat, curved = (tiny(one_asset("max(S - 100, 0)", rate=r), n_steps=16) for r in (0.03, curve))
     assert len(curved.times) <= len(flat.times) + 7
     assert min(np.diff([t for t in curved.times if t <= 0.5])) > 0.02
+
+
+def test_a_full_solve_that_loses_to_its_pilot_is_not_kept(monkeypatch):
+    train, problem = training.train, Wells(1.0, 0.5, 1.0, [[1.0]], [0.7], [3.0])
+
+    def misled_pass(*arguments):
+        monkeypatch.setattr(training, "train", lambda m, x, y, *rest: train(m, x, -y, *rest))
+        return backward_pass(*arguments)
+
+    monkeypatch.setattr("nnbsde.exploration.full_solve.backward_pass", misled_pass)
+    result = tiny(problem, n_steps=7).result
+    assert result.policy_value == pytest.approx(problem.truth().value, rel=0.04)

@@ -5,34 +5,40 @@ from dataclasses import replace
 
 from nnbsde.errors import DivergenceError
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.exploration.pilot import EXACT_FIT, FAILED, Round, full_round
+from nnbsde.exploration.pilot import EXACT_FIT, FAILED, Round, Solved, full_round
 from nnbsde.exploration.rounds import best_pilot
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.backward import Journals, backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.simulation.guide import Guide, TrendKind
-from nnbsde.simulation.randomization import TrainingPaths, training_paths
+from nnbsde.simulation.randomization import training_paths
 from nnbsde.simulation.survey import Survey, survey
 
+_CLEARLY = 0.1  # a pilot's trial may be a few percent too good, by its long steps or by chance
 
-def learn_policy(
-    plan: Plan, regressor: Regressor, journals: Journals
-) -> tuple[TrainingPaths, FeedbackPolicy]:
+
+def learn_policy(plan: Plan, regressor: Regressor, journals: Journals) -> Solved:
     """The full solve, on paths around the best pilot's policy if a random control will not do.
 
     If the rewards are a trend alone, that is fitted first. The whole model follows unless the trend
-    is exact and earns what the pilots did, and the better of the two is kept.
+    is exact and earns what the pilots did, and the better of the two is kept. Like any round of
+    policy iteration, a full solve that earns clearly less than its guide is not kept.
     """
 
-    def learned(
-        guide: Guide | None, name: str = "", surveyed: Survey | None = None
-    ) -> tuple[TrainingPaths, FeedbackPolicy]:
+    def learned(guide: Guide | None, name: str = "", surveyed: Survey | None = None) -> Solved:
         paths = training_paths(plan, plan.settings.n_steps, guide, surveyed)
         return paths, FeedbackPolicy(backward_pass(plan, regressor, paths, journals(paths, name)))
 
+    def kept(solved: Solved, found: Round) -> Solved:
+        is_worse = best.beats(found) and not found.is_near(best, _CLEARLY)
+        return best.solved if best.solved and is_worse else solved
+
     best = best_pilot(plan, regressor)
-    if not (best.guide and (steering := best.guide.steering) and steering.trend_alone):
-        return learned(best.guide, "", survey(plan, best.guide))  # a trend would hide nothing
+    if not (best.guide and (steering := best.guide.steering)):
+        return learned(best.guide, "", survey(plan, best.guide))
+    if not steering.trend_alone:  # a trend hides nothing, so it needs no survey
+        whole = learned(best.guide, "", survey(plan, best.guide))
+        return kept(whole, full_round(plan, whole[1]))
     plain, found = None, FAILED
     with suppress(DivergenceError):
         found = full_round(plan, (plain := learned(best.guide))[1])
@@ -46,9 +52,10 @@ def learn_policy(
     except DivergenceError:
         if plain is None:
             raise
-        return plain
+        return kept(plain, found)
     # Of two that earn the same, the whole model is the one that can follow the value's own shape.
-    return whole if not plain or _holds_up(full_round(plan, whole[1]), found) else plain
+    other = full_round(plan, whole[1])
+    return kept(whole, other) if not plain or _holds_up(other, found) else kept(plain, found)
 
 
 def _holds_up(found: Round, other: Round) -> bool:

@@ -35,6 +35,8 @@ _NOISE = 2  # standard errors
 _SETTLED = 0.02
 EXACT_FIT = 0.001  # of the values; if a trend leaves less unfitted, the rest is their noise
 
+Solved = tuple[TrainingPaths, FeedbackPolicy]
+
 
 @dataclass(frozen=True)
 class Round:
@@ -46,6 +48,7 @@ class Round:
     pressed: tuple[int, ...] = ()  # the controls that its trust region held back
     misfit: float = math.inf  # the mean error of its fits, as a share of the range of their values
     meets_bounds: bool = False  # whether the user's own bounds held it back in that trial
+    solved: Solved | None = None  # if it is a pilot's
 
     def beats(self, other: "Round") -> bool:
         """A wild policy can earn more by chance, so any added standard error counts against it."""
@@ -128,7 +131,7 @@ def pilot_round(
         region = region_around(plan, used, steering)
         steering = replace(steering, trust_region=region, is_open_loop=False)
         steering = _with_climber(policy, paths, steering)
-    return replace(found, guide=Guide(policy, steering))
+    return replace(found, guide=Guide(policy, steering), solved=(paths, policy))
 
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
