@@ -12,6 +12,7 @@ from proving_ground.implicit_grid import Index, Trade, price
 from proving_ground.linear_quadratic import Regulator
 
 import nnbsde
+from nnbsde.evaluation.trace import trace
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.network import training
 
@@ -159,3 +160,15 @@ def test_a_full_solve_that_loses_to_its_pilot_is_not_kept(monkeypatch):
     monkeypatch.setattr("nnbsde.exploration.full_solve.backward_pass", misled_pass)
     result = tiny(problem, n_steps=7).result
     assert result.policy_value == pytest.approx(problem.truth().value, rel=0.04)
+
+
+@pytest.mark.parametrize("payoff", ["5e6 * (S > 100)", "5e6 * (S > 100) - 100"])
+def test_one_rare_path_does_not_inflate_what_is_at_risk(payoff, monkeypatch):
+    def with_a_rare_path(*arguments):
+        paths, earned = trace(*arguments)
+        paths.rewards[0] = 5e6
+        return paths, earned
+
+    monkeypatch.setattr("nnbsde.evaluation.evidence.trace", with_a_rare_path)
+    result = quick(one_asset(payoff, (0.06, 0.11), 92.3, maturity=14 / 365))
+    assert any("is wide" in each for each in result.warnings)

@@ -32,7 +32,6 @@ from nnbsde.simulation.estimate import (
 )
 from nnbsde.simulation.grid import even_grid, thinned
 from nnbsde.simulation.rollout import Decision
-from nnbsde.simulation.survey import Survey
 
 _MOST_PATHS = 65536  # a constant control is only a yardstick, so it is not given millions
 _NEGLIGIBLE = 10  # times below the size under other controls, as a bid may be nearly zero
@@ -68,7 +67,7 @@ def gather_evidence(
         x,
         float(policy.value(0.0, plan.start(1))),
         earned,
-        _at_risk(plan, policy.task.survey, paths.rewards, earned.value),
+        _at_risk(plan, policy, paths.rewards, earned.value),
         *best_constant_control(plan, policy, x),
         not policy.task.stopping.has_peaks and steps_are_exact(plan, times, x, a),
         policy.limits if floor - margin <= earned.value <= ceiling + margin else NO_LIMITS,
@@ -76,15 +75,17 @@ def gather_evidence(
     )
 
 
-def _at_risk(plan: Plan, survey: Survey, rewards: Tensor, value: float) -> float:
+def _at_risk(plan: Plan, policy: FeedbackPolicy, rewards: Tensor, value: float) -> float:
     """The mean size of the policy's `rewards` (n,), beyond any principal.
 
     A principal that may be lost, but seldom is, adds to that size but not to their spread.
     """
+    survey = policy.task.survey
     if survey.deviation <= rounding(torch.float64) * abs(value):  # nothing is uncertain
         return abs(value)
-    size = float(plan.workers.mean((rewards - survey.principal).abs().mean()))
-    size = max(size, abs(value - survey.principal), survey.largest_size / _NEGLIGIBLE)
+    size = max(abs(value - survey.principal), survey.largest_size / _NEGLIGIBLE)
+    if policy.limits == NO_LIMITS:  # they have both signs. One rare path can inflate their mean.
+        size = max(size, min(float(plan.workers.mean(rewards.abs().mean())), survey.size))
     return min(size, 2 * survey.deviation)
 
 
