@@ -97,10 +97,9 @@ def solve_once(job: Job) -> SolutionRecord:
     # 1. Simulate the state under a random control, near a guide if pilot solves are needed. A first
     #    look at the problem has chosen the dates, and where the paths must go.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    is_begun = is_of_earlier_format(job.checkpoint)
-    job = replace(
-        job, time_scales=TimeScales(grades_all_events=True) if is_begun else time_scales(job)
-    )
+    keeps_old_dates = is_of_earlier_format(job.checkpoint)
+    scales = TimeScales(grades_all_events=True) if keeps_old_dates else time_scales(job)
+    job = replace(job, time_scales=scales)
     journal = journals(job, job.checkpoint, job.is_derived)
     trained = job.trained or Trained.on(*learn_policy(job, job.regressor, journal))
     clock.append(time.perf_counter())

@@ -14,7 +14,7 @@ from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.estimate import STANDARD_ERRORS, Estimate, noise_between
 
 # These are shares of what is at risk.
-_WIDE = 0.02  # from the value to either end; above that of a sound default solve, even of a digital
+_WIDE = 0.02  # from the value to either end, so that any larger error inside a bracket warns
 _DISAGREEMENT = 0.01  # several times the regression estimate's error in a sound default solve
 _SLIGHT = 0.004  # the most by which a sound policy falls short
 _MOST_HELD = 0.05  # and what it loses besides by holding its control, even before a narrow spike

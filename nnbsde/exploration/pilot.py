@@ -97,14 +97,13 @@ def regulator_round(plan: Plan, constant: Guide, n_steps: int) -> Round:
 
 def _unfitted_trial(plan: Plan, policy: Feedback, n_steps: int) -> tuple[Round, Paths | None]:
     """The score is marked down, since a fit that earns about as much is the better guide."""
-    times, n_paths = refine(graded_grid(plan, n_steps), _TRIAL_SUBSTEPS), TRIAL_PATHS
+    times = refine(graded_grid(plan, n_steps), _TRIAL_SUBSTEPS)
+    n_paths = plan.workers.share(TRIAL_PATHS)
     forward = ForwardPass(
         plan.problem, times, plan.size.noise, lambda t, end, x: Decision(policy(t, x))
     )
     try:
-        used, earned = trace(
-            forward, plan.workers.share(n_paths), plan.workers, Purpose.PILOT, times
-        )
+        used, earned = trace(forward, n_paths, plan.workers, Purpose.PILOT, times)
     except NumericalError as error:  # on more paths than the guess saw
         require_shared(plan, error)
         return FAILED, None

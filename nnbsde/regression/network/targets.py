@@ -19,7 +19,7 @@ _LEAD = 0.3
 # Near a kink the Hessian describes a step badly. A term built from it is cut off at this many
 # times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
 _MOST_CURVATURES = 3
-_FEW_NOISES = 4  # with more, the noise of one draw averages out over them
+_MOST_AXES = 4  # with more, the noise of one draw averages out over them
 
 
 def plain_targets(step: Step, draws: Draws) -> Tensor:
@@ -50,7 +50,7 @@ def improved_targets(
         z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)
     is_quadratic, (n, q) = step.paths.trend_alone is TrendKind.QUADRATIC, draws.noise[0].shape
     # With few noises, that of one draw would pass for a misfit of the quadratic.
-    noise = axis_draws(x, q).noise if is_quadratic and q <= _FEW_NOISES else stream.normal(1, n, q)
+    noise = axis_draws(x, q).noise if is_quadratic and q <= _MOST_AXES else stream.normal(1, n, q)
     cost = step.ahead.holding_cost(x, a, noise, fit.regret, peak)
     if is_quadratic:  # it has no ripples, and a bound would bend it
         return step.target(x, a, mean, z) + task.sign * cost, ripple
