@@ -79,6 +79,10 @@ class Doubt(Kind):
         "Only about {at_risk:.2g} of the value is uncertain, and rounding blurs that part. Price "
         "it without the principal, or with precision=64."
     )
+    NOTHING_MET = (
+        "None of the paths that look for rewards met any, though they go far wider than plain "
+        "ones. The problem is worthless, or its value lies on paths too rare for this result."
+    )
     OUTSIDE_BRACKET = (
         "The regression estimate lies {gap:.3g} outside the bracket. Queries and hedges come from "
         "the same fit, so their prices may be as far off."

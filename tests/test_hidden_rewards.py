@@ -1,6 +1,7 @@
 """Rewards and optima that plain paths, even dates or a local search would miss."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ from proving_ground.cole_hopf import Wells
 from proving_ground.hard_controls import BriefPrices, Heading, StayInside
 from proving_ground.implicit_grid import Index, Trade, price
 from proving_ground.linear_quadratic import Regulator
+from scipy.integrate import quad
 
 import nnbsde
 from nnbsde.evaluation.trace import trace
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.network import training
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import Means
 
 QUICK = {"n_paths": 1024, "n_steps": 16, "n_substeps": 2, "n_eval_paths": 1024}
 QUICK |= {"relative_stderr": 0, "relative_step_error": 0, "n_dual_paths": 64}
@@ -172,3 +176,71 @@ def test_one_rare_path_does_not_inflate_what_is_at_risk(payoff, monkeypatch):
     monkeypatch.setattr("nnbsde.evaluation.evidence.trace", with_a_rare_path)
     result = quick(one_asset(payoff, (0.06, 0.11), 92.3, maturity=14 / 365))
     assert any("is wide" in each for each in result.warnings)
+
+
+def test_a_small_price_is_not_lost_in_the_networks_error():
+    true = black_scholes(100, 85, 0.12, 1) - 15
+    result = tiny(one_asset("max(85 - S, 0)", (0.12, 0.3)), side="lower", n_steps=32, n_paths=2048)
+    assert result.result.regression_value == pytest.approx(true, rel=0.03)
+
+
+def test_a_payoff_that_ends_at_a_barrier_has_states_beside_it():
+    put = one_asset("max(105 - S, 0)", (0.1, 0.2), knock_out={"below": 70})
+    solution = tiny(put, n_steps=32)
+    t, near = solution.times[-2], Index(70.3, 0, np.ones(1), np.zeros(1), np.array([[0.1, 0.2]]))
+    true = price(near, Trade(1 - t, lambda s: (105 - s).clip(0), [105, 70], barrier=70), "upper")
+    assert float(solution.value(t, [[70.3]])) == pytest.approx(true.value, rel=0.1)
+
+
+def test_a_reward_that_needs_a_move_after_the_last_event_is_found():
+    terms = {"knock_out": {"above": 103, "watch": [0.9]}}
+    solution = tiny(one_asset("1e6 * (S > 125)", 0.2, **terms), n_steps=16, n_eval_paths=2048)
+    late, early = NormalDist(-0.002, 0.2 * 0.1**0.5), NormalDist(-0.018, 0.2 * 0.9**0.5)
+    reach = math.log(1.25)
+    true = 1e6 * quad(lambda y: early.pdf(y) * (1 - late.cdf(reach - y)), -1, math.log(1.03))[0]
+    result = solution.result
+    assert result.policy_value == pytest.approx(true, abs=4 * result.policy_stderr)
+    assert 0 < result.policy_stderr < 0.5 * true  # plain paths would not meet it at all
+
+
+def test_a_reward_that_even_the_survey_misses_is_a_warning():
+    result = tiny(one_asset("1e30 * (S > 1500)"), bracket=True).result
+    assert result.value == 0
+    assert "None of the paths" in result.warnings[-1]
+
+
+def test_a_sample_that_met_no_reward_is_not_taken_for_certain():
+    means = Means()
+    means.add(torch.tensor([[0.0, 0.0, 0.0], [-1.0, 0.5, 1.0]]))
+    assert means.surest(Workers()).stderr > 0
+
+
+def test_a_spike_on_an_exercise_date_gets_dates_of_its_own():
+    butterfly = one_asset("max(0.2 - abs(S - 100), 0)", exercise=[0.5])
+    times = tiny(butterfly, n_steps=16, first_iterations=2).times
+    assert 0.5 - max(t for t in times if t < 0.5) < 2e-4
+
+
+def test_an_american_holder_touches_a_range_far_narrower_than_a_step():
+    touch = one_asset("1 * (110 < S < 110.2)", 0.2, exercise="american")
+    # With no rate the spot is a martingale, and this is the chance that it touches 110.
+    true = NormalDist().cdf(-0.5766) + NormalDist().cdf(-0.3766) / 1.1
+    result = tiny(touch, n_steps=16, n_eval_paths=2048).result
+    assert result.policy_value == pytest.approx(true, abs=0.03)
+
+
+def test_a_principal_that_is_all_but_certain_is_no_warning():
+    assert not quick(one_asset("100 * (S > 35)")).warnings
+
+
+@pytest.mark.slow
+def test_dynamics_that_overflow_under_any_constant_control():
+    problem = Regulator([1.0], 48.0, [[1.0]], [[1.0]], [[0.3]], [[0.1]], [[1.0]], [[0.0]])
+    result = tiny(problem, n_substeps=4).result
+    assert result.value == pytest.approx(problem.truth().value, rel=0.03)
+
+
+def test_the_value_allows_for_the_error_of_the_forward_steps():
+    problem = Regulator([1.0], 3.0, [[-1.0]], [[1.0]], [[1.0]], [[4.0]], [[1.0]], [[0.0]])
+    result, true = quick(problem, n_substeps=4), problem.truth().value
+    assert abs(result.value - true) < abs(result.policy_value - true) / 2

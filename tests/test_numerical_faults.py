@@ -87,7 +87,8 @@ def test_a_constant_payoff(payoff, amount, solver):
     sizes = {"n_paths": 512, "n_steps": 8, "bracket": solver != "paper"}
     result = nnbsde.solve(one_asset(payoff, rate=0.1), solver=solver, **sizes).result
     assert result.value == pytest.approx(amount * math.exp(-0.1), abs=1e-3)
-    assert [text for text in result.warnings if not text.startswith("payoff: ")] == []
+    doubts = [text[:17] for text in result.warnings if not text.startswith("payoff: ")]
+    assert doubts == ["None of the paths"] * (amount == 0 and solver != "paper")
 
 
 def test_a_single_time_step():

@@ -54,6 +54,7 @@ class Bracket(NamedTuple):
     low: float
     high: float
     parts: dict[str, float]  # of the width: "sampling", "time_step" and "fit"
+    step_error: float = 0.0  # what finer steps are likely to add to the policy's value
 
     @classmethod
     def between(cls, below: End, above: End, limits: tuple[float, float]) -> "Bracket":
@@ -116,13 +117,17 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
     # search. The gain that the search found is then counted from the constant control.
     constant = evidence.constant
     behind = sign * (constant.value - far.figure) - STANDARD_ERRORS * constant.stderr
-    far = far._replace(fit=far.fit + max(behind, 0.0))
+    # A control that steers may have a little to gain far from the policy's paths, where no local
+    # search goes. The fit would have shown any gain that is larger than its own error.
+    unseen = max(fit.error for fit in policy.fits) if policy.task.is_steered else 0.0
+    far = far._replace(fit=far.fit + max(behind, 0.0) + unseen)
     unresolved = rounding(plan.workers.dtype) * abs(evidence.earned.value)
     near, far = (end._replace(sampling=end.sampling + unresolved) for end in (near, far))
     limits, (least, most) = evidence.limits, policy.task.survey.extremes
     if evidence.is_exact and least < evidence.earned.value < most:  # no policy earns more
         limits = max(limits[0], least - unresolved), min(limits[1], most + unresolved)
-    return Bracket.between(*((near, far) if sign > 0 else (far, near)), limits)
+    found = Bracket.between(*((near, far) if sign > 0 else (far, near)), limits)
+    return found._replace(step_error=convergence.likely_to_come)
 
 
 def _dual_figures(

@@ -35,6 +35,7 @@ from nnbsde.simulation.rollout import Decision
 
 _MOST_PATHS = 65536  # a constant control is only a yardstick, so it is not given millions
 _NEGLIGIBLE = 10  # times below the size under other controls, as a bid may be nearly zero
+_LEAST_AT_RISK = 0.01  # of a principal that may be lost, however seldom that is
 
 
 class Evidence(NamedTuple):
@@ -86,7 +87,7 @@ def _at_risk(plan: Plan, policy: FeedbackPolicy, rewards: Tensor, value: float) 
     size = max(abs(value - survey.principal), survey.largest_size / _NEGLIGIBLE)
     if policy.limits == NO_LIMITS:  # they have both signs. One rare path can inflate their mean.
         size = max(size, min(float(plan.workers.mean(rewards.abs().mean())), survey.size))
-    return min(size, 2 * survey.deviation)
+    return min(size, max(2 * survey.deviation, _LEAST_AT_RISK * size))
 
 
 def best_constant_control(

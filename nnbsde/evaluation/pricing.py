@@ -80,17 +80,17 @@ def surest_pass(
 def with_enough_substeps(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Settings:
     """The settings, with more substeps if the policy loses much by holding its control."""
     settings = plan.settings
-    is_steered = policy.task.is_steered
-    if settings.relative_step_error == 0 or not (is_steered or any(f.jump for f in policy.fits)):
+    is_quick = policy.task.is_steered or bool(plan.time_scales.spikes)
+    if settings.relative_step_error == 0 or not (is_quick or any(f.jump for f in policy.fits)):
         return settings
-    wanted = _for_steering(plan, policy, forward) if is_steered else _for_jumps(plan, policy)
+    wanted = _by_trial(plan, policy, forward) if is_quick else _for_jumps(plan, policy)
     wanted = min(max(wanted, settings.n_substeps), _MOST_GROWTH * settings.n_substeps)
     # No more work in all is allowed than before.
     most = max(round(settings.max_eval_paths * settings.n_substeps / wanted), settings.n_eval_paths)
     return replace(settings, n_substeps=round(wanted), max_eval_paths=most)
 
 
-def _for_steering(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> float:
+def _by_trial(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> float:
     """The loss is in proportion to the step, so halving the training steps shows half of it."""
     n_paths = max(plan.settings.n_eval_paths // 2, 16)
     whole, halved = (
@@ -100,7 +100,8 @@ def _for_steering(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> f
         for cuts in (1, 2)
     )
     loss = 2 * (abs(halved.value - whole.value) - math.hypot(halved.stderr, whole.stderr))
-    return loss / max(plan.settings.relative_step_error * abs(halved.value), 1e-30)
+    size = abs(halved.value - policy.task.survey.principal)
+    return loss / max(plan.settings.relative_step_error * size, 1e-30)
 
 
 def _for_jumps(plan: Plan, policy: FeedbackPolicy) -> float:

@@ -37,6 +37,11 @@ class Convergence:
         return self.fine.value - self.coarse.value
 
     @property
+    def likely_to_come(self) -> float:
+        """What ever finer grids would still add if the error is of first order, with no margin."""
+        return self.change / (self.ratio - 1)
+
+    @property
     def share_to_come(self) -> float:
         """What ever finer grids would still add, as a share of `change`."""
         return 1 / (self.ratio**ORDER - 1)

@@ -1,5 +1,7 @@
 """Sets a solve's figures against each other, to give one value with its doubts, or to refuse."""
 
+from dataclasses import replace
+
 from nnbsde.diagnostics import Diagnostic, Doubt, NoBracket, Standing
 from nnbsde.errors import NumericalError
 from nnbsde.evaluation.bracket import Bracket, is_game
@@ -14,7 +16,8 @@ from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.estimate import STANDARD_ERRORS, Estimate, noise_between
 
 # These are shares of what is at risk.
-_WIDE = 0.02  # from the value to either end, so that any larger error inside a bracket warns
+_LARGE_ERROR = 0.02  # a result that may be further off warns
+_DUAL_MARGIN = 2  # the dual's end lies at least this many times as far away as the true value
 _DISAGREEMENT = 0.01  # several times the regression estimate's error in a sound default solve
 _SLIGHT = 0.004  # the most by which a sound policy falls short
 _MOST_HELD = 0.05  # and what it loses besides by holding its control, even before a narrow spike
@@ -39,7 +42,9 @@ def judge(
         value = mid_estimate(plan.sign, regressed, earned.value)
     else:
         reach = _SLIGHT * size + (min(found.parts["time_step"], _MOST_HELD * size) if found else 0)
-        value = headline(plan.sign, regressed, earned, constant if is_attained else earned, reach)
+        unstepped = replace(earned, value=earned.value + (found.step_error if found else 0))
+        rival = constant if is_attained else unstepped
+        value = headline(plan.sign, regressed, unstepped, rival, reach)
         value = _within(value, (found.low, found.high) if found else limits)
     result = Result(
         side=plan.side,
@@ -60,6 +65,7 @@ def judge(
     )
     diagnostics = [each for each in evidence.remarks if each is not bracket]
     diagnostics += [Doubt.ABRUPT()] * (not plan.time_scales.has_all_dates)
+    diagnostics += [Doubt.NOTHING_MET()] * (policy.task.survey.extremes == (0, 0))
     if earned.stderr > max(_NOISY * abs(earned.value), _SLIGHT * size):
         diagnostics.append(Doubt.NOISY(stderr=earned.stderr, value=earned.value))
     if isinstance(bracket, Bracket):
@@ -67,7 +73,7 @@ def judge(
         by_policy = Standing.PROVED if is_attained else Standing.STEPPED
         ends = [by_policy(end=near), Standing.DUAL(end=far)]
         diagnostics += [Standing.GAME()] if game else ends
-        return result, diagnostics + _bracket_doubts(plan, policy, result, bracket, size)
+        return result, diagnostics + _bracket_doubts(plan, policy, result, bracket, size, game)
     is_failure = bracket.kind in (NoBracket.NOT_FINITE, NoBracket.CONFINED)
     diagnostics += [bracket, *[Doubt.NO_BRACKET(reason=bracket)] * is_failure]
     diagnostics += unbracketed_doubts(plan.sign, regressed, earned, constant, size)
@@ -122,12 +128,13 @@ def _refuse_divergence(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -
 
 
 def _bracket_doubts(
-    plan: Plan, policy: FeedbackPolicy, result: Result, bracket: Bracket, size: float
+    plan: Plan, policy: FeedbackPolicy, result: Result, bracket: Bracket, size: float, game: bool
 ) -> list[Diagnostic]:
-    (low, high, parts), found = bracket, []
-    if rounding(plan.workers.dtype) * abs(result.value) > _WIDE / 2 * size:
+    (low, high, parts, _), found = bracket, []
+    if rounding(plan.workers.dtype) * abs(result.value) > _LARGE_ERROR / 2 * size > 0:
         return [Doubt.ROUNDING(at_risk=size)]
-    if max(high - result.value, result.value - low) > _WIDE * size:
+    near, far = (abs(end - result.value) for end in ((low, high) if plan.sign > 0 else (high, low)))
+    if max(near / (_DUAL_MARGIN if game else 1), far / _DUAL_MARGIN) > _LARGE_ERROR * size:
         diagnosis = Diagnosis(result, plan.settings, policy.regressor, plan.size.state)
         remedy = diagnosis.for_largest_part()
         (part,) = remedy.parts

@@ -15,6 +15,7 @@ from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.constant import race
 from nnbsde.simulation.grid import even_grid
+from nnbsde.simulation.guide import is_admissible
 from nnbsde.simulation.rollout import Decision, Rollout, TakenStep
 
 _NUMBERS = 2**20  # of states, over all dates, in the first draw
@@ -38,7 +39,7 @@ def rivals(plan: Plan, guess: FirstGuess, n_steps: int, to_beat: float) -> list[
             return Decision(problem.controls_at(t).project(held))
 
         def check(step: TakenStep) -> None:
-            is_sound.logical_and_((step.move.state[:, guess.kept_positive] > 0).all(1))
+            is_sound.logical_and_(is_admissible(step.move.state, guess.kept_positive))
 
         still, is_sound = held.new_zeros(len(held), plan.size.noise), held.isfinite().all(1)
         rollout = Rollout(problem, times, decide, unchecked)
@@ -60,10 +61,8 @@ def rivals(plan: Plan, guess: FirstGuess, n_steps: int, to_beat: float) -> list[
         held, best = moved.where(gains, held), tried.maximum(best)
         strides = strides * torch.where(gains, 1.3, 0.8)
 
-    found, shares = (
-        [guess.control],
-        torch.linspace(0, 1, _BETWEEN, device=held.device).to(held)[:, None, None],
-    )
+    found = [guess.control]
+    shares = torch.linspace(0, 1, _BETWEEN, device=held.device).to(held)[:, None, None]
     held = held[best.argsort(descending=True)[: int((best > to_beat).sum())]]
     while len(found) <= _MOST_RIVALS:
         held = held[((held - found[-1]).abs() > _EXPLORED * guess.scale).any(1)]
@@ -79,4 +78,4 @@ def rivals(plan: Plan, guess: FirstGuess, n_steps: int, to_beat: float) -> list[
 def _is_sound(plan: Plan, a: Tensor, times: list[float], kept_positive: Tensor) -> bool:
     """With noise too. Below zero, a positive state may earn rewards that mean nothing."""
     raced = race(plan, a[None], times)
-    return bool(raced.scores.isfinite().all() and (raced.states[..., kept_positive] > 0).all())
+    return bool(raced.scores.isfinite().all() and is_admissible(raced.states, kept_positive).all())

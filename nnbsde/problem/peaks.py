@@ -20,7 +20,7 @@ Reward = Callable[[float, Tensor], Tensor]
 
 # Distances are in standard deviations of the step's noise.
 _REACH = 3.0  # a path touches a farther peak once in 400 steps
-_FIRST_POINTS = 5
+_FEWEST_POINTS, _MOST_POINTS = 2, 64  # on either side, at the first look
 _ZOOMS, _ZOOM = 2, 8  # which places a peak to within 0.012
 # Under each zoom a kink's curvature shrinks by that factor, and a smooth hump's by its square.
 _KINK_MARGIN = 6
@@ -71,10 +71,12 @@ def find_ridges(
     a: Tensor,
     across: Tensor,
     any_angle: bool,
+    crossing: float,
 ) -> Ridges | None:
     """The ridges of `reward` near states `x` (n, d), along the unit noises `across` (n, q).
 
     Unless `any_angle` will do, a ridge must lie square to that line, or a path would miss its top.
+    The noise takes the time `crossing` to cross the narrowest.
     """
     (t, end), rows = dates, torch.arange(len(x), device=x.device)
     dt = end - t
@@ -88,10 +90,9 @@ def find_ridges(
         reached = problem.transition(t, x[rows].repeat(copies), a[rows].repeat(copies), length, dw)
         return reward(end if length == dt else t + length, reached).view(len(distances), -1)
 
-    spacing = 2 * _REACH / (_FIRST_POINTS - 1)
-    centre, curvature = _sharpest(
-        partial(heights, dt, rows), x.new_zeros(len(x)), spacing, _FIRST_POINTS
-    )
+    count = min(max(round(_REACH * (dt / crossing) ** 0.5), _FEWEST_POINTS), _MOST_POINTS)
+    spacing, start = _REACH / count, x.new_zeros(len(x))
+    centre, curvature = _sharpest(partial(heights, dt, rows), start, spacing, 2 * count + 1)
     if not len(rows := rows[curvature > 0]):
         return None
     centre, curvature, found = centre[rows], curvature[rows], []

@@ -5,6 +5,7 @@ for good, as a market does whose volatility band reaches zero. The value then ke
 kinks for ever. A network would round them off, so zero noise is valued exactly, like stopping.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,6 +47,7 @@ class Stopping:
     sign: float = 1.0  # of whoever chooses; a holder maximises on both sides
     has_zero_noise: bool = False
     has_peaks: bool = False  # whether it pays to look for any
+    crossing: float = math.inf  # the time that the noise takes to cross the narrowest
 
     @cached_property
     def zero_noise(self) -> ZeroNoise | None:
@@ -129,4 +131,4 @@ class Stopping:
             allowed = reward.nan_to_num(neginf=0.0)  # as for an option that is out of the money
             return self.sign * torch.where(reward.isinf(), allowed.min().clamp_max(0), reward)
 
-        return find_ridges(problem, height, dates, x, a, across, any_angle)
+        return find_ridges(problem, height, dates, x, a, across, any_angle, self.crossing)

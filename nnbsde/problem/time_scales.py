@@ -1,7 +1,7 @@
 """What a grid of dates must resolve, beyond the problem's own events."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,5 +26,6 @@ class TimeScales:
     has_all_dates: bool = True  # false if they do so too often
     longest_step: float = math.inf  # under which the controlled state can be followed
     spikes: Mapping[float, Spike] = field(default_factory=dict)  # by the payment's date
-    jumps: Collection[float] = ()  # the dates of payments that jump with the state
+    jumps: Mapping[float, Tensor] = field(default_factory=dict)  # likewise, states (m, d) on them
+    stop_crossing: float = math.inf  # that of any spike in the reward for stopping between dates
     grades_all_events: bool = False  # as formats 1 and 2 did, whose checkpoints keep their dates

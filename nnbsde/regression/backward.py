@@ -67,5 +67,5 @@ def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:
     name = regressor.best_head(paths) if plan.settings.head == "auto" else plan.settings.head
     head, truncation = named_head(name, plan.problem), truncation_for(plan.settings, paths)
     stopping, region = stopping_for(plan, regressor, paths), paths.trust_region
-    seen = paths.survey, plan.time_scales.spikes
+    seen = paths.survey, plan.time_scales
     return Task(plan.problem, plan.sign, name, head, truncation, stopping, region, *seen)

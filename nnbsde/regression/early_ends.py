@@ -27,6 +27,7 @@ def stopping_for(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Stop
     # A path that jumps need not touch what it crosses. A driver needs the value along the way.
     is_continuous = regressor.reads_coefficients(problem) or not is_users(problem, "transition")
     if (has_holder or stopping.has_zero_noise) and is_continuous and not defines(problem, "driver"):
+        stopping = replace(stopping, crossing=plan.time_scales.stop_crossing)
         return replace(stopping, has_peaks=_has_peaks(stopping, paths))
     return stopping
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -22,7 +22,7 @@ from nnbsde.problem.peaks import Peak
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
-from nnbsde.problem.time_scales import Spike
+from nnbsde.problem.time_scales import TimeScales
 from nnbsde.problem.trust_region import TrustRegion, WholeSet
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.memory import Footprint, MemoryBudget, memory_budget
@@ -46,7 +46,7 @@ class Task:
     stopping: Stopping
     trust_region: WholeSet = field(default_factory=WholeSet)
     survey: Survey = field(default_factory=Survey)
-    spikes: Mapping[float, Spike] = field(default_factory=dict)  # only training needs them
+    time_scales: TimeScales = field(default_factory=TimeScales)  # only training needs them
 
     def controls_at(self, t: float) -> ControlSet:
         return self.trust_region.controls_at(self.problem, t)
@@ -87,6 +87,11 @@ class StepFit(ABC):
     def least_cost(self) -> int:
         """A path under this fit costs at least this many times one under a small network."""
         return 1
+
+    @property
+    def error(self) -> float:
+        """Its typical error on held-out paths, in the value's own units; zero if unknown."""
+        return 0.0
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:

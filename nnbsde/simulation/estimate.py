@@ -47,8 +47,13 @@ class Means:
         self._chunks.append(torch.stack([torch.full_like(mean, samples.shape[1]), mean, variance]))
 
     def surest(self, workers: Workers) -> Estimate:
-        """If all the quantities have the same mean, the best estimate of it."""
-        return min(self.estimates(workers), key=lambda each: each.stderr)
+        """If all the quantities have the same mean, the best estimate of it.
+
+        One that never varied, where another did, has only failed to meet a rare reward.
+        """
+        found = self.estimates(workers)
+        varied = [each for each in found if 0 < each.stderr < math.inf]
+        return min(varied or found, key=lambda each: each.stderr)
 
     def estimates(self, workers: Workers) -> list[Estimate]:
         """Over all processes. A quantity that was not finite has an infinite error."""

@@ -14,6 +14,7 @@ from nnbsde.simulation.estimate import ROUGH_STEPS
 _NO_SCALES = TimeScales()
 # With this many steps asked for, the time left until such a payment halves at each date.
 _GROWTH_FROM_A_SPIKE, _GROWTH_FROM_A_JUMP = 16, 36
+_AT_A_SPIKES_EDGE = 1 / 32  # of its last step; all of a narrow range is near one of its two jumps
 
 
 def landmark_times(problem: ControlProblem) -> list[float]:
@@ -42,12 +43,14 @@ def time_grid(
         share = ((end - start) / problem.horizon) ** (1.0 if grading == 1 else 0.8)
         count = max(1, round(n_steps * share))
         left = [(end - start) * (1 - i / count) ** grading for i in range(1, count)]
-        if grading > 1 and (spike := scales.spikes.get(end)):
+        if (spike := scales.spikes.get(end)) and grading > 1:
             growth = _GROWTH_FROM_A_SPIKE * len(scales.spikes) ** 0.5 / n_steps
             left = _geometric([end - start, *left], 1 + growth, growth * spike.crossing)
-        elif grading > 1 and left and end in scales.jumps:
-            left = _geometric([end - start, *left], 1 + _GROWTH_FROM_A_JUMP / n_steps, left[-1])
-        times += [*sorted({end - each for each in left if start < end - each < end}), end]
+        if grading > 1 and left and end in scales.jumps:
+            shortest = left[-1] * (_AT_A_SPIKES_EDGE if spike else 1)
+            left = _geometric([end - start, *left], 1 + _GROWTH_FROM_A_JUMP / n_steps, shortest)
+        inside = {end - each for each in left if each < end - start}
+        times += [*sorted(t for t in inside if start < t < end), end]
     times = _with_dates(times, {*landmarks, *scales.dates})
     cuts = (
         refine(step, math.ceil((step[1] - step[0]) / scales.longest_step))

@@ -32,7 +32,7 @@ class Steering:
 
     def admits(self, x: Tensor) -> Tensor:
         """Whether (n,) the states `x` (n, d) have a meaning."""
-        return (x.isfinite() & ((x > 0) | ~self.kept_positive)).all(1)
+        return is_admissible(x, self.kept_positive)
 
 
 @dataclass(frozen=True)
@@ -42,3 +42,8 @@ class Guide:
 
     policy: Feedback
     steering: Steering | None = None
+
+
+def is_admissible(x: Tensor, kept_positive: Tensor) -> Tensor:
+    """For each of the states `x` (..., d), whether the problem has a meaning there."""
+    return (x.isfinite() & ((x > 0) | ~kept_positive)).all(-1)

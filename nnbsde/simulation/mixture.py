@@ -12,9 +12,10 @@ from nnbsde.simulation.rollout import Noise, Weighted
 
 @dataclass(frozen=True)
 class NoiseMixture:
-    """A path's noise has one of m `drifts` (m, q), by their `shares` (m,), `until` (m,) a time.
+    """A path's noise follows one of m components, by their `shares` (m,).
 
-    The first drift is zero, so no path's likelihood ratio is above the inverse of its share.
+    Each has two `drifts` (m, 2, q): one `until` (m,) a time, and one after it. Those of the first
+    are zero, so no path's likelihood ratio is above the inverse of its share.
     """
 
     drifts: Tensor
@@ -28,8 +29,9 @@ class NoiseMixture:
         return torch.searchsorted(self.shares.double().cumsum(0)[:-1], levels)
 
     def shifts(self, start: float, end: float) -> Tensor:
-        """What each drift adds (m, q) to the noise of a step."""
-        return self.drifts * (self.until - start).clamp(0, end - start)[:, None]
+        """What each component adds (m, q) to the noise of a step."""
+        before = (self.until - start).clamp(0, end - start)[:, None]
+        return self.drifts[:, 0] * before + self.drifts[:, 1] * (end - start - before)
 
 
 def mixed(

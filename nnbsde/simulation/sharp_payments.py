@@ -1,11 +1,13 @@
 """Scans each payment along dense lines of states, for jumps, and spikes that paths step over."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from nnbsde.problem.base import defines, is_simulator
+from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.coefficients import diffusion
 from nnbsde.problem.move import unchecked
 from nnbsde.problem.peaks import INSTANT
@@ -39,27 +41,28 @@ def with_sharp_payments(plan: Plan) -> TimeScales:
     def noise(t: float, end: float) -> Tensor:
         return stream.normal(n, q) * (end - t) ** 0.5 * (d > 1)
 
-    found, jumps = {}, set()
+    found, jumps, stop_crossing = {}, {}, math.inf
     rollout = Rollout(problem, even_grid(plan), decide, unchecked)
     for step in rollout.steps(plan.start(n), noise):
         if step.end in dates:
             ways = stream.normal(n, 1, q) if q > 1 else held.new_ones(n, 1, 1)
-            along = torch.linspace(-_REACH, _REACH, _POINTS // n, device=held.device).to(held)[
-                :, None
-            ]
-            dw = (ways * along * step.end**0.5).flatten(0, 1)
+            along = torch.linspace(-_REACH, _REACH, _POINTS // n, device=held.device).to(held)
+            dw = (ways * along[:, None] * step.end**0.5).flatten(0, 1)
             x, a = (
                 each.repeat_interleave(len(along), 0)
                 for each in (step.move.arrival, step.decision.control)
             )
             x = problem.transition(step.start, x, a, INSTANT * (step.end - step.start), dw)
             paid = _paid(plan, step.end, x, a).view(n, -1)
-            if q <= FEW_NOISES and plan.settings.network == "value" and _jumps(paid):
-                jumps.add(step.end)
+            at_jumps = x[_jumps(paid).flatten()]
+            if q <= FEW_NOISES and plan.settings.network == "value" and len(at_jumps):
+                jumps[step.end] = at_jumps
             if crest := _crest(plan.sign * paid):
                 width, height, points = crest
                 found[step.end] = Spike(width**2 * step.end, height, x[points.flatten()])
-    return replace(plan.time_scales, spikes=found, jumps=jumps)
+            if crest := _crest(_offered(problem, step.start, x).view(n, -1)):
+                stop_crossing = min(stop_crossing, crest[0] ** 2 * step.end)
+    return replace(plan.time_scales, spikes=found, jumps=jumps, stop_crossing=stop_crossing)
 
 
 def _liveliest(plan: Plan) -> Tensor:
@@ -71,13 +74,20 @@ def _liveliest(plan: Plan) -> Tensor:
 
 
 def _paid(plan: Plan, t: float, x: Tensor, a: Tensor) -> Tensor:
-    """On the date `t`, (n,), to paths that arrive at `x` (n, d). It is NaN where undefined."""
+    """On the date `t`, (n,), to paths that arrive at `x` (n, d) and stop; NaN where undefined."""
     problem, paid, alive = plan.problem, 0 * x[:, 0], 1 + 0 * x[:, 0]
     inside = problem.survival(t, x, a, INSTANT * t, x) > 0 if defines(problem, "survival") else 1
     if t in problem.event_times:
         x, paid, alive = problem.event(t, x)
-    paid = inside * (paid + alive * problem.terminal_reward(x) if t == problem.horizon else paid)
+    last = problem.terminal_reward(x) if t == problem.horizon else _offered(problem, t, x)
+    paid = inside * (paid + alive * last)
     return paid.where(paid.isfinite(), torch.nan)
+
+
+def _offered(problem: ControlProblem, t: float, x: Tensor) -> Tensor:
+    """For stopping, (n,); zero where that is no option."""
+    reward = problem.stop_reward(t, x)
+    return x.new_zeros(len(x)) if reward is None else reward.nan_to_num(0, 0, 0)
 
 
 def _least_height(paid: Tensor) -> float:
@@ -86,11 +96,11 @@ def _least_height(paid: Tensor) -> float:
     return _LEAST_HEIGHT * float(usual.max() - usual.min()) if len(usual) else torch.inf
 
 
-def _jumps(paid: Tensor) -> bool:
-    """Whether some rise of `paid` (lines, m) in one step is most of its rise in three."""
+def _jumps(paid: Tensor) -> Tensor:
+    """Where (lines, m) the rise of `paid` (lines, m) in one step is most of its rise in three."""
     rises = paid.diff(dim=1).abs().nan_to_num()
     is_alone = rises[:, 1:-1] > _LEVELLED * (rises[:, :-2] + rises[:, 1:-1] + rises[:, 2:])
-    return bool((is_alone & (rises[:, 1:-1] > _least_height(paid))).any())
+    return pad(is_alone & (rises[:, 1:-1] > _least_height(paid)), (1, 2))
 
 
 def _crest(paid: Tensor) -> tuple[float, float, Tensor] | None:
@@ -101,13 +111,13 @@ def _crest(paid: Tensor) -> tuple[float, float, Tensor] | None:
         """Above the better of the points a `stride` to either side, which a step never has."""
         sides = torch.maximum(paid[:, : -2 * stride], paid[:, 2 * stride :])
         rise = (paid[:, stride:-stride] - sides).nan_to_num()
-        return torch.nn.functional.pad(rise, (stride, stride))
+        return pad(rise, (stride, stride))
 
     stride, narrow, spacing = 1, heights(1), 2 * _REACH / m
     while stride * spacing < _WIDEST:
         wide = heights(2 * stride)
         top, wider_top = (float(each.amax(1).quantile(1 - _CROSSED)) for each in (narrow, wide))
         if top > max(least, _LEVELLED * wider_top):
-            return stride * spacing, top, wide > _LEVELLED * top
+            return stride * spacing, top, narrow.maximum(wide) > _LEVELLED * top
         stride, narrow = 2 * stride, wide
     return None

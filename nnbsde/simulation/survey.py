@@ -17,6 +17,8 @@ from nnbsde.problem.base import defines, is_simulator
 from nnbsde.problem.coefficients import diffusion
 from nnbsde.problem.move import unchecked
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
+from nnbsde.problem.time_scales import FEW_NOISES
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.simulation.estimate import TRIAL_PATHS
 from nnbsde.simulation.grid import even_grid, kink_times
@@ -50,18 +52,18 @@ class _Sample(NamedTuple):
     """Paths whose noise was drawn from the `wide` mixture."""
 
     wide: NoiseMixture
-    ends: Tensor  # (dates, n, q): the Brownian motion on each date until which a drift lasts
-    dates: Tensor  # (m,): each drift's place among those
+    legs: Tensor  # (dates, n, 2, q): the noise before and after each date on which a drift changes
+    dates: Tensor  # (m,): each component's place among those
+    spans: Tensor  # (m, 2, 1): the lengths of its legs
     rewards: Tensor  # (policies, n), with foresight of when to stop
     totals: Tensor  # likewise, with no stopping
 
     def log_ratios(self, drifts: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        """Of the likelihood (n, m) under `drifts` (m, q), in place of these `rows` of its own."""
-        dates, until = self.dates[rows], self.wide.until[rows]
-        found = self.rewards.new_empty(self.ends.shape[1], len(drifts))
-        for date, ends in enumerate(self.ends):
-            found[:, dates == date] = ends @ drifts[dates == date].double().T
-        return found - drifts.square().sum(1) * until / 2
+        """Of the likelihood (n, m) under `drifts` (m, 2, q), in place of its own `rows`."""
+        dates, found = self.dates[rows], self.rewards.new_empty(self.legs.shape[1], len(drifts))
+        for date, legs in enumerate(self.legs):
+            found[:, dates == date] = legs.flatten(1) @ drifts[dates == date].flatten(1).double().T
+        return found - (drifts.square() * self.spans[rows]).sum((1, 2)) / 2
 
 
 def survey(plan: Plan, guide: Guide | None) -> Survey:
@@ -106,8 +108,8 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
     own = torch.arange(n_drifted, device=plan.workers.device) % (len(wide.shares) - 1) + 1
     own = torch.cat([own.new_zeros(TRIAL_PATHS), own])
     n, (until, dates) = len(own), wide.until.unique(return_inverse=True)
-    ends = wide.drifts.new_zeros(len(until), n, plan.size.noise, dtype=torch.float64)
-    stopped = ends.new_full((n * len(policies),), -torch.inf)
+    legs = wide.drifts.new_zeros(len(until), n, 2, plan.size.noise, dtype=torch.float64)
+    stopped = legs.new_full((n * len(policies),), -torch.inf)
 
     def decide(t: float, end: float, x: Tensor) -> Decision:
         return Decision(
@@ -116,7 +118,7 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
 
     def noise(t: float, end: float) -> Tensor:
         dw = stream.normal(n, plan.size.noise) * (end - t) ** 0.5 + wide.shifts(t, end)[own]
-        ends[until > (t + end) / 2] += dw
+        legs[range(len(until)), :, (until < (t + end) / 2).long()] += dw
         return dw.repeat(len(policies), 1)
 
     def offer(step: TakenStep) -> None:
@@ -128,15 +130,30 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
         plan.start(len(stopped)), noise, offer
     )
     wide = NoiseMixture(wide.drifts, wide.until, own.bincount() / n)
-    return _Sample(wide, ends, dates, totals.maximum(stopped).view(-1, n), totals.view(-1, n))
+    spans = torch.stack([wide.until, problem.horizon - wide.until], 1)[..., None]
+    rewards = totals.maximum(stopped).view(-1, n)
+    return _Sample(wide, legs, dates, spans, rewards, totals.view(-1, n))
 
 
 def _wide_mixture(plan: Plan, policy: Feedback, stream: Stream) -> NoiseMixture:
-    """Both ways along the noises that move each coordinate most, all of them, and at random.
+    """A reward may lie on an early date, so the drifts last until the horizon or a sixteenth of the
+    way there, or a quarter; or else until the events that are nearest to those times."""
+    horizon, kinks = plan.problem.horizon, kink_times(plan.problem)[1:]
+    axes = _directions(plan, policy, stream)
+    places = torch.cat([way * radius * axes for way in (1, -1) for radius in _RADII]).unique(dim=0)
+    dates = {min(kinks, key=lambda t: abs(math.log(t * 4**i / horizon))) for i in range(3)}
+    routes = [(horizon, 0 * places[:1], 0 * places[:1])]
+    routes += [(t, places / t**0.5, 0 * places) for t in sorted(dates)]
+    for t in _turning_dates(plan):
+        late = places / (horizon - t) ** 0.5
+        routes += [(t, 0 * places, late), (t, -places / 2 / t**0.5, late)]
+    drifts = torch.cat([torch.stack(legs, 1) for _, *legs in routes])
+    until = axes.new_tensor([t for t, first, _ in routes for _ in first])
+    return NoiseMixture(drifts, until, torch.full_like(until, 1 / len(until)))
 
-    A reward may lie on an early date, so the drifts last until the horizon or a sixteenth of the
-    way there, or a quarter; or else until the events that are nearest to those times.
-    """
+
+def _directions(plan: Plan, policy: Feedback, stream: Stream) -> Tensor:
+    """(m, q): along the noises that move each coordinate most, all of them, and at random."""
     problem, x = plan.problem, plan.start(1)
     axes = torch.eye(plan.size.noise, dtype=x.dtype, device=x.device)
     if not is_simulator(problem):
@@ -147,13 +164,17 @@ def _wide_mixture(plan: Plan, policy: Feedback, stream: Stream) -> NoiseMixture:
     if plan.size.noise > 1:
         random = stream.normal(max(_FEWEST_DIRECTIONS - len(axes) - 1, 0), plan.size.noise)
         axes = normalize(torch.cat([axes, axes.sum(0, True), random]), dim=1)
-    kinks = kink_times(problem)[1:]
-    wanted = (problem.horizon / 4**i for i in range(3))
-    dates = {min(kinks, key=lambda t: abs(math.log(t / each))) for each in wanted}
-    places = torch.cat([way * radius * axes for way in (1, -1) for radius in _RADII]).unique(dim=0)
-    drifts = torch.cat([0 * places[:1], *(places / t**0.5 for t in sorted(dates))])
-    until = x.new_tensor([problem.horizon, *(t for t in sorted(dates) for _ in places)])
-    return NoiseMixture(drifts, until, torch.full_like(until, 1 / len(until)))
+    return axes
+
+
+def _turning_dates(plan: Plan) -> list[float]:
+    """Where the way matters, a reward may need a move after the last event, or there and back."""
+    problem, kinks = plan.problem, kink_times(plan.problem)
+    has_memory = len(kinks) > 2 or structure_of(problem).has_branches
+    if not has_memory or plan.size.noise > FEW_NOISES:
+        return []
+    inside = even_grid(plan)[1:-1]
+    return sorted({*inside[len(inside) // 2 :][:1], *kinks[1:-1][-1:]})
 
 
 def _fitted(sample: _Sample, weights: Tensor, gaps: Tensor) -> NoiseMixture | None:
@@ -172,9 +193,10 @@ def _fitted(sample: _Sample, weights: Tensor, gaps: Tensor) -> NoiseMixture | No
     claims = likelihoods[:, rows] * (mass / (likelihoods @ shares).clamp_min(1e-300))[:, None]
     claims, until = claims / claims.sum(0), sample.wide.until[rows]
     # Each drift moves to the mean of its paths, as far as their number tells that from noise.
-    means = torch.einsum("nm,dnq->dmq", claims, sample.ends)[sample.dates[rows], range(len(rows))]
-    trust = 1 / (1 + drifts.shape[1] * claims.square().sum(0))
-    moved = torch.lerp(drifts[rows], (means / until[:, None]).to(drifts), trust[:, None].to(drifts))
+    means = torch.einsum("nm,dnlq->dmlq", claims, sample.legs)[sample.dates[rows], range(len(rows))]
+    trust = (1 / (1 + drifts.shape[2] * claims.square().sum(0)))[:, None, None].to(drifts)
+    moved = torch.lerp(drifts[rows], (means / sample.spans[rows]).to(drifts), trust)
+    moved = moved.where(drifts[rows].any(2, True), 0.0)
     # Training needs paths at a small reward too, hence the root.
     shares = shares[rows].sqrt() / (2 * shares[rows].sqrt().sum())
     ratios = 1 / (0.5 + sample.log_ratios(moved, rows).exp() @ shares)

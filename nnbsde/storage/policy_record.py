@@ -38,7 +38,7 @@ def record_policy(policy: FeedbackPolicy, x: Tensor, a: Tensor) -> dict[str, Any
         "fits": [fit.state() for fit in policy.fits],
         "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
-        "stopping": (stopping.sign, stopping.has_zero_noise, stopping.has_peaks),
+        "stopping": (stopping.sign, stopping.has_zero_noise, stopping.has_peaks, stopping.crossing),
         "span": vars(policy.task.trust_region),  # format 2's name for it
         "survey": asdict(policy.task.survey),
     }

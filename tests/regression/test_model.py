@@ -5,11 +5,13 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import checked_jet
+from scipy.interpolate import BSpline
 
 from nnbsde.exploration.pilot import EXACT_FIT
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.pooled import Pooling
+from nnbsde.regression.model.spline import Spline
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network.new_model import trend_alone
 from nnbsde.runtime.streams import Purpose
@@ -110,3 +112,24 @@ def test_an_extrapolation_cannot_blow_up():
     model, x, _ = random_model([False] * 3, "plain")
     model.trend.linear, model.transform.limits = None, torch.tensor([-2.0, 2.0])
     assert model(1e4 * x).abs().max() <= torch.sinh(torch.tensor(2.0)) + 1e-6
+
+
+@pytest.mark.parametrize("encoder", ["plain", "levels"])
+def test_a_spline_is_part_of_the_derivatives_and_the_state_but_not_of_a_copy(encoder):
+    model, x, stream = random_model([True, False, True], encoder)
+    plain, (start, spacing) = model(x), x.new_tensor([-0.4, 0.11])
+    model.spline = Spline(start=start, spacing=spacing, heights=stream.normal(9) / 5)
+    assert not checked_jet(model, x, stream).value.equal(plain)
+    assert ValueModel.restored(model.at(0.7).state())(x).equal(model.at(0.7)(x))
+    assert model.copy()(x).equal(plain)
+
+
+def test_a_spline_is_scipys_within_its_cells_and_zero_far_beyond():
+    heights, u = torch.arange(8.0).double().sin(), torch.linspace(1, 3.5, 41).double()
+    spline = Spline(start=u[0], spacing=u.new_tensor(0.5), heights=heights)
+    expected = torch.tensor(BSpline(torch.arange(-3, 9) / 2 + 1, heights, 3)(u))
+    columns, basis = spline.basis(u)
+    torch.testing.assert_close(spline(u), expected)
+    torch.testing.assert_close((heights[columns] * basis).sum(1), expected)
+    far = torch.stack(spline.jet(u.new_tensor([-0.6, 5.1, -1e9, torch.inf])))
+    torch.testing.assert_close(far, torch.zeros_like(far))

@@ -3,8 +3,9 @@ from itertools import pairwise
 
 import pytest
 import torch
-from helpers import Steering, call_spread, variant
+from helpers import Steering, call_spread, one_asset, variant
 
+from nnbsde.problem.time_scales import TimeScales
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.grid import refine, time_grid
@@ -50,3 +51,11 @@ def test_replayed_paths_equal_stored_ones():
 
 def test_every_purpose_has_its_own_stream():
     assert len({float(Workers().stream(purpose).normal(1)) for purpose in Purpose}) == len(Purpose)
+
+
+def test_no_date_lies_a_rounding_error_after_an_event():
+    contract = one_asset("1 * (S > 100)", maturity=0.3, exercise=[0.1])
+    scales = TimeScales(jumps=dict.fromkeys([0.1, 0.3]))
+    assert (
+        torch.tensor(time_grid(contract, 128, 2, scales), dtype=torch.float64).diff().min() > 1e-7
+    )

@@ -10,11 +10,12 @@ from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.parts import InputScaling, OutputTransform, Scaled, Trend
 from nnbsde.regression.model.pooled import Pooling
+from nnbsde.regression.model.spline import Spline
 from nnbsde.simulation.randomization import Region
 
 
 class ValueModel(nn.Module):
-    """V(x) = trend(x) + transform(mlp(encoder(scaling(x))))."""
+    """V(x) = trend(x) + transform(mlp(encoder(u)) + spline(u)), where u = scaling(x)."""
 
     def __init__(
         self,
@@ -23,10 +24,11 @@ class ValueModel(nn.Module):
         encoder: Encoder,
         mlp: MLP,
         transform: OutputTransform,
+        spline: Spline | None = None,
     ) -> None:
         super().__init__()
         self.scaling, self.trend, self.encoder = scaling, trend, encoder
-        self.mlp, self.transform = mlp, transform
+        self.mlp, self.transform, self.spline = mlp, transform, spline
 
     @classmethod
     def untrained(cls, region: Region, encoder: Encoder, mlp: MLP) -> "ValueModel":
@@ -44,19 +46,21 @@ class ValueModel(nn.Module):
         kinds = InputScaling, Trend, encoder, MLP, OutputTransform
         names = "scaling", "trend", "encoder", "mlp", "transform"
         parts: list[Any] = [kind(**state[name]) for kind, name in zip(kinds, names, strict=True)]
+        parts += [Spline(**state["spline"])] if "spline" in state else []
         return cls(*parts)
 
     def state(self) -> dict[str, dict[str, Tensor]]:
         return {name: dict(part.named_buffers()) for name, part in self.named_children()}
 
     def copy(self) -> "ValueModel":
-        return self.restored(self.state())
+        """To train further. It has no spline, which suits only these weights."""
+        return self.restored({key: part for key, part in self.state().items() if key != "spline"})
 
     def at(self, t: float) -> "ValueModel":
         """For a time `t` near its own date. It shares its weights."""
         if (encoder := self.encoder.at(t)) is self.encoder:
             return self
-        return ValueModel(self.scaling, self.trend, encoder, self.mlp, self.transform)
+        return ValueModel(self.scaling, self.trend, encoder, self.mlp, self.transform, self.spline)
 
     @property
     def weights(self) -> list[Tensor]:
@@ -70,8 +74,9 @@ class ValueModel(nn.Module):
         return self.scaling(self.encoder.arranged(x))
 
     def output(self, states: Scaled) -> Tensor:
-        """The MLP's, (n,)."""
-        return self.mlp(self.encoder(states)[0]).output
+        """The MLP's and the spline's, (n,)."""
+        output = self.mlp(self.encoder(states)[0]).output
+        return output + self.spline(states.u[0]) if self.spline else output
 
     def wanted_output(self, states: Scaled, values: Tensor) -> Tensor:
         """The output (n,) that would give these `values` (n,)."""
@@ -94,7 +99,7 @@ class ValueModel(nn.Module):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d), in the state's own units."""
-        if self.trend.quadratic is not None:
+        if self.trend.quadratic is not None or self.spline:
             return self.jet(x).gradient
         inputs, kept = self.encoder(states := self.scaled(x))
         seen = self.mlp(inputs)
@@ -109,7 +114,13 @@ class ValueModel(nn.Module):
             jet = self.trend.added_to(None, states)
             return Jet(jet.value + self.transform.level, jet.gradient, jet.curvature)
         inputs, kept = self.encoder(states)
-        value, slope, curvature = self.transform.jet(*self.mlp.jet(inputs))
+        output, slope, curvature = self.mlp.jet(inputs)
+        if self.spline:  # u is the first of the inputs
+            height, rise, bend = self.spline.jet(states.u[0])
+            output = output + height
+            slope[0] += rise
+            curvature[0, 0] += bend
+        value, slope, curvature = self.transform.jet(output, slope, curvature)
         jet = Jet(value, *self.encoder.derivatives(states, kept, slope, curvature))
         return self.trend.added_to(jet, states)
 

@@ -30,12 +30,16 @@ class NetworkFit(StepFit):
         return self.model.encoder.cost
 
     @property
+    def error(self) -> float:
+        return self.losses.held_out**0.5 * float(self.model.transform.scale)
+
+    @property
     def relative_error(self) -> float:
         """The held-out error as a share of the values' range, of which a line may carry most."""
         scaling, trend, scale = self.model.scaling, self.model.trend, self.model.transform.scale
         deviation = scaling.spread * torch.where(scaling.positive, scaling.centre.exp(), 1.0)
         of_line = 0.0 if trend.linear is None else _BULK * (trend.linear * deviation).norm()
-        return float(self.losses.held_out**0.5 * scale / (scale + of_line))
+        return float(self.error / (scale + of_line))
 
     def at(self, t: float) -> "NetworkFit":
         return self if (model := self.model.at(t)) is self.model else replace(self, model=model)

@@ -52,6 +52,7 @@ def _on_line(
 ) -> list[tuple[float, float, float]]:
     """Each level's jump, with the mean and the variance of its place in u."""
     workers, n = step.paths.workers, _LINES if step.states.shape[1] > 1 else 1
+    ends = ends + ends.new_tensor([-1, 1]) * 2 * _SHARP / NARROWER  # a barrier lies at an end
     along = torch.linspace(ends[0], ends[1], _POINTS, dtype=ends.dtype, device=ends.device)
     plain = scaling.centre[axis] + along * scaling.spread[axis]
     x = step.states[2 : 2 + n, None].repeat(1, _POINTS, 1)

@@ -8,7 +8,7 @@ from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
 from nnbsde.regression.network.sizes import Roughness
-from nnbsde.regression.network.steep import jump_ahead, on_spike, on_steep_layer
+from nnbsde.regression.network.steep import jump_ahead, on_sharp_payment, on_steep_layer
 from nnbsde.regression.network.training import PATIENT, Effort, has_many_events
 from nnbsde.runtime.settings import Settings
 
@@ -41,9 +41,10 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
         rows = slice(0, half) if step.index // 2 % 2 else slice(half, None)
         step = replace(step, pairs=(step.states[rows], step.marks[rows]))
     is_smooth = step.paths.trend_alone or (later and later.transform.is_exponential)
-    steep = None if is_smooth else on_spike(step)
+    steep = None
     if not is_smooth:
-        steep = on_steep_layer(steep[0] if steep else step, near_kink) or steep
+        step, spike = on_sharp_payment(step)
+        steep = on_steep_layer(step, near_kink) or ((step, spike) if spike else None)
     step, jump = steep or (step, jump_ahead(step))
 
     is_pooled = later is not None and isinstance(later.encoder, Pooling)

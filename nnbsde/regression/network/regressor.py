@@ -18,14 +18,14 @@ from nnbsde.regression.interface import Losses, Regressor, Step, StepFit, Task
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
+from nnbsde.regression.network.detail import with_detail
 from nnbsde.regression.network.fit import NetworkFit
 from nnbsde.regression.network.new_model import best_start, trend_alone
 from nnbsde.regression.network.recipe import recipe_for
-from nnbsde.regression.network.targets import improved_targets, plain_targets
+from nnbsde.regression.network.targets import draws_for, improved_targets, plain_targets
 from nnbsde.regression.network.training import PATIENT, Effort, Trained, trained_from
 from nnbsde.runtime.memory import Footprint
 from nnbsde.runtime.streams import Purpose
-from nnbsde.simulation.draws import even_draws
 from nnbsde.simulation.randomization import TrainingPaths
 
 # A held-out error above this share of the targets' range is about as large as a control's whole
@@ -51,7 +51,7 @@ class NetworkRegressor(Regressor):
         assert later is None or isinstance(later, NetworkFit)
         recipe = recipe_for(step, later.model if later else None, self.settings)
         step, stream = recipe.step, workers.stream(Purpose.TARGETS, step.index)
-        draws = even_draws(recipe.n_pairs, len(step.states), step.paths.n_noises, stream)
+        draws = draws_for(step, recipe.n_pairs, stream)
 
         start = Trained(later.model, later.losses) if later else None
         if recipe.draft:
@@ -69,6 +69,7 @@ class NetworkRegressor(Regressor):
             model.encoder.blur(model.scaling, variance)
             start = start._replace(model=model)
         trained = trained_from(start, step, targets, recipe.effort.against(ripple))
+        trained = with_detail(trained, step, targets, stream)
         trained.losses.curve[:0] = start.losses.curve if recipe.draft else []
         return NetworkFit(step.task, *trained, recipe.is_steep, recipe.jump)
 

@@ -28,7 +28,8 @@ _ONE_IN = 4  # of the states is moved; with one in two or in eight, digitals wer
 # draws of this share of the horizon's variance.
 _LONG_DRAW = 0.1
 _WIDEST_SCATTER = 8  # standard deviations, so that the layer's shoulders get states too
-_NARROW = 1 / 16  # of the variance until a spike's date
+_NARROW = 1 / 16  # of the variance until a payment's date
+_ONE_IN_AT_A_SPIKE, _ONE_IN_AT_A_JUMP = 2, 8  # a jump gets more once its curvature shows
 
 
 def jump_ahead(step: Step) -> float:
@@ -66,20 +67,30 @@ def on_steep_layer(step: Step, near_kink: bool) -> tuple[Step, float] | None:
     return (moved, jump) if kept > KEPT_BY_A_JUMP * jump / 2 else None
 
 
-def on_spike(step: Step) -> tuple[Step, float] | None:
-    """Likewise for a spike in the next payment, for as long as the value is narrow around it."""
+def on_sharp_payment(step: Step) -> tuple[Step, float]:
+    """`step` with states at each jump and spike in the next payment, while the value is narrow
+    there; and the height of such a spike, or zero. No path need come near, as to a barrier."""
     date = next(t for t in kink_times(step.task.problem) if t >= step.end)
-    spike = step.task.spikes.get(date)
-    if spike is None or (variance := date - step.start + spike.crossing) > _NARROW * date:
-        return None
+    scales, left = step.task.time_scales, date - step.start
+    if (spike := scales.spikes.get(date)) and left + spike.crossing <= _NARROW * date:
+        return _around(step, spike.states, left + spike.crossing, _ONE_IN_AT_A_SPIKE), spike.height
+    if date in scales.jumps and left <= _NARROW * date:
+        return _around(step, scales.jumps[date], left, _ONE_IN_AT_A_JUMP), 0.0
+    return step, 0.0
+
+
+def _around(step: Step, sources: Tensor, variance: float, one_in: int) -> Step:
+    """Some of its states go to `sources` (m, d), scattered by the noise, if they can live there."""
     x, stream = step.states.clone(), step.paths.workers.stream(Purpose.SPIKE, step.index)
-    replaced = x[1 : training_size(len(x)) : 2]
+    replaced, problem = x[1 : training_size(len(x)) : one_in], step.task.problem
     n, dt = len(replaced), INSTANT * step.dt
     dw = stream.normal(n, step.paths.n_noises) * variance**0.5
     dw *= _WIDEST_SCATTER ** stream.uniform(n, 1) / 2
-    sources = spike.states[stream.integers(len(spike.states), n)]
-    replaced.copy_(step.task.problem.transition(step.start, sources, step.marks[:n], dt, dw))
-    return replace(step, pairs=(x, step.marks)), spike.height
+    a = step.marks[:n]
+    near = problem.transition(step.start, sources[stream.integers(len(sources), n)], a, dt, dw)
+    lives = torch.as_tensor(problem.survival(step.start, near, a, dt, near) > 0)
+    replaced.copy_(near.where(lives.view(-1, 1), replaced))
+    return replace(step, pairs=(x, step.marks))
 
 
 def _curvature(step: Step, dw: Tensor) -> tuple[Tensor, Tensor]:

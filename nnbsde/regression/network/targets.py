@@ -9,7 +9,7 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Step, StepFit
 from nnbsde.regression.network.line_search import checked_control
 from nnbsde.runtime.streams import Stream
-from nnbsde.simulation.draws import Draws, axis_draws
+from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, Draws, axis_draws, even_draws
 from nnbsde.simulation.expectation import Outcomes
 from nnbsde.simulation.guide import TrendKind
 
@@ -20,6 +20,14 @@ _LEAD = 0.3
 # times the curvature that the outcomes themselves show, which leaves a sound Hessian untouched.
 _MOST_CURVATURES = 3
 _MOST_AXES = 4  # with more, the noise of one draw averages out over them
+
+
+def draws_for(step: Step, n_pairs: int, stream: Stream) -> Draws:
+    """A quadratic gets draws that are exact for it, as any noise would pass for its misfit."""
+    x, q = step.states, step.paths.n_noises
+    if step.paths.trend_alone is TrendKind.QUADRATIC and q <= MOST_CUBATURE_NOISES:
+        return axis_draws(x, q)
+    return even_draws(n_pairs, len(x), q, stream)
 
 
 def plain_targets(step: Step, draws: Draws) -> Tensor:
