@@ -122,7 +122,9 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Es
     most = (
         settings.max_eval_paths * settings.n_substeps // substeps(plan.problem, settings.n_substeps)
     )
-    most = round(most / crowding(policy, settings))
+    # The dates that the problem's time scales add are paid for with fewer paths.
+    added = len(policy.times) / len(time_grid(plan.problem, settings.n_steps, settings.grading))
+    most = round(most / max(crowding(policy, settings), added))
     most //= _PEAK_COST if policy.task.stopping.has_peaks else 1
     width = max(plan.size.state, plan.size.control if policy.task.is_steered else 0)
     plan.monitor.forward_paths(0, settings.n_eval_paths)

@@ -1,6 +1,6 @@
 """One date's fit for the default regressor."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -24,6 +24,8 @@ class NetworkFit(StepFit):
     losses: Losses
     is_steep: bool = False
     jump: float = 0.0
+    # A pass asks for one time over and over.
+    _latest: dict[float, "NetworkFit"] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def least_cost(self) -> int:
@@ -42,7 +44,11 @@ class NetworkFit(StepFit):
         return float(self.error / (scale + of_line))
 
     def at(self, t: float) -> "NetworkFit":
-        return self if (model := self.model.at(t)) is self.model else replace(self, model=model)
+        if t not in self._latest:
+            if (model := self.model.at(t)) is self.model:
+                return self
+            self._latest = {t: replace(self, model=model)}
+        return self._latest[t]
 
     def value(self, x: Tensor) -> Tensor:
         return self.task.truncation.value(self.model(x))

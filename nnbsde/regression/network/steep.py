@@ -88,8 +88,8 @@ def _around(step: Step, sources: Tensor, variance: float, one_in: int) -> Step:
     dw *= _WIDEST_SCATTER ** stream.uniform(n, 1) / 2
     a = step.marks[:n]
     near = problem.transition(step.start, sources[stream.integers(len(sources), n)], a, dt, dw)
-    lives = torch.as_tensor(problem.survival(step.start, near, a, dt, near) > 0)
-    replaced.copy_(near.where(lives.view(-1, 1), replaced))
+    lives = problem.survival(step.start, near, a, dt, near) > 0
+    replaced.copy_(near.where(lives[:, None], replaced))
     return replace(step, pairs=(x, step.marks))
 
 
