@@ -54,22 +54,16 @@ class _Search:
 
     def from_guess(self, guess: FirstGuess) -> Round:
         """A trend alone comes first. Far from the optimum, a network's ripples mislead."""
-        self.best = constant_round(self.plan, guess, self.n_steps)
-        if self.best.score == FAILED.score:  # the paths run away, and can show no trend
-            self.regulate(None)
+        constant = constant_round(self.plan, guess, self.n_steps)
+        regulator = regulator_round(self.plan, _steered(constant), self.n_steps)
+        self.best = regulator if regulator.beats(constant) else constant
         trend = reward_trend(self.plan, _steered(self.best), self.n_steps)
-        if trend is TrendKind.QUADRATIC:
-            self.regulate(trend)
         is_growing = bool(trend) and self.climb(trend)
         if not self.best.misfit < _MAYBE_PLAIN:
             is_growing = self.climb(None)
         if is_growing and not self.plan.problem.controls.is_bounded:
             raise no_finite_optimum(self.plan, self.best.pressed[0])
         return replace(self.best, guide=_steered(self.best, trend_alone=trend))
-
-    def regulate(self, trend: TrendKind | None) -> None:
-        found = regulator_round(self.plan, _steered(self.best, trend_alone=trend), self.n_steps)
-        self.best = found if found.beats(self.best) else self.best
 
     def climb(self, trend: TrendKind | None) -> bool:
         """Rounds that fit `trend` alone, or else the whole model, for as long as they gain.
