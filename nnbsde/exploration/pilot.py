@@ -135,8 +135,11 @@ def pilot_round(
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
     """The trial of a full solve's policy, in no longer steps than those of the pilots'."""
-    cuts = math.ceil(_TRIAL_SUBSTEPS * len(graded_grid(plan, ROUGH_STEPS)) / len(policy.times))
-    cuts = min(max(cuts, _TRIAL_SUBSTEPS // 2), _TRIAL_SUBSTEPS)
+    own, rough = (
+        max(end - t for t, end in pairwise(times))
+        for times in (policy.times, graded_grid(plan, ROUGH_STEPS))
+    )
+    cuts = min(max(math.ceil(_TRIAL_SUBSTEPS * own / rough), _TRIAL_SUBSTEPS // 2), _TRIAL_SUBSTEPS)
     try:
         forward = surest_pass(policy, plan.settings, plan.size.noise, plan.workers)
         return _trial(plan, policy, forward, cuts)[0]
