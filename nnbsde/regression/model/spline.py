@@ -35,23 +35,18 @@ class Spline(Part):
 
     def basis(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The indices (n, 4) of the B-splines that overlap at `u` (n,), and their values."""
-        cells, place = _located((u - self.start) / self.spacing, len(self.heights) - 3)
-        four = torch.arange(4, device=u.device)
-        return cells[:, None] + four, place[:, None] ** four @ u.new_tensor(_SIXTHS).T / 6
+        z = (u - self.start) / self.spacing
+        cells, four = z.long().clamp(0, len(self.heights) - 4), torch.arange(4, device=u.device)
+        return cells[:, None] + four, (z - cells)[:, None] ** four @ u.new_tensor(_SIXTHS).T / 6
 
-    def _cubics(self, u: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
-        cells, place = _located((u - self.start) / self.spacing + _MARGIN, len(self._table))
-        return self._table.index_select(0, cells).unbind(1), place
+    def _cubics(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients (4, n) of each point's cell, and its place (n,) there, from 0 to 1."""
+        table = self._table
+        z = ((u - self.start) / self.spacing + _MARGIN).nan_to_num().clamp(0, table.shape[1] - 1)
+        return table.index_select(1, z.int()), z.frac()
 
     @cached_property
     def _table(self) -> Tensor:
-        """Each cell's cubic, (cells, 4), with those of the margins."""
-        overlapping = pad(self.heights, (_MARGIN, _MARGIN)).unfold(0, 4, 1)
-        return overlapping @ self.heights.new_tensor(_SIXTHS) / 6
-
-
-def _located(z: Tensor, n_cells: int) -> tuple[Tensor, Tensor]:
-    """The cell (n,) of each `z`, which counts cells, and the place within it, from 0 to 1."""
-    z = z.clamp(0, n_cells)
-    cells = z.detach().nan_to_num().floor().clamp_max(n_cells - 1)
-    return cells.long(), z - cells
+        """Each cell's cubic, (4, cells), with those of the margins and a last one of zeros."""
+        overlapping = pad(self.heights, (_MARGIN, _MARGIN + 1)).unfold(0, 4, 1)
+        return self.heights.new_tensor(_SIXTHS).T @ overlapping.T / 6
