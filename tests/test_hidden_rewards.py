@@ -6,8 +6,9 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, black_scholes, one_asset, tiny
+from helpers import TINY, black_scholes, fast, one_asset, tiny
 from proving_ground.cole_hopf import Wells
+from proving_ground.families import drawn
 from proving_ground.hard_controls import BriefPrices, Heading, StayInside
 from proving_ground.implicit_grid import Index, Trade, price
 from proving_ground.linear_quadratic import Regulator
@@ -244,3 +245,36 @@ def test_the_value_allows_for_the_error_of_the_forward_steps():
     problem = Regulator([1.0], 3.0, [[-1.0]], [[1.0]], [[1.0]], [[4.0]], [[1.0]], [[0.0]])
     result, true = quick(problem, n_substeps=4), problem.truth().value
     assert abs(result.value - true) < abs(result.policy_value - true) / 2
+
+
+def test_the_drift_has_no_first_order_error():
+    """With no noise and no control, x = exp(-t). Euler's steps would be 6% short of its square."""
+    decay = Regulator([1.0], 1.0, [[-1.0]], [[0.0]], [[0.0]], [[0.0]], [[1.0]], [[1.0]])
+    found = nnbsde.evaluate(decay, lambda t, x: 0 * x, n_paths=16, n_steps=16)
+    assert found.value == pytest.approx(math.exp(-2), rel=0.004)
+
+
+class EulerRegulator(Regulator):
+    def transition(self, t, x, a, dt, dw):
+        return super().transition(t, x, a, dt, dw)
+
+
+@pytest.mark.slow
+def test_the_cost_of_holding_a_control_does_not_mask_the_error_of_eulers_steps():
+    problem = EulerRegulator(**drawn("linear_quadratic", 9103, 20).arguments)
+    result = fast(problem, bracket=True)
+    assert result.policy_value < problem.truth().value < result.bracket[1]
+
+
+@pytest.mark.slow
+def test_a_full_solve_is_tried_in_steps_as_short_as_its_pilots(monkeypatch):
+    longest = []
+
+    def traced(forward, *others):
+        longest.append(np.diff(forward.times).max())
+        return trace(forward, *others)
+
+    monkeypatch.setattr("nnbsde.exploration.pilot.trace", traced)
+    problem = Regulator([1.0], 32.0, [[0.0]], [[1.0]], [[0.3]], [[1.0]], [[1.0]], [[0.0]])
+    tiny(problem, n_steps=96, n_substeps=4)
+    assert longest[-1] <= 1.01 * longest[0]

@@ -112,7 +112,7 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
         near = _dual_end(1, for_holder, _raised(for_holder.coarse, 1, delay), gains[1])
     else:
         far = _dual_end(sign, convergence, _raised(unheld, sign, delay), gains[0])
-        near = _policy_end(sign, convergence, evidence)
+        near = _policy_end(sign, convergence, unheld, evidence)
     # A policy that loses to a constant control is too far from the best for one pass of a local
     # search. The gain that the search found is then counted from the constant control.
     constant = evidence.constant
@@ -217,13 +217,14 @@ def _dual_end(direction: float, convergence: Convergence, unheld: Estimate, gain
     )
 
 
-def _policy_end(sign: float, convergence: Convergence, evidence: Evidence) -> End:
+def _policy_end(sign: float, convergence: Convergence, unheld: Estimate, evidence: Evidence) -> End:
     """What the policy is sure to earn."""
     if evidence.is_exact:
         return End(evidence.earned.value, STANDARD_ERRORS * evidence.earned.stderr)
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
     beyond = max(sign * (convergence.fine.value - evidence.earned.value), 0.0)
-    flattery = convergence.to_come(-sign) + beyond
+    # The cost of holding the control shrinks with the step too, and would mask the scheme's error.
+    flattery = replace(convergence, coarse=unheld).to_come(-sign) + beyond
     return End(convergence.fine.value, STANDARD_ERRORS * convergence.stderr, flattery)
 
 

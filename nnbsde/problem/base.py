@@ -75,6 +75,7 @@ class ControlProblem:
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         """The state (n, d) at t + dt with `a` held: an Euler step unless overridden.
 
+        The solver corrects that default by the drift where the step ends (Heun's method).
         `dw` is normal with variance dt, and must be the step's only source of randomness.
         """
         return x + drift(self, t, x, a) * dt + shock(self, t, x, a, dw)

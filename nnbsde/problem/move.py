@@ -49,18 +49,22 @@ def advance(
     check: Check = require_finite,
 ) -> Move:
     """Move `x` (n, d) from `start` to `end` under `a` (n, k) and increments `dw` (n, q)."""
-    source = "transition" if defines(problem, "transition") else "drift or diffusion"
-    with _naming_negatives(problem, x):
-        arrival = check(problem.transition(start, x, a, end - start, dw), source, start)
+    arrival = arrival_of(problem, start, x, a, end - start, dw, check)
     return settle(problem, start, end, x, a, arrival, check)
 
 
-def heun_step(
-    problem: ControlProblem, t: float, dt: float, x: Tensor, a: Tensor, dw: Tensor, check: Check
+def arrival_of(
+    problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, check: Check
 ) -> Tensor:
-    """The arrival (n, d) of an Euler step, corrected by the drift where it ends."""
+    """(n, d), by the problem's own transition, or else by Heun's method.
+
+    That corrects an Euler step by the drift where it ends. The drift's first-order error would
+    pass into the control, and could let a policy earn more than any can in continuous time.
+    """
     middle = t + dt / 2
     with _naming_negatives(problem, x):
+        if defines(problem, "transition"):
+            return check(problem.transition(t, x, a, dt, dw), "transition", t)
         rate = drift(problem, middle, x, a)
         euler = x + rate * dt + structure_of(problem).shock(middle, x, a, dw)
         check(euler, "drift or diffusion", t)

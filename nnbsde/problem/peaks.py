@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.move import Move, advance
+from nnbsde.problem.move import Move, advance, arrival_of, unchecked
 
 Reward = Callable[[float, Tensor], Tensor]
 """The reward (n,) at a time and states (n, d), signed so that larger is better, and finite."""
@@ -87,7 +87,8 @@ def find_ridges(
         """(points, m), at `distances` (points, m) and after a time of this `length`."""
         dw = (distances[..., None] * across[rows] + aside).flatten(0, 1) * dt**0.5
         copies = len(distances), 1
-        reached = problem.transition(t, x[rows].repeat(copies), a[rows].repeat(copies), length, dw)
+        states, held = x[rows].repeat(copies), a[rows].repeat(copies)
+        reached = arrival_of(problem, t, states, held, length, dw, unchecked)
         return reward(end if length == dt else t + length, reached).view(len(distances), -1)
 
     count = min(max(round(_REACH * (dt / crossing) ** 0.5), _FEWEST_POINTS), _MOST_POINTS)

@@ -196,9 +196,7 @@ class Step:
 
     @cached_property
     def ahead(self) -> OneStep:
-        # Where the control steers, a first-order error of the drift would pass into the control.
-        task = self.task
-        return OneStep(task.problem, self.start, self.end, self.next_value, by_heun=task.is_steered)
+        return OneStep(self.task.problem, self.start, self.end, self.next_value)
 
     def outcome(self, x: Tensor, dw: Tensor) -> Tensor:
         """The reward plus the next value (m,), from states (m, d) under the leading marks."""

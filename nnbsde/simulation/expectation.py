@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.move import Check, Move, advance, heun_step, settle
+from nnbsde.problem.move import Check, Move, advance, settle
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
@@ -48,7 +48,6 @@ class OneStep:
     end: float
     value: Callable[[Tensor], Tensor]
     check: Check = require_finite
-    by_heun: bool = False  # whether an Euler step takes the mean of the drift at both of its ends
 
     @property
     def dt(self) -> float:
@@ -56,11 +55,8 @@ class OneStep:
 
     def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None = None) -> Move:
         """From `x` (n, d) under `a` (n, k) and `dw` (n, q). The rows are copies of the peak's."""
-        problem, t, end = self.problem, self.start, self.end
-        if not self.by_heun or defines(problem, "transition"):
-            return stopping_on(peak, advance(problem, t, end, x, a, dw, self.check), dw, self.dt)
-        arrival = heun_step(problem, t, self.dt, x, a, dw, self.check)
-        return stopping_on(peak, settle(problem, t, end, x, a, arrival, self.check), dw, self.dt)
+        whole = advance(self.problem, self.start, self.end, x, a, dw, self.check)
+        return stopping_on(peak, whole, dw, self.dt)
 
     def outcome(
         self,

@@ -11,7 +11,7 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem, decision_times, is_simulator, positive_mask
 from nnbsde.problem.check import start_states
 from nnbsde.problem.controls import ControlSet
-from nnbsde.problem.move import Check, Move, advance
+from nnbsde.problem.move import Check, Move, advance, arrival_of, unchecked
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.trust_region import WholeSet
@@ -207,7 +207,7 @@ class TrainingPaths:
             return advance(problem, t, end, x, a, dw, check)
         stream = self.workers.stream(Purpose.START, self.times.index(end))
         if self.steering and self.steering.kept_positive.any():
-            is_sound = self.steering.admits(problem.transition(t, x, a, end - t, dw))
+            is_sound = self.steering.admits(arrival_of(problem, t, x, a, end - t, dw, unchecked))
             rows = _respawn(torch.cat([x, a, dw], 1), is_sound, stream)
             x, a, dw = rows.split([part.shape[1] for part in (x, a, dw)], 1)
         _, x, _, weight = advance(problem, t, end, x, a, dw, check)
