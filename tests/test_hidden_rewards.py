@@ -18,6 +18,7 @@ import nnbsde
 from nnbsde.evaluation.trace import trace
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.network import training
+from nnbsde.report.tables import detail_table
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import Means
 
@@ -239,6 +240,8 @@ def test_dynamics_that_overflow_under_any_constant_control():
     problem = Regulator([1.0], 48.0, [[1.0]], [[1.0]], [[0.3]], [[0.1]], [[1.0]], [[0.0]])
     result = tiny(problem, n_substeps=4).result
     assert result.value == pytest.approx(problem.truth().value, rel=0.07)
+    assert result.constant_control_value is None
+    assert "constant" not in str(detail_table([result], {}, quoted=False))
 
 
 def test_the_value_allows_for_the_error_of_the_forward_steps():

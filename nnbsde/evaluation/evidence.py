@@ -1,5 +1,6 @@
 """The forward passes of a solve: the policy's, and that of the best constant control beside it."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -105,11 +106,12 @@ def best_constant_control(
         earned = replace(forward, decide=own).estimate(n_paths, plan.workers, Purpose.BASELINE)
         return control.tolist(), earned
 
-    *leading, last = _ranked_controls(plan, policy, visited)
-    for control in leading:
+    ranked = _ranked_controls(plan, policy, visited)
+    for control in ranked:
         with suppress(NumericalError):  # it ruins a path that is too rare for the race
             return priced(control)
-    return priced(last)
+    # Only feedback keeps an unstable state from overflowing.
+    return ranked[0].tolist(), Estimate(-plan.sign * math.inf, 0.0, 0)
 
 
 def _ranked_controls(plan: Plan, policy: FeedbackPolicy, visited: Tensor) -> Tensor:

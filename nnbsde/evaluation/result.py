@@ -37,7 +37,7 @@ class Result:
     policy_is_bound: bool
     n_eval_paths: int
     constant_control: list[float]
-    constant_control_value: float
+    constant_control_value: float | None  # None if the state overflows under each that was tried
     constant_control_stderr: float
     warnings: list[str]
     seconds: dict[str, float]

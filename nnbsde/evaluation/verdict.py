@@ -56,7 +56,7 @@ def judge(
         policy_is_bound=is_attained and not defines(plan.problem, "driver"),
         n_eval_paths=earned.n_paths,
         constant_control=evidence.constant_control,
-        constant_control_value=_within(constant.value, limits),
+        constant_control_value=_within(constant.value, limits) if constant.n_paths else None,
         constant_control_stderr=constant.stderr,
         warnings=[],
         seconds=seconds,
@@ -113,7 +113,8 @@ def unbracketed_doubts(
 
 def _refuse_divergence(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> None:
     """A gap of twice the value leaves no figure worth reporting."""
-    earned, constant = evidence.earned, evidence.constant.value
+    earned = evidence.earned
+    constant = evidence.constant.value if evidence.constant.n_paths else earned.value
     values = policy.fits[len(policy.fits) // 2].value(evidence.visited).double()
     # About one standard deviation of the value over the paths, whatever its tails.
     spread = float(plan.workers.mean(values.quantile(0.95) - values.quantile(0.05))) / 3

@@ -25,6 +25,7 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
     brackets = [result.bracket for result in results if result.bracket]
     parts = [result.bracket_parts for result in results if result.bracket_parts]
     has_bracket = len(brackets) == len(results)
+    constants = [each.constant_control_value for each in results]
     return Result(
         side=plan.side,
         value=total("value"),
@@ -34,7 +35,7 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
         policy_is_bound=all(result.policy_is_bound for result in results),
         n_eval_paths=min(result.n_eval_paths for result in results),
         constant_control=control.tolist(),
-        constant_control_value=total("constant_control_value"),
+        constant_control_value=None if None in constants else total("constant_control_value"),
         constant_control_stderr=math.hypot(*(each.constant_control_stderr for each in results)),
         warnings=[],
         seconds=total_seconds(results),

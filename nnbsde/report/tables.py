@@ -65,10 +65,9 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
             "policy value (P2)": shown(result.policy_value, result.policy_stderr),
             "  its 95% interval": "[{}, {}]".format(*map(shown, result.interval)),
             "regression estimate (P1)": shown(result.regression_value),
-            "best constant control": shown(
-                result.constant_control_value, result.constant_control_stderr
-            ),
         }
+        if (constant := result.constant_control_value) is not None:
+            cells["best constant control"] = shown(constant, result.constant_control_stderr)
         if result.side in legs:
             saving = (legs[result.side] - result.value) * (1 if upper else -1)
             cells |= {"leg by leg": shown(legs[result.side]), "saved by netting": shown(saving)}
