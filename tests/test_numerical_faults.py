@@ -50,18 +50,15 @@ def test_a_diverging_fit_never_becomes_a_price(monkeypatch, damage):
     monkeypatch.setattr(
         training, "calibrate", lambda model, x, y, *rest: calibrate(model, x, y.add_(damage), *rest)
     )
-    with pytest.raises(
-        nnbsde.NumericalError, match=r"backward step.*diverged|diverged.*backward step"
-    ):
+    with pytest.raises(nnbsde.NumericalError, match=r"step [1-6] of 6.*diverged.*n_steps=24"):
         tiny(call_spread())
 
 
 @pytest.mark.slow
-def test_a_divergence_is_noticed_at_its_step_and_the_advice_cures_it(monkeypatch):
+def test_steps_that_are_too_long_warn_and_more_cure_it(monkeypatch):
     stiff = variant(drift=lambda s, t, x, a: a - 20 * x)
     monkeypatch.setattr("nnbsde.exploration.time_scales.approximation", lambda plan: None)
-    with pytest.raises(nnbsde.NumericalError, match=r"step [1-5] of 6.*diverged.*n_steps=24"):
-        tiny(stiff)
+    assert any("more solver.n_steps" in each for each in tiny(stiff).result.warnings)
     assert tiny(stiff, n_steps=24).result.value == pytest.approx(0.25 / 40, rel=0.1)
 
 
