@@ -46,6 +46,10 @@ class StorageError(NnbsdeError):
     """A file that cannot be read or written."""
 
 
+class DamagedFileError(StorageError):
+    """A stored file that was cut short, or written over."""
+
+
 class ExtrapolationWarning(UserWarning):
     """A query lies far outside the states that training saw."""
 

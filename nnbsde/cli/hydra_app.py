@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pickle
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from nnbsde.cli.overrides import normalised
 from nnbsde.errors import InputError, NnbsdeError, StorageError
 from nnbsde.runtime.presets import conf_folder
 from nnbsde.runtime.startup import collector_paused
+from nnbsde.runtime.subprocesses import Program
 
 
 class _Failed(BaseException):
@@ -34,7 +36,10 @@ def _job(config: DictConfig) -> None:
     try:
         values = OmegaConf.to_container(config, resolve=True)
         assert isinstance(values, dict)
-        train(read_request({str(k): v for k, v in values.items()}, runtime.overrides.task), folder)
+        stated, overrides = {str(k): v for k, v in values.items()}, list(runtime.overrides.task)
+        others = Program("nnbsde.cli.helper", pickle.dumps((stated, overrides, str(folder))))
+        with contextlib.chdir(runtime.runtime.cwd):  # paths count from where they were typed
+            train(read_request(stated, overrides), folder, others)
     except NnbsdeError as error:
         if runtime.mode == RunMode.MULTIRUN:
             raise

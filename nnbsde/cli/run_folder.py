@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from nnbsde.errors import InputError, StorageError
+from nnbsde.errors import DamagedFileError, InputError, StorageError
 from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.backtest import mid_solution
 from nnbsde.finance.model.contract import Contract
@@ -127,7 +127,10 @@ class RunFolder:
         except OSError:
             raise InputError(f"{self.path} is not a finished run: it has no {name}") from None
         except (ValueError, KeyError, TypeError):
-            raise StorageError(f"{path} is truncated or damaged; restore it from a copy") from None
+            raise DamagedFileError(
+                f"{path} is truncated or damaged; restore it from a copy, or solve again with "
+                "overwrite=true in place of resume"
+            ) from None
         if version > RESULT_FORMAT:
             raise StorageError(f"{path} has the newer format {version}; upgrade nnbsde")
         return dict(contents)
@@ -151,7 +154,8 @@ class RunFolder:
         if not isinstance(problem, Contract) or not settings.gives_greeks:
             return None
         if (path := solution_path(self.path, "mid")).exists():
-            return load(path, device=workers.device.type)
+            with contextlib.suppress(DamagedFileError):
+                return load(path, device=workers.device.type)
         mid = mid_solution(problem, workers)
         if self.path.is_dir():
             mid.save(path)

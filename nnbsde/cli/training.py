@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,21 @@ from nnbsde.cli.printing import print_summary
 from nnbsde.cli.request import Request
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.solving import solve_and_write
-from nnbsde.errors import InputError, NnbsdeError, NumericalError
+from nnbsde.errors import DamagedFileError, InputError, NnbsdeError, NumericalError
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import recipe_of
 from nnbsde.runtime.launch import launched
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.startup import reuse_freed_memory
+from nnbsde.runtime.subprocesses import Program
 from nnbsde.runtime.workers import Workers
 
 
-def train(request: Request, path: Path) -> None:
+def train(request: Request, path: Path, others: Program | Callable[[], object]) -> None:
+    """`others` is as `launched` takes it."""
     reuse_freed_memory()
     config, size, settings = request.config, request.size, request.regressor.settings
-    with launched(config["device"], config["processes"], config["nodes"]) as fabric:
+    with launched(config["device"], config["processes"], config["nodes"], others) as fabric:
         workers = request.workers
         if fabric is not None:
             workers = replace(workers, device=fabric.device, fabric=fabric)
@@ -83,7 +85,7 @@ def _lead(request: Request, plan: Plan, folder: RunFolder) -> None:
         if not folder.finished:
             try:
                 solve_and_write(request, plan, folder)
-            except (InputError, NumericalError):
+            except (InputError, NumericalError, DamagedFileError):
                 raise  # resuming would only meet them again
             except (KeyboardInterrupt, NnbsdeError, RuntimeError) as stop:
                 option = shlex.quote(f"resume={folder}")

@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -15,29 +15,56 @@ import torch
 
 from nnbsde.errors import InputError, NnbsdeError
 from nnbsde.runtime.startup import collector_paused
+from nnbsde.runtime.subprocesses import Program, started
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
+    from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
 
 @contextlib.contextmanager
-def launched(device: str, processes: int, nodes: int) -> Iterator[Fabric | None]:
+def launched(
+    device: str, processes: int, nodes: int, others: Program | Callable[[], object]
+) -> Iterator[Fabric | None]:
     """A Fabric of `processes` processes on each of `nodes` machines, or None for one process.
 
-    Under torchrun or srun they already run. Otherwise Fabric starts this command again for each.
+    Under torchrun or srun they already run. Otherwise the first on a machine starts the program
+    `others` for the rest. In those, `others` tells the first that they are ready.
     """
-    if "TORCHELASTIC_RUN_ID" in os.environ:
+    is_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
+    if is_torchrun:
         processes, nodes = _torchrun_layout(processes, nodes)
+    is_launched = is_torchrun or _started_by_srun(processes, nodes)
     if processes * nodes == 1:
         yield None  # lightning takes twice as long to import as torch, and has nothing to do
         return
-    fabric = _fabric(device, processes, nodes)
-    try:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_restore_variables, dict(os.environ))  # for the next job of a sweep
+        is_first = not is_launched and "LOCAL_RANK" not in os.environ
+        if is_first:
+            os.environ["LOCAL_RANK"] = "0"  # or Fabric would run this command again for each
+        fabric = _fabric(device, processes, nodes, is_launched)
+        meeting = _own_meeting(fabric)
+        if meeting and nodes > 1:
+            _check_meeting_point(nodes)
+        if not isinstance(others, Program):
+            others()
+        elif meeting and is_first:
+            place = {"MASTER_ADDR": meeting.main_address, "MASTER_PORT": str(meeting.main_port)}
+            stack.enter_context(started(others, processes, place))
+        stack.callback(_leave)
         _join(fabric, processes * nodes)
         yield fabric
-    finally:
-        with contextlib.suppress(Exception):
-            torch.distributed.destroy_process_group()
+
+
+def _restore_variables(before: dict[str, str]) -> None:
+    for name in os.environ.keys() - before:
+        del os.environ[name]
+
+
+def _leave() -> None:
+    with contextlib.suppress(Exception):
+        torch.distributed.destroy_process_group()
 
 
 @cache
@@ -61,25 +88,27 @@ def _torchrun_layout(processes: int, nodes: int) -> tuple[int, int]:
     return started
 
 
-def _fabric(device: str, processes: int, nodes: int) -> Fabric:
-    in_slurm_job = "SLURM_NTASKS" in os.environ and "TORCHELASTIC_RUN_ID" not in os.environ
-    # Fabric takes any Slurm job's tasks for its processes, so in a job of one task it would run
-    # one. They are its processes only if srun has started several.
-    own_launcher = in_slurm_job and not _started_by_srun(processes, nodes)
+def _fabric(device: str, processes: int, nodes: int, is_launched: bool) -> Fabric:
     with collector_paused():
         from lightning.fabric import Fabric
         from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
     for name in ("lightning.fabric", "lightning.pytorch", "lightning_utilities"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    plugins = LightningEnvironment() if own_launcher else None
-    fabric = Fabric(
+    # Fabric takes any Slurm job's tasks for its processes, so in a job of one task it would run
+    # one. They are its processes only if srun has started several.
+    plugins = LightningEnvironment() if "SLURM_NTASKS" in os.environ and not is_launched else None
+    return Fabric(
         accelerator=device, strategy="ddp", devices=processes, num_nodes=nodes, plugins=plugins
     )
+
+
+def _own_meeting(fabric: Fabric) -> LightningEnvironment | None:
+    """Where the processes meet, unless a cluster's launcher has seen to that."""
+    from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+
     environment = getattr(fabric.strategy, "cluster_environment", None)
-    if nodes > 1 and isinstance(environment, LightningEnvironment):
-        _check_meeting_point(nodes)
-    return fabric
+    return environment if isinstance(environment, LightningEnvironment) else None
 
 
 def _started_by_srun(processes: int, nodes: int) -> bool:
@@ -88,6 +117,11 @@ def _started_by_srun(processes: int, nodes: int) -> bool:
     # Fabric's own sign of a shell that was opened with srun.
     if n_tasks == "1" or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
         return False
+    if processes * nodes == 1:
+        raise InputError(
+            f"srun started {n_tasks} tasks, and each would make the whole run. To share it, add "
+            "nodes=N processes=P as in srun --nodes=N --ntasks-per-node=P; or use srun --ntasks=1"
+        )
     found = n_tasks, os.environ.get("SLURM_NTASKS_PER_NODE")
     if found != (str(processes * nodes), str(processes)):
         raise InputError(

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import psutil
 import torch
 
 from nnbsde.errors import InputError
+from nnbsde.runtime.cgroup import cgroup_room
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.side_by_side import tasks_at_once
 from nnbsde.runtime.workers import Workers
@@ -66,8 +66,4 @@ def memory_budget(
 def _available_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         return float(torch.cuda.mem_get_info(device)[0])
-    free = float(psutil.virtual_memory().available)
-    try:
-        return min(free, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container limit
-        return free
+    return min(float(psutil.virtual_memory().available), cgroup_room())

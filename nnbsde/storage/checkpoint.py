@@ -4,10 +4,13 @@ No random state is stored: every step's streams follow from the seed and the ste
 """
 
 import warnings
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from nnbsde.errors import InputError, InputWarning
+import torch
+
+from nnbsde.errors import DamagedFileError, InputError, InputWarning, already_warned
 from nnbsde.problem.base import positive_mask
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
@@ -18,6 +21,7 @@ from nnbsde.storage.fingerprint import ATTRIBUTES, differences, fingerprint_on
 from nnbsde.storage.path_signature import path_signature, same_dates, same_signature
 
 _MANIFEST = "identity.pt"
+_REFITTED = "the run goes on from the last whole date"
 _UNCHECKED = (
     "{} is of format {}, and knows its problem's functions only on training paths that are now "
     "drawn in another way. It is resumed without that check; if you have changed the problem, use "
@@ -50,25 +54,27 @@ class Checkpoint:
 
         A derived job is not the user's to set right, so it leaves such steps alone and starts anew.
         """
-        states: list[dict[str, Any]] = []
-        for index in reversed(range(n_steps)):
-            if not self._step(index).exists():
-                break
-            states.append(read_record(self._step(index), "checkpoint", self.workers.device)["fit"])
-        manifest = self.folder / _MANIFEST
+        manifest = _whole_record(self.folder / _MANIFEST, "its dates are fitted again")
         try:
-            if manifest.exists():
-                self._require_same_run(read_record(manifest, "checkpoint"))
+            if manifest:
+                self._require_same_run(manifest)
         except InputError:
             if not self._is_derived:
                 raise
             self.folder /= "anew"
             return self.open(n_steps)
+        steps = (
+            _whole_record(self._step(index), _REFITTED, self.workers.device)
+            for index in reversed(range(n_steps if manifest else 0))
+        )
+        states = [step["fit"] for step in takewhile(bool, steps)]
         # Also a barrier: nothing is written until every process has read.
         found = int(self.workers.reduce(self.workers.tensor(len(states)), "min"))
-        if self.workers.rank == 0 and not manifest.exists():
+        if self.workers.rank == 0 and not manifest:
+            for unknown in self.folder.glob("step-*.pt"):  # nothing says of which run they are
+                unknown.unlink()
             contents = {"identity": self.identity, "fingerprint": self.fingerprint}
-            write_record(manifest, "checkpoint", contents)
+            write_record(self.folder / _MANIFEST, "checkpoint", contents)
         return states[:found]
 
     def add(self, index: int, state: dict[str, Any]) -> None:
@@ -99,9 +105,18 @@ def has_checkpoint(folder: Path) -> bool:
 
 
 def is_of_earlier_format(folder: Path | None) -> bool:
-    if folder is None or not has_checkpoint(folder):
-        return False
-    return read_record(folder / _MANIFEST, "checkpoint")["format"] < FORMAT
+    with already_warned():  # opening the checkpoint will tell of any damage
+        manifest = _whole_record(folder / _MANIFEST, "") if folder else {}
+    return manifest.get("format", FORMAT) < FORMAT
+
+
+def _whole_record(path: Path, remedy: str, device: torch.device | str = "cpu") -> dict[str, Any]:
+    """Empty if the file is missing or damaged."""
+    try:
+        return read_record(path, "checkpoint", device) if path.exists() else {}
+    except DamagedFileError:
+        warnings.warn(f"{path} is truncated or damaged, so {remedy}", InputWarning, stacklevel=2)
+        return {}
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], folder: Path) -> None:

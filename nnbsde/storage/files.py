@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from nnbsde.errors import StorageError
+from nnbsde.errors import DamagedFileError, StorageError
 from nnbsde.runtime.atomic import write_atomically
 
 FORMAT = 3
@@ -33,7 +33,7 @@ def read_record(path: Path, kind: str, device: torch.device | str = "cpu") -> di
         data = path.read_bytes()
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror}; check the path") from None
-    foreign = StorageError(f"{path} is not an nnbsde {kind} file")
+    foreign = DamagedFileError(f"{path} is not an nnbsde {kind} file")
     if not b"PK\x03\x04".startswith(data[:4]):
         raise foreign
     try:
@@ -41,7 +41,7 @@ def read_record(path: Path, kind: str, device: torch.device | str = "cpu") -> di
             if archive.testzip() is not None:  # torch.load does not check the checksums
                 raise zipfile.BadZipFile
     except Exception:
-        raise StorageError(f"{path} is truncated or damaged; restore it from a copy") from None
+        raise DamagedFileError(f"{path} is truncated or damaged; restore it from a copy") from None
     try:
         record = from_bytes(data, device)
     except pickle.UnpicklingError:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 import subprocess
 import sys
 
@@ -22,6 +23,7 @@ from helpers import (
 
 import nnbsde
 from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.subprocesses import Program, started
 from nnbsde.runtime.workers import Workers
 
 JOB = ["experiment=outperformer_spread", "solver=fast", "report=false", "threads=1"]
@@ -138,16 +140,16 @@ def srun_on_two_nodes():
 )
 def test_every_way_to_start_two_processes_gives_one_result(launches, two_processes, tmp_path):
     options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    started = [
+    running = [
         subprocess.Popen(arguments, env=LOOPBACK | variables, text=True, **options)
         for arguments, variables in launches()
     ]
     try:
-        output = "".join(process.communicate(timeout=180)[0] for process in started)
+        output = "".join(process.communicate(timeout=180)[0] for process in running)
     finally:
-        for process in started:
+        for process in running:
             process.kill()
-    assert not any(process.returncode for process in started), output
+    assert not any(process.returncode for process in running), output
     assert output.count("95% interval") == 1
     (folder,) = (tmp_path / "outputs").iterdir()
     assert figures(folder) == two_processes
@@ -158,6 +160,7 @@ def test_every_way_to_start_two_processes_gives_one_result(launches, two_process
     [
         ("processes=2", slurm(4, STEP_NUM_TASKS=4), "srun --nodes=1 --ntasks-per-node=2"),
         ("nodes=2", slurm(2, STEP_NUM_TASKS=2, NTASKS_PER_NODE=2), "--nodes=2 --ntasks-per-node=1"),
+        ("processes=1", slurm(4, STEP_NUM_TASKS=4), "each would make the whole run"),
         ("nodes=2", slurm(1), "MASTER_ADDR and MASTER_PORT"),
         ("nodes=2", {}, "MASTER_ADDR and MASTER_PORT"),
         ("nodes=2", {"MASTER_PORT": "1", "NODE_RANK": "2"}, "NODE_RANK from 0 to 1"),
@@ -224,8 +227,23 @@ def test_no_tensor_is_made_on_the_default_device(name):
 )
 def test_sweeps_run_through_launchers(launcher, tmp_path):
     sweep = ["--multirun", "experiment=digital", "seed=0,1", f"hydra.sweep.dir={tmp_path}"]
-    finish(command(*sweep, *TINY_ARGUMENTS, *launcher))
+    finish(command(*sweep, *TINY_ARGUMENTS, "processes=2", "threads=1", *launcher))
+    assert "processes: 2" in (tmp_path / "1" / "config.yaml").read_text()
     assert figures(tmp_path / "0")["value"] != figures(tmp_path / "1")["value"]
+
+
+def test_a_process_that_cannot_start_is_not_waited_for():
+    never_ready = started(Program("nnbsde.errors", b""), 2, {})
+    with pytest.raises(nnbsde.NnbsdeError, match="could not start"), never_ready:
+        pass
+
+
+def test_paths_count_from_where_they_were_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples" / "butterfly.yaml", "t.yaml")
+    job = ["contract=t.yaml", "side=ask", "hydra.job.chdir=true", "hydra.run.dir=a/b"]
+    assert run_in_process(*job, *TINY_ARGUMENTS) == 0
+    assert (tmp_path / "a" / "b" / "result.json").exists()
 
 
 def test_the_slurm_configuration_composes():

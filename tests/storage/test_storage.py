@@ -128,6 +128,17 @@ def test_a_checkpoint_resumes_in_python_and_refuses_another_problem(tmp_path):
         tiny(Steering(), checkpoint=tmp_path, seed=1)
 
 
+@pytest.mark.parametrize("name", ["step-00003.pt", "identity.pt"])
+@pytest.mark.parametrize("damage", [lambda data: data[:200], lambda data: bytes(len(data))])
+def test_a_damaged_checkpoint_resumes_from_the_last_whole_date(name, damage, tmp_path):
+    whole = tiny(call_spread(), checkpoint=tmp_path).result
+    last = (tmp_path / "step-00005.pt").stat().st_mtime_ns
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    with pytest.warns(nnbsde.InputWarning, match=f"{name} is truncated or damaged"):
+        assert tiny(call_spread(), checkpoint=tmp_path).result.value == whole.value
+    assert ((tmp_path / "step-00005.pt").stat().st_mtime_ns == last) == (name != "identity.pt")
+
+
 class TestFormatOne:
     """Files written by the first release. Never regenerate them: later releases must open them."""
 
