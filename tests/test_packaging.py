@@ -15,7 +15,7 @@ LAYERS = """
 errors spelling amounts diagnostics runtime problem simulation heads regression evaluation
 exploration groups static_hedge storage job solution refinement by_groups
 hedged_result hedge_search solver
-finance/terms finance/grid finance/model finance/desk experiments plots report cli train __main__
+finance/terms finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 
 

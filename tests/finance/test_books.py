@@ -24,6 +24,7 @@ HEADER = "asset,type,strike,maturity,quantity"
 LONG, SHORT = "ACME,call,90,2027-06-18,200", "ACME,call,100,2027-06-18,-200"
 SPREAD = [(0, "call", 90, JUNE, 200), (0, "call", 100, JUNE, -200)]
 HEDGED = [*SPREAD, (0, "stock", 0, JUNE, -50)]
+PUT = {"symbol": "ACME270618P00090000", "quantity": 1, "multiplier": 100}
 EXPORT = """\
 Open positions as of 18-Dec-26
 
@@ -39,6 +40,10 @@ def terms_with(book, **changes):
     return read_terms(**{"assets": ASSETS, "valuation_date": "2026-12-18", "book": book} | changes)
 
 
+def plain(terms):
+    return [astuple(leg)[:5] for leg in terms.positions]
+
+
 @pytest.fixture
 def terms(tmp_path):
     def terms(*lines, **options):
@@ -50,7 +55,7 @@ def terms(tmp_path):
 
 @pytest.fixture
 def read(terms):
-    return lambda *lines, **options: list(map(astuple, terms(*lines, **options).positions))
+    return lambda *lines, **options: plain(terms(*lines, **options))
 
 
 @pytest.mark.parametrize(
@@ -219,14 +224,14 @@ def test_what_was_left_out_is_said(terms):
         ("ACME,C,90", "ACME270618P00090000,C,90", "line 4: .* type as both"),
         ("ACME,C,90", "ACME270618C00095000,C,90", "line 4: .* strike as both"),
         ("ACME,C,90", "ACME270617C00090000,C,90", "line 4: .* maturity as both"),
-        ("ACME,C,90", "ACME1 270618C00090000,C,90", "line 4: unknown asset 'ACME1'"),
+        ("ACME,C,90", "ACME1 270618C00090000,C,90", "line 4: .*marks an adjusted contract"),
         ("18-Jun-27", "18-Jun-26", "line 4: maturity.*in the past"),
         ("18-Jun-27", "06/07/27", "ambiguous; write 2027-06-07 or 2027-07-06"),
         ("18-Jun-27", "6/27", "line 4: maturity"),
         ("Account", "Underlying", "line 4: .* asset as both"),
         ("Avg Price", "Contracts", "line 4: .* quantity as both"),
         ("Avg Price", "Currency", "line 5 is in 3.10, but earlier"),
-        ("Account", "Exercise Style", "line 4: options are priced as European"),
+        ("Account", "Exercise Style", "line 4: unknown style"),
         ("Qty", "Shares", "Shares with a multiplier"),
         ("Qty", "Amount", "unknown column 'Amount'"),
         ("Strike", "Strke", "did you mean 'strike'"),
@@ -309,7 +314,7 @@ def test_a_list_of_positions_takes_the_same_names():
     option = {"Symbol": "ACME", "right": "C", "expiry": 20270618, "qty": 2, "multiplier": 100}
     book = [option | {"strike": "100%", "side": "buy"}, option | {"strike": 100, "side": "sell"}]
     terms = terms_with([*book, {"asset": "ACME", "type": "stock", "quantity": -50}])
-    assert list(map(astuple, terms.positions)) == HEDGED
+    assert plain(terms) == HEDGED
     assert read_terms(**terms.stated).positions == terms.positions
     with pytest.raises(InputError, match="position 1: unknown key 'barrier'"):
         terms_with([book[0] | {"barrier": 120}])
@@ -337,7 +342,7 @@ class TestWorkbooks:
         def read(**options):
             workbook.save(tmp_path / "book.xlsx")
             terms = terms_with({"file": tmp_path / "book.xlsx", **options})
-            return list(map(astuple, terms.positions))
+            return plain(terms)
 
         return read
 
@@ -348,7 +353,48 @@ class TestWorkbooks:
 
     def test_a_formula_that_was_never_calculated_is_no_empty_cell(self, workbook, read):
         workbook["Positions"]["G6"] = "=10*10"
-        with pytest.raises(InputError, match="sheet Positions, row 6: multiplier"):
+        with pytest.raises(InputError, match=r"sheet Positions, row 6: the formula .* in cell G6"):
+            read()
+
+    @pytest.mark.parametrize(("flag", "is_refused"), [("1", True), ("0", False)])
+    def test_a_stored_zero_is_no_result_if_the_file_asks_to_be_calculated(
+        self, flag, is_refused, workbook, tmp_path
+    ):
+        workbook["Positions"]["F4"] = "=1-1"
+        workbook.save(tmp_path / "a.xlsx")
+        with (
+            zipfile.ZipFile(tmp_path / "a.xlsx") as old,
+            zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+        ):
+            for name in old.namelist():
+                text = re.sub("<v ?/>|<v></v>", "<v>0</v>", old.read(name).decode())
+                new.writestr(name, text.replace('OnLoad="1"', f'OnLoad="{flag}"'))
+        if is_refused:  # and the total's formula is no matter
+            with pytest.raises(InputError, match="=1-1 in cell F4 was never calculated"):
+                terms_with(tmp_path / "b.xlsx")
+        else:
+            assert terms_with(tmp_path / "b.xlsx").positions[0].quantity == 0
+
+    @pytest.mark.parametrize(
+        ("cell", "value", "number_format", "expected"),
+        [
+            ("E4", 3, '0"M"', (90, 0.25, 200)),
+            ("E4", 73, r"0\ \d\a\y\s", (90, 0.2, 200)),
+            ("D4", 110, '0.0"%"_)', (99, JUNE, 200)),
+            ("D4", 110, r"[Blue]General\%", (99, JUNE, 200)),
+            ("D4", 95, '[$$-409]#,##0.00" USD"', (95, JUNE, 200)),
+            ("F4", -3, '0" lots";(0" lots")', (90, JUNE, -300)),
+            ("F4", 5000, '0,"k"', (90, JUNE, 500_000)),
+        ],
+    )
+    def test_a_format_may_add_a_unit(self, cell, value, number_format, expected, workbook, read):
+        workbook["Positions"][cell] = value
+        workbook["Positions"][cell].number_format = number_format
+        assert read()[0][2:] == expected
+
+    def test_a_unit_that_no_term_takes_is_refused(self, workbook, read):
+        workbook["Positions"]["F4"].number_format = '0"k"'
+        with pytest.raises(InputError, match=r"row 4: quantity .*'2k'"):
             read()
 
     def test_two_sheets_of_positions_need_a_choice(self, workbook, read):
@@ -400,3 +446,35 @@ def test_stock_is_worth_its_spot_whatever_it_yields():
         nnbsde.Contract(**terms, book=[stock])
     with pytest.raises(InputError, match="would cancel the book's stock"):
         nnbsde.Contract(**terms, book=[stock, call], knock_out={"above": 150})
+
+
+class TestListedOptions:
+    def test_an_american_option_is_refused_or_doubted_only_if_it_is_worth_more(self):
+        with pytest.raises(InputError, match=r"position 1: .* this American one is worth more"):
+            terms_with([PUT | {"style": "American"}], rate="3%")
+        with pytest.warns(InputWarning, match="position 1 is American by its symbol"):
+            terms_with([PUT], rate="3%")
+        call = PUT | {"symbol": "ACME270618C00090000", "style": "A"}
+        assert not terms_with([call, PUT | {"style": "E"}], rate="3%").doubts
+        assert not terms_with([PUT]).doubts
+
+    def test_weekly_roots_and_coins(self):
+        assets = {name: {"spot": 5000, "volatility": 0.2} for name in ("^NDX", "ETH", "GOOG")}
+        rows = [PUT | {"symbol": s} for s in ("NDXP270618P05000000", "ETH-18JUN27-5000-C")]
+        found = plain(terms_with(rows, assets=assets, rate="3%"))
+        assert found == [(0, "put", 5000, JUNE, 100), (1, "call", 5000, JUNE, 100)]
+        with pytest.raises(InputError, match="unknown asset 'GOOGL'"):
+            terms_with([PUT | {"symbol": "GOOGL270618P05000000"}], assets=assets)
+
+    def test_a_ticker_that_is_a_month_is_no_date(self, tmp_path):
+        (tmp_path / "b.csv").write_text("asset,quantity,price\nNOV,10,25\nNOV,12,2027")
+        assets = {"NOV": {"spot": 25, "volatility": 0.2}}
+        assert len(terms_with(tmp_path / "b.csv", assets=assets, maturity=1).positions) == 2
+
+    def test_a_date_takes_its_year_from_a_heading_or_is_refused(self, read):
+        rows = [row.replace("2027-06-18", "Jun 18") for row in (LONG, SHORT)]
+        for heading in ('"June 18, 2027"', "June 18, 2027", "Expiry:,2027-06-18"):
+            assert read(HEADER, heading, *rows) == SPREAD
+        for heading in ("", "2027-07-16"):
+            with pytest.raises(InputError, match="line 3: maturity: 'Jun 18' has no year"):
+                read(HEADER, heading, *rows)

@@ -112,7 +112,7 @@ def test_useless_rows_of_a_file_warn_by_line(row, message, n_quotes, read):
     ("old", "new", "message"),
     [
         ("3.1,3.3", "3.3,3.1", "line 3: the quote is crossed"),
-        ("3.1,3.3", "-1,3.3", "line 3: bid must not be negative"),
+        ("3.1,3.3", "-2,3.3", "line 3: bid must not be negative"),
         ("3.1,3.3", "3.1,x", "line 3: ask must be a finite number"),
         ("3.1,3.3", "3,1,3,3", "line 3 has a value under no column"),
         ("ACME,put", "BOLT,put", "line 3: unknown asset"),

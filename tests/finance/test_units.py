@@ -29,7 +29,7 @@ def option(**changes):
 
 def test_a_level_in_percent_is_of_its_own_assets_spot():
     barriers = [{"asset": "S", "below": "70%", "above": "110 %"}, {"asset": "B", "below": "$30"}]
-    found = terms(knock_out=barriers, book=[option(asset="B", strike="110%")])
+    found = terms(knock_out=barriers, book=[option(asset="B", strike="110%")], payoff=None)
     assert [barrier.level for barrier in found.knock_outs] == [220, 140, 30]
     assert found.positions[0].strike == 55
     spread = nnbsde.experiment("geo_call_spread", strikes=["90%", "110%"])

@@ -3,14 +3,16 @@
 import sys
 from argparse import Namespace
 
-from nnbsde.finance.grid.arbitrage import require_explained
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.quotes.summary import quote_lines
 from nnbsde.finance.terms.summary import contract_summary, schedule_lines
+from nnbsde.runtime.startup import collector_paused
 
 
 def run(options: Namespace) -> None:
-    terms = read_contract_file(options.contract, read_terms)
+    with collector_paused():  # a whole chain is a million objects, and none of them is garbage
+        terms = read_contract_file(options.contract, read_terms)
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
     print("schedule:", *schedule_lines(terms), sep="\n")

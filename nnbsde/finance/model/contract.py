@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.finance.grid.arbitrage import require_explained
 from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
@@ -19,6 +18,7 @@ from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
 from nnbsde.finance.terms.groups import asset_groups
+from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.problem.calls import is_users, users_functions

@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnbsde.finance.grid.driver import CELL_POINTS, Array, Driver, Slice, cell_of, cells, spot_range
 from nnbsde.finance.model.barrier import clearance
 from nnbsde.finance.model.contract import Contract, own_members, terms_of, trades_reward_at_hit
 from nnbsde.finance.model.layers import Layers
+from nnbsde.finance.terms.grid_driver import (
+    CELL_POINTS,
+    Array,
+    Driver,
+    Slice,
+    cell_of,
+    cells,
+    spot_range,
+)
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import kink_times, landmark_times

@@ -45,10 +45,12 @@ class Market(ControlProblem):
         if correlation.uncertain:
             pairs = zip(correlation.rows.tolist(), correlation.columns.tolist(), strict=True)
             self.control_names += [f"correlation {names[i]} {names[j]}" for i, j in pairs]
-        self._growth = {
-            rate: torch.tensor([rate - asset.dividend for asset in assets], dtype=torch.float64)
-            for _, rate in rates.periods
-        }
+        curves = rates, *(asset.yields for asset in assets)
+        self._growth_changes = sorted({end for curve in curves for end, _ in curve.periods[:-1]})
+        self._growth = [
+            torch.tensor([rates.at(t) - each.yields.at(t) for each in assets], dtype=torch.float64)
+            for t in [0.0, *self._growth_changes]
+        ]
         ends = {period[0] for asset in assets for period in asset.periods}
         self._band_changes = sorted(end for end in ends if end < last_date)
         bands = [[asset.band(t) for asset in assets] for t in [0.0, *self._band_changes]]
@@ -92,7 +94,7 @@ class Market(ControlProblem):
 
 def growth_at(market: Market, t: float) -> Tensor:
     """Each asset's rate less its yield (d,), from `t` on."""
-    return market._growth[market.rates.at(t)]
+    return market._growth[bisect_right(market._growth_changes, t)]
 
 
 @structure_of.register(Market)

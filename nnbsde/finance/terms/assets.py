@@ -7,7 +7,7 @@ from typing import Any
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.periods import read_periods
+from nnbsde.finance.terms.periods import RateCurve, read_periods, read_rates, stated_rates
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.times import MOST_DATES
 from nnbsde.spelling import unknown_name
@@ -22,9 +22,14 @@ class Asset:
     name: str
     spot: float
     start: float  # the spot when the trade was struck
-    dividend: float
+    yields: RateCurve
     periods: tuple[tuple[float, float, float], ...]
     cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
+
+    @property
+    def dates(self) -> set[float]:
+        """On which its band or its yield changes, or a dividend is paid."""
+        return {t for t, *_ in (*self.periods, *self.yields.periods, *self.cash_dividends)}
 
     def period_at(self, t: float) -> int:
         """The index of the period in force from `t` on."""
@@ -72,15 +77,24 @@ def asset_names(assets: Any) -> list[str]:
     return list(names.values())
 
 
-def read_start(name: str, terms: Any, reading: Reading) -> float:
-    """Read ahead of the rest: a book's strikes need it, and the book may decide the maturity."""
+def read_spot(name: str, terms: Any, reading: Reading) -> tuple[float, float]:
+    """And the start. They come first: a book's strikes need them, and it may set the maturity."""
     terms = _terms(name, terms)
     spot = _price(terms["spot"], f"assets.{name}.spot", reading)
     if "start" not in terms:
-        return spot
+        return spot, spot
     start = _price(terms["start"], f"assets.{name}.start", reading)
     reading.weigh_level(start, f"assets.{name}.start", spot, "as it is the spot at the start")
-    return start
+    return spot, start
+
+
+def has_start(terms: Any) -> bool:
+    return "start" in _terms("", terms)
+
+
+def has_implied_dividend(terms: Any) -> bool:
+    """It is then read as none, until the quotes are known."""
+    return fields.folded(_terms("", terms).get("dividend")) == "implied"
 
 
 def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Reading) -> Asset:
@@ -93,11 +107,19 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
         return low, high
 
     spot = _price(terms["spot"], f"{field}.spot", reading)
-    dividend = reading.rate(terms.get("dividend", 0), f"{field}.dividend", "a yield")
+    dividend = 0 if has_implied_dividend(terms) else terms.get("dividend", 0)
+    yields = read_rates(dividend, f"{field}.dividend", "a yield", maturity, reading)
     periods = read_periods(terms["volatility"], f"{field}.volatility", band, maturity, reading)
     cash = terms.get("cash_dividends", [])
     cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, maturity, reading)
-    return Asset(name, spot, start, dividend, tuple((end, *ends) for end, ends in periods), cash)
+    return Asset(name, spot, start, yields, tuple((end, *ends) for end, ends in periods), cash)
+
+
+def with_yields(asset: Asset, terms: Any, yields: RateCurve) -> tuple[Asset, dict[str, Any]]:
+    """The asset, and its `terms` with the yields written out, so that it needs no chain again."""
+    stated = _terms(asset.name, terms) | {"dividend": stated_rates(yields, "dividend")}
+    rounded = read_rates(stated["dividend"], "dividend", "a yield", 0, Reading(None))
+    return replace(asset, yields=rounded), stated
 
 
 def _terms(name: str, terms: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ _HIGHEST_VOLATILITY = 50.0  # a price that needs more is within rounding of its 
 
 def growth(asset: Asset, rates: RateCurve, start: float, end: float) -> float:
     """The factor by which the spot is expected to grow, cash dividends aside."""
-    return math.exp(-asset.dividend * (end - start)) / rates.discount(start, end)
+    return asset.yields.discount(start, end) / rates.discount(start, end)
 
 
 def dividends_owed(asset: Asset, rates: RateCurve, start: float, end: float) -> float:

@@ -3,23 +3,34 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
+from itertools import repeat
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.assets import Asset, asset_names, read_asset, read_start
-from nnbsde.finance.terms.book.position import Position
-from nnbsde.finance.terms.book.reader import located, read_positions
+from nnbsde.finance.terms.assets import (
+    Asset,
+    asset_names,
+    has_implied_dividend,
+    read_asset,
+    read_spot,
+    with_yields,
+)
+from nnbsde.finance.terms.book.position import Position, PositionReader
+from nnbsde.finance.terms.book.reader import located, read_positions, weigh_styles
+from nnbsde.finance.terms.combinations import doubt_cancelled_book, doubt_missing_starts
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.periods import RateCurve, read_rates
-from nnbsde.finance.terms.quotes.prices import read_quotes
+from nnbsde.finance.terms.quotes.forwards import implied_yields, on_dates
+from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.quotes.rows import quote_rows
+from nnbsde.finance.terms.quotes.reader import QuoteReader
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import read_exercise
 from nnbsde.finance.terms.script.assembly import Parts, read_script
@@ -70,13 +81,13 @@ class Terms:
 
     @property
     def market_dates(self) -> set[float]:
-        """On which a band or the rate changes, or a dividend is paid, before the last date."""
-        dates = {t for asset in self.assets for t, *_ in (*asset.periods, *asset.cash_dividends)}
+        """On which a band or a rate changes, or a dividend is paid, before the last date."""
+        dates = {t for asset in self.assets for t in asset.dates}
         return {t for t in dates.union(dict(self.rates.periods)) if t < self.last_date}
 
     @property
     def smooth_dates(self) -> set[float]:
-        """On which only the rate or a band changes, which puts no kink into the value."""
+        """On which only a rate or a band changes, which puts no kink into the value."""
         return self.market_dates.difference(self.script.by_date, self.exercise_dates or ())
 
     @property
@@ -116,17 +127,24 @@ def read_terms(
     if payoff is None and book is None and not optional["events"]:
         raise InputError("the contract needs a payoff or a book, or events; add one")
     reading = Reading(today)
-    starts = [read_start(*each, reading) for each in zip(names, assets.values(), strict=True)]
-    legs = [] if book is None else read_positions(book, names, starts, reading)
+    spots, starts = zip(*map(read_spot, names, assets.values(), repeat(reading)), strict=True)
+    by_name = {fields.folded(name): name for name in names}
+    reader = PositionReader(by_name, starts, reading, multiplier=None, has_signs=False)
+    legs = [] if book is None else read_positions(book, reader)
     horizon = _maturity(maturity, legs, reading, is_book_alone=payoff is None and events is None)
     last_day = maturity is not None and calendar_date(maturity, "maturity")
     reading = replace(reading, maturity_as_written=last_day or f"{horizon!r}Y")
-    rows = [] if quotes is None else quote_rows(fields.plain_values(quotes), names, starts, reading)
-    last_date = max([horizon, *(row.option.maturity for row in rows)])
+    chain = QuoteReader(fields.plain_values(quotes), reader, spots, horizon)
     market = [
-        read_asset(*each, last_date, reading)
+        read_asset(*each, chain.last_date, reading)
         for each in zip(names, assets.values(), starts, strict=True)
     ]
+    rates = read_rates(rate, "rate", "a rate", chain.last_date, reading)
+    implying = [i for i, given in enumerate(assets.values()) if has_implied_dividend(given)]
+    for i in implying:
+        yields = implied_yields(chain.with_prices(i), market[i], rates, chain.last_date, reading)
+        market[i] = replace(market[i], yields=yields)
+    weigh_styles(legs, market, rates, reading)
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
     # An interrupted run is recognised by a digest of these entries. So keep their order, and add
     # a further key only where it is given.
@@ -143,9 +161,6 @@ def read_terms(
         "valuation_date": today and today.isoformat(),
         "name": name,
     } | {key: value for key, value in optional.items() if value is not None}
-    rates = read_rates(rate, last_date, reading)
-    if quoted := read_quotes(rows, market, rates, reading):
-        stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
     parts = Parts(
         horizon,
         rates,
@@ -154,12 +169,26 @@ def read_terms(
         read_barriers(knock_out, "knock_out", market, horizon, reading),
         read_barriers(stated.get("knock_in", ()), "knock_in", market, horizon, reading),
     )
+    correlations = read_correlation(correlation, names)
+    script = read_script(stated, parts, reading)
+    exercise_dates = read_exercise(exercise, horizon, reading)
+    of_trade = partial(landmarks, script, market, horizon, exercise_dates != [])
+    chosen = chain.chosen(market, rates, of_trade)
+    for i in implying:
+        dates = {horizon, *script.by_date, *of_trade(i), *(exercise_dates or ())}
+        yields = on_dates(market[i].yields, dates.union(quote.maturity for quote in chosen))
+        market[i], assets[list(assets)[i]] = with_yields(market[i], [*assets.values()][i], yields)
+    if quoted := chain.usable(chosen, market, rates):
+        stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
+    doubt_missing_starts(assets, reading)
+    if payoff is not None or events is not None:
+        doubt_cancelled_book(script, reading)
     terms = Terms(
         name=name,
         valuation_date=today,
-        correlation=read_correlation(correlation, names),
-        script=read_script(stated, parts, reading),
-        exercise_dates=read_exercise(exercise, horizon, reading),
+        correlation=correlations,
+        script=script,
+        exercise_dates=exercise_dates,
         stated=stated,
         doubts=reading.doubts(),
         notes=reading.notes,
@@ -243,7 +272,8 @@ def _valuation_date(value: Any) -> date | None:
 
 
 def _stated_position(leg: Position, names: list[str]) -> dict[str, Any]:
-    terms = asdict(leg) | {"asset": names[leg.asset]}
+    terms = {"asset": names[leg.asset], "type": leg.type, "strike": leg.strike}
+    terms |= {"maturity": leg.maturity, "quantity": leg.quantity}
     return terms | {"strike": None, "maturity": None} if leg.type == "stock" else terms
 
 

@@ -23,6 +23,9 @@ _SPELLINGS = [
         r"(?![\d ]+[,.]?\d*$)(\w+)[-/., ]+(\w+)[-/., ]+'?(\d+)",  # but not the number 1 234,5
     )
 ]
+_NO_YEAR = re.compile(
+    r"(?P<month>[a-z]{3,9})[-. ]*(?P<day>\d\d?)|(?P<early_day>\d\d?)[- ]?(?P<late_month>[a-z]{3,9})"
+)
 _NUMERIC_DATE = re.compile(r"(?<![\w./-])\d\d?([-/.])\d\d?\1(?:\d{4}|\d\d)(?![\w/-]|\.\d)")
 
 
@@ -53,6 +56,23 @@ def calendar_date(value: Any, field: str, order: DateOrder | None = None) -> dat
     return days[0]
 
 
+def is_date(text: str) -> bool:
+    return bool(_readings(tidy(text)))
+
+
+def month_and_number(value: Any) -> tuple[int, int] | None:
+    """Those of a date that is not whole, such as Dec 17, whose number may be a day or a year."""
+    if not isinstance(value, str) or not (found := _NO_YEAR.fullmatch(_bare(value))):
+        return None
+    month = _month_number(found["month"] or found["late_month"])
+    return (int(month), int(found["day"] or found["early_day"])) if month else None
+
+
+@lru_cache(maxsize=4096)
+def _bare(text: str) -> str:
+    return _TIME_OF_DAY.sub("", _WEEKDAY.sub("", text.casefold().lstrip("'")))
+
+
 def evident_order(texts: Iterable[str]) -> DateOrder | None:
     """The one order in which every all-number date inside `texts` can be read, if there is one."""
     orders = set(DateOrder)
@@ -65,7 +85,7 @@ def evident_order(texts: Iterable[str]) -> DateOrder | None:
 @lru_cache(maxsize=4096)  # a book repeats a few dates
 def _readings(text: str) -> dict[DateOrder, date] | None:
     """Each date that `text` can mean; None if it is not shaped like a date."""
-    text = _TIME_OF_DAY.sub("", _WEEKDAY.sub("", text.casefold().lstrip("'")))
+    text = _bare(text)
     spelled = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if spelled is None:
         return None

@@ -5,6 +5,7 @@ import reprlib
 import unicodedata
 from collections.abc import Collection, Mapping
 from datetime import date
+from functools import lru_cache
 from os import PathLike
 from typing import Any
 
@@ -25,6 +26,11 @@ def tidy(text: object) -> str:
 
 def folded(text: object) -> str:
     """The form in which names are compared: any letter case is the same name."""
+    return _folded(str(text))
+
+
+@lru_cache(maxsize=4096)  # a chain repeats a few names, dates and strikes
+def _folded(text: str) -> str:
     return tidy(text).casefold()
 
 

@@ -15,6 +15,7 @@ _ACCOUNTING_NEGATIVE = re.compile(r"\((.*)\)|(.*\d)-")  # (5) and 5- both mean -
 _GAP_BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019_](?=\d{3}(\D|$))")  # 1 234 and 1'234
 _PLAIN = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,]+)(?:[eE](?P<exponent>[+-]?\d+))?")
 _NOT_DIGITS_OR_MARKS = re.compile(r"[eE][+-]?\d+$|[^\d.,eE]")  # an exponent, a sign, a unit
+_SIMPLE = re.compile(r"[0-9]{1,15}(\.[0-9]{1,2})?")  # as nearly all of a long file's numbers are
 _TOO_LARGE = 1e300  # a Python integer can be larger than any float
 
 
@@ -38,6 +39,8 @@ class Written(NamedTuple):
 
 def written(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> Written:
     """A finite number, from a Python number or from text such as `-1.5e3`, `20%` or `(1 234,5)`."""
+    if isinstance(value, str) and _SIMPLE.fullmatch(value):
+        return Written(float(value))
     parsed = Written(math.nan)
     if isinstance(value, str):
         parsed = _from_text(tidy(value), field, mark)
@@ -85,6 +88,8 @@ def as_typed(value: float) -> str:
 
 def is_number(text: str) -> bool:
     """Whether `text` spells a number with either decimal mark."""
+    if _SIMPLE.fullmatch(text):
+        return True
     marks = DecimalMark.POINT, DecimalMark.COMMA
     return any(math.isfinite(_from_text(tidy(text), "", mark).value) for mark in marks)
 

@@ -1,4 +1,4 @@
-"""Terms that change from period to period: the interest rate, and a volatility's band."""
+"""Terms that change from period to period: the interest rate, a yield, and a volatility's band."""
 
 import math
 from bisect import bisect_right
@@ -20,6 +20,10 @@ class RateCurve:
 
     periods: tuple[tuple[float, float], ...]
 
+    @classmethod
+    def flat(cls, rate: float) -> "RateCurve":
+        return cls(((math.inf, rate),))
+
     def at(self, t: float) -> float:
         """The rate in force from `t` on."""
         index = bisect_right(self.periods, t, key=lambda period: period[0])
@@ -34,11 +38,19 @@ class RateCurve:
         return math.exp(-total)
 
 
-def read_rates(value: Any, maturity: float, reading: Reading) -> RateCurve:
+def read_rates(value: Any, field: str, what: str, maturity: float, reading: Reading) -> RateCurve:
     def rate(stated: Any) -> float:
-        return reading.rate(stated, "rate", "a rate")
+        return reading.rate(stated, field, what)
 
-    return RateCurve(tuple(read_periods(value, "rate", rate, maturity, reading)))
+    return RateCurve(tuple(read_periods(value, field, rate, maturity, reading)))
+
+
+def stated_rates(curve: RateCurve, key: str) -> list[dict[str, str]]:
+    """As `read_rates` takes them."""
+    return [
+        {key: f"{100 * rate:.7g}%"} | ({} if math.isinf(end) else {"until": f"{end!r}Y"})
+        for end, rate in curve.periods
+    ]
 
 
 def read_periods(
@@ -53,12 +65,16 @@ def read_periods(
     for entry in value if by_period else [{key: value}]:
         entry = fields.mapping(entry, field, ("until", key), (key,))
         found = read(entry[key])
-        end = reading.time(entry["until"], f"{field}.until") if "until" in entry else math.inf
-        if end <= (periods[-1][0] if periods else 0):
+        end = math.inf
+        if "until" in entry:
+            end = reading.signed_time(entry["until"], f"{field}.until")
+        if periods and end <= periods[-1][0]:
             raise FieldError(field, ": each period needs an `until` later than the one before")
         periods.append((end, found))
     if periods[-1][0] < maturity:
         raise FieldError(
             field, ": the periods end before maturity, or a quote's; drop the last `until`"
         )
-    return periods
+    past = [reading.moment(end) for end, _ in periods if end <= 0]
+    reading.note(f"{field} has past periods, left out, until", past)
+    return periods[len(past) :]

@@ -38,14 +38,16 @@ class Reading:
     maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
     recurrences: list[str] = field(default_factory=list)  # the fields that have such a schedule
     notes: list[str] = field(default_factory=list)  # on what was left out, or taken for granted
-    left_out: list[str] = field(default_factory=list)  # the lines of quotes that are of no use
+    begun: list[str] = field(default_factory=list)  # the fields that have past dates
+    uses_of_start: dict[int, str] = field(default_factory=dict)  # by asset, the first field
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    _times: dict[Any, float] = field(default_factory=dict)  # chains and events repeat their dates
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
 
-    def note(self, heading: str, items: list[str]) -> None:
-        rest = len(items) - _MOST_NOTED
+    def note(self, heading: str, items: list[str], most: int = _MOST_NOTED) -> None:
+        rest = len(items) - most
         if items:
-            listed = ", ".join(items[:_MOST_NOTED]) + (f" and {rest} more" if rest > 0 else "")
+            listed = ", ".join(items[:most]) + (f" and {rest} more" if rest > 0 else "")
             self.notes.append(f"{heading}: {listed}")
 
     def doubt(self, kind: str, message: str) -> None:
@@ -64,7 +66,8 @@ class Reading:
         return found
 
     def time(self, value: Any, where: str) -> float:
-        time = years(value, where, self.today, self.mark, self.order)
+        if (time := self._times.get(key := (repr(value), self.mark, self.order))) is None:
+            time = self._times[key] = years(value, where, self.today, self.mark, self.order)
         if time <= _USUAL_YEARS:
             return time
         if calendar_date(value, where, self.order):
@@ -93,15 +96,18 @@ class Reading:
 
     def rate(self, value: Any, where: str, what: str) -> float:
         rate = numbers.fraction(value, where, _LARGEST_PLAIN_RATE, what)
+        is_share = numbers.written(value, where).is_share
+        fix = "check it" if is_share else f"for {rate:g}%, write the percent sign"
+        self.weigh_rate(rate, where, tidy(value), what, fix)
+        return rate
+
+    def weigh_rate(self, rate: float, where: str, written: str, what: str, fix: str) -> None:
         if not _USUAL_RATES[0] <= rate <= _USUAL_RATES[1]:
-            is_share = numbers.written(value, where).is_share
-            fix = "check it" if is_share else f"for {rate:g}%, write the percent sign"
             self.doubt(
                 "rate",
-                f"{where}: {tidy(value)} is read as {what} of {100 * rate:g}% a year, "
+                f"{where}: {written} is read as {what} of {100 * rate:g}% a year, "
                 f"which is unusual; {fix}.",
             )
-        return rate
 
     def volatility(self, value: Any, where: str) -> tuple[float, float]:
         low, high = numbers.band(value, where, _LARGEST_PLAIN_VOLATILITY)
@@ -119,12 +125,17 @@ class Reading:
         self._note_currency(value, where)
         return numbers.amount(value, where, self.mark)
 
-    def level(self, value: Any, where: str, spot: float) -> float:
-        """A strike or a barrier."""
-        self._note_currency(value, where)
-        level = numbers.level(value, where, spot, self.mark)
-        self.weigh_level(level, where, spot, "or write a share of the spot, such as 90%")
+    def level(self, value: Any, where: str, asset: int, start: float) -> float:
+        """One of the trade's own strikes or barriers."""
+        level = self.plain_level(value, where, start)
+        self.weigh_level(level, where, start, "or write a share of the spot, such as 90%")
+        if numbers.written(value, where, self.mark).is_share:
+            self.uses_of_start.setdefault(asset, where)
         return level
+
+    def plain_level(self, value: Any, where: str, start: float) -> float:
+        self._note_currency(value, where)
+        return numbers.level(value, where, start, self.mark)
 
     def weigh_level(self, level: float, where: str, spot: float, other_fix: str) -> None:
         """Zero is no mistake: it is the strike of a plain holding."""

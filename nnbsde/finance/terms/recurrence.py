@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from itertools import count, islice, takewhile
 from typing import Any, NamedTuple
 
-from dateutil.relativedelta import FR, MO, relativedelta
+from dateutil.relativedelta import relativedelta
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.dates import calendar_date
@@ -22,7 +22,7 @@ _FREQUENCIES = {
 _SCHEDULE = re.compile(
     rf"(?P<often>{'|'.join(_FREQUENCIES)}|every (?P<span>[1-9]\d{{0,3}} ?[dwmy])[a-z]*)"
     r"(?: from (?P<first>.+?))?(?: (?:to|until) (?P<last>.+?))?"
-    r"(?:,? (?P<roll>modified following|following|preceding))?"
+    r"(?:,? (?P<roll>(?:modified )?(?:following|preceding)))?"
 )
 _SATURDAY = 5
 _SAME_TIME = 1e-9  # years
@@ -74,6 +74,10 @@ def recurring(text: str, field: str, reading: Reading) -> list[date] | list[floa
         raise FieldError(field, " has dates, so the contract needs a valuation_date")
     reading.time(max(last, first or last, reading.today), field)  # refuses one that is too late
     days = _on_calendar(first or None, last, period, words["roll"], reading.today, field)
+    maturity = calendar_date(reading.maturity_as_written, field)
+    if maturity and days and last <= maturity < days[-1]:
+        reading.notes.append(f"{field} would roll past the maturity, and so ends on {maturity}")
+        days = sorted({*days[:-1], maturity})
     return [day for day in days if not only_weekdays or day.weekday() < _SATURDAY]
 
 
@@ -96,9 +100,11 @@ def _on_calendar(
     ends_months = period.months and all((d + timedelta(1)).day == 1 for d in (anchor, last))
 
     def nth(i: int) -> date:
+        if not period.months:
+            return _rolled(anchor + timedelta(period.days * way * i), roll)
         # Each is counted from the anchor, so that a short month does not shift those after it.
-        step = relativedelta(months=period.months, days=period.days) * (way * i)
-        return _rolled(anchor + step + relativedelta(day=31 if ends_months else None), roll)
+        step = relativedelta(months=period.months * way * i, day=31 if ends_months else None)
+        return _rolled(anchor + step, roll)
 
     end = _rolled(last, roll)
     days = _while(nth, lambda day: day <= end if first else day > today, field)
@@ -116,9 +122,9 @@ def _rolled(day: date, roll: str | None) -> date:
     """Off a weekend. Holidays are not known."""
     if roll is None or day.weekday() < _SATURDAY:
         return day
-    monday, friday = day + relativedelta(weekday=MO), day + relativedelta(weekday=FR(-1))
-    is_forward = roll == "following" or (roll != "preceding" and monday.month == day.month)
-    return monday if is_forward else friday
+    monday, friday = (day + timedelta(weekday - day.weekday()) for weekday in (7, 4))
+    first, other = (monday, friday) if roll.endswith("following") else (friday, monday)
+    return other if roll.startswith("modified") and first.month != day.month else first
 
 
 def _while(nth: Callable[[int], Any], is_inside: Callable[[Any], bool], field: str) -> list[Any]:

@@ -50,6 +50,8 @@ def dates_to_come(schedule: Any, field: str, maturity: float, reading: Reading) 
     """Those from today on. A trade that is under way may keep its past dates."""
     times = read_dates(schedule, field, maturity, reading)
     reading.note(f"{field} has past dates, left out", [reading.moment(t) for t in times if t < 0])
+    if times[0] < 0:
+        reading.begun.append(field)
     if times[-1] < 0:
         reading.doubt("schedule", f"{field}: all of its dates are past, so it does nothing.")
     return [t for t in times if t >= 0]

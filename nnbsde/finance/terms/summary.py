@@ -8,6 +8,7 @@ from itertools import combinations, groupby
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script.barriers import level_words
 from nnbsde.finance.terms.script.script import Barrier
@@ -23,7 +24,7 @@ Lines = list[tuple[str, str]]
 def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     """(term, text) pairs, with levels as prices and rates as decimals."""
     lines = [] if terms.valuation_date is None else [("valuation date", str(terms.valuation_date))]
-    rates = ", ".join(as_typed(rate) + _until(end, terms) for end, rate in terms.rates.periods)
+    rates = _rates(terms.rates, terms)
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
     script = terms.script
     if terms.has_payoff:
@@ -64,6 +65,8 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[
     for asset in terms.assets:
         for end in (end for end, *_ in asset.periods if end < terms.maturity):
             happenings[end].append(f"{asset.name}'s volatility becomes {_band(*asset.band(end))}")
+        for end in (end for end, _ in asset.yields.periods if end < terms.maturity):
+            happenings[end].append(f"{asset.name}'s yield becomes {asset.yields.at(end):.4g}")
     if terms.has_payoff:
         payoff = "the payoff" if payoff_is_function else terms.script.payoff.text
         happenings[terms.maturity].append(f"pay {payoff}")
@@ -91,11 +94,15 @@ def _until(end: float, terms: Terms) -> str:
     return "" if math.isinf(end) else f" until {_time(end, terms)}"
 
 
+def _rates(curve: RateCurve, terms: Terms) -> str:
+    return ", ".join(as_typed(rate) + _until(end, terms) for end, rate in curve.periods)
+
+
 def _market(terms: Terms) -> Lines:
     lines = []
     for asset in terms.assets:
         periods = ", ".join(_band(*band) + _until(end, terms) for end, *band in asset.periods)
-        text = f"spot {as_typed(asset.spot)}, dividend {as_typed(asset.dividend)}"
+        text = f"spot {as_typed(asset.spot)}, dividend {_rates(asset.yields, terms)}"
         text += f", start {as_typed(asset.start)}" * (asset.start != asset.spot)
         if n_paid := len(asset.cash_dividends):
             text += f", {n_paid} cash dividend{'s' * (n_paid > 1)}"

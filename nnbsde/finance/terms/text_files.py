@@ -3,6 +3,7 @@
 import codecs
 import re
 import warnings
+from collections import ChainMap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,10 +13,10 @@ import yaml
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import folded, keyword, tidy
 
-LARGEST_FILE = 4 * 2**20
+LARGEST_FILE, LARGEST_TABLE = 4 * 2**20, 16 * 2**20
 ZIP_MARK = b"PK\x03\x04"  # as an .xlsx file begins
 _OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
-_DEEPEST_YAML = 20
+_DEEPEST_YAML, _LONG_YAML = 20, 100_000
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,15 +26,15 @@ _BYTE_ORDER_MARKS = [
 ]
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
+            data = file.read(largest + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {reason}; check the path") from None
-    if len(data) > LARGEST_FILE:
-        raise InputError(f"{path} is larger than the limit of {LARGEST_FILE // 2**20} MB")
+    if len(data) > largest:
+        raise InputError(f"{path} is larger than the limit of {largest // 2**20} MB")
     return data
 
 
@@ -58,15 +59,11 @@ def decoded(data: bytes, path: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 
 
-class _TextLoader(yaml.BaseLoader):
+class _TextConstructor(yaml.constructor.BaseConstructor):
     """Leaves every value as text, so that NO stays a name and 010 is not octal."""
 
-    def check_plain(self) -> bool:
-        """YAML reserves a leading backtick and gives it no meaning. A formula can start so."""
-        return bool(self.peek() == "`" or super().check_plain())
-
     def construct_scalar(self, node: Any) -> Any:
-        empty = node.style is None and node.value in ("", "~", "null")
+        empty = not node.style and node.value in ("", "~", "null")
         return None if empty else node.value
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
@@ -75,14 +72,27 @@ class _TextLoader(yaml.BaseLoader):
         for key, entry in node.value:
             value = self.construct_object(entry, deep=True)
             name = key.value if isinstance(key, yaml.ScalarNode) else None
-            if name == "<<" and isinstance(value, dict):
-                inherited |= value
+            merged = value if isinstance(value, list) else [value]
+            if name == "<<" and all(isinstance(each, dict) for each in merged):
+                inherited |= ChainMap(*merged)  # in a list, the first that has a key gives it
             elif name is None or name in own:
                 problem = f"{name!r} is given twice" if name else "a key must be plain text"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             else:
                 own[name] = value
         return inherited | own
+
+
+class _Loader(yaml.BaseLoader):
+    def check_plain(self) -> bool:
+        """YAML reserves a leading backtick and gives it no meaning. A formula can start so."""
+        return bool(self.peek() == "`" or super().check_plain())
+
+
+def _loader_for(text: str) -> Any:
+    """Python's parser takes seconds for each megabyte. The one in C words its errors less well."""
+    is_long = len(text) > _LONG_YAML and "`" not in text
+    return yaml.CBaseLoader if is_long and yaml.__with_libyaml__ else _Loader
 
 
 class Document(NamedTuple):
@@ -125,15 +135,14 @@ def read_yaml(path: Path) -> Document:
     if not text.strip():
         raise InputError(f"{path} is empty; see the README for a first contract")
     try:
-        depth = 0
-        for event in yaml.parse(text, _TextLoader):
+        depth, loader = 0, _loader_for(text)
+        for event in yaml.parse(text, loader):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
             if depth > _DEEPEST_YAML:
                 raise InputError(f"{path} is nested more than {_DEEPEST_YAML} levels deep")
-        loader = _TextLoader(text)
-        root = loader.get_single_node()
-        return Document(root and loader.construct_document(root), root)
+        root = yaml.compose(text, loader)
+        return Document(root and _TextConstructor().construct_document(root), root)
     except yaml.MarkedYAMLError as error:
         raise InputError(_yaml_fault(error, [*text.splitlines(), ""], path)) from None
     except yaml.YAMLError as error:

@@ -5,7 +5,7 @@ from datetime import date
 from typing import Any
 
 from nnbsde.errors import FieldError
-from nnbsde.finance.terms.dates import DateOrder, calendar_date
+from nnbsde.finance.terms.dates import DateOrder, calendar_date, month_and_number
 from nnbsde.finance.terms.fields import folded, shown
 from nnbsde.finance.terms.numbers import DecimalMark, number
 
@@ -29,6 +29,8 @@ def years(
 ) -> float:
     """A date counts actual days / 365 from `today`."""
     if (day := calendar_date(value, field, order)) is None:
+        if month_and_number(value):
+            raise FieldError(field, f": {shown(value)} has no year, or no day; write YYYY-MM-DD")
         time = duration(value, field, mark)
     elif today is None:
         raise FieldError(field, " is a date, so the contract needs a valuation_date")

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from nnbsde.errors import InputError
-from nnbsde.finance.grid.driver import Array
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.model.grid import Grid
+from nnbsde.finance.terms.grid_driver import Array
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import Settings
@@ -23,9 +23,10 @@ from nnbsde.static_hedge.local_model import LocalModel, Proposal
 # The grid's time steps grow as the square of its nodes, and so in proportion to the solver's.
 _NODES, _USUAL_STEPS, _FEWEST_NODES = 301, 128, 101
 _MOST_LAYERS = 16  # with more, the search would take longer than several solves
-# Portfolios times layers times dates with a jump, up to which the nodes are halved twice,
-# and once. One price then takes up to about half a second.
-_WORK_FOR_HALVINGS = 400, 1600
+# Portfolios times layers times dates with a jump, up to which the nodes are halved four times, and
+# so on down to once. One price then takes up to about half a second. A search finds any gain that
+# is only the grid's error, as when near strikes and a jump share one cell.
+_WORK_FOR_HALVINGS = 100, 200, 400, 1600
 
 
 def holdings_by_grid(

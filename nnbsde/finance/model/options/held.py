@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nnbsde.finance.grid.driver import Driver, Slice, spot_range
 from nnbsde.finance.model.formula import after_events
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.grid_driver import Driver, Slice, spot_range
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.holdings import book_events
 from nnbsde.problem.base import sign_of

@@ -48,6 +48,7 @@ class QuotedOptions(Instruments):
         return [
             quote.stated(self._terms.assets[quote.asset])
             | {"expiry": short_time(quote.maturity, self._terms)}
+            | {"style": quote.style and str(quote.style), "reason": quote.reason}
             | {"quantity": quantity, "cost": quote.cost(quantity)}
             for quote, quantity in zip(self._terms.quotes, quantities, strict=True)
         ]

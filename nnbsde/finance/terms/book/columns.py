@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from nnbsde.errors import FieldError
@@ -28,7 +29,7 @@ _NAMES = {
         assetcategory product producttype kind""",
     "strike": "strike strikeprice strikepx exerciseprice strk k",
     "maturity": """maturity maturitydate expiry expirydate expiration expirationdate exp expdate
-        expires tenor timetomaturity timetoexpiry""",
+        expires tenor timetomaturity timetoexpiry lasttradedateorcontractmonth""",
     "quantity": """quantity qty netqty netquantity position pos netposition positionqty
         positionsize size units shares contracts numcontracts numberofcontracts lots""",
     "side": "side buysell buyorsell bs longshort longorshort ls direction action positionside",
@@ -84,6 +85,11 @@ class Column(NamedTuple):
 
 
 def key_of(name: object) -> str:
+    return _key(str(name))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
     text = folded(name).replace("%", "pct")
     return "no" if text == "#" else "".join(filter(str.isalnum, text))
 

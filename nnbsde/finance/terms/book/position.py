@@ -3,15 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.assets import asset_index
-from nnbsde.finance.terms.book.columns import IGNORE, Column, by_word, key_of
-from nnbsde.finance.terms.book.symbols import OptionSymbol, option_symbol
+from nnbsde.finance.terms.book.columns import IGNORE, by_word, key_of
+from nnbsde.finance.terms.book.entry import Entry
+from nnbsde.finance.terms.book.styles import Style, read_style
+from nnbsde.finance.terms.book.symbols import OptionSymbol, option_symbol, underlying
+from nnbsde.finance.terms.dates import calendar_date, month_and_number
 from nnbsde.finance.terms.fields import folded, shown, tidy
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.spelling import unknown
@@ -40,9 +43,7 @@ _SIGN_OF = by_word(
     }
 )
 TOTAL = re.compile(r"\b(?:grand |sub ?-?|net )?totals?\b:?(?: for| of)?")
-_BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
 _DERIVATIVE = re.compile(r"\b(calls?|puts?|c|p|options?|fut|futures?|warrants?)\b", re.IGNORECASE)
-LISTED_MULTIPLIER = 100.0  # of a standard contract with an OCC symbol
 _COUNTS_CONTRACTS = re.compile("contracts|lots")
 
 
@@ -55,42 +56,25 @@ class Position:
     strike: float
     maturity: float
     quantity: float
-
-
-class Entry(NamedTuple):
-    """A row's cells, each with its column."""
-
-    where: str
-    cells: Sequence[tuple[Column, Any]]
-
-    def names(self, role: str) -> list[str]:
-        return [key_of(column.name) for column, _ in self.cells if column.role == role]
-
-    def values(self, role: str) -> list[Any]:
-        """What the columns of this role hold, with their units and without their blanks."""
-        found = []
-        for column, value in self.cells:
-            if column.role != role or value is None or value == "":
-                continue
-            if role == "asset" or folded(value) not in _BLANKS:  # NA can be a ticker
-                is_bare = column.unit and re.fullmatch(r"[\d.,]+", tidy(value))
-                found.append(f"{value}{column.unit}" if is_bare else value)
-        return found
+    style: Style | None = field(default=None, compare=False)  # None if it is unknown
+    where: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
 class PositionReader:
     assets: dict[str, str]  # each name, by its folded form
-    spots: Sequence[float]
+    starts: Sequence[float]
     reading: Reading
     multiplier: float | None  # of every option, if the contract file states one
     has_signs: bool  # whether any quantity that stands beside a side is negative
-    key: str = "book"  # of the contract file, under which the rows stand
+    style: Style | None = None  # of every option whose row gives none
 
     def known_asset(self, text: object) -> str | None:
         """The asset's folded name. Symbols drop punctuation, so BRKB is BRK.B."""
-        name = folded(text)
-        return name if name in self.assets else self._by_bare_name.get(_bare(name))
+        if (name := folded(text)) in self.assets:
+            return name
+        names, bare = self._by_bare_name, _bare(name)
+        return names.get(bare) or names.get(folded(underlying(bare)))
 
     @cached_property
     def _by_bare_name(self) -> dict[str, str]:
@@ -99,54 +83,96 @@ class PositionReader:
 
     def read(self, entry: Entry) -> Position:
         """A stock's maturity is 0 until the contract's own is known."""
-        where, reading = entry.where, self.reading
-        asset, symbols = self._asset(entry)
+        asset = self._asset(entry)
         strikes = [
-            reading.level(value, f"{where}: strike", self.spots[asset])
-            for value in [*entry.values("strike"), *(symbol.strike for symbol in symbols)]
+            self.reading.level(value, f"{entry.where}: strike", asset, self.starts[asset])
+            for value in self._strikes(entry)
         ]
-        dates = [*entry.values("maturity"), *(symbol.maturity for symbol in symbols)]
-        kind = self._type(entry, symbols, has_terms=any(strikes) or bool(dates))
-        quantity = self._quantity(entry, kind) * self._multiplier(entry, kind, bool(symbols))
+        kind = self._type(entry, has_terms=any(strikes) or bool(self.expiries(entry)))
+        quantity = self._quantity(entry, kind) * self._multiplier(entry, kind)
         if kind == "stock":
             return Position(asset, kind, 0.0, 0.0, quantity)
-        for style in entry.values("style"):
-            if key_of(style) not in ("european", "euro", "eu", "e"):
-                raise FieldError(
-                    where,
-                    f": options are priced as European, not {shown(style)}; to price them "
-                    f"so, ignore that column with {self.key}: {{file: ..., columns: ...}}",
-                )
-        strike = _agreed(strikes, "strike", where)
-        times = [reading.time(date, f"{where}: maturity") for date in dates]
+        return self._option(entry, asset, kind, strikes, quantity)
+
+    def option(self, entry: Entry, quantity: float) -> Position:
+        """For a quote, which has no quantity of its own, and whose strike may well be far away."""
+        asset, where = self._asset(entry), f"{entry.where}: strike"
+        start = self.starts[asset]
+        strikes = [self.reading.plain_level(each, where, start) for each in self._strikes(entry)]
+        return self._option(entry, asset, self._type(entry, has_terms=True), strikes, quantity)
+
+    def symbols(self, entry: Entry) -> list[OptionSymbol]:
+        return [symbol for text, symbol in entry.symbols.items() if text not in self.assets]
+
+    def is_adjusted(self, symbol: OptionSymbol) -> bool:
+        return symbol.root[-1].isdigit() and not self.known_asset(symbol.root)
+
+    def expiries(self, entry: Entry) -> list[Any]:
+        """One that has no year gives way to a whole date that fits it, in the row or above it."""
+        own = [*entry.values("maturity"), *(symbol.maturity for symbol in self.symbols(entry))]
+
+        def completed(value: Any) -> Any:
+            for other in [*own, entry.heading] if (part := month_and_number(value)) else ():
+                day = calendar_date(other, f"{entry.where}: maturity", self.reading.order)
+                if day and part in ((day.month, day.day), (day.month, day.year % 100)):
+                    return other
+            return value
+
+        return list(map(completed, own))
+
+    def agrees(self, entry: Entry, role: str, value: Any) -> bool:
+        """Whether the row's own asset, type or maturity is this `value`."""
+        if role == "asset":
+            return self._asset(entry) == asset_index(value, self.assets, "quotes.asset")
+        if role == "type":
+            return self._type(entry, has_terms=True) == TYPE_OF.get(key_of(value))
+        dates = value, *self.expiries(entry)
+        return len({self.reading.signed_time(d, f"{entry.where}: maturity") for d in dates}) == 1
+
+    def _strikes(self, entry: Entry) -> list[Any]:
+        return [*entry.values("strike"), *(symbol.strike for symbol in self.symbols(entry))]
+
+    def _option(
+        self, entry: Entry, asset: int, kind: str, strikes: list[float], quantity: float
+    ) -> Position:
+        where, strike = entry.where, _agreed(strikes, "strike", entry.where)
+        times = [self.reading.time(date, f"{where}: maturity") for date in self.expiries(entry)]
         maturity = _agreed(times, "maturity", where)
         if strike < 0:
             raise FieldError(where, ": strike must not be negative")
         if maturity == 0:
             raise FieldError(where, ": maturity must lie after the valuation date")
-        return Position(asset, kind, strike, maturity, quantity)
+        return Position(asset, kind, strike, maturity, quantity, self._style(entry), where)
 
-    def _asset(self, entry: Entry) -> tuple[int, list[OptionSymbol]]:
-        """One cell must name the asset. Others may hold symbols built on its name, as SPXW is."""
+    def _style(self, entry: Entry) -> Style | None:
+        """From a column, or else from the contract file, or else from the symbol."""
+        if stated := [str(read_style(word, entry.where)) for word in entry.values("style")]:
+            return read_style(_agreed(stated, "style", entry.where), entry.where)
+        by_symbol = (Style(symbol.is_american, True) for symbol in self.symbols(entry))
+        return self.style or next(by_symbol, None)
+
+    def _asset(self, entry: Entry) -> int:
+        """One cell must name the asset. Others may hold symbols built on its name."""
         where, texts = entry.where, entry.values("asset")
-        symbols = [None if self.known_asset(text) else option_symbol(text) for text in texts]
+        for symbol in filter(self.is_adjusted, self.symbols(entry)):
+            raise FieldError(
+                where,
+                f": the digit in {symbol.root!r} marks an adjusted contract, "
+                "which may deliver something else; state its terms without the symbol",
+            )
+        symbols = [None if t in self.assets else entry.symbols.get(t) for t in map(folded, texts)]
         roots = [symbol.root if symbol else t for symbol, t in zip(symbols, texts, strict=True)]
-        named = [name for name in map(self.known_asset, roots) if name]
-        name = _agreed(named or roots[:1], "asset", where)
+        known = list(map(self.known_asset, roots))
+        name = _agreed([each for each in known if each] or roots[:1], "asset", where)
         index = asset_index(name, self.assets, where)
-        unrelated = (root for root in roots if not key_of(root).startswith(key_of(name)))
+        others = (root for root, each in zip(roots, known, strict=True) if not each)
+        unrelated = (root for root in others if not key_of(root).startswith(key_of(name)))
         _agreed([name, *unrelated], "asset", where)
-        for symbol in filter(None, symbols):
-            if symbol.root[-1].isdigit() and not self.known_asset(symbol.root):
-                raise FieldError(
-                    where,
-                    f": the digit in {symbol.root!r} marks an adjusted contract, "
-                    "which may deliver something else; state its terms without the symbol",
-                )
-        return index, list(filter(None, symbols))
+        return index
 
-    def _type(self, entry: Entry, symbols: list[OptionSymbol], has_terms: bool) -> str:
-        where, words = entry.where, [*entry.values("type"), *(symbol.type for symbol in symbols)]
+    def _type(self, entry: Entry, has_terms: bool) -> str:
+        where, symbols = entry.where, self.symbols(entry)
+        words = [*entry.values("type"), *(symbol.type for symbol in symbols)]
         for word in words:
             if key_of(word) not in TYPE_OF:
                 raise FieldError(where, f": {unknown('type', word, TYPES)}")
@@ -198,7 +224,7 @@ class PositionReader:
             )
         return sign * abs(quantity)
 
-    def _multiplier(self, entry: Entry, kind: str, has_symbol: bool) -> float:
+    def _multiplier(self, entry: Entry, kind: str) -> float:
         where, mark = entry.where, self.reading.mark
         given = [
             numbers.amount(v, f"{where}: multiplier", mark) for v in entry.values("multiplier")
@@ -214,7 +240,7 @@ class PositionReader:
         if self.multiplier is not None:
             given.append(self.multiplier)
         if not given and not entry.names("multiplier"):
-            return self._assumed_multiplier(entry, has_symbol)
+            return self._assumed_multiplier(entry)
         if (multiplier := _agreed(given, "multiplier", where)) <= 0:
             raise FieldError(where, ": multiplier must be positive")
         if multiplier != 1 and "shares" in entry.names("quantity"):
@@ -225,8 +251,9 @@ class PositionReader:
             )
         return multiplier
 
-    def _assumed_multiplier(self, entry: Entry, has_symbol: bool) -> float:
-        multiplier = LISTED_MULTIPLIER if has_symbol else 1.0
+    def _assumed_multiplier(self, entry: Entry) -> float:
+        has_symbol = bool(symbols := self.symbols(entry))
+        multiplier = symbols[0].multiplier if symbols else 1.0
         if has_symbol or any(map(_COUNTS_CONTRACTS.search, entry.names("quantity"))):
             what = "option with a symbol" if has_symbol else "contract"
             self.reading.doubt(
@@ -251,4 +278,4 @@ def _agreed(values: Iterable[_Term], term: str, where: str) -> _Term:
 
 
 def _bare(name: object) -> str:
-    return re.sub(r"[ ./`-]", "", folded(name))
+    return re.sub(r"[ ./`^$-]", "", folded(name))

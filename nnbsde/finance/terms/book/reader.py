@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.columns import (
     IGNORE,
     ROLES,
@@ -17,11 +18,14 @@ from nnbsde.finance.terms.book.columns import (
     key_of,
     require_understood,
 )
-from nnbsde.finance.terms.book.position import Entry, Position, PositionReader
+from nnbsde.finance.terms.book.entry import Entry, line_of
+from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.rows import RowSorter
+from nnbsde.finance.terms.book.styles import Style, gains_by_early_exercise, read_style
 from nnbsde.finance.terms.book.tables import Table, read_table
 from nnbsde.finance.terms.dates import DateOrder, evident_order
 from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.spelling import unknown
 
@@ -44,18 +48,16 @@ class Source(NamedTuple):
     multiplier: float | None
     dates: DateOrder | None
     sheet: str | None
+    style: Style | None
 
 
-def read_positions(
-    book: Any, names: Sequence[str], spots: Sequence[float], reading: Reading
-) -> list[Position]:
-    assets = {fields.folded(name): name for name in names}
-    reader = PositionReader(assets, spots, reading, multiplier=None, has_signs=False)
+def read_positions(book: Any, reader: PositionReader) -> list[Position]:
     if isinstance(book, list | tuple):
         entries, place = [_listed(row, number) for number, row in enumerate(book, 1)], "book"
     elif isinstance(book, str | Mapping):
         source = source_of(book, "book", ROLES)
-        entries, reader = _entries_of_file(source, replace(reader, multiplier=source.multiplier))
+        reader = replace(reader, multiplier=source.multiplier, style=source.style)
+        entries, reader = _entries_of_file(source, reader)
         place = f"book {source.file}"
     else:
         raise InputError("book must be the path of a CSV or .xlsx file, or a list of positions")
@@ -67,11 +69,39 @@ def read_positions(
     quantities = (fields.tidy(value) for entry in sided for value in entry.values("quantity"))
     reader = replace(reader, has_signs=any(map(_NEGATIVE.search, quantities)))
     positions = [reader.read(entry) for entry in entries]
-    _require_one_currency(entries)
+    require_one_currency(entries)
     stock = (entry for entry, leg in zip(entries, positions, strict=True) if leg.type == "stock")
-    untyped = [entry.where.rpartition(", ")[2] for entry in stock if not entry.values("type")]
-    reading.note("taken as stock, having no type, strike or maturity", untyped)
+    untyped = [line_of(entry.where) for entry in stock if not entry.values("type")]
+    reader.reading.note("taken as stock, having no type, strike or maturity", untyped)
     return positions
+
+
+def weigh_styles(
+    positions: Sequence[Position], assets: Sequence[Asset], rates: RateCurve, reading: Reading
+) -> None:
+    """A book is priced as European. That is right unless early exercise is worth something."""
+    american = [
+        (leg.where, leg.style.is_by_symbol)
+        for leg in positions
+        if leg.style and leg.style.is_american
+        if gains_by_early_exercise(leg.type, leg.maturity, assets[leg.asset], rates)
+    ]
+    for where, is_by_symbol in american:
+        if not is_by_symbol:
+            raise FieldError(
+                where,
+                ": a book's options are priced as European, and this American one is worth more; "
+                "price it alone with exercise: american, or take its style out, as with "
+                "book: {file: ..., columns: {NAME: ignore}}",
+            )
+    if american:
+        more = f", and so are {len(american) - 1} more" * (len(american) > 1)
+        reading.doubt(
+            "style",
+            f"{american[0][0]} is American by its symbol{more}. A book is priced as European, "
+            "without the premium for early exercise. To accept that, write "
+            "book: {file: ..., style: european}.",
+        )
 
 
 def located(book: Any, folder: Path) -> Any:
@@ -116,6 +146,7 @@ def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> 
         else None,
         orders.get(fields.folded(stated.get("dates"))),
         str(stated["sheet"]) if "sheet" in stated else None,
+        read_style(stated["style"], f"{key}.style") if "style" in stated else None,
     )
 
 
@@ -161,7 +192,7 @@ def _columns(table: Table, given: dict[str, str]) -> list[Column]:
 
 def decimal_mark(entries: list[Entry], delimiter: str | None, roles: Sequence[str]) -> DecimalMark:
     """The mark on which the terms agree or, if they show none, the prices beside them."""
-    cells = [pair for entry in entries for pair in entry.cells]
+    cells = {pair for entry in entries for pair in entry.cells}
     marks = _marks(text for column, text in cells if column.role in roles)
     marks = marks or _marks(text for column, text in cells if column.is_figure)
     if len(marks) == 1:
@@ -174,7 +205,7 @@ def _marks(texts: Iterable[str]) -> set[str | None]:
     return {numbers.evident_mark(text) for text in set(texts) if numbers.is_number(text)} - {None}
 
 
-def _require_one_currency(entries: list[Entry]) -> None:
+def require_one_currency(entries: list[Entry]) -> None:
     first = None
     for entry in entries:
         for currency in entry.values("currency"):

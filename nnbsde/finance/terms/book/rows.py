@@ -3,15 +3,18 @@ priced or refused, and never lost."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import numbers
-from nnbsde.finance.terms.book.columns import Column, is_header, key_of
-from nnbsde.finance.terms.book.position import TOTAL, TYPE_OF, Entry, PositionReader
+from nnbsde.finance.terms.book.columns import IGNORE, Column, is_header, key_of
+from nnbsde.finance.terms.book.entry import Entry
+from nnbsde.finance.terms.book.headings import heading_date
+from nnbsde.finance.terms.book.position import TOTAL, TYPE_OF, PositionReader
 from nnbsde.finance.terms.book.symbols import option_symbol
 from nnbsde.finance.terms.book.tables import Row, Table
+from nnbsde.finance.terms.book.workbook import require_calculated
 from nnbsde.finance.terms.fields import folded
 
 _TOTALLED = ("", "account", "portfolio", "book", "positions", "options", "stocks", "equities")
@@ -29,21 +32,25 @@ class RowSorter:
 
     def positions(self) -> Iterator[Entry]:
         """The rows to price. The others are listed in the reading's notes."""
-        skipped = []
+        skipped, heading = [], None
         for row in self.table.title:
             if self._resembles_position(row.cells):
                 raise InputError(
                     f"{self.table.place(row)} is a position above the header; move it below"
                 )
+            heading = heading_date(row.cells)
         for row in [self.table.header, *self.table.body]:
             self._refuse_swallowed_rows(row)
             if _filled(row.cells) == _filled(self.table.header.cells):
                 continue
-            if reason := self._why_no_position(row.cells):
+            heading = (day := heading_date(row.cells)) or heading
+            if reason := "a date" if day else self._why_no_position(row.cells):
                 skipped.append(f"{self.table.unit} {row.line} ({reason})")
                 continue
             self._refuse_stray_cells(row)
-            yield self.entry(row.cells, self.table.place(row))
+            entry = self.entry(row.cells, self.table.place(row))
+            require_calculated((cell for c, cell in entry.cells if c.role != IGNORE), entry.where)
+            yield replace(entry, heading=heading)
         self.reader.reading.note("left out as no position", skipped)
 
     def entry(self, cells: Sequence[str], where: str = "") -> Entry:

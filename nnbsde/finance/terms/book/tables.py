@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms.book.workbook import sheets_of
 from nnbsde.finance.terms.fields import tidy
-from nnbsde.finance.terms.text_files import ZIP_MARK, decoded, read_bytes
+from nnbsde.finance.terms.text_files import LARGEST_TABLE, ZIP_MARK, decoded, read_bytes
 from nnbsde.spelling import unknown_name
 
 _LONGEST_TITLE = 50  # lines
@@ -44,7 +44,7 @@ def read_table(path: Path, is_header: IsHeader, sheet: str | None, key: str) -> 
 
     `key` is the one under which the contract names the file.
     """
-    data = read_bytes(path)
+    data = read_bytes(path, LARGEST_TABLE)
     if data.startswith(ZIP_MARK):
         return _workbook_table(sheets_of(data, path), path, is_header, sheet, key)
     if sheet is not None:

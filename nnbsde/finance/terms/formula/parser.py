@@ -11,6 +11,7 @@ from nnbsde.finance.terms.formula.program import Formula, Instruction
 from nnbsde.finance.terms.formula.scope import STATISTICS, Scope
 from nnbsde.finance.terms.formula.tokens import Token, Tokens
 from nnbsde.finance.terms.formula.values import COMPARISONS, UNARY_FUNCTIONS
+from nnbsde.finance.terms.limits import require_few_variables
 from nnbsde.spelling import unknown_name
 
 LONGEST_FORMULA = 50_000  # characters
@@ -151,6 +152,7 @@ class _Parser:
             self.program += [Instruction("or", 2)] * (count - 1)
         if name in ("touched", "start", *STATISTICS):
             self.program[first:] = [self._leaf(token, name, Formula(tuple(self.program[first:])))]
+            require_few_variables(self.scope.n_remembered, tokens.field)
         else:
             self._emit(name, count)
 
@@ -182,7 +184,8 @@ class _Parser:
         if name == "start":
             if not argument.is_one_of_first(n_assets):
                 self.tokens.fail(token, "start takes an asset's name, or each")
-            return Instruction("constant", scope.assets[argument.coordinates.pop()].start)
+            scope.uses_of_start.setdefault(asset := argument.coordinates.pop(), self.tokens.field)
+            return Instruction("constant", scope.assets[asset].start)
         if name == "touched":
             levels, is_any_reached = comparisons(argument, n_assets)
             if not is_any_reached or not all(0 < each.level < 1e38 for each in levels):

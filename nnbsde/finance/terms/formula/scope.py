@@ -33,11 +33,16 @@ class Scope:
     variables: Sequence[str] = ()
     statistics: list[Statistic] = field(default_factory=list)
     touches: list[Touch] = field(default_factory=list)
+    uses_of_start: dict[int, str] = field(default_factory=dict)  # by asset, the first field
 
     def __post_init__(self) -> None:
         self.names = [*(asset.name for asset in self.assets), *self.variables]
         self.coordinates = {folded(name): index for index, name in enumerate(self.names)}
         self.size = len(self.names)
+
+    @property
+    def n_remembered(self) -> int:
+        return len(self.variables) + len(self.statistics) + len(self.touches)
 
     def new_coordinate(self) -> int:
         self.size += 1

@@ -1,92 +1,91 @@
-"""Reads each quote's bid, ask and sizes. A price may be given as an implied volatility."""
+"""Reads a quote's bid, ask and sizes. A price may be an implied volatility, or be in coin."""
 
 import math
 from collections.abc import Sequence
+from statistics import median
+from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.black import black_price
-from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.quotes.rows import QuoteRow, leave_out
-from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.book.entry import Entry
+from nnbsde.finance.terms.numbers import DecimalMark, Written
 
-MOST_QUOTES = 200  # each adds a dimension to the search, and near strikes add little
+SIDES = ("bid", "ask")
 _LARGEST_PLAIN_VOLATILITY = 3.0  # a bare number above it is in percent
-_SIDES = ("bid", "ask")
+_TYPICAL_PRICE = 0.05  # of the spot
+_NO_PRICE = -1  # as Interactive Brokers writes it
 
 
-def read_quotes(
-    rows: Sequence[QuoteRow], assets: Sequence[Asset], rates: RateCurve, reading: Reading
-) -> list[Quote]:
-    found = (_quote(row, assets[row.option.asset], rates) for row in rows)
-    quotes = [quote for quote in found if quote]
-    if crossed := [quote for quote in quotes if quote.bid > quote.ask]:
-        first, others = crossed[0], ", ".join(quote.where for quote in crossed[1:10])
-        raise FieldError(
-            first.where,
-            f": the quote is crossed, with a bid of {first.bid:.6g} above its ask of "
-            f"{first.ask:.6g}; correct it, or take it out{others and f'. So is {others}'}",
-        )
-    reading.note("quotes left out as empty or expired", reading.left_out)
-    if not quotes and reading.left_out:
-        raise FieldError(
-            "quotes",
-            f": all are empty or expired ({', '.join(reading.left_out[:10])}); "
-            "check valuation_date, or give newer ones",
-        )
-    if len(quotes) > MOST_QUOTES:
-        raise FieldError(
-            "quotes",
-            f": {len(quotes)} are over the limit of {MOST_QUOTES}; keep the strikes and "
-            "maturities near those of the trade",
-        )
-    return quotes
+class Price(NamedTuple):
+    value: float
+    is_volatility: bool = False
 
 
-def _quote(row: QuoteRow, asset: Asset, rates: RateCurve) -> Quote | None:
-    option, where = row.option, row.entry.where
-    bid, ask = (_price(row, side, asset, rates) for side in _SIDES)
-    bid_size, ask_size = (_size(row, side) for side in _SIDES)
-    if not bid and not ask:
-        leave_out(where, "is empty", row.reading, row.is_typed)
+class Units(NamedTuple):
+    """Of one asset's bare numbers in a file, where a column has one unit."""
+
+    volatility: float | None = None  # 1 or 0.01; None in a list, where each is typed on its own
+    coin: float | None = None  # its price, if the options are priced in it
+
+
+def volatility_unit(entries: Sequence[Entry], mark: DecimalMark) -> float:
+    """The lower asks show it. In the wings an ask can be 400%, and a bid 2%."""
+    for side in reversed(SIDES):
+        found = (_written(entry, f"{side}_volatility", mark, False) for entry in entries)
+        if bare := sorted(w.value for w in found if w and w.value > 0 and not w.is_share):
+            return 0.01 if bare[len(bare) // 4] > _LARGEST_PLAIN_VOLATILITY else 1.0
+    return 1.0
+
+
+def are_in_coin(entries: Sequence[Entry], spot: float, mark: DecimalMark) -> bool:
+    """Exchanges share one form of symbol, and price in either. The two differ by the spot."""
+    found = (_written(entry, "ask", mark, False) for entry in entries)
+    asks = [each.value for each in found if each and each.value > 0]
+    return bool(asks) and (median(asks) < _TYPICAL_PRICE * spot**0.5) == (spot > 1)
+
+
+def price_of(entry: Entry, side: str, units: Units, mark: DecimalMark) -> Price | None:
+    """If a row gives both a price and a volatility, the price counts, unless it is in coin."""
+    price = _written(entry, side, mark, units.volatility is None)
+    if price and not price.is_share and not units.coin:
+        return Price(price.value)
+    volatility = _written(entry, f"{side}_volatility", mark, units.volatility is None)
+    if price and not price.is_share and units.coin and not (price.value and volatility):
+        return Price(price.value * units.coin)
+    if (volatility := price if price and price.is_share else volatility) is None:
         return None
-    if bid is None or not ask:
-        fault = f": the {'ask' if bid else 'bid'} is empty"
-        if row.is_typed:
-            raise FieldError(where, f"{fault}; add it, with a size of 0 if it cannot be dealt on")
-        row.reading.doubt(
-            "one-sided quote", f"{where}{fault}, so it is only {'sold' if bid else 'bought'}."
-        )
-    prices = bid or 0.0, ask or bid or 0.0
-    sizes = bid_size if bid else 0.0, ask_size if ask else 0.0
-    return Quote(option.asset, option.type, option.strike, option.maturity, *prices, *sizes, where)
+    unit = units.volatility or (0.01 if volatility.value > _LARGEST_PLAIN_VOLATILITY else 1)
+    return Price(volatility.value / (1 if volatility.is_share else round(1 / unit)), True)
 
 
-def _price(row: QuoteRow, side: str, asset: Asset, rates: RateCurve) -> float | None:
-    """If a row gives both a price and a volatility, the price counts."""
-    option, field = row.option, f"{row.entry.where}: {side}"
-    prices, volatilities = row.entry.values(side), row.entry.values(f"{side}_volatility")
-    if not prices and not volatilities:
-        return None
-    text = [*prices, *volatilities][0]
-    written = numbers.written(text, field, row.reading.mark)
-    if written.value < 0:
-        raise FieldError(field, f" must not be negative, as {fields.shown(text)} is")
-    if written.value == 0 or (prices and not written.is_share):
-        return written.value
-    if option.type not in ("call", "put"):
-        raise FieldError(field, ": a digital has no one implied volatility; give its price")
-    is_percent = not written.is_share and written.value > _LARGEST_PLAIN_VOLATILITY
-    variance = (written.value / (100 if is_percent else 1)) ** 2 * option.maturity
-    return black_price(asset, rates, option.type, option.strike, option.maturity, variance)
-
-
-def _size(row: QuoteRow, side: str) -> float:
-    field = f"{row.entry.where}: size"
-    texts = [*row.entry.values(f"{side}_size"), *row.entry.values("size")]
-    size = min((numbers.number(text, field, row.reading.mark) for text in texts), default=math.inf)
-    if size < 0:
+def size_of(entry: Entry, side: str, mark: DecimalMark, is_typed: bool) -> float:
+    """In contracts."""
+    field, texts = f"{entry.where}: size", [*entry.values(f"{side}_size"), *entry.values("size")]
+    size = min((numbers.number(text, field, mark) for text in texts), default=math.inf)
+    if size < 0 and (is_typed or size != _NO_PRICE):
         raise FieldError(field, " must not be negative")
-    return size * row.option.quantity
+    return max(size, 0.0)
+
+
+def premiums_of(entry: Entry, mark: DecimalMark) -> tuple[float, float] | None:
+    """For early exercise, if the row says what of its bid and its ask they are."""
+    if not (given := entry.values("exercise_premium")):
+        return None
+    field = f"{entry.where}: exercise_premium"
+    pair: Any = given[0] if isinstance(given[0], list) else given[:1] * 2
+    found = [numbers.amount(each, field, mark) for each in pair]
+    if len(found) != 2 or min(found) < 0:
+        raise FieldError(field, " must be an amount, or [the bid's, the ask's], and not negative")
+    return found[0], found[1]
+
+
+def _written(entry: Entry, role: str, mark: DecimalMark, is_typed: bool) -> Written | None:
+    if not (texts := entry.values(role)):
+        return None
+    field = f"{entry.where}: {role}"
+    written = numbers.written(texts[0], field, mark)
+    if written.value == _NO_PRICE and not is_typed:
+        return None
+    if written.value < 0:
+        raise FieldError(field, f" must not be negative, as {fields.shown(texts[0])} is")
+    return written

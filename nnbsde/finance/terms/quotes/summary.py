@@ -10,16 +10,34 @@ from nnbsde.finance.terms.summary import short_time
 
 def quote_lines(terms: Terms) -> list[str]:
     """A table. If a band has periods, it shows their root mean square up to the expiry."""
-    header = ["quotes:", "expiry", "bid", "ask", "implied volatility", "band", ""]
-    rows = [header, *(_row(quote, terms) for quote in terms.quotes)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    header = [
+        "quotes:",
+        "expiry",
+        "style",
+        "bid",
+        "ask",
+        "premium",
+        "implied volatility",
+        "band",
+        "",
+    ]
+    columns = zip(header, *(_row(quote, terms) for quote in terms.quotes), strict=True)
+    filled = [column for column in columns if any(column[1:])]
+    widths = [max(map(len, column)) for column in filled]
+    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*filled, strict=True)]
+    if any(quote.style is None for quote in terms.quotes):
+        lines.append("an option of unknown style is taken as European")
+    if any(any(quote.premiums or ()) for quote in terms.quotes):
+        lines.append(
+            "the premium is for early exercise, and comes off those prices before they are used"
+        )
+    return lines
 
 
 def _row(quote: Quote, terms: Terms) -> list[str]:
     asset, t = terms.assets[quote.asset], quote.maturity
     low, high = (math.sqrt(asset.variance(0, t, level) / t) for level in (0, 1))
-    sides = (quote.bid, quote.bid_size), (quote.ask, quote.ask_size)
+    sides = (quote.listed[0], quote.bid_size), (quote.listed[1], quote.ask_size)
     prices = [f"{price:.6g}" if size else "none" for price, size in sides]
     prices = [
         text + f" x {as_typed(size)}" * (0 < size < math.inf)
@@ -31,4 +49,7 @@ def _row(quote: Quote, terms: Terms) -> list[str]:
         implied = " to ".join(f"{v:.2%}" if 0 < v < math.inf else "none" for v in (bid, ask))
         remark = "above the band" if bid > high else "below the band" if ask < low else ""
     name = f"  {asset.name} {as_typed(quote.strike)} {quote.type}"
-    return [name, short_time(t, terms), *prices, implied, f"{low:.2%} to {high:.2%}", remark]
+    premium = f"{max(quote.premiums):.4f}" if quote.premiums and any(quote.premiums) else ""
+    option = [name, short_time(t, terms), str(quote.style or "unknown"), *prices, premium]
+    remark = "; ".join(filter(None, (quote.reason, remark)))
+    return [*option, implied, f"{low:.2%} to {high:.2%}", remark]

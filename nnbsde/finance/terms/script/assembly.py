@@ -43,6 +43,7 @@ def read_script(stated: Mapping[str, Any], parts: Parts, reading: Reading) -> Sc
     payoff = parse_formula(0 if stated["payoff"] is None else stated["payoff"], "payoff", scope)
     events = read_events(stated.get("events"), scope, maturity, reading)
     require_used(scope, events, payoff)
+    reading.uses_of_start.update(scope.uses_of_start)
     today = [*(asset.spot for asset in assets), *(variable.today for variable in own)]
     for formula in [payoff, *(each for event in events for each in event.formulas)]:
         check_units(formula, scope, today, reading)

@@ -40,7 +40,9 @@ def read_barriers(
             dates = tuple(dates_to_come(watch, where, maturity, reading))
         start = assets[index].start
         levels = {
-            k: reading.level(entry[k], f"{field}.{k}", start) for k in _KEYS[1:3] if k in entry
+            k: reading.level(entry[k], f"{field}.{k}", index, start)
+            for k in _KEYS[1:3]
+            if k in entry
         }
         if not levels or min(levels.values()) <= 0:
             raise FieldError(field, " needs a positive level, as above: or below: or both")

@@ -14,14 +14,14 @@ from nnbsde.finance.terms.formula.program import NUMBERS, Formula, Instruction
 from nnbsde.finance.terms.formula.scope import STATISTICS, Scope
 from nnbsde.finance.terms.formula.tokens import NAME
 from nnbsde.finance.terms.formula.values import value_at
+from nnbsde.finance.terms.limits import MOST_VARIABLES
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import dates_to_come
 from nnbsde.finance.terms.script.script import Event, Variable
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 from nnbsde.spelling import unknown_name
 
-# Each variable adds a dimension, and each event runs on every path of its dates.
-MOST_VARIABLES, MOST_EVENTS = 20, 200
+MOST_EVENTS = 200  # each runs on every path of its dates
 _RESERVED = (*WORDS, *STATISTICS, "last_fixing", "knocked_in", "touched")
 _SAME_DAY = 0.99  # days; nearer dates are one that was rounded, or counted in two ways
 _KEYS = ("dates", "when", "pay", "set", "end")

@@ -56,6 +56,7 @@ def read_fixings(
         state.columns[: len(spots)] = np.array(spots)
         run_events([fixing(count, 0.0)], state)
     if past:
+        reading.begun.append("fixings")
         reading.notes.append(f"past fixings: {len(past)}")
     return (
         {i: each._replace(today=float(state.columns[i])) for i, each in variables.items()},
@@ -126,7 +127,7 @@ def _spots(stated: Any, assets: Sequence[Asset], reading: Reading) -> list[float
     if len(given) < len(assets):
         example = ", ".join(f"{asset.name}: {asset.spot:g}" for asset in assets[:3])
         raise FieldError(field, f": each needs every asset's spot, as in {{{example}}}")
-    spots = [reading.level(given[i], field, asset.start) for i, asset in enumerate(assets)]
+    spots = [reading.level(given[i], field, i, asset.start) for i, asset in enumerate(assets)]
     if min(spots) <= 0:
         raise FieldError(field, f": a spot must be positive, not {min(spots):g}")
     return spots

@@ -1,6 +1,5 @@
 """A book's payments and the assets' cash dividends, as events."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +54,7 @@ def book_events(positions: Sequence[Position], assets: Sequence[Asset]) -> list[
 
 def _shares(leg: Position, asset: Asset, t: float) -> float:
     """Stock is worth its spot. So it is held to the end with its yield put back into it."""
-    return leg.quantity * math.exp(asset.dividend * t)
+    return leg.quantity / asset.yields.discount(0, t)
 
 
 def _lines(leg: Position, asset: Asset) -> tuple[tuple[float, float], tuple[float, float]]:

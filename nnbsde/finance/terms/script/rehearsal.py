@@ -14,6 +14,7 @@ from nnbsde.finance.terms.script.script import Event, Script, run_events
 # Fewer paths than any training has, so that what fails here would surely fail there.
 _MOST_PATHS, _FEWEST_PATHS = 256, 8
 _MOST_DRAWS = 2**21  # paths times assets times dates, which take a small part of a second
+_MOST_EVENTS = 5000  # played, over all dates, which take a second; the solver checks the rest
 _LARGEST = 3e38  # the solver counts in 32 bits
 _MOST_SHOWN = 4
 
@@ -56,7 +57,10 @@ def rehearse(
         with np.errstate(all="ignore"):
             return alive & (run_events([event], state)[1] != 0)
 
+    n_played = 0
     for start, t in zip([0.0, *dates], dates, strict=False):
+        if (n_played := n_played + len(script.by_date.get(t, []))) > _MOST_EVENTS:
+            return
         for i, draws in enumerate(root @ random.standard_normal((len(assets), n))):
             deviation = assets[i].variance(start, t, 1) ** 0.5
             state.columns[i] = state.columns[i] * np.exp(deviation * draws)

@@ -58,8 +58,8 @@ class Driver:
         `holdings` is (portfolios, quotes), and `nodes` gives the spots that serve up to a date.
         """
         first, stops = min(dates), {*dates, *(quote.maturity for quote in self.quotes)}
-        changes = *self.asset.cash_dividends, *self.asset.periods, *self.rates.periods
-        times = sorted(t for t in stops.union(t for t, *_ in changes) if first <= t <= max(stops))
+        changes = self.asset.dates.union(dict(self.rates.periods))
+        times = sorted(t for t in stops | changes if first <= t <= max(stops))
         spots = nodes(times[-1])
         now = Slice(times[-1], spots, np.zeros((len(holdings), self.n_layers, len(spots))))
         for start, end in reversed(list(pairwise(times))):
@@ -91,7 +91,7 @@ class Driver:
 
     def _steps(self, end: Slice, start: float) -> Iterator[Slice]:
         spacing, rate = math.log(end.spots[1] / end.spots[0]), self.rates.at(start)
-        carry = rate - self.asset.dividend
+        carry = rate - self.asset.yields.at(start)
         rates = [_jump_rates(sigma, carry, spacing) for sigma in self.asset.band(start)]
         n_steps = max(self.fewest_steps, math.ceil((end.t - start) * sum(rates[1]) / _STABLE_SHARE))
         dt, constrain = (end.t - start) / n_steps, self.constraint(start, end)

@@ -1,8 +1,4 @@
-"""Refuses quotes that no volatility within the band can explain.
-
-Some portfolio of them would then gain for sure. The best hedge would hold as much of it as it may,
-and the price would measure only that limit. Quotes on different assets cannot clash.
-"""
+"""Tests whether any volatility within the band explains the quotes on one asset."""
 
 import math
 from collections.abc import Sequence
@@ -11,68 +7,23 @@ from functools import lru_cache
 
 import numpy as np
 
-from nnbsde.errors import FieldError
-from nnbsde.finance.grid.driver import Array, todays_prices
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import black_price
-from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.grid_driver import Array, todays_prices
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
 
 _NODES = 201
 _GRID_SLACK = 0.003  # each end of the band is moved out by this share, for the grid's own error
-_ROUNDING = 2e-5  # of the spot, or of a digital's payment; a smaller gain is no arbitrage
+ROUNDING = 2e-5  # of the spot, or of a digital's payment; a smaller gain is no arbitrage
 _MOST_MARKETS = 120  # if so many neither explain the quotes nor refute them, they are on the edge
 _HEAVY = 1e3  # the weight that makes the shares of a mixture add up to one
 # Logarithms of the factor by which each end is moved out. Past the last, no band is of any use.
 _WIDENINGS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4)
-_MOST_NAMED = 10
+MOST_NAMED = 10
 
 
-def require_explained(quotes: Sequence[Quote], assets: Sequence[Asset], rates: RateCurve) -> None:
-    by_asset = ([quote for quote in quotes if quote.asset == i] for i in range(len(assets)))
-    pairs = zip(assets, by_asset, strict=True)
-    if faults := [fault for asset, own in pairs if own and (fault := _fault(asset, rates, *own))]:
-        raise FieldError("quotes", ": " + "\nquotes: ".join(faults))
-
-
-@lru_cache(maxsize=64)  # a contract is made again for each side, and whenever it is stored
-def _fault(asset: Asset, rates: RateCurve, *quotes: Quote) -> str | None:
-    if outside := [quote for quote in quotes if _is_outside(quote, asset, rates)]:
-        listed = [f"{_named(quote)} {_implies(quote, asset, rates)}" for quote in outside]
-        reason = "lie outside its band"
-    elif (portfolio := _sure_gain(asset, rates, quotes, [])) is not None:
-        listed = [
-            f"{_named(quote)}, {'buy' if quantity > 0 else 'sell'} {abs(quantity):.2g}"
-            for quote, quantity in _fewest(asset, rates, quotes, portfolio)
-        ]
-        reason = "allow a sure gain, whatever volatility does within its band"
-    else:
-        return None
-    rest = [f"and {len(listed) - _MOST_NAMED} more"] * (len(listed) > _MOST_NAMED)
-    if band := _admitting_band(asset, rates, quotes):
-        fix = f"A band of [{band[0]:g}%, {band[1]:g}%] would admit them; widen it, or take them out"
-    else:
-        fix = (
-            "No sensible band would admit them, since the quotes hold an arbitrage; take them out, "
-            "or check the spot, the rate and the dividends"
-        )
-    lines = "".join(f"\n  {line}" for line in [*listed[:_MOST_NAMED], *rest])
-    return f"these on {asset.name} {reason}, so no price exists:{lines}\n{fix}"
-
-
-def _named(quote: Quote) -> str:
-    return f"{quote.where}: the {as_typed(quote.strike)} {quote.type}"
-
-
-def _implies(quote: Quote, asset: Asset, rates: RateCurve) -> str:
-    bid, ask = (quote.implied(price, asset, rates) for price in (quote.bid, quote.ask))
-    if ask == 0:
-        return "is offered below its intrinsic value"
-    return "is bid above any value" if math.isinf(bid) else f"implies {bid:.2%} to {ask:.2%}"
-
-
-def _is_outside(quote: Quote, asset: Asset, rates: RateCurve) -> bool:
+def is_outside(quote: Quote, asset: Asset, rates: RateCurve) -> bool:
     """Calls and puts are convex, so each is worth most at the top of the band."""
     if quote.is_digital:
         return False
@@ -82,11 +33,18 @@ def _is_outside(quote: Quote, asset: Asset, rates: RateCurve) -> bool:
     else:
         terms = asset, rates, quote.type, quote.strike, quote.maturity
         ends = [black_price(*terms, asset.variance(0, quote.maturity, level)) for level in (0, 1)]
-    (bid, ask), rounding = quote.limits, _ROUNDING * asset.spot
+    (bid, ask), rounding = quote.limits, ROUNDING * asset.spot
     return bool(bid > ends[1] + rounding or ask < ends[0] - rounding)
 
 
-def _sure_gain(
+@lru_cache(maxsize=64)  # a contract is made again for each side, and whenever it is stored
+def sure_gain(asset: Asset, rates: RateCurve, *quotes: Quote) -> list[tuple[Quote, float]]:
+    """A few holdings that gain whatever volatility does within the band; none if there are none."""
+    portfolio = _gaining(asset, rates, quotes, []) if quotes else None
+    return [] if portfolio is None else _fewest(asset, rates, quotes, portfolio)
+
+
+def _gaining(
     asset: Asset, rates: RateCurve, quotes: Sequence[Quote], markets: list[Array]
 ) -> Array | None:
     """Quantities (quotes,) that cost less than their lowest value; None if there are none.
@@ -99,7 +57,7 @@ def _sure_gain(
 
     asset, n = _widened(asset, _GRID_SLACK, _GRID_SLACK), len(quotes)
     units = np.array([1.0 if quote.is_digital else asset.spot for quote in quotes])
-    limits = np.array([quote.limits for quote in quotes]).T / units + [[-_ROUNDING], [_ROUNDING]]
+    limits = np.array([quote.limits for quote in quotes]).T / units + [[-ROUNDING], [ROUNDING]]
     is_binding = np.isfinite(limits.flatten())
     # Each binding side is one row: sides @ prices <= bounds, which a slack makes an equation.
     sides = np.vstack([-np.eye(n), np.eye(n)])[is_binding]
@@ -108,12 +66,12 @@ def _sure_gain(
         markets += [todays_prices(asset, rates, quotes, w / units, _NODES) for w in (-1, 1)]
     for _ in range(_MOST_MARKETS):
         excess = sides @ (np.array(markets) / units).T - bounds[:, None]
-        shares = np.append(np.full(len(markets), _HEAVY * _ROUNDING), np.zeros(len(bounds)))
+        shares = np.append(np.full(len(markets), _HEAVY * ROUNDING), np.zeros(len(bounds)))
         system = np.vstack([np.hstack([excess, np.eye(len(bounds))]), shares])
-        wanted = np.append(np.zeros(len(bounds)), _HEAVY * _ROUNDING)
+        wanted = np.append(np.zeros(len(bounds)), _HEAVY * ROUNDING)
         weights = nnls(system, wanted, maxiter=50 * system.shape[1])[0][: len(markets)]
         misses = (excess @ weights / weights.sum()).clip(0)
-        if misses.max(initial=0) < _ROUNDING / 2:
+        if misses.max(initial=0) < ROUNDING / 2:
             return None
         portfolio = misses @ sides / units
         markets.append(todays_prices(asset, rates, quotes, -portfolio, _NODES))
@@ -127,15 +85,15 @@ def _fewest(
 ) -> list[tuple[Quote, float]]:
     """The largest holdings of `portfolio` that allow a sure gain by themselves."""
     ranked = [i for i in np.argsort(-abs(portfolio)) if portfolio[i]]
-    for count in range(1, min(len(ranked), _MOST_NAMED)):
+    for count in range(1, min(len(ranked), MOST_NAMED)):
         few = [quotes[i] for i in sorted(ranked[:count])]
-        if (own := _sure_gain(asset, rates, few, [])) is not None:
+        if (own := _gaining(asset, rates, few, [])) is not None:
             quotes, portfolio = few, own
             break
     return [pair for pair in zip(quotes, portfolio.tolist(), strict=True) if pair[1]]
 
 
-def _admitting_band(
+def admitting_band(
     asset: Asset, rates: RateCurve, quotes: Sequence[Quote]
 ) -> tuple[float, float] | None:
     """In percent, and rounded outwards. It holds the present band, and is not much too wide."""
@@ -149,7 +107,7 @@ def _admitting_band(
     asset = replace(asset, periods=((math.inf, low, high),))
 
     def admits(down: float, up: float, markets: list[Array]) -> bool:
-        return _sure_gain(_widened(asset, down, up), rates, quotes, markets) is None
+        return _gaining(_widened(asset, down, up), rates, quotes, markets) is None
 
     known: list[Array] = []  # a market within one band is within every wider one
     if (step := next((w for w in _WIDENINGS if admits(w, w, known)), None)) is None:

@@ -1,1 +1,0 @@
-"""Finite differences on one asset. Like the terms, it imports no torch."""
