@@ -27,7 +27,7 @@ test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow and not study"
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not study"
 
 test-studies: $(VENV)/.installed-dev
 	$(PYTEST) -m study

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from statistics import NormalDist
 
+import pytest
 import torch
 
 import nnbsde
@@ -28,6 +29,11 @@ SPREAD = "max(S - 90, 0) - max(S - 110, 0)"
 def one_asset(payoff, volatility=(0.1, 0.2), spot=100, maturity=1, dividend=0, **terms):
     asset = {"spot": spot, "volatility": volatility, "dividend": dividend}
     return nnbsde.Contract(assets={"S": asset}, payoff=payoff, maturity=maturity, **terms)
+
+
+def as_study(*values):
+    """Parameters of a test that are left to `make test-studies`."""
+    return [pytest.param(value, marks=pytest.mark.study) for value in values]
 
 
 def call_spread(**changes):

@@ -14,7 +14,7 @@ from nnbsde.experiments.studies import feedback_coefficients
 FEW_PATHS = {"n_eval_paths": 2048, "relative_stderr": 0, "bracket": False}
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_default_solver_beats_the_paper_on_the_main_job():
     result = nnbsde.solve(nnbsde.experiment("outperformer_spread")).result
     assert 11.4103 * 0.998 <= result.policy_value <= 11.4103 + 3 * result.policy_stderr

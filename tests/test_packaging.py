@@ -8,7 +8,7 @@ import venv
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
-from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, checked, figures
+from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, as_study, checked, figures
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
@@ -20,7 +20,7 @@ finance/terms finance/model finance/desk experiments plots report cli train __ma
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", *as_study("git")])
 def test_it_runs_when_installed_outside_the_checkout(route, tmp_path):
     source, environment, empty = (tmp_path / name for name in ("source", "environment", "empty"))
     source.mkdir()

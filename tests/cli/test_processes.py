@@ -13,6 +13,7 @@ from helpers import (
     ROOT,
     TINY_ARGUMENTS,
     Steering,
+    as_study,
     command,
     figures,
     free_port,
@@ -66,7 +67,7 @@ OWN_NETWORK = ["solver.network._target_=helpers.Perceptron", "solver.network.n_i
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "solver", [["solver=q_network"], [*OWN_NETWORK, "solver.optimizer_steps=80"]]
+    "solver", [["solver=q_network"], *as_study([*OWN_NETWORK, "solver.optimizer_steps=80"])]
 )
 def test_two_processes_train_one_network_on_x_and_a(solver, tmp_path):
     job = ["experiment=jump_call_spread", "problem.n_dates=4", "report=false", "threads=1", *solver]
@@ -129,13 +130,11 @@ def srun_on_two_nodes():
 @pytest.mark.parametrize(
     "launches",
     [
-        the_command_on_each_node,
         sbatch_with_one_task,
-        sbatch_with_two_tasks_and_no_srun,
         srun_on_one_node,
-        srun_on_two_nodes,
         torchrun_alone,
-        torchrun_on_each_node,
+        *as_study(the_command_on_each_node, sbatch_with_two_tasks_and_no_srun),
+        *as_study(srun_on_two_nodes, torchrun_on_each_node),
     ],
 )
 def test_every_way_to_start_two_processes_gives_one_result(launches, two_processes, tmp_path):
@@ -176,7 +175,7 @@ def test_a_launch_that_cannot_give_the_layout_is_refused(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.parametrize("victim", [*as_study(0), 1])
 def test_a_killed_rank_ends_the_job_which_then_resumes(two_processes, victim, tmp_path):
     arguments = command(*JOB, "processes=2", f"hydra.run.dir={tmp_path}")
     leader = subprocess.Popen(arguments, env=LOOPBACK, stderr=subprocess.PIPE, text=True)
@@ -190,7 +189,7 @@ def test_a_killed_rank_ends_the_job_which_then_resumes(two_processes, victim, tm
     assert figures(tmp_path) == two_processes
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_sharded_least_squares_match_the_papers_figure(tmp_path):
     sizes = ["solver=paper", "solver.n_paths=2**19", "solver.n_steps=8", "processes=2"]
     finish(command(JOB[0], *sizes, *JOB[2:], f"hydra.run.dir={tmp_path}"))

@@ -2,7 +2,7 @@ import csv
 
 import nbformat
 import pytest
-from helpers import ROOT, run_in_process
+from helpers import ROOT, as_study, run_in_process
 from nbclient import NotebookClient
 
 SMALL = ["solver.n_steps=4", "solver.n_paths=2048", "solver.first_iterations=15"]
@@ -25,8 +25,12 @@ def test_each_study_writes_its_table_and_figure(name, overrides, column, n_rows,
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+QUICK = ROOT / "notebooks" / "own_problem.ipynb"
+LONG = sorted(set(QUICK.parent.glob("*.ipynb")) - {QUICK})
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", [QUICK, *as_study(*LONG)], ids=lambda p: p.stem)
 def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

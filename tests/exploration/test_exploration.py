@@ -86,7 +86,7 @@ def test_utilities_that_blow_up_at_zero(aversion, value):
     assert is_solved(small(problem, n_steps=24), value, problem.best_control(0))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_utility_of_amounts_in_large_units():
     """The controls are sums of money, the rewards are tiny, and the Euler step may overdraw."""
     shares = nnbsde.experiment("consumption")
