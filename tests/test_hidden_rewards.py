@@ -16,6 +16,7 @@ from scipy.integrate import quad
 
 import nnbsde
 from nnbsde.evaluation.trace import trace
+from nnbsde.exploration.pilot import FAILED, pilot_round
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.network import training
 from nnbsde.report.tables import detail_table
@@ -154,6 +155,19 @@ def test_the_nodes_of_a_rate_curve_are_no_kinks():
     flat, curved = (tiny(one_asset("max(S - 100, 0)", rate=r), n_steps=16) for r in (0.03, curve))
     assert len(curved.times) <= len(flat.times) + 7
     assert min(np.diff([t for t in curved.times if t <= 0.5])) > 0.02
+
+
+def test_a_pilot_round_that_fails_narrows_its_trust_region(monkeypatch):
+    widths = []
+
+    def second_fails(plan, regressor, guide, n_steps, number):
+        region = guide.steering.trust_region
+        widths.append(float(region.high - region.low))
+        return FAILED if number == 2 else pilot_round(plan, regressor, guide, n_steps, number)
+
+    monkeypatch.setattr("nnbsde.exploration.rounds.pilot_round", second_fails)
+    tiny(Wells(1.0, 0.5, 1.0, [[1.0]], [0.7], [3.0]), pilot_rounds=2)
+    assert widths[2] == pytest.approx(widths[1] / 4)
 
 
 def test_a_full_solve_that_loses_to_its_pilot_is_not_kept(monkeypatch):

@@ -14,8 +14,6 @@ from nnbsde.simulation.guide import Guide, TrendKind
 from nnbsde.simulation.randomization import training_paths
 from nnbsde.simulation.survey import Survey, survey
 
-_CLEARLY = 0.1  # a pilot's trial may be a few percent too good, by its long steps or by chance
-
 
 def learn_policy(plan: Plan, regressor: Regressor, journals: Journals) -> Solved:
     """The full solve, on paths around the best pilot's policy if a random control will not do.
@@ -30,8 +28,7 @@ def learn_policy(plan: Plan, regressor: Regressor, journals: Journals) -> Solved
         return paths, FeedbackPolicy(backward_pass(plan, regressor, paths, journals(paths, name)))
 
     def kept(solved: Solved, found: Round) -> Solved:
-        is_worse = best.beats(found) and not found.is_near(best, _CLEARLY)
-        return best.solved if best.solved and is_worse else solved
+        return best.solved if best.solved and best.clearly_beats(found) else solved
 
     best = best_pilot(plan, regressor)
     if not (best.guide and (steering := best.guide.steering)):

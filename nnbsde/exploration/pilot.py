@@ -33,6 +33,7 @@ _TRIAL_SUBSTEPS = 4  # a policy that may never act between its dates can oversho
 _NOISE = 2  # standard errors
 # Rounds whose values differ by less than this share have come near enough for the full solve.
 _SETTLED = 0.02
+_CLEARLY = 0.1  # a pilot's trial may be a few percent too good, by its long steps or by chance
 EXACT_FIT = 0.001  # of the values; if a trend leaves less unfitted, the rest is their noise
 
 Solved = tuple[TrainingPaths, FeedbackPolicy]
@@ -54,6 +55,9 @@ class Round:
         """A wild policy can earn more by chance, so any added standard error counts against it."""
         doubt = _NOISE * max(self.stderr - other.stderr, 0) if other.score > -math.inf else 0
         return self.score - doubt > other.score
+
+    def clearly_beats(self, other: "Round") -> bool:
+        return self.beats(other) and not other.is_near(self, _CLEARLY)
 
     def is_near(self, other: "Round", share: float = _SETTLED) -> bool:
         # A wild policy has a huge standard error, which must not excuse it.

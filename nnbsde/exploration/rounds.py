@@ -25,6 +25,7 @@ from nnbsde.simulation.guide import Guide, TrendKind
 _EXTRA_ROUNDS = 6  # of each kind; a trust region that grows in each ends 100,000 times as wide
 # A pilot's long steps can explain this share of the values, if a trend alone leaves it unfitted.
 _MAYBE_PLAIN = 0.03
+_NARROWING = 4  # which leaves twice the range of the controls that the best policy used
 
 
 def best_pilot(plan: Plan, regressor: Regressor) -> Round:
@@ -74,6 +75,8 @@ class _Search:
         for _ in range(fewest + _EXTRA_ROUNDS):
             before = self.best
             found = self.one_round(_steered(before, trend_alone=trend))
+            if not trend and before.solved and before.clearly_beats(found):
+                found = self.one_round(_more_cautious(before))
             if trend and found.misfit < EXACT_FIT and not found.pressed:
                 return False  # it would be the same on any paths
             is_settled = found.is_near(before) and not found.pressed
@@ -94,3 +97,10 @@ class _Search:
 def _steered(found: Round, **changes: Any) -> Guide:
     assert found.guide and found.guide.steering
     return replace(found.guide, steering=replace(found.guide.steering, **changes))
+
+
+def _more_cautious(found: Round) -> Guide:
+    """A wide region lets a policy chase the fit's ripples, so a step that fails narrows it."""
+    assert found.guide and found.guide.steering
+    region = found.guide.steering.trust_region.narrowed(_NARROWING)
+    return _steered(found, trend_alone=None, trust_region=region)

@@ -43,6 +43,11 @@ class TrustRegion(WholeSet):
         at_low = (a <= self.low) & (self.low > box.low.to(a))
         return at_low | (a >= self.high) & (self.high < box.high.to(a))
 
+    def narrowed(self, factor: float) -> "TrustRegion":
+        centre = self.usual.median(0).values
+        low, high = (centre + (end - centre) / factor for end in (self.low, self.high))
+        return replace(self, low=low, high=high)
+
     def whole_along(self, box: ControlSet, chosen: Tensor) -> "TrustRegion":
         """With the ends of the user's `box` for the `chosen` controls (k,)."""
         low, high = box.low.to(self.low), box.high.to(self.high)
