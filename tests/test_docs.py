@@ -30,7 +30,7 @@ def test_the_readmes_code_runs(tmp_path):
     assert checked(sys.executable, "-c", "\n".join(blocks("README.md", "python")), cwd=tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_walk_through_shows_what_its_commands_print(tmp_path):
     """Digits differ between machines, so numbers may be off by about their sampling error."""
 

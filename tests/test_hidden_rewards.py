@@ -249,7 +249,7 @@ def test_a_principal_that_is_all_but_certain_is_no_warning():
     assert not quick(one_asset("100 * (S > 35)")).warnings
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_dynamics_that_overflow_under_any_constant_control():
     problem = Regulator([1.0], 48.0, [[1.0]], [[1.0]], [[0.3]], [[0.1]], [[1.0]], [[0.0]])
     result = tiny(problem, n_substeps=4).result
@@ -283,7 +283,7 @@ def test_the_cost_of_holding_a_control_does_not_mask_the_error_of_eulers_steps()
     assert result.policy_value < problem.truth().value < result.bracket[1]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_full_solve_is_tried_in_steps_as_short_as_its_pilots(monkeypatch):
     longest = []
 

@@ -65,9 +65,9 @@ def test_two_processes_agree_with_one(two_processes, two_process_run):
 OWN_NETWORK = ["solver.network._target_=helpers.Perceptron", "solver.network.n_inputs=3"]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
-    "solver", [["solver=q_network"], *as_study([*OWN_NETWORK, "solver.optimizer_steps=80"])]
+    "solver", [["solver=q_network"], [*OWN_NETWORK, "solver.optimizer_steps=80"]]
 )
 def test_two_processes_train_one_network_on_x_and_a(solver, tmp_path):
     job = ["experiment=jump_call_spread", "problem.n_dates=4", "report=false", "threads=1", *solver]
@@ -132,9 +132,8 @@ def srun_on_two_nodes():
     [
         sbatch_with_one_task,
         srun_on_one_node,
-        torchrun_alone,
         *as_study(the_command_on_each_node, sbatch_with_two_tasks_and_no_srun),
-        *as_study(srun_on_two_nodes, torchrun_on_each_node),
+        *as_study(srun_on_two_nodes, torchrun_alone, torchrun_on_each_node),
     ],
 )
 def test_every_way_to_start_two_processes_gives_one_result(launches, two_processes, tmp_path):
@@ -221,7 +220,10 @@ def test_no_tensor_is_made_on_the_default_device(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher",
-    [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        *as_study(["hydra/launcher=submitit_local"]),
+    ],
     ids=["joblib", "submitit"],
 )
 def test_sweeps_run_through_launchers(launcher, tmp_path):

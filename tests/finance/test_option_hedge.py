@@ -184,7 +184,7 @@ def test_a_sum_over_assets_is_hedged_name_by_name(tmp_path):
     assert nnbsde.hedge(nnbsde.load(tmp_path / "s.pt")) == nnbsde.hedge(solution)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_search_by_rough_solves_finds_a_known_hedge_and_resumes(tmp_path, monkeypatch):
     """The payoff is a function, so the solver cannot see that it is two quoted calls."""
     quotes = [quoted(100, asset="B"), quoted(110, asset="A"), quoted(90, asset="A")]
