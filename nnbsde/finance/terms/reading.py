@@ -83,6 +83,8 @@ class Reading:
 
     def signed_time(self, value: Any, where: str) -> float:
         """Like `time`, but a calendar date may be past."""
+        if (repr(value), self.mark, self.order) in self._times:  # which holds none that is past
+            return self.time(value, where)
         day = calendar_date(value, where, self.order)
         if day and self.today and day < self.today:
             return on_calendar((day - self.today).days / DAYS_A_YEAR)

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 from nnbsde.errors import FieldError
@@ -277,5 +277,6 @@ def _agreed(values: Iterable[_Term], term: str, where: str) -> _Term:
     return distinct[0]
 
 
-def _bare(name: object) -> str:
+@lru_cache(maxsize=1024)
+def _bare(name: str) -> str:
     return re.sub(r"[ ./`^$-]", "", folded(name))

@@ -65,7 +65,7 @@ def option_symbol(text: object) -> OptionSymbol | None:
     return _symbol(tidy(text))
 
 
-@lru_cache(maxsize=256)  # a row's symbol is asked for several times
+@lru_cache(maxsize=2**16)  # each pass over a chain asks for its symbols again
 def _symbol(text: str) -> OptionSymbol | None:
     if found := _OCC.fullmatch(text):
         strike = (

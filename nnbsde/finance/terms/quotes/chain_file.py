@@ -1,6 +1,7 @@
 """Finds the options in a chain's file, as one entry for each, whatever its layout."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -101,6 +102,7 @@ def _option_rows(
     return rows, has_sections
 
 
+@lru_cache(maxsize=4096, typed=True)  # a chain's first column repeats a few dates
 def _is_a_term(cell: str) -> bool:
     return bool(option_symbol(cell) or numbers.is_number(cell) or isinstance(cell, Uncalculated))
 
