@@ -20,10 +20,6 @@ class RateCurve:
 
     periods: tuple[tuple[float, float], ...]
 
-    @classmethod
-    def flat(cls, rate: float) -> "RateCurve":
-        return cls(((math.inf, rate),))
-
     def at(self, t: float) -> float:
         """The rate in force from `t` on."""
         index = bisect_right(self.periods, t, key=lambda period: period[0])

@@ -13,7 +13,7 @@ from nnbsde.finance.terms.times import DAYS_A_YEAR, on_calendar, years
 
 # Without a percent sign, a larger number was more likely meant as a percentage.
 _LARGEST_PLAIN_RATE = 0.5
-_LARGEST_PLAIN_VOLATILITY = 3.0
+LARGEST_PLAIN_VOLATILITY = 3.0
 
 # What lies beyond the following is priced as written, with a warning.
 _USUAL_YEARS = 10  # few options run longer, while 12, 30 and 90 are usual counts of months or days
@@ -21,6 +21,7 @@ _USUAL_YEARS_TO_A_DATE = 30  # a later date is more likely a slip in the year
 _USUAL_RATES = (-0.05, 0.15)  # wider than the rates and yields of the main markets
 _USUAL_VOLATILITIES = (0.01, 1.5)  # outside lie 0.2% for 20%, and [0,2] for 0.2
 _USUAL_MONEYNESS = 5  # a level in the wrong unit is off by a factor of 10 or more
+_OR_A_SHARE = "or write a share of the spot, such as 90%"
 _MOST_OF_A_KIND = 3  # a book can repeat one mistake in every row
 _MOST_NOTED = 50  # more than the columns of any export
 
@@ -112,7 +113,7 @@ class Reading:
             )
 
     def volatility(self, value: Any, where: str) -> tuple[float, float]:
-        low, high = numbers.band(value, where, _LARGEST_PLAIN_VOLATILITY)
+        low, high = numbers.band(value, where, LARGEST_PLAIN_VOLATILITY)
         top = numbers.written(value[-1] if isinstance(value, list | tuple) else value, where)
         least, most = _USUAL_VOLATILITIES
         if (0 < high < least) if top.is_share else (high > most):
@@ -130,7 +131,7 @@ class Reading:
     def level(self, value: Any, where: str, asset: int, start: float) -> float:
         """One of the trade's own strikes or barriers."""
         level = self.plain_level(value, where, start)
-        self.weigh_level(level, where, start, "or write a share of the spot, such as 90%")
+        self.weigh_level(level, where, start)
         if numbers.written(value, where, self.mark).is_share:
             self.uses_of_start.setdefault(asset, where)
         return level
@@ -139,7 +140,9 @@ class Reading:
         self._note_currency(value, where)
         return numbers.level(value, where, start, self.mark)
 
-    def weigh_level(self, level: float, where: str, spot: float, other_fix: str) -> None:
+    def weigh_level(
+        self, level: float, where: str, spot: float, other_fix: str = _OR_A_SHARE
+    ) -> None:
         """Zero is no mistake: it is the strike of a plain holding."""
         if level > 0 and not spot / _USUAL_MONEYNESS <= level <= spot * _USUAL_MONEYNESS:
             self.doubt(

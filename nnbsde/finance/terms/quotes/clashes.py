@@ -50,8 +50,8 @@ def _blame(series: list[Quote], rounding: float) -> Counter[int]:
 def clashing(asset: Asset, rates: RateCurve, *quotes: Quote) -> tuple[Quote, ...] | None:
     """Those without which the band explains the rest. None if they are typed, or are many."""
     found = [quote for quote in quotes if is_outside(quote, asset, rates)]
+    n_in_files = sum(not quote.is_typed for quote in quotes)
     for _ in range(_MOST_SEARCHES + 1):
-        n_in_files = sum(not quote.is_typed for quote in quotes)
         if any(quote.is_typed for quote in found) or not are_few(len(found), n_in_files):
             return None
         rest = [quote for quote in quotes if quote not in found]

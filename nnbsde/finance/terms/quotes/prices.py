@@ -9,9 +9,9 @@ from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.entry import Entry
 from nnbsde.finance.terms.numbers import DecimalMark, Written
+from nnbsde.finance.terms.reading import LARGEST_PLAIN_VOLATILITY
 
 SIDES = ("bid", "ask")
-_LARGEST_PLAIN_VOLATILITY = 3.0  # a bare number above it is in percent
 _TYPICAL_PRICE = 0.05  # of the spot
 _NO_PRICE = -1  # as Interactive Brokers writes it
 
@@ -24,16 +24,16 @@ class Price(NamedTuple):
 class Units(NamedTuple):
     """Of one asset's bare numbers in a file, where a column has one unit."""
 
-    volatility: float | None = None  # 1 or 0.01; None in a list, where each is typed on its own
+    volatility: float | None = None  # its divisor; None in a list, where each is typed on its own
     coin: float | None = None  # its price, if the options are priced in it
 
 
-def volatility_unit(entries: Sequence[Entry], mark: DecimalMark) -> float:
+def volatility_divisor(entries: Sequence[Entry], mark: DecimalMark) -> float:
     """The lower asks show it. In the wings an ask can be 400%, and a bid 2%."""
     for side in reversed(SIDES):
         found = (_written(entry, f"{side}_volatility", mark, False) for entry in entries)
         if bare := sorted(w.value for w in found if w and w.value > 0 and not w.is_share):
-            return 0.01 if bare[len(bare) // 4] > _LARGEST_PLAIN_VOLATILITY else 1.0
+            return _divisor(bare[len(bare) // 4])
     return 1.0
 
 
@@ -54,8 +54,8 @@ def price_of(entry: Entry, side: str, units: Units, mark: DecimalMark) -> Price 
         return Price(price.value * units.coin)
     if (volatility := price if price and price.is_share else volatility) is None:
         return None
-    unit = units.volatility or (0.01 if volatility.value > _LARGEST_PLAIN_VOLATILITY else 1)
-    return Price(volatility.value / (1 if volatility.is_share else round(1 / unit)), True)
+    divisor = 1 if volatility.is_share else units.volatility or _divisor(volatility.value)
+    return Price(volatility.value / divisor, True)
 
 
 def size_of(entry: Entry, side: str, mark: DecimalMark, is_typed: bool) -> float:
@@ -77,6 +77,10 @@ def premiums_of(entry: Entry, mark: DecimalMark) -> tuple[float, float] | None:
     if len(found) != 2 or min(found) < 0:
         raise FieldError(field, " must be an amount, or [the bid's, the ask's], and not negative")
     return found[0], found[1]
+
+
+def _divisor(bare_volatility: float) -> float:
+    return 100.0 if bare_volatility > LARGEST_PLAIN_VOLATILITY else 1.0
 
 
 def _written(entry: Entry, role: str, mark: DecimalMark, is_typed: bool) -> Written | None:

@@ -129,8 +129,7 @@ class QuoteReader:
         places, reading = {quote.where for quote in used}, self._reading
         for row in (row for row in self._rows if row.quote.where in places):
             where, strike, asset = row.quote.where, row.quote.strike, assets[row.quote.asset]
-            fix = "or write a share of the spot, such as 90%"
-            reading.weigh_level(strike, f"{where}: strike", asset.start, fix)
+            reading.weigh_level(strike, f"{where}: strike", asset.start)
             if row.missing_side:
                 only = "bought" if row.missing_side == "bid" else "sold"
                 message = f"{where}: the {row.missing_side} is empty, so it is only {only}."

@@ -178,7 +178,7 @@ class QuoteRows:
                 f"quotes on {reader.assets[name]} are priced in coin, so their implied "
                 "volatilities are used, or else their prices times the spot"
             )
-        return Units(prices.volatility_unit(entries, mark), spot if is_coin else None)
+        return Units(prices.volatility_divisor(entries, mark), spot if is_coin else None)
 
     def _add(
         self, entry: Entry, option: Position, reader: PositionReader, units: Units, limits: Filter
