@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 
 class NnbsdeError(Exception):
@@ -62,9 +63,18 @@ class SolveWarning(UserWarning):
     """An answer comes from a solve that had warnings, one of which this repeats."""
 
 
+_IS_MADE_AGAIN = ContextVar("is_made_again", default=False)
+
+
 @contextlib.contextmanager
 def already_warned() -> Iterator[None]:
     """For making a problem again from its own terms, whose author has had the warnings."""
-    with warnings.catch_warnings():
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        stack.callback(_IS_MADE_AGAIN.reset, _IS_MADE_AGAIN.set(True))
         warnings.simplefilter("ignore", InputWarning)
         yield
+
+
+def is_made_again() -> bool:
+    """Such terms were once accepted, perhaps by a release with wider limits."""
+    return _IS_MADE_AGAIN.get()

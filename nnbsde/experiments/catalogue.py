@@ -19,7 +19,6 @@ from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.model.options.hedged_contract import HedgedContract
 from nnbsde.finance.terms.format_1 import as_solved
-from nnbsde.finance.terms.limits import as_stored
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
 from nnbsde.regression.basis.base import Basis
@@ -109,13 +108,11 @@ def load(
             raise InputError(f"{path} holds both sides; pass side='upper' or side='lower'")
         path = solution_path(path, side or (sides or ["upper"])[0])
 
-    @as_stored()
     def rebuild(recipe: dict[str, Any]) -> ControlProblem:
         if recipe["kind"] == "hedged_contract":  # only a solve makes one, so it is no `kind`
             return HedgedContract(**recipe["arguments"])
         return build_problem(recipe["kind"], recipe["arguments"])
 
-    @as_stored()
     def upgrade(recipe: dict[str, Any]) -> dict[str, Any]:
         is_contract = recipe["kind"] == "contract"
         return recipe | {"arguments": as_solved(recipe["arguments"])} if is_contract else recipe

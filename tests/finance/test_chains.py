@@ -160,7 +160,7 @@ class TestColumns:
         (quote,) = read(["Expiry,Type,Strike,Size,Bid,Ask,Size", "1,C,100,2,11.9,12.2,7"]).quotes
         assert (quote.bid_size, quote.ask_size) == (2, 7)
 
-    @pytest.mark.parametrize("name", ["Depth Size", "Deliverable", "Ex Style"])
+    @pytest.mark.parametrize("name", ["Depth Size", "Deliverable", "Opt Style"])
     def test_a_column_that_may_matter_is_not_ignored_in_silence(self, name, read):
         rows = [f"Expiry,Type,Strike,Bid,Ask,Last Size,{name}", "1,C,100,11.9,12.2,1,5"]
         with pytest.warns(InputWarning, match=f"the column '{name}' is ignored, but may give"):
@@ -218,6 +218,32 @@ class TestColumns:
             f",{expiry},C,100,17,19",
         ]
         assert [round(365 * quote.maturity) for quote in read(rows).quotes] == [365, 731]
+
+
+class TestHistories:
+    HEADER = "underlying_symbol,quote_date,root,expiration,strike,option_type,bid_eod,ask_eod"
+
+    def rows(self, *days_and_roots):
+        cells = enumerate(days_and_roots)
+        return [self.HEADER] + [
+            f"ACME,{day},{root},{YEAR},100,C,{12 + i / 10},12.5" for i, (day, root) in cells
+        ]
+
+    def test_the_valuation_dates_rows_count(self, read):
+        days = "2027-01-03", "2027-01-04 15:45:00", "2027-01-05"
+        terms = read(self.rows(*((day, "ACME") for day in days)))
+        assert [quote.bid for quote in terms.quotes] == [12.1]
+        assert any("2027-01-03, 2027-01-05" in note for note in terms.notes)
+
+    def test_another_days_rows_warn(self, read):
+        with pytest.warns(InputWarning, match="quotes are of 2026-12-31"):
+            terms = read(self.rows(("2026-12-30", "ACME"), ("2026-12-31", "ACME")))
+        assert [quote.bid for quote in terms.quotes] == [12.1]
+
+    def test_a_root_of_its_own_column_marks_an_adjusted_series(self, read):
+        with pytest.warns(InputWarning, match="line 2: an adjusted series"):
+            terms = read(self.rows((TODAY, "ACME1"), (TODAY, "ACME")))
+        assert [quote.bid for quote in terms.quotes] == [12.1]
 
 
 class TestStaleRows:

@@ -5,8 +5,9 @@ from helpers import one_asset, tiny
 
 import nnbsde
 from nnbsde import InputError, InputWarning
+from nnbsde.errors import already_warned
+from nnbsde.finance.desk.backtest import mid_contract
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
-from nnbsde.finance.terms.limits import as_stored
 
 pytestmark = pytest.mark.filterwarnings("error::nnbsde.InputWarning")
 
@@ -75,9 +76,11 @@ def test_touches_and_statistics_count_as_variables_but_a_stored_contract_opens(t
     assert len(terms(payoff=touches).script.variables) == 20
     with pytest.raises(InputError, match="limit of 20"):
         terms(payoff=f"{touches} + running_max(S)", fixings=2)
-    with as_stored():
+    with already_warned():
         tiny(one_asset(f"{touches} + touched(S > 120)"), n_steps=2).save(tmp_path / "s.pt")
-    assert len(nnbsde.load(tmp_path / "s.pt").problem.initial_state) == 22
+    stored = nnbsde.load(tmp_path / "s.pt")
+    stored.save(tmp_path / "again.pt")
+    assert len(mid_contract(stored.problem).initial_state) == 22
 
 
 @pytest.mark.parametrize("padding", ["", "# a long file has another parser\n" * 4000])

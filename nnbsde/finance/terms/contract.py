@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from itertools import repeat
 from os import PathLike
 from pathlib import Path
@@ -27,7 +27,7 @@ from nnbsde.finance.terms.combinations import doubt_cancelled_book, doubt_missin
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.periods import RateCurve, read_rates
-from nnbsde.finance.terms.quotes.forwards import implied_yields, on_dates
+from nnbsde.finance.terms.quotes.forwards import on_dates
 from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.quotes.reader import QuoteReader
@@ -142,8 +142,7 @@ def read_terms(
     rates = read_rates(rate, "rate", "a rate", chain.last_date, reading)
     implying = [i for i, given in enumerate(assets.values()) if has_implied_dividend(given)]
     for i in implying:
-        yields = implied_yields(chain.with_prices(i), market[i], rates, chain.last_date, reading)
-        market[i] = replace(market[i], yields=yields)
+        market[i] = chain.with_implied_yields(i, market[i], rates)
     weigh_styles(legs, market, rates, reading)
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
     # An interrupted run is recognised by a digest of these entries. So keep their order, and add
@@ -172,12 +171,11 @@ def read_terms(
     correlations = read_correlation(correlation, names)
     script = read_script(stated, parts, reading)
     exercise_dates = read_exercise(exercise, horizon, reading)
-    of_trade = partial(landmarks, script, market, horizon, exercise_dates != [])
+    of_trade = cache(partial(landmarks, script, market, horizon, exercise_dates != []))
     chosen = chain.chosen(market, rates, of_trade)
+    dates = {horizon, *script.by_date, *(exercise_dates or ()), *(q.maturity for q in chosen)}
     for i in implying:
-        dates = {horizon, *script.by_date, *of_trade(i), *(exercise_dates or ())}
-        yields = on_dates(market[i].yields, dates.union(quote.maturity for quote in chosen))
-        market[i], assets[list(assets)[i]] = with_yields(market[i], [*assets.values()][i], yields)
+        market[i] = _with_stated_yields(assets, i, market[i], dates.union(of_trade(i)))
     if quoted := chain.usable(chosen, market, rates):
         stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
     doubt_missing_starts(assets, reading)
@@ -232,6 +230,15 @@ def read_contract_file(
         line = isinstance(error, FieldError) and document.line_of(error.place)
         raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
     return made
+
+
+def _with_stated_yields(
+    assets: dict[str, Any], index: int, asset: Asset, dates: set[float]
+) -> Asset:
+    """Writes the implied yields into the stated `assets`, changing only on these dates."""
+    key = list(assets)[index]
+    asset, assets[key] = with_yields(asset, assets[key], on_dates(asset.yields, dates))
+    return asset
 
 
 def _refuse_clashes(terms: Terms) -> None:

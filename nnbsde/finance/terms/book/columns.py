@@ -35,7 +35,7 @@ _NAMES = {
     "side": "side buysell buyorsell bs longshort longorshort ls direction action positionside",
     "multiplier": "multiplier mult contractmultiplier contractsize lotsize pointvalue",
     "currency": "currency ccy curr currencyprimary tradecurrency",
-    "style": "style exercise exercisestyle exercisetype optionstyle",
+    "style": "style exercise exercisestyle exstyle exercisetype optionstyle",
 }
 ROLES = tuple(_NAMES)
 _ROLE_OF = by_word(_NAMES)

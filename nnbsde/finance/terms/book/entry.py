@@ -31,6 +31,11 @@ class Entry:
     def names(self, role: str) -> list[str]:
         return [key_of(column.name) for column, _ in self.cells if column.role == role]
 
+    def roots(self) -> list[str]:
+        """What the columns that are called a root hold."""
+        named = (v for c, v in self.cells if c.role == "asset" and "root" in key_of(c.name))
+        return list(map(tidy, named))
+
     def values(self, role: str) -> list[Any]:
         """What the columns of this role hold, with their units and without their blanks."""
         return self._by_role.get(role, [])

@@ -88,24 +88,28 @@ class PositionReader:
             self.reading.level(value, f"{entry.where}: strike", asset, self.starts[asset])
             for value in self._strikes(entry)
         ]
-        kind = self._type(entry, has_terms=any(strikes) or bool(self.expiries(entry)))
+        expiries = self.expiries(entry)
+        kind = self._type(entry, has_terms=any(strikes) or bool(expiries))
         quantity = self._quantity(entry, kind) * self._multiplier(entry, kind)
         if kind == "stock":
             return Position(asset, kind, 0.0, 0.0, quantity)
-        return self._option(entry, asset, kind, strikes, quantity)
+        return self._option(entry, asset, kind, strikes, expiries, quantity)
 
-    def option(self, entry: Entry, quantity: float) -> Position:
+    def option(self, entry: Entry, expiries: list[Any], quantity: float) -> Position:
         """For a quote, which has no quantity of its own, and whose strike may well be far away."""
         asset, where = self._asset(entry), f"{entry.where}: strike"
         start = self.starts[asset]
         strikes = [self.reading.plain_level(each, where, start) for each in self._strikes(entry)]
-        return self._option(entry, asset, self._type(entry, has_terms=True), strikes, quantity)
+        kind = self._type(entry, has_terms=True)
+        return self._option(entry, asset, kind, strikes, expiries, quantity)
 
     def symbols(self, entry: Entry) -> list[OptionSymbol]:
         return [symbol for text, symbol in entry.symbols.items() if text not in self.assets]
 
-    def is_adjusted(self, symbol: OptionSymbol) -> bool:
-        return symbol.root[-1].isdigit() and not self.known_asset(symbol.root)
+    def adjusted_roots(self, entry: Entry) -> list[str]:
+        """A digit after the asset's name marks a series that a split or a merger has changed."""
+        roots = [symbol.root for symbol in self.symbols(entry)] + entry.roots()
+        return [root for root in roots if root[-1:].isdigit() and not self.known_asset(root)]
 
     def expiries(self, entry: Entry) -> list[Any]:
         """One that has no year gives way to a whole date that fits it, in the row or above it."""
@@ -133,10 +137,16 @@ class PositionReader:
         return [*entry.values("strike"), *(symbol.strike for symbol in self.symbols(entry))]
 
     def _option(
-        self, entry: Entry, asset: int, kind: str, strikes: list[float], quantity: float
+        self,
+        entry: Entry,
+        asset: int,
+        kind: str,
+        strikes: list[float],
+        expiries: list[Any],
+        quantity: float,
     ) -> Position:
         where, strike = entry.where, _agreed(strikes, "strike", entry.where)
-        times = [self.reading.time(date, f"{where}: maturity") for date in self.expiries(entry)]
+        times = [self.reading.time(date, f"{where}: maturity") for date in expiries]
         maturity = _agreed(times, "maturity", where)
         if strike < 0:
             raise FieldError(where, ": strike must not be negative")
@@ -154,11 +164,11 @@ class PositionReader:
     def _asset(self, entry: Entry) -> int:
         """One cell must name the asset. Others may hold symbols built on its name."""
         where, texts = entry.where, entry.values("asset")
-        for symbol in filter(self.is_adjusted, self.symbols(entry)):
+        for root in self.adjusted_roots(entry):
             raise FieldError(
                 where,
-                f": the digit in {symbol.root!r} marks an adjusted contract, "
-                "which may deliver something else; state its terms without the symbol",
+                f": the digit in {root!r} marks an adjusted contract, "
+                "which may deliver something else; state its terms without that root",
             )
         symbols = [None if t in self.assets else entry.symbols.get(t) for t in map(folded, texts)]
         roots = [symbol.root if symbol else t for symbol, t in zip(symbols, texts, strict=True)]

@@ -1,6 +1,7 @@
 """Finds the options in a chain's file, as one entry for each, whatever its layout."""
 
 from collections.abc import Iterator
+from datetime import date
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from nnbsde.finance.terms.book.reader import Source
 from nnbsde.finance.terms.book.symbols import option_symbol
 from nnbsde.finance.terms.book.tables import Row, Table, read_table
 from nnbsde.finance.terms.book.workbook import Uncalculated, require_calculated
-from nnbsde.finance.terms.fields import folded
+from nnbsde.finance.terms.dates import calendar_date
+from nnbsde.finance.terms.fields import folded, shown
 from nnbsde.finance.terms.quotes.columns import (
     PRICE_ROLES,
     Layout,
@@ -26,6 +28,7 @@ from nnbsde.finance.terms.quotes.columns import (
 from nnbsde.finance.terms.reading import Reading
 
 MOST_ROWS = 50_000
+_MOST_DAYS = 5  # that a note names
 _TYPE, _MATURITY = Column("type", "type"), Column("heading", "maturity")
 
 
@@ -51,6 +54,28 @@ def chain_entries(source: Source, reading: Reading) -> tuple[list[Entry], Table]
                 f"with quotes: {{file: ..., columns: {{{column!r}: {role}}}}} or {IGNORE}.",
             )
     return list(chain(*(_entries(table, each, halves, has_sections) for each in rows))), table
+
+
+def of_one_day(entries: list[Entry], name: str, reading: Reading) -> list[Entry]:
+    """A history holds each option many times. Those of the valuation date count, or the nearest."""
+    days = [_quote_date(entry, reading) for entry in entries]
+    if not (listed := set(filter(None, days))):
+        return entries
+    kept = min(listed, key=lambda day: (abs(day - (reading.today or max(listed))), day))
+    if reading.today not in (None, kept):
+        message = f"{name}: the quotes are of {kept}, but valuation_date is {reading.today}."
+        reading.doubt("quote date", f"{message} Their prices may be out of date.")
+    others = [str(day) for day in sorted(listed - {kept})]
+    reading.note(f"{name}: the quotes of {kept} are used, and not those of", others, _MOST_DAYS)
+    return [entry for entry, day in zip(entries, days, strict=True) if day in (None, kept)]
+
+
+def _quote_date(entry: Entry, reading: Reading) -> date | None:
+    for value in entry.values("quote_date"):
+        if day := calendar_date(value, f"{entry.where}: quote_date", reading.order):
+            return day
+        raise FieldError(entry.where, f": quote_date must be a date, not {shown(value)}")
+    return None
 
 
 def _table(source: Source) -> Table:

@@ -12,13 +12,14 @@ from nnbsde.finance.terms.book.symbols import option_symbol
 PRICE_ROLES = ("bid", "ask", "bid_volatility", "ask_volatility")
 SIZE_ROLES = ("size", "bid_size", "ask_size")
 _OF_A_BOOK = ("asset", "type", "strike", "maturity", "style", "multiplier", "currency")
-ROLES = (*_OF_A_BOOK, *PRICE_ROLES, *SIZE_ROLES, "adjusted", "exercise_premium")
+TYPED_ROLES = (*_OF_A_BOOK, *PRICE_ROLES, *SIZE_ROLES, "adjusted", "exercise_premium")
+ROLES = (*TYPED_ROLES, "quote_date")
 
 _VOLATILITY = "(iv|vol|ivol|impvol|impliedvol|impliedvolatility|volatility)"
 _SIZE = "(size|sz|qty|quantity|amount)"
 _SIDES = {"bid": "bid", "ask": "(ask|offer)"}
 _PATTERNS = {
-    role: re.compile(f"(best|px)?({pattern})")
+    role: re.compile(f"(best|px)?({pattern})(eod)?")
     for side, word in _SIDES.items()
     for role, pattern in (
         (side, f"{word}(price|px|usd|eur|gbp)?"),
@@ -31,7 +32,8 @@ _OTHERS = by_word(
         "size": "size maxsize maxquantity",
         "asset": "contractname",
         "currency": "quotecurrency",
-        "adjusted": "adjusted isadjusted nonstandard isnonstandard",
+        "adjusted": "adjusted isadjusted nonstandard isnonstandard nonstd",
+        "quote_date": "quotedate quotedatetime datadate asof asofdate",
         "exercise_premium": "exercisepremium",
     }
 )
@@ -44,6 +46,7 @@ _HINTS = {
     "maturity": re.compile("expir|matur|tenor|^dte$"),
     "multiplier": re.compile("multipl|deliver|percontract"),
     "asset": re.compile("symbol|ticker|root"),
+    "quote_date": re.compile("^(trade)?date$"),
 }
 _SAMPLE = 50  # cells, which show what a column holds
 

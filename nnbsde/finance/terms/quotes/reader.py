@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from nnbsde.errors import FieldError
@@ -12,7 +13,7 @@ from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.choice import MOST_ON_AN_ASSET, chosen_quotes, expiries_for
 from nnbsde.finance.terms.quotes.early_exercise import without_premiums
-from nnbsde.finance.terms.quotes.forwards import doubt_forwards
+from nnbsde.finance.terms.quotes.forwards import doubt_forwards, implied_yields
 from nnbsde.finance.terms.quotes.landmarks import Landmark
 from nnbsde.finance.terms.quotes.quote import MOST_QUOTES, Quote
 from nnbsde.finance.terms.quotes.rows import QuoteRow, QuoteRows
@@ -47,10 +48,12 @@ class QuoteReader:
             self._rows = _up_to(maturity, self._rows)
         self.last_date = max([maturity, *(row.quote.maturity for row in self._rows)])
 
-    def with_prices(self, asset: int) -> list[Quote]:
-        """Whatever the filters say, since a forward needs those at the money."""
-        own = (row for row in self._all if row.quote.asset == asset)
-        return [row.quote for row in own if not any(row.are_volatilities)]
+    def with_implied_yields(self, index: int, asset: Asset, rates: RateCurve) -> Asset:
+        """The filters do not apply, since a forward needs the quotes at the money."""
+        own = (row for row in self._all if row.quote.asset == index)
+        quotes = [row.quote for row in own if not any(row.are_volatilities)]
+        yields = implied_yields(quotes, asset, rates, self.last_date, self._reading)
+        return replace(asset, yields=yields)
 
     def chosen(
         self, assets: Sequence[Asset], rates: RateCurve, landmarks: Landmarks

@@ -10,15 +10,21 @@ from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import black_price
-from nnbsde.finance.terms.book.columns import IGNORE, Column, key_of
+from nnbsde.finance.terms.book.columns import Column, key_of
 from nnbsde.finance.terms.book.entry import Entry
 from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.reader import Source, decimal_mark, require_one_currency, source_of
 from nnbsde.finance.terms.dates import evident_order
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes import prices
-from nnbsde.finance.terms.quotes.chain_file import chain_entries
-from nnbsde.finance.terms.quotes.columns import PRICE_ROLES, ROLES, SIZE_ROLES, chain_column
+from nnbsde.finance.terms.quotes.chain_file import chain_entries, of_one_day
+from nnbsde.finance.terms.quotes.columns import (
+    PRICE_ROLES,
+    ROLES,
+    SIZE_ROLES,
+    TYPED_ROLES,
+    chain_column,
+)
 from nnbsde.finance.terms.quotes.filters import Filter, read_filter
 from nnbsde.finance.terms.quotes.prices import SIDES, Units
 from nnbsde.finance.terms.quotes.quote import TYPES, Quote
@@ -76,8 +82,8 @@ class QuoteRows:
 
     def _read_typed(self, stated: Mapping[str, Any], where: str) -> None:
         cells = [(chain_column(str(key), {}), value) for key, value in stated.items()]
-        if strange := [column.name for column, _ in cells if column.role == IGNORE]:
-            fields.mapping({strange[0]: None}, where, ROLES)  # refuses it as any unknown key
+        if strange := [column.name for column, _ in cells if column.role not in TYPED_ROLES]:
+            fields.mapping({strange[0]: None}, where, TYPED_ROLES)  # refuses it as any unknown key
         entry = self._completed(Entry(where, cells), {}, self.reader)
         if option := self._option(entry, self.reader, None):
             self._add(entry, option, self.reader, Units(), Filter())
@@ -102,7 +108,7 @@ class QuoteRows:
         reader = replace(self.reader, reading=reading, style=source.style)
 
         by_asset, options = defaultdict(list), []
-        for entry in self._standard(entries, reader):
+        for entry in self._standard(of_one_day(entries, source.file.name, reading), reader):
             entry = self._completed(entry, shared, reader)
             if option := self._option(entry, reader, source.multiplier):
                 by_asset[option.asset].append(entry)
@@ -116,7 +122,7 @@ class QuoteRows:
         for entry in entries:
             words = (key_of(v) for v in entry.values("multiplier") if not re.search(r"\d", v))
             if (
-                any(map(reader.is_adjusted, reader.symbols(entry)))
+                reader.adjusted_roots(entry)
                 or any(key_of(flag) in _YES for flag in entry.values("adjusted"))
                 or any(word not in _STANDARD for word in words)
             ):
@@ -147,7 +153,7 @@ class QuoteRows:
     ) -> Position | None:
         """Its quantity is the units in one contract. None if it has expired."""
         where, reading, symbols = entry.where, reader.reading, reader.symbols(entry)
-        for expiry in reader.expiries(entry):
+        for expiry in (expiries := reader.expiries(entry)):
             if reading.signed_time(expiry, f"{where}: maturity") <= 0:
                 self.useless[where] = f"expired on {fields.tidy(expiry)}"
                 return None
@@ -156,7 +162,7 @@ class QuoteRows:
         usual = symbols[0].multiplier if symbols else 1.0
         if (units_in_one := [*units, usual if multiplier is None else multiplier][0]) <= 0:
             raise FieldError(where, ": multiplier must be positive")
-        option = reader.option(entry, units_in_one)
+        option = reader.option(entry, expiries, units_in_one)
         if option.type not in TYPES or option.strike == 0:
             raise FieldError(
                 where, f": a quote needs a strike, and a type among {', '.join(TYPES)}"
