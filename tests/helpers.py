@@ -180,3 +180,10 @@ class Perceptron(torch.nn.Module):
 
     def forward(self, x, a):
         return self.layers(torch.cat([x, a], 1))
+
+
+def assert_near(found, expected, share):
+    """Each tensor is within this share of its counterpart's largest number, and has its NaNs."""
+    for one, other in zip(found, expected, strict=True):
+        error = share * float(other.nan_to_num(0, 0, 0).abs().max())
+        torch.testing.assert_close(one, other, rtol=0, atol=error, equal_nan=True)

@@ -12,7 +12,7 @@ from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, as_study, checked, figures
 
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
-errors spelling amounts diagnostics runtime problem simulation heads regression evaluation
+errors spelling amounts diagnostics runtime kernels problem simulation heads regression evaluation
 exploration groups static_hedge storage job solution refinement by_groups
 hedged_result hedge_search solver
 finance/terms finance/model finance/desk experiments plots report cli train __main__

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nnbsde.kernels.constants import SWEEPS
 from nnbsde.problem.controls import Box
-
-_SWEEPS = 4
 
 
 def best_on_interval(slope: Tensor, curvature: Tensor | None, low: Tensor, high: Tensor) -> Tensor:
@@ -37,7 +36,7 @@ def best_in_box(slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> 
         score = ((slope + (curvature * peak[:, None]).sum(2) / 2) * peak).sum(1)
         a = torch.where((score > best)[:, None], peak, a)
     a, rows = a.T.contiguous(), curvature.permute(1, 2, 0).contiguous()
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         for i, row in enumerate(rows):
             others = slope[:, i] + (row * a).sum(0) - row[i] * a[i]
             a[i] = best_on_interval(others, row[i], low[i], high[i])
@@ -70,7 +69,7 @@ def climb_in_box(
     """
     a = ((low + high) / 2).expand_as(diagonal)
     slope = times_curvature(a)
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         move = best_on_interval(slope - diagonal * a, diagonal, low, high) - a
         change = times_curvature(move)
         gain, curvature = (slope * move).sum(1, True), (change * move).sum(1, True)

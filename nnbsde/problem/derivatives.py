@@ -9,6 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nnbsde.kernels import calls
+
 
 @dataclass(frozen=True)
 class Curvature:
@@ -51,6 +53,11 @@ class Curvature:
             return (self.core * weights * v[:, None]).sum(2)
         mixed = self.core @ ((self.factor * v[:, None]) @ weights)
         return (mixed * self.factor).sum(1) + self.diagonal_part * v
+
+    def for_kernels(self) -> calls.Group:
+        if self.factor is None or self.diagonal_part is None:
+            return calls.group("Dense", self.core)
+        return calls.group("Factored", self.core, self.factor, self.diagonal_part)
 
     def rows(self, rows: Tensor) -> Curvature:
         factor, part = (p if p is None else p[rows] for p in (self.factor, self.diagonal_part))

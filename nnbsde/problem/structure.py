@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines
@@ -73,6 +74,13 @@ class Structure:
         if sigma.shape[1] == 1:  # a batch of products with single numbers would be slow
             return curvature.diagonal()[:, 0] * sigma[:, 0].square().sum(1)
         return ((curvature.dense() @ sigma) * sigma).sum((1, 2))
+
+    def gamma_terms(
+        self, t: float, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
+    ) -> tuple[Tensor, Tensor]:
+        """The mean (n,) of `gamma` along the shocks of `dw` (m, n, q), and its `curvature_rate`."""
+        squares = torch.stack([gamma.along(self.shock(t, x, a, one)) for one in dw])
+        return squares.mean(0), self.curvature_rate(t, x, a, gamma)
 
     def surprise(
         self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
+from nnbsde.kernels import calls
 from nnbsde.runtime.workers import Workers
 
 Linearisation = Iterable[tuple[Tensor, Tensor]]
@@ -37,6 +38,8 @@ def _gram(rows: Tensor) -> Tensor:
     """rows @ rows.T. Torch has no symmetric product, so half of the blocks are mirrored."""
     size, block = len(rows), 64
     gram = rows.new_empty(size, size)
+    if calls.suit(rows) and calls.run("gram", rows, gram):
+        return gram
     for first in range(0, size, block):
         band = rows[first:] @ rows[first : first + block].T
         gram[first : first + block, first:] = band.T

@@ -111,9 +111,8 @@ class OneStep:
         self, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
     ) -> tuple[Tensor, Tensor]:
         """The second-order term (n,) of `gamma`, as `dw` (m, n, q) sample it, and exactly."""
-        structure = structure_of(self.problem)
-        squares = torch.stack([gamma.along(structure.shock(self.start, x, a, one)) for one in dw])
-        return squares.mean(0) / 2, structure.curvature_rate(self.start, x, a, gamma) * self.dt / 2
+        sampled, rate = structure_of(self.problem).gamma_terms(self.start, x, a, dw, gamma)
+        return sampled / 2, rate * (self.dt / 2)
 
     def holding_cost(
         self,

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.terms.formula.levels import Level
+from nnbsde.kernels.constants import LEAST_VARIANCE
 
 
 def clearance(level: Level, x: Tensor) -> Tensor:
@@ -31,6 +33,9 @@ def survivals(
     Each level is joined to the one before it that the path is likeliest to touch. The joint chance
     lies between the product and the bound that perfect correlation gives, by Kendall's tau.
     """
+    if (chances := fused.survivals(levels, x, a, dt, to, market)) is not None:
+        yield from chances.unbind()
+        return
     first, *others = (_clear_of(level, x, a, dt, to) for level in levels)
     yield (chance := first)
     if not others:
@@ -55,5 +60,5 @@ def are_independent(levels: Sequence[Level], market: CorrelationBounds) -> bool:
 
 
 def _clear_of(level: Level, x: Tensor, a: Tensor, dt: float, to: Tensor) -> Tensor:
-    variance = (a[:, level.asset] ** 2 * dt).clamp_min(1e-30)
+    variance = (a[:, level.asset] ** 2 * dt).clamp_min(LEAST_VARIANCE)
     return -(-2 * clearance(level, x) * clearance(level, to) / variance).expm1()

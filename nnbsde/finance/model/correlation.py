@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.finance.terms.correlation import ROUNDING, CorrelationBands, valid_matrix_between
+from nnbsde.kernels.constants import CHOLESKY_LIFT
 from nnbsde.problem.controls import Box
 
 
@@ -52,9 +53,7 @@ class CorrelationBounds:
             rho = a[:, 2]
             second = rho * dw[:, 0] + (1 - rho * rho).clamp_min(0).sqrt() * dw[:, 1]
             return torch.stack([dw[:, 0], second], 1)
-        # The lift lets Cholesky factor a singular matrix; the division restores unit variance.
-        lift = 1e-5
-        matrices = self.chosen(a)
+        matrices, lift = self.chosen(a), CHOLESKY_LIFT  # the division restores unit variance
         matrices.diagonal(dim1=1, dim2=2).add_(lift)
         return (torch.linalg.cholesky_ex(matrices)[0] * dw[:, None]).sum(2) / (1 + lift) ** 0.5
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
+from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.finance.model.market_head import market_head
 from nnbsde.finance.terms.assets import Asset
@@ -86,6 +87,8 @@ class Market(ControlProblem):
         return torch.stack([shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
+        if (moved := fused.step(self.correlation, growth_at(self, t), x, a, dt, dw)) is not None:
+            return moved
         d, sigma = self.n_assets, a[:, : self.n_assets]
         noise = torch.add(self.correlation.correlate(a, dw), sigma, alpha=-dt / 2)
         spots = x[:, :d] * torch.addcmul(growth_at(self, t).to(x) * dt, noise, sigma).exp_()
@@ -115,6 +118,12 @@ class MarketStructure(Structure):
         if correlation.uncertain:
             return Curvature(gamma.dense() * correlation.chosen(a)).along(moves)
         return (gamma.weighted_product(correlation.anchor.to(x), moves) * moves).sum(1)
+
+    def gamma_terms(
+        self, t: float, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
+    ) -> tuple[Tensor, Tensor]:
+        found = fused.gamma_terms(self.problem.correlation, x, a, dw, gamma)
+        return found or super().gamma_terms(t, x, a, dw, gamma)
 
     def surprise(
         self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor, x_next: Tensor

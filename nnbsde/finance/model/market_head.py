@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval, climb_in_box
 from nnbsde.heads.objective import Hamiltonian, Objective
+from nnbsde.kernels.constants import MOST_ASSETS_BY_CORNERS
 from nnbsde.problem.controls import ControlSet
-
-_MOST_ASSETS_BY_CORNERS = 6
 
 
 def market_head(objective: Objective, controls: ControlSet) -> Tensor:
@@ -17,6 +17,8 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     Exact for independent assets and for two assets.
     """
     assert isinstance(objective, Hamiltonian) and isinstance(controls, MarketControls)
+    if (best := fused.best_controls(objective, controls)) is not None:
+        return best
     bounds, sign = controls.correlation, objective.sign
     d = bounds.size
     spots, gamma = objective.x[:, :d], objective.jet.curvature.leading(d)
@@ -24,7 +26,7 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     if bounds.independent:
         return best_on_interval(sign * gamma.diagonal(), None, low, high)
     correlation = bounds.anchor.to(spots)
-    if d > _MOST_ASSETS_BY_CORNERS and not bounds.uncertain:
+    if d > MOST_ASSETS_BY_CORNERS and not bounds.uncertain:
         return climb_in_box(
             lambda sigma: gamma.weighted_product(correlation, sigma * spots).mul_(spots * sign),
             sign * gamma.diagonal() * spots * spots,
@@ -35,7 +37,7 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     if bounds.uncertain:
         correlation = _worst_correlation(cash_gamma, (low + high) / 2, bounds)
     curvature = cash_gamma * correlation
-    if d > _MOST_ASSETS_BY_CORNERS:
+    if d > MOST_ASSETS_BY_CORNERS:
         diagonal = curvature.diagonal(dim1=1, dim2=2)
         sigma = climb_in_box(lambda v: (curvature * v[:, None]).sum(2), diagonal, low, high)
     else:

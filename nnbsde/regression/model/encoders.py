@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.kernels.constants import STEP_HEIGHT
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.regression.model.parts import Part, Scaled
 
 _STEP_WIDTH = 2.0  # standard deviations of the noise, so that the value's tails lie on the step too
-_STEP_HEIGHT = 2.0  # about as far as u itself ranges
 
 
 class Encoder(Part):
@@ -96,7 +96,7 @@ class Levels(Encoder):
     def forward(self, states: Scaled) -> tuple[Tensor, Any]:
         z = (self.axes @ states.u - self.centres) / self.widths
         damping = (1 + z * z).rsqrt()
-        return torch.cat([states.u, _STEP_HEIGHT * z * damping]), (z, damping)
+        return torch.cat([states.u, STEP_HEIGHT * z * damping]), (z, damping)
 
     def gradient(self, states: Scaled, kept: Any, slope: Tensor) -> Tensor:
         return super().gradient(states, None, self._in_u(slope, self._rates(kept)))
@@ -113,7 +113,7 @@ class Levels(Encoder):
 
     def _rates(self, kept: Any) -> Tensor:
         """Of each step in its own coordinate, (m, n)."""
-        return kept[1] ** 3 * (_STEP_HEIGHT / self.widths)
+        return kept[1] ** 3 * (STEP_HEIGHT / self.widths)
 
     def _in_u(self, slopes: Tensor, rates: Tensor) -> Tensor:
         """The chain rule, from `slopes` (r, ..., n) to (d, ..., n)."""

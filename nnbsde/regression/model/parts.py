@@ -1,5 +1,6 @@
 """The parts of the model that are set from the data, and not trained."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import get_annotations
@@ -8,10 +9,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from nnbsde.kernels.constants import SMALLEST_POSITIVE
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.simulation.randomization import Region
-
-_SMALLEST_POSITIVE = 1e-15  # its reciprocal squared still fits in float32
 
 
 class Part(nn.Module):
@@ -23,6 +23,10 @@ class Part(nn.Module):
         super().__init__()
         for name in get_annotations(type(self)).keys() - {"trained"}:
             self.register_buffer(name, tensors[name].clone() if name in tensors else None)
+
+    def tensors(self) -> Iterable[Tensor | None]:
+        """Like `buffers`, at a small part of its cost."""
+        return self._buffers.values()
 
     @property
     def weights(self) -> list[Tensor]:
@@ -68,7 +72,7 @@ class Scaled:
         """(d, n)."""
         scaling, x = self.scaling, self.x
         if scaling.takes_logarithms:
-            x = scaling.where_positive(x.clamp_min(_SMALLEST_POSITIVE).log_(), x)
+            x = scaling.where_positive(x.clamp_min(SMALLEST_POSITIVE).log_(), x)
         return (x - scaling.centre).div_(scaling.spread).T
 
     @cached_property
@@ -81,7 +85,7 @@ class Scaled:
         scaling, rate = self.scaling, 1 / self.scaling.spread[None]
         if not scaling.takes_logarithms:
             return rate, torch.zeros_like(rate)
-        inverse = self.x.clamp_min(_SMALLEST_POSITIVE).reciprocal_()
+        inverse = self.x.clamp_min(SMALLEST_POSITIVE).reciprocal_()
         return rate * scaling.where_positive(inverse, 1.0), -scaling.where_positive(inverse, 0.0)
 
     def in_state(self, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Curvature]:

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnbsde.kernels.constants import LOG_WIDTHS, NEGLIGIBLE
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.regression.model.encoders import Encoder
 from nnbsde.regression.model.parts import InputScaling, Scaled
 from nnbsde.regression.model.pooled_curvature import PooledCurvature
 
-_NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which are slow
 _BIT = math.log(2)  # exponents are counted in these, as some CPUs take powers of 2 far faster
-_LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
 
 
 class _Pass(NamedTuple):
@@ -88,13 +87,13 @@ class Pooling(Encoder):
         v, d = torch.addcmul(-shift[:, None], states.x.T, _v_rate(scaling)), len(u)
         widths, temperature = self._widths(), self._temperature()
         past_knots = (v[:, None] - self.knots[..., None]).mul_(1 / widths[..., None])
-        steps = past_knots.clamp_min_(_NEGLIGIBLE).sigmoid()
+        steps = past_knots.clamp_min_(NEGLIGIBLE).sigmoid()
         hinges = past_knots - steps.log()
         scores = _over_knots(self.hinges * widths, hinges) + _over_knots(self.steps, steps)
         scores = scores.addcmul_(self.slopes[:, :1], u).addcmul_(self.slopes[:, 1:], v)
         exponents = (scores + self.offsets[..., None]).mul_(1 / (_BIT * temperature[..., None]))
         largest = exponents.detach().amax(1)
-        exponents = exponents.sub_(largest[:, None]).clamp_min_(_NEGLIGIBLE / _BIT)
+        exponents = exponents.sub_(largest[:, None]).clamp_min_(NEGLIGIBLE / _BIT)
         powers = exponents.exp2()
         totals = powers.sum(1)
         extremes = ((totals / d).log() + _BIT * largest) * temperature
@@ -154,11 +153,11 @@ class Pooling(Encoder):
         return gradient, PooledCurvature(curvature, factor.permute(2, 0, 1), diagonal.T)
 
     def _widths(self) -> Tensor:
-        return self.log_widths.clamp(*_LOG_WIDTHS).exp()
+        return self.log_widths.clamp(*LOG_WIDTHS).exp()
 
     def _temperature(self) -> Tensor:
         """(pools, 1)."""
-        return (self.signs * self.log_temperatures.clamp(*_LOG_WIDTHS).exp())[:, None]
+        return (self.signs * self.log_temperatures.clamp(*LOG_WIDTHS).exp())[:, None]
 
     def _score_slopes(self, states: Scaled, steps: Tensor, peaks: Tensor) -> Tensor:
         """Each score's derivative (d, n) in its own coordinate."""

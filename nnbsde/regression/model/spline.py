@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from nnbsde.kernels.constants import SPLINE_MARGIN
 from nnbsde.regression.model.parts import Part
 
 # The four B-splines that overlap on a cell, by rows, in rising powers of the place within it.
 _SIXTHS = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
-_MARGIN = 3  # cells on either side, over which the outer B-splines fall to zero
 
 
 class Spline(Part):
@@ -41,12 +41,13 @@ class Spline(Part):
 
     def _cubics(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients (4, n) of each point's cell, and its place (n,) there, from 0 to 1."""
-        table = self._table
-        z = ((u - self.start) / self.spacing + _MARGIN).nan_to_num().clamp(0, table.shape[1] - 1)
+        table = self.table
+        z = ((u - self.start) / self.spacing + SPLINE_MARGIN).nan_to_num()
+        z = z.clamp(0, table.shape[1] - 1)
         return table.index_select(1, z.int()), z.frac()
 
     @cached_property
-    def _table(self) -> Tensor:
+    def table(self) -> Tensor:
         """Each cell's cubic, (4, cells), with those of the margins and a last one of zeros."""
-        overlapping = pad(self.heights, (_MARGIN, _MARGIN + 1)).unfold(0, 4, 1)
+        overlapping = pad(self.heights, (SPLINE_MARGIN, SPLINE_MARGIN + 1)).unfold(0, 4, 1)
         return self.heights.new_tensor(_SIXTHS).T @ overlapping.T / 6

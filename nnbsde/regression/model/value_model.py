@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from nnbsde.problem.derivatives import Jet
+from nnbsde.regression.model import fused
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
-from nnbsde.regression.model.parts import InputScaling, OutputTransform, Scaled, Trend
+from nnbsde.regression.model.parts import InputScaling, OutputTransform, Part, Scaled, Trend
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.spline import Spline
 from nnbsde.simulation.randomization import Region
@@ -66,6 +67,10 @@ class ValueModel(nn.Module):
     def weights(self) -> list[Tensor]:
         return self.mlp.weights + self.encoder.weights
 
+    def tensors(self) -> list[Tensor | None]:
+        parts = self._modules.values()
+        return [tensor for part in parts if isinstance(part, Part) for tensor in part.tensors()]
+
     @property
     def sees_whole_state(self) -> bool:
         return type(self.encoder) is Encoder
@@ -75,6 +80,8 @@ class ValueModel(nn.Module):
 
     def output(self, states: Scaled) -> Tensor:
         """The MLP's and the spline's, (n,)."""
+        if found := fused.outputs_and_values(self, states.x):
+            return found[0]
         output = self.mlp(self.encoder(states)[0]).output
         return output + self.spline(states.u[0]) if self.spline else output
 
@@ -84,6 +91,8 @@ class ValueModel(nn.Module):
 
     def linearised(self, states: Scaled) -> tuple[Tensor, Tensor]:
         """The output (n,), and its derivatives (p, n) in the `weights`."""
+        if found := fused.linearised(self, states.x):
+            return found
         inputs, kept = self.encoder(states)
         seen = self.mlp(inputs)
         jacobian, slope = self.mlp.jacobian(seen)
@@ -92,14 +101,15 @@ class ValueModel(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
-        states = self.scaled(x)
         if self._is_only_a_trend():
-            return self.transform.level + self.trend(states)
-        return self.transform(self.output(states)) + self.trend(states)
+            return self.transform.level + self.trend(self.scaled(x))
+        if found := fused.outputs_and_values(self, x):
+            return found[1] + self.trend(self.scaled(x)) if self._has_quadratic else found[1]
+        return self.transform(self.output(states := self.scaled(x))) + self.trend(states)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d), in the state's own units."""
-        if self.trend.quadratic is not None or self.spline:
+        if self._has_quadratic or self.spline:
             return self.jet(x).gradient
         inputs, kept = self.encoder(states := self.scaled(x))
         seen = self.mlp(inputs)
@@ -109,11 +119,12 @@ class ValueModel(nn.Module):
 
     def jet(self, x: Tensor) -> Jet:
         """The value with its gradient and Hessian."""
-        states = self.scaled(x)
         if self._is_only_a_trend():
-            jet = self.trend.added_to(None, states)
+            jet = self.trend.added_to(None, self.scaled(x))
             return Jet(jet.value + self.transform.level, jet.gradient, jet.curvature)
-        inputs, kept = self.encoder(states)
+        if found := fused.jet(self, x):
+            return self.trend.added_to(found, self.scaled(x)) if self._has_quadratic else found
+        inputs, kept = self.encoder(states := self.scaled(x))
         output, slope, curvature = self.mlp.jet(inputs)
         if self.spline:  # u is the first of the inputs
             height, rise, bend = self.spline.jet(states.u[0])
@@ -124,10 +135,13 @@ class ValueModel(nn.Module):
         jet = Jet(value, *self.encoder.derivatives(states, kept, slope, curvature))
         return self.trend.added_to(jet, states)
 
+    @property
+    def _has_quadratic(self) -> bool:
+        return self.trend.quadratic is not None
+
     def _is_only_a_trend(self) -> bool:
         """Whether the MLP adds nothing to a quadratic, so that its work can be saved."""
-        has_quadratic = self.trend.quadratic is not None
-        return has_quadratic and not (self.mlp.is_trained or self.mlp.bypass.any())
+        return self._has_quadratic and not (self.mlp.is_trained or self.mlp.bypass.any())
 
 
 def _in_parts(flat: dict[str, Tensor]) -> dict[str, Any]:

@@ -1,0 +1,80 @@
+"""The one way into the kernels. Whenever they decline a call, the caller runs its torch code."""
+
+import math
+import os
+import struct
+import threading
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import has_torch_function
+
+from nnbsde.errors import InputError
+from nnbsde.kernels.encoding import FLAGS, FLOAT32, NUMBER, OTHER, variant_name
+
+_TAGS = {torch.float32: FLOAT32, torch.bool: FLAGS}
+_CACHE_LINE = 16  # floats
+_THREAD = threading.local()  # holds the buffer for a kernel's working arrays
+
+
+class Group(NamedTuple):
+    """The fields of one of a kernel's dataclasses. A group may be kept for many calls."""
+
+    kind: str
+    words: bytes
+    fields: tuple["Argument", ...]  # which keeps their memory alive
+
+
+Argument = Tensor | float | Group
+
+
+def suit(x: Tensor) -> bool:
+    """Whether kernels are worth trying on states like `x`."""
+    is_plain = x.dtype is torch.float32 and x.is_cpu and not x.requires_grad
+    return is_plain and not has_torch_function((x,)) and _are_on()  # a tape must see every step
+
+
+def group(kind: str, *fields: Argument) -> Group:
+    return Group(kind, b"".join(map(packed, fields)), fields)
+
+
+def run(kernel: str, *arguments: Argument) -> bool:
+    """Have a kernel fill its results, which are among the `arguments`.
+
+    False if a tensor has another shape, type or device than it takes, or needs a gradient.
+    """
+    from nnbsde.kernels.library import function
+
+    name = variant_name(kernel, [each.kind for each in arguments if isinstance(each, Group)])
+    call, words = function(name), b"".join(map(packed, arguments))
+    while (needed := call(words, *getattr(_THREAD, "place", (0, 0)))) > 0:
+        _THREAD.buffer = buffer = torch.empty(2 * needed, dtype=torch.float32, device="cpu")
+        _THREAD.place = buffer.data_ptr(), len(buffer)
+    return needed == 0
+
+
+def paths_last(x: Tensor, *shape: int) -> Tensor:
+    """An empty result (n, *shape) for states `x` (n, d), laid out as kernels write it fastest."""
+    # Rows whose distance is a power of two would evict each other from the cache.
+    stride = (len(x) // _CACHE_LINE | 1) * _CACHE_LINE + 2 * _CACHE_LINE
+    strides = [stride * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return x.new_empty_strided((len(x), *shape), (1, *strides))
+
+
+def packed(argument: Argument) -> bytes:
+    if isinstance(argument, Group):
+        return argument.words
+    if not isinstance(argument, Tensor):
+        return struct.pack("qff", NUMBER, argument, 0)
+    if not argument.is_cpu or argument.requires_grad:
+        return struct.pack("q", OTHER)
+    shape = argument.shape
+    words = _TAGS.get(argument.dtype, OTHER) + len(shape), argument.data_ptr(), *shape
+    return struct.pack(f"{2 + 2 * len(shape)}q", *words, *argument.stride())
+
+
+def _are_on() -> bool:
+    if (setting := os.environ.get("NNBSDE_KERNELS") or "on") not in ("on", "off"):
+        raise InputError(f"the environment's NNBSDE_KERNELS must be on or off, not {setting!r}")
+    return setting == "on"

@@ -1,0 +1,1 @@
+"""Turns the functions in `source/` into machine code, with llvmlite."""

@@ -1,0 +1,60 @@
+"""Writes every kernel, and compiles them together for one processor."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import binding, ir
+
+from nnbsde.kernels.compiler.arrays import COPIES, COPY_SIGNATURE
+from nnbsde.kernels.compiler.control import DONE
+from nnbsde.kernels.compiler.signature import Arguments, variants
+from nnbsde.kernels.compiler.values import FUNCTION, POINTER, WHOLE, Function, Value
+
+_SIGNATURE = ir.FunctionType(WHOLE, [POINTER, POINTER, WHOLE])  # arguments, buffer, its capacity
+
+
+def machine_code(kernels: Iterable[Callable[..., None]], machine: Any) -> bytes:
+    """An object file for LLVM's target `machine`. It calls no library."""
+    module = ir.Module()
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    for copy in COPIES:
+        function = ir.Function(module, COPY_SIGNATURE, copy.__name__)
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        with _writing(function):
+            copy(*function.args[:2], *map(Value, function.args[2:]))
+    for kernel in kernels:
+        for name, kinds in variants(kernel):
+            function = ir.Function(module, _SIGNATURE, name)
+            with _writing(function):
+                kernel(*map(Arguments(function.args[0]).read, kinds))
+    parsed = binding.parse_assembly(str(module))
+    parsed.verify()
+    _optimise(parsed, machine)
+    return machine.emit_object(parsed)
+
+
+@contextmanager
+def _writing(function: Any) -> Iterator[None]:
+    prologue, body = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
+    start, (_, buffer, capacity, *_) = body.block, function.args
+    token = FUNCTION.set(Function(body, prologue, buffer, Value(capacity), Value(WHOLE(0))))
+    try:
+        yield
+    finally:
+        FUNCTION.reset(token)
+    body.ret(WHOLE(DONE))
+    prologue.branch(start)
+
+
+def _optimise(module: Any, machine: Any) -> None:
+    """The code is in vectors already, so a few passes gain all that LLVM's whole pipeline does."""
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_new_gvn_pass()
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    passes.run(module, binding.create_pass_builder(machine, options))

@@ -1,0 +1,13 @@
+"""How a call reaches a kernel: by its variant's name, with its arguments in words of 8 bytes.
+
+Each argument starts with a tag. A number's value follows. A tensor's tag includes its number of
+axes, and its address, sizes and strides follow.
+"""
+
+from collections.abc import Iterable
+
+NUMBER, FLOAT32, FLAGS, OTHER = 0, 100, 200, 300
+
+
+def variant_name(kernel: str, classes: Iterable[str]) -> str:
+    return "_".join([kernel, *classes])

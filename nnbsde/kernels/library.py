@@ -1,0 +1,100 @@
+"""Loads the kernels' machine code, which the first run compiles and keeps in the user's cache."""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from filelock import FileLock
+from llvmlite import binding
+from platformdirs import user_cache_path
+
+from nnbsde.errors import StorageError
+from nnbsde.runtime.atomic import write_atomically
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_int64)
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_LONGEST_WAIT = 60  # seconds, for another run that is compiling
+
+
+@cache
+def function(name: str) -> Callable[[bytes, int, int], int]:
+    """Takes the packed arguments, and a buffer's address and length."""
+    address = _engine().get_function_address(name)
+    assert address, f"there is no kernel {name}"
+    return _SIGNATURE(address)
+
+
+@cache
+def _engine() -> Any:
+    code = _cached_code()
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def _cached_code() -> bytes:
+    folder = Path(os.environ.get("NNBSDE_CACHE") or user_cache_path("nnbsde", appauthor=False))
+    path = folder / f"kernels-{_fingerprint()}.bin"
+    if code := _stored(path):
+        return code
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # the lock only saves work
+            stack.enter_context(FileLock(path.with_suffix(".lock"), _LONGEST_WAIT))
+        if code := _stored(path):
+            return code
+        print("nnbsde: compiling kernels for this processor, once", file=sys.stderr, flush=True)
+        code = _compiled()
+        try:
+            write_atomically(path, hashlib.sha256(code).digest() + code)
+        except StorageError:
+            advice = "set NNBSDE_CACHE to a writable folder, or every run will compile them"
+            print(f"nnbsde: cannot keep the kernels in {folder}; {advice}", file=sys.stderr)
+    return code
+
+
+def _stored(path: Path) -> bytes | None:
+    """None unless the file is whole, since damaged machine code would crash or mislead."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
+def _compiled() -> bytes:
+    from nnbsde.kernels.compiler.build import machine_code
+    from nnbsde.kernels.source.catalogue import KERNELS
+
+    return machine_code(KERNELS, _machine())
+
+
+def _fingerprint() -> str:
+    """Of all that the machine code depends on. Several machines may share one cache."""
+    digest = hashlib.sha256(repr((llvmlite.__version__, _processor())).encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _processor() -> tuple[str, str, str]:
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the name then implies them
+        features = ""
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    triple, name, features = _processor()
+    return binding.Target.from_triple(triple).create_target_machine(name, features, jit=True)

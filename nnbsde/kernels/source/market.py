@@ -1,0 +1,68 @@
+"""A step of `finance/model/market.py`, and its gamma term in `simulation/expectation.py`."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from nnbsde.kernels.compiler.arrays import Array, Block, blocks, working
+from nnbsde.kernels.compiler.control import require, span
+from nnbsde.kernels.compiler.values import Value, Variable
+from nnbsde.kernels.source.correlation import Correlation
+from nnbsde.kernels.source.curvature import Dense, Factored
+from nnbsde.kernels.source.maths import exp
+
+States = Annotated[Array, "n d"]
+Controls = Annotated[Array, "n k"]
+Amounts = Annotated[Array, "n"]
+
+
+def market_step(
+    correlation: Correlation,
+    growth: Annotated[Array, "assets"],
+    dt: Value,
+    x: States,
+    a: Controls,
+    dw: Annotated[Array, "n q"],
+    moved: States,
+) -> None:
+    n_assets = correlation.size
+    require(n_assets <= dw.shape[1])
+    for block, states, controls in paths(correlation, x, a):
+        root = correlation.root(correlation.chosen(controls))
+        noise = correlation.correlate(root, block.read(dw.leading(n_assets)))
+        for i in span(n_assets):
+            sigma = controls[i]
+            states[i] *= exp(growth[i] * dt + (noise[i] - sigma * (dt * 0.5)) * sigma)
+        for i in span(x.shape[1]):
+            block.write(moved, states[i], i)
+
+
+def market_gamma_terms(
+    correlation: Correlation,
+    hessians: Dense | Factored,
+    x: States,
+    a: Controls,
+    dw: Annotated[Array, "m n q"],
+    mean_squares: Amounts,
+    rates: Amounts,
+) -> None:
+    n_assets, n_draws = correlation.size, dw.shape[0]
+    require(n_assets <= dw.shape[2])
+    for block, states, controls in paths(correlation, x, a):
+        gamma, matrix = hessians.read(block, n_assets), correlation.chosen(controls)
+        root, moves, squares = correlation.root(matrix), working(n_assets), Variable(0.0)
+        for i in span(n_assets):
+            moves[i] = states[i] * controls[i]
+        for draw in span(n_draws):
+            shock = correlation.correlate(root, block.read(dw.at(draw).leading(n_assets)))
+            for i in span(n_assets):
+                shock[i] *= moves[i]
+            squares += gamma.along(shock)
+        block.write(mean_squares, squares / n_draws.to_float())
+        block.write(rates, correlation.curvature_rate(matrix, moves, gamma))
+
+
+def paths(correlation: Correlation, x: Array, a: Array) -> Iterator[tuple[Block, Array, Array]]:
+    """The loop over blocks, with their states and controls."""
+    require((correlation.size <= x.shape[1]) & (correlation.n_controls <= a.shape[1]))
+    for block in blocks(x.shape[0]):
+        yield block, block.read(x), block.read(a)

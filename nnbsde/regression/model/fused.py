@@ -1,0 +1,108 @@
+"""Hands a value model to the CPU's kernels. Each function gives None where they decline it."""
+
+from operator import is_
+from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from nnbsde.kernels import calls
+from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.regression.model.encoders import Encoder, Levels, Projection
+from nnbsde.regression.model.mlp import MLP
+from nnbsde.regression.model.parts import InputScaling, OutputTransform, Trend
+from nnbsde.regression.model.pooled import Pooling
+from nnbsde.regression.model.pooled_curvature import PooledCurvature
+from nnbsde.regression.model.spline import Spline
+
+
+class Model(Protocol):
+    """A `ValueModel`."""
+
+    scaling: InputScaling
+    trend: Trend
+    encoder: Encoder
+    mlp: MLP
+    transform: OutputTransform
+    spline: Spline | None
+
+    @property
+    def weights(self) -> list[Tensor]: ...
+
+    def tensors(self) -> list[Tensor | None]: ...
+
+
+class _Packed(NamedTuple):
+    tensors: list[Tensor | None]  # the model's own, when it was packed
+    groups: tuple[calls.Group, calls.Group]
+
+
+# Kept outside the models, so that no copy or file of one carries an address.
+_PACKED: WeakKeyDictionary[Model, _Packed] = WeakKeyDictionary()
+
+
+def outputs_and_values(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Both (n,), at states (n, d). The values leave out a trend that has a quadratic term."""
+    if not calls.suit(x):
+        return None
+    found = x.new_empty(len(x)), x.new_empty(len(x))
+    return found if calls.run("model_values", *_groups(model), x, *found) else None
+
+
+def linearised(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    if not calls.suit(x):
+        return None
+    output = x.new_empty(len(x))
+    jacobian = calls.paths_last(x, sum(each.numel() for each in model.weights))
+    is_done = calls.run("model_jacobian", *_groups(model), x, output, jacobian)
+    return (output, jacobian.T) if is_done else None
+
+
+def jet(model: Model, x: Tensor) -> Jet | None:
+    """It leaves out a trend that has a quadratic term."""
+    if not calls.suit(x):
+        return None
+    (n, d), r = x.shape, model.mlp.n_inputs
+    if d * d <= r * r + r * d + d:  # whichever form has fewer numbers
+        curvature = Curvature(calls.paths_last(x, d, d))
+    else:
+        parts = (calls.paths_last(x, *shape) for shape in ((r, r), (r, d), (d,)))
+        curvature = PooledCurvature(*parts)
+    value, gradient = x.new_empty(n), x.new_empty(n, d)
+    is_done = calls.run("model_jet", *_groups(model), x, value, gradient, curvature.for_kernels())
+    return Jet(value, gradient, curvature) if is_done else None
+
+
+def _groups(model: Model) -> tuple[calls.Group, calls.Group]:
+    """Packed again only when one of the model's tensors is replaced."""
+    tensors, known = model.tensors(), _PACKED.get(model)
+    if not known or len(known.tensors) != len(tensors) or not all(map(is_, known.tensors, tensors)):
+        groups = _model_group(model), _encoder_group(model.encoder, model.scaling.centre)
+        known = _PACKED[model] = _Packed(tensors, groups)
+    return known.groups
+
+
+def _model_group(model: Model) -> calls.Group:
+    scaling, trend, transform, spline = model.scaling, model.trend, model.transform, model.spline
+    none = scaling.centre[:0]
+    linear = trend.linear if trend.linear is not None and trend.quadratic is None else none
+    no_spline = transform.level, transform.level, none.expand(4, 0)
+    return calls.group(
+        "Model",
+        *(scaling.positive, scaling.centre, scaling.spread),
+        linear,
+        *model.mlp.weights,
+        *(transform.level, transform.scale, transform.limits),
+        *((spline.start, spline.spacing, spline.table) if spline else no_spline),
+    )
+
+
+def _encoder_group(encoder: Encoder, like: Tensor) -> calls.Group:
+    if isinstance(encoder, Pooling):
+        return calls.group("Pooling", *encoder.weights, encoder.signs)
+    if isinstance(encoder, Projection):
+        return calls.group("Projection", *torch.chunk(encoder.projection, 2, dim=1))
+    if isinstance(encoder, Levels):
+        return calls.group("Levels", encoder.axes, encoder.centres, encoder.widths)
+    return calls.group("Levels", *(like.new_empty(0, size) for size in (len(like), 1, 1)))
