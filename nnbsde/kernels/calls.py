@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.overrides import has_torch_function
 
 from nnbsde.errors import InputError
-from nnbsde.kernels.encoding import FLAGS, FLOAT32, NUMBER, OTHER, variant_name
+from nnbsde.kernels.encoding import NUMBER, OTHER, TENSORS, variant_name
 
-_TAGS = {torch.float32: FLOAT32, torch.bool: FLAGS}
+_TAGS = {getattr(torch, dtype): tag for dtype, tag in TENSORS.items()}
 _CACHE_LINE = 16  # floats
 _THREAD = threading.local()  # holds the buffer for a kernel's working arrays
 

@@ -6,7 +6,8 @@ axes, and its address, sizes and strides follow.
 
 from collections.abc import Iterable
 
-NUMBER, FLOAT32, FLAGS, OTHER = 0, 100, 200, 300
+NUMBER, OTHER = 0, 100
+TENSORS = {"float32": 200, "float64": 300, "bool": 400}
 
 
 def variant_name(kernel: str, classes: Iterable[str]) -> str:

@@ -74,7 +74,7 @@ def _compiled() -> bytes:
     from nnbsde.kernels.compiler.build import machine_code
     from nnbsde.kernels.source.catalogue import KERNELS
 
-    return machine_code(KERNELS, _machine())
+    return machine_code(KERNELS, _machine(), features=_processor()[2])
 
 
 def _fingerprint() -> str:

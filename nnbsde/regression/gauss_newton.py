@@ -26,11 +26,15 @@ def normal_equations(chunks: Linearisation, workers: Workers) -> tuple[Tensor, T
     total: Tensor | None = None
     count = 0
     for jacobian, residual in chunks:
-        part = torch.cat([_gram(jacobian), (jacobian @ residual)[None]]).double()
-        total = part if total is None else total.add_(part)
+        if total is None:
+            total = jacobian.new_zeros(len(jacobian) + 1, len(jacobian), dtype=torch.float64)
+        if not (
+            calls.suit(jacobian) and calls.run("add_normal_equations", jacobian, residual, total)
+        ):
+            total += torch.cat([_gram(jacobian), (jacobian @ residual)[None]])
         count += len(residual)
     assert total is not None
-    total = workers.mean(total / count)
+    total = workers.mean(total.div_(count))
     return total[:-1], total[-1]
 
 
@@ -38,8 +42,6 @@ def _gram(rows: Tensor) -> Tensor:
     """rows @ rows.T. Torch has no symmetric product, so half of the blocks are mirrored."""
     size, block = len(rows), 64
     gram = rows.new_empty(size, size)
-    if calls.suit(rows) and calls.run("gram", rows, gram):
-        return gram
     for first in range(0, size, block):
         band = rows[first:] @ rows[first : first + block].T
         gram[first : first + block, first:] = band.T
@@ -66,12 +68,8 @@ def damped_step(
     metric = torch.ones_like(slope) if scales is None else scales
     trial = damping
     for _ in range(_ATTEMPTS):
-        damped = gram.clone()
-        damped.diagonal().add_(metric, alpha=trial)
-        factor, failed = torch.linalg.cholesky_ex(damped)
-        if not failed:
-            moves = torch.cholesky_solve(slope[:, None], factor)[:, 0].split(sizes)
-            for parameter, old, move in zip(parameters, before, moves, strict=True):
+        if (moves := _damped_move(gram, slope, trial * metric, like=before[0])) is not None:
+            for parameter, old, move in zip(parameters, before, moves.split(sizes), strict=True):
                 parameter.copy_(old + move.view_as(old))
             if (reached := loss()) < current:
                 return reached, max(trial / 3, LEAST_DAMPING)
@@ -79,3 +77,14 @@ def damped_step(
     for parameter, old in zip(parameters, before, strict=True):
         parameter.copy_(old)
     return current, min(damping * 16, 1.0)
+
+
+def _damped_move(gram: Tensor, slope: Tensor, damping: Tensor, like: Tensor) -> Tensor | None:
+    """For weights `like` these. None if rounding has left the matrix indefinite."""
+    move = torch.empty_like(slope)
+    if calls.suit(like) and calls.run("damped_move", gram, slope, damping, move):
+        return move if move.isfinite().all() else None
+    damped = gram.clone()
+    damped.diagonal().add_(damping)
+    factor, failed = torch.linalg.cholesky_ex(damped)
+    return None if failed else torch.cholesky_solve(slope[:, None], factor)[:, 0]

@@ -22,17 +22,17 @@ with_each_market = pytest.mark.parametrize(
 with_each_form = pytest.mark.parametrize("rank", [None, 3])
 
 
-def market(d, correlation):
+def market(d, correlation, payoff="S0 + memory"):
     """With states, which have a coordinate beyond the spots, and controls."""
     assets = {
         f"S{i}": {"spot": 100, "volatility": [0.1 + i / 99, 0.3 + i / 50], "dividend": i / 200}
         for i in range(d)
     }
-    terms = {"maturity": 1, "rate": 0.03, "payoff": "S0 + memory", "variables": {"memory": 2}}
+    terms = {"maturity": 1, "rate": 0.03, "payoff": payoff, "variables": {"memory": 2}}
     events = [{"dates": [0.5], "set": {"memory": "S0"}}]
     contract = Contract(assets=assets, correlation=correlation, events=events, **terms)
     stream = Workers().stream(Purpose.PROBE, d)
-    x = 100 * (stream.normal(N, d + 1) / 5).exp()
+    x = 100 * (stream.normal(N, len(contract.initial_state)) / 5).exp()
     return contract, x, contract.controls.sample(N, stream, 0.5, 0.0), stream
 
 
@@ -47,7 +47,20 @@ def gammas(x, rank, stream):
 def test_a_step(both_ways, d, correlation, dt):
     contract, x, a, stream = market(d, correlation)
     dw = stream.normal(N, d) * dt**0.5
-    assert_near(*both_ways(lambda: [contract.transition(0.1, x, a, dt, dw)]), 2e-6)
+    moved = both_ways(lambda: [contract.transition(0.1, x, a, dt, dw)])
+    assert_near(*moved, 2e-6)
+    given = 0.1, x, a, dt, dw, *moved[0]
+    assert_near(*both_ways(lambda: [structure_of(contract).surprise(*given)]), 5e-7)
+
+
+@with_each_market
+def test_a_step_that_flags_touches(both_ways, d, correlation):
+    contract, x, a, stream = market(d, correlation, "memory + touched(each <= 60) + touched(S0 >= 130)")
+    x[:, -2:] = stream.uniform(N, 2) < 0.1
+    dw = stream.normal(N, d + 1) * 0.7
+    moved = both_ways(lambda: [contract.transition(0.1, x, a, 0.49, dw)])
+    assert ((moved[0][0] - x)[:, -2:].sum(0) > 5).all()
+    assert_near(*moved, 2e-6)
 
 
 @with_each_market

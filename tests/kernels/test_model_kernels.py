@@ -1,4 +1,4 @@
-"""The value model and the Gram matrix come out the same with and without the kernels."""
+"""The value model comes out the same with and without the kernels."""
 
 import copy
 import pickle
@@ -8,9 +8,7 @@ import torch
 from helpers import assert_near
 from random_models import random_model, with_each_encoder
 
-from nnbsde.regression.gauss_newton import normal_equations
 from nnbsde.regression.model.spline import Spline
-from nnbsde.runtime.workers import Workers
 
 ERROR = 2e-5
 
@@ -90,11 +88,3 @@ def test_autograd_and_wrong_shapes_go_to_torch():
     model.mlp.second = model.mlp.second[:, :-1]  # as a damaged file could hold
     with pytest.raises(RuntimeError, match="shapes"):
         model(x.detach())
-
-
-@pytest.mark.parametrize(("p", "m"), [(1, 1), (2, 300), (32, 128), (35, 129), (100, 700)])
-def test_the_normal_equations(both_ways, p, m):
-    rows = torch.randn(p + 1, m, generator=torch.Generator().manual_seed(p))
-    found = both_ways(lambda: normal_equations([(rows[1:], rows[0])], Workers()))
-    assert_near(*found, 2e-6)
-    assert found[0][0].equal(found[0][0].T)

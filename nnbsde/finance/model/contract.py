@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.finance.model import fused
 from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
@@ -99,7 +100,11 @@ class Contract(Market):
         moved = super().transition(t, x, a, dt, dw)
         if not (touches := self._terms.script.touches):
             return moved
-        uniform, flagged = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5), moved.clone()
+        uniform = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5)
+        flagged = fused.flagged(touches, x, a, dt, moved, uniform, self.correlation)
+        if flagged is not None:
+            return flagged
+        flagged = moved.clone()
         for index, levels in touches:
             clear = bridge_survival(levels, x, a, dt, moved, self.correlation)
             flagged[:, index] = torch.where((uniform > clear) | (clear <= 0), 1.0, x[:, index])

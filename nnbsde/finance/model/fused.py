@@ -28,6 +28,14 @@ def step(
     return moved if is_done else None
 
 
+def surprise(growth: Tensor, x: Tensor, x_next: Tensor) -> Tensor | None:
+    """(n, d), where each asset is expected to gain the share `growth` (assets,)."""
+    if not calls.suit(x):
+        return None
+    found = x.new_empty(x.shape)
+    return found if calls.run("market_surprise", growth, x, x_next, found) else None
+
+
 def gamma_terms(
     bounds: CorrelationBounds, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
 ) -> tuple[Tensor, Tensor] | None:
@@ -58,6 +66,25 @@ def survivals(
     groups, chances = (_group(bounds), _barriers(*levels)), x.new_empty(len(levels), len(x))
     is_done = calls.run("barrier_survivals", *groups, float(dt), x, a, to, chances.T)
     return chances if is_done else None
+
+
+def flagged(
+    touches: Sequence[tuple[int, Sequence[Level]]],
+    x: Tensor,
+    a: Tensor,
+    dt: float,
+    moved: Tensor,
+    uniform: Tensor,
+    bounds: CorrelationBounds,
+) -> Tensor | None:
+    """The states `moved` (n, d), whose flags are set in place."""
+    if not calls.suit(x):
+        return None
+    for index, levels in touches:
+        given = _group(bounds), _barriers(*levels), float(dt), x, a, moved, uniform
+        if not calls.run("barrier_touches", *given, x[:, index], moved[:, index]):
+            return None
+    return moved
 
 
 def _group(bounds: CorrelationBounds) -> calls.Group:

@@ -133,6 +133,8 @@ class MarketStructure(Structure):
         d = self.problem.n_assets
         # expm1 keeps the growth that 1 + r dt would round away in float32.
         growth = torch.expm1(growth_at(self.problem, t) * dt).to(x)
+        if (found := fused.surprise(growth, x, x_next)) is not None:
+            return found
         return _padded((x_next[:, :d] - x[:, :d]).addcmul_(x[:, :d], growth, value=-1), x)
 
     def scatter_start(self, noise: Tensor) -> Tensor:

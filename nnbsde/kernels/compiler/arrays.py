@@ -11,6 +11,7 @@ from llvmlite import ir
 
 from nnbsde.kernels.compiler.control import require, span, when
 from nnbsde.kernels.compiler.values import (
+    DOUBLE,
     FLOAT,
     FLOATS,
     FUNCTION,
@@ -22,6 +23,7 @@ from nnbsde.kernels.compiler.values import (
     at_most,
     builder,
     converted,
+    element,
 )
 
 Index = Number | tuple[Number, ...]
@@ -64,13 +66,13 @@ class Array:
         return self[index]
 
     def each_lane(self) -> Array:
-        """A working array's memory as single floats, with the lanes for a last axis."""
+        """A working array's memory as single numbers, with the lanes for a last axis."""
         strides = [*(stride * LANES for stride in self.strides), 1]
-        return Array(self.address, FLOAT, [*self.shape, whole(LANES)], strides)
+        return Array(self.address, element(self.kind), [*self.shape, whole(LANES)], strides)
 
     @property
     def _alignment(self) -> int:
-        return 4 if self.kind in (FLOAT, FLOATS) else 1
+        return 4 if element(self.kind) in (FLOAT, DOUBLE) else 1
 
     def _address_of(self, index: Index) -> Any:
         indices = index if isinstance(index, tuple) else (index,)
@@ -87,7 +89,8 @@ def working(*shape: Number, kind: Any = FLOATS) -> Array:
     function, sizes = FUNCTION.get(), list(map(whole, shape))
     count, *strides = reversed([*accumulate(reversed(sizes), Value.__mul__, initial=whole(1))])
     address = builder().gep(function.buffer, [function.used.code], source_etype=FLOAT)
-    function.used += (count if kind == FLOATS else count // LANES + 1) * LANES
+    rows = count if isinstance(kind, ir.VectorType) else count // LANES + 1
+    function.used += rows * (2 * LANES if element(kind) == DOUBLE else LANES)
     require(function.used <= function.capacity, otherwise=function.used)
     return Array(address, kind, sizes, strides)
 

@@ -14,20 +14,20 @@ from nnbsde.kernels.compiler.values import FUNCTION, POINTER, WHOLE, Function, V
 _SIGNATURE = ir.FunctionType(WHOLE, [POINTER, POINTER, WHOLE])  # arguments, buffer, its capacity
 
 
-def machine_code(kernels: Iterable[Callable[..., None]], machine: Any) -> bytes:
+def machine_code(kernels: Iterable[Callable[..., None]], machine: Any, features: str) -> bytes:
     """An object file for LLVM's target `machine`. It calls no library."""
-    module = ir.Module()
+    module, n_sums = ir.Module(), 8 if "+avx512f" in features.split(",") else 3
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for copy in COPIES:
         function = ir.Function(module, COPY_SIGNATURE, copy.__name__)
         function.linkage = "internal"
         function.attributes.add("noinline")
-        with _writing(function):
+        with _writing(function, n_sums):
             copy(*function.args[:2], *map(Value, function.args[2:]))
     for kernel in kernels:
         for name, kinds in variants(kernel):
             function = ir.Function(module, _SIGNATURE, name)
-            with _writing(function):
+            with _writing(function, n_sums):
                 kernel(*map(Arguments(function.args[0]).read, kinds))
     parsed = binding.parse_assembly(str(module))
     parsed.verify()
@@ -36,10 +36,10 @@ def machine_code(kernels: Iterable[Callable[..., None]], machine: Any) -> bytes:
 
 
 @contextmanager
-def _writing(function: Any) -> Iterator[None]:
+def _writing(function: Any, n_sums: int) -> Iterator[None]:
     prologue, body = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
     start, (_, buffer, capacity, *_) = body.block, function.args
-    token = FUNCTION.set(Function(body, prologue, buffer, Value(capacity), Value(WHOLE(0))))
+    token = FUNCTION.set(Function(body, prologue, buffer, Value(capacity), Value(WHOLE(0)), n_sums))
     try:
         yield
     finally:

@@ -1,8 +1,8 @@
 """Reads a kernel's arguments as its annotations describe them, and checks their shapes.
 
-`Annotated[Array, "n d+1"]` is a tensor of float32. A size's name stands for the same number
-throughout a kernel, and in all its arguments. A `Value` is a float, and a dataclass is its fields.
-A union of dataclasses makes one kernel for each. `calls.packed` writes what this reads.
+`Annotated[Array, "n d+1"]` is a tensor, of float32 unless another dtype follows. A size's name
+stands for the same number in all of a kernel's arguments. A `Value` is a float, and a dataclass is
+its fields. A union of dataclasses makes one kernel for each. `calls.packed` writes what this reads.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,8 +15,10 @@ from llvmlite import ir
 
 from nnbsde.kernels.compiler.arrays import Array, whole
 from nnbsde.kernels.compiler.control import require
-from nnbsde.kernels.compiler.values import FLOAT, POINTER, WHOLE, Value, builder
-from nnbsde.kernels.encoding import FLAGS, FLOAT32, NUMBER, variant_name
+from nnbsde.kernels.compiler.values import DOUBLE, FLOAT, POINTER, WHOLE, Value, builder
+from nnbsde.kernels.encoding import NUMBER, TENSORS, variant_name
+
+_ENTRIES = {"float32": FLOAT, "float64": DOUBLE, "bool": ir.IntType(8)}
 
 
 def variants(kernel: Callable[..., None]) -> Iterator[tuple[str, list[Any]]]:
@@ -38,12 +40,12 @@ class Arguments:
         if kind is Value:
             require(self._next(WHOLE).equals(NUMBER))
             return self._next(FLOAT)
-        _, shape, *options = get_args(kind)
-        names, holds_flags = shape.split(), bool in options
-        require(self._next(WHOLE).equals((FLAGS if holds_flags else FLOAT32) + len(names)))
+        _, shape, dtype, *_ = *get_args(kind), "float32"
+        names = shape.split()
+        require(self._next(WHOLE).equals(TENSORS[dtype] + len(names)))
         address, sizes = self._next(POINTER).code, list(map(self._size, names))
         strides = [self._next(WHOLE) for _ in names]
-        return Array(address, ir.IntType(8) if holds_flags else FLOAT, sizes, strides)
+        return Array(address, _ENTRIES[dtype], sizes, strides)
 
     def _size(self, text: str) -> Value:
         size, (name, _, more) = self._next(WHOLE), text.partition("+")

@@ -1,7 +1,7 @@
 """Numbers that write LLVM instructions when Python does arithmetic on them.
 
 A `Value` is one number, or `LANES` of them, one for each path of a block. The two mix freely, and
-with Python's numbers. Floats have 32 bits and whole numbers 64.
+with Python's numbers. Floats have 32 bits, doubles and whole numbers 64.
 """
 
 from __future__ import annotations
@@ -13,9 +13,10 @@ from typing import Any
 
 from llvmlite import ir
 
-LANES = 32  # four AVX2 registers, whose work overlaps
+LANES = 32  # two to eight vector registers, whose work overlaps
 FLOAT, WHOLE, BITS, POINTER = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.PointerType()
-FLOATS = ir.VectorType(FLOAT, LANES)
+DOUBLE = ir.DoubleType()
+FLOATS, DOUBLES = ir.VectorType(FLOAT, LANES), ir.VectorType(DOUBLE, LANES)
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Function:
     buffer: Any
     capacity: Value  # in floats
     used: Value
+    n_sums: int  # of LANES floats each, that a loop can keep in the processor's registers
 
 
 FUNCTION: ContextVar[Function] = ContextVar("function")
@@ -39,18 +41,38 @@ def builder() -> ir.IRBuilder:
 def _arithmetic(on_floats: str, on_wholes: str, is_reflected: bool = False) -> Callable[..., Value]:
     def operator(self: Value, other: Number) -> Value:
         left, right = alike(other, self) if is_reflected else alike(self, other)
-        if element(left.type) != FLOAT:
+        if not _is_real(left.type):
             return Value(getattr(builder(), on_wholes)(left, right))
-        # A product may fuse with a sum. Nothing is reordered, and NaN and infinity are kept.
-        return Value(getattr(builder(), on_floats)(left, right, flags=("contract",)))
+        return Value(_real_arithmetic(on_floats, left, right))
 
     return operator
+
+
+def _real_arithmetic(name: str, left: Any, right: Any) -> Any:
+    """A sum fuses with a product in it. Nothing is reordered, and NaN and infinity are kept."""
+    code = builder()
+    if name in ("fadd", "fsub"):
+        signed = code.fneg if name == "fsub" else lambda same: same
+        if getattr(right, "opname", "") == "fmul":
+            return _intrinsic("fmuladd", signed(right.operands[0]), right.operands[1], left)
+        if getattr(left, "opname", "") == "fmul":
+            return _intrinsic("fmuladd", *left.operands, signed(right))
+    return getattr(code, name)(left, right)
+
+
+def _intrinsic(name: str, *arguments: Any) -> Any:
+    """Calls one of LLVM's own functions."""
+    kind, module = arguments[0].type, builder().module
+    lanes = f"v{LANES}" if isinstance(kind, ir.VectorType) else ""
+    name = f"llvm.{name}.{lanes}{element(kind).intrinsic_name}"
+    signature = ir.FunctionType(kind, [kind] * len(arguments))
+    return builder().call(module.globals.get(name) or ir.Function(module, signature, name), arguments)
 
 
 def _comparison(sign: str) -> Callable[..., Value]:
     def operator(self: Value, other: Number) -> Value:
         left, right = alike(self, other)
-        compare = builder().fcmp_ordered if element(left.type) == FLOAT else builder().icmp_signed
+        compare = builder().fcmp_ordered if _is_real(left.type) else builder().icmp_signed
         return Value(compare(sign, left, right))
 
     return operator
@@ -80,13 +102,13 @@ class Value:
         return Value(builder().not_(self.code))
 
     def __abs__(self) -> Value:
-        return self._intrinsic("fabs")
+        return Value(_intrinsic("fabs", self.code))
 
     def __bool__(self) -> bool:
         raise TypeError("a kernel's value is not known while it is written; use when or where")
 
     def sqrt(self) -> Value:
-        return self._intrinsic("sqrt")
+        return Value(_intrinsic("sqrt", self.code))
 
     def to_float(self) -> Value:
         return Value(builder().sitofp(self.code, self._shaped(FLOAT)))
@@ -104,13 +126,6 @@ class Value:
 
     def _shaped(self, kind: Any) -> Any:
         return ir.VectorType(kind, LANES) if isinstance(self.code.type, ir.VectorType) else kind
-
-    def _intrinsic(self, name: str) -> Value:
-        code, module = self.code, builder().module
-        name = f"llvm.{name}.{f'v{LANES}' if code.type == FLOATS else ''}f32"
-        signature = ir.FunctionType(code.type, [code.type])
-        function = module.globals.get(name) or ir.Function(module, signature, name)
-        return Value(builder().call(function, [code]))
 
 
 Number = Value | float
@@ -139,12 +154,18 @@ def element(kind: Any) -> Any:
     return kind.element if isinstance(kind, ir.VectorType) else kind
 
 
+def _is_real(kind: Any) -> bool:
+    return element(kind) in (FLOAT, DOUBLE)
+
+
 def converted(number: Number, kind: Any) -> Any:
     """The code of `number`, copied to every lane if `kind` has lanes."""
     if isinstance(number, Value):
         code = number.code
     else:
-        code = ir.Constant(element(kind), float(number) if element(kind) == FLOAT else number)
+        code = ir.Constant(element(kind), float(number) if _is_real(kind) else number)
+    if code.type == FLOAT and element(kind) == DOUBLE:
+        code = builder().fpext(code, DOUBLE)
     if code.type == kind:
         return code
     first = builder().insert_element(ir.Constant(kind, None), code, BITS(0))
@@ -154,7 +175,7 @@ def converted(number: Number, kind: Any) -> Any:
 def alike(*numbers: Number) -> list[Any]:
     """Their code, all of one type."""
     kinds = [each.code.type for each in numbers if isinstance(each, Value)] or [FLOAT]
-    kind = max(kinds, key=lambda each: isinstance(each, ir.VectorType))
+    kind = max(kinds, key=lambda each: (isinstance(each, ir.VectorType), each == DOUBLE))
     return [converted(each, kind) for each in numbers]
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 
-from nnbsde.kernels.source import barrier, market, market_head, products, value_model
+from nnbsde.kernels.source import barrier, gauss_newton, market, market_head, value_model
 
 KERNELS: list[Callable[..., None]] = [
-    products.gram,
+    gauss_newton.add_normal_equations,
+    gauss_newton.damped_move,
     value_model.model_values,
     value_model.model_jacobian,
     value_model.model_jet,
     market.market_step,
+    market.market_surprise,
     market.market_gamma_terms,
     market_head.market_head,
     barrier.barrier_survivals,
+    barrier.barrier_touches,
 ]

@@ -36,6 +36,18 @@ def market_step(
             block.write(moved, states[i], i)
 
 
+def market_surprise(
+    growth: Annotated[Array, "assets"], x: States, x_next: States, found: States
+) -> None:
+    (n, d), (n_assets,) = x.shape, growth.shape
+    require(n_assets <= d)
+    for path in span(n):
+        for i in span(n_assets):
+            found[path, i] = x_next[path, i] - x[path, i] - x[path, i] * growth[i]
+        for i in span(n_assets, d):
+            found[path, i] = 0.0
+
+
 def market_gamma_terms(
     correlation: Correlation,
     hessians: Dense | Factored,

@@ -17,7 +17,7 @@ class Scaled(NamedTuple):
 
 @dataclass
 class InputScaling:
-    positive: Annotated[Array, "d", bool]
+    positive: Annotated[Array, "d", "bool"]
     centre: Annotated[Array, "d"]
     spread: Annotated[Array, "d"]
 

@@ -1,56 +1,33 @@
 """Matrix products, a few rows at a time so that their sums stay in registers."""
 
 from collections.abc import Callable, Iterator
-from typing import Annotated
 
-from nnbsde.kernels.compiler.arrays import Array, Block, indices, working
+from nnbsde.kernels.compiler.arrays import Array, working
 from nnbsde.kernels.compiler.control import span, when
-from nnbsde.kernels.compiler.values import LANES, Number, Value, Variable, at_most
+from nnbsde.kernels.compiler.values import FUNCTION, Number, Value, Variable, at_most
 
-_PANEL_PATHS = 128  # a panel of this many, by LANES rows, fills half of the nearest cache
+Entries = Callable[[Value, Value], Value]
+"""Of a matrix that all lanes share, by row and column."""
 
 
 def product(
-    matrix: Callable[[Value, Value], Value],
-    n_rows: Value,
-    vector: Array,
-    start: Callable[[Value], Number] = lambda row: 0.0,
+    matrix: Entries, n_rows: Value, vector: Array, start: Callable[[Value], Number] = lambda _: 0.0
 ) -> Array:
-    """`start` plus a `matrix`, which all paths share, times each path's `vector`."""
+    """`start` plus the `matrix` times each lane's `vector`."""
     found = working(n_rows)
-    for row, value in _rows_of(matrix, 0, n_rows, vector, start, at_once=2):
-        found[row] = value
+    for row, value in rows_of_product(matrix, 0, n_rows, vector, most_at_once=4):
+        found[row] = value + start(row)
     return found
 
 
-def gram(rows: Annotated[Array, "p m"], found: Annotated[Array, "p p"]) -> None:
-    """`regression/gauss_newton.py`: rows @ rows.T. Here the lanes hold LANES of the rows."""
-    p, m = rows.shape
-    sums = working(p // LANES + 1, p)
-    for index in indices(sums.shape):
-        sums[index] = 0.0
-    for first_path in span(0, m, _PANEL_PATHS):
-        paths = rows.after(first_path).leading(at_most(m - first_path, _PANEL_PATHS))
-        for first in span(0, p, LANES):
-            panel = Block(first, at_most(p - first, LANES)).read(paths)
-            for row, value in _rows_of(paths.entry, first, p, panel, lambda row: 0.0, at_once=3):
-                sums[first // LANES, row] += value
-    for i in span(p):
-        for j in span(i + 1):
-            found[i, j] = found[j, i] = sums.each_lane()[j // LANES, i, j & (LANES - 1)]
-
-
-def _rows_of(
-    matrix: Callable[[Value, Value], Value],
-    first: Number,
-    end: Value,
-    vector: Array,
-    start: Callable[[Value], Number],
-    at_once: int,
+def rows_of_product(
+    matrix: Entries, first: Number, end: Value, vector: Array, most_at_once: int = 8
 ) -> Iterator[tuple[Value, Value]]:
+    """A loop over each row's index and value."""
+    at_once = min(FUNCTION.get().n_sums, most_at_once)
     for top in span(first, end, at_once):
         rows = [at_most(top + offset, end - 1) for offset in range(at_once)]
-        sums = [Variable(start(row)) for row in rows]
+        sums = [Variable(0.0) for _ in rows]
         for column in span(vector.shape[0]):
             entry = vector[column]
             for row, found in zip(rows, sums, strict=True):
