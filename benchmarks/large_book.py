@@ -31,24 +31,30 @@ def _name(number: int) -> tuple[dict, list[dict]]:
     return {"spot": spot, "volatility": band, "dividend": draw.choice([0, 0.01, 0.02])}, rows
 
 
-def large_book(bench: Benchmark) -> str:
+def write_book(folder: Path) -> Path:
+    """The contract file."""
     names = {f"N{number}": _name(number) for number in range(_NAMES)}
+    rows = [row for _, own in names.values() for row in own]
+    with (folder / "book.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+    assets = {name: terms for name, (terms, _) in names.items()}
+    terms = {"assets": assets, "book": "book.csv", "rate": _RATE, "correlation": 0.3}
+    (folder / "book.yaml").write_text(yaml.safe_dump(terms, sort_keys=False))
+    return folder / "book.yaml"
+
+
+def large_book(bench: Benchmark) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        rows = [row for _, own in names.values() for row in own]
-        with Path(folder, "book.csv").open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
-        assets = {name: terms for name, (terms, _) in names.items()}
-        terms = {"assets": assets, "book": "book.csv", "rate": _RATE, "correlation": 0.3}
-        Path(folder, "book.yaml").write_text(yaml.safe_dump(terms, sort_keys=False))
-        run = bench.run(f"contract={Path(folder, 'book.yaml')}")
+        run = bench.run(f"contract={write_book(Path(folder))}")
 
-    def on_grid(name: str, side: str) -> float:
-        alone = nnbsde.Contract(assets={name: assets[name]}, book=names[name][1], rate=_RATE)
-        return nnbsde.finite_difference(alone, side, n_nodes=801).value(assets[name]["spot"])
+    def on_grid(number: int, side: str) -> float:
+        terms, rows = _name(number)
+        alone = nnbsde.Contract(assets={f"N{number}": terms}, book=rows, rate=_RATE)
+        return nnbsde.finite_difference(alone, side, n_nodes=801).value(terms["spot"])
 
-    true = {side: sum(on_grid(name, side) for name in names) for side in ("upper", "lower")}
+    true = {side: sum(on_grid(i, side) for i in range(_NAMES)) for side in ("upper", "lower")}
     band, lines = true["upper"] - true["lower"], []
     for side, value in true.items():
         low, high = run[side]["bracket"]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ NNBSDE = [sys.executable, "-m", "nnbsde"]
 class Cost(NamedTuple):
     seconds: float  # from the start of Python to its exit
     peak_gb: float  # of the largest process, if the command starts several
+    cpu_seconds: float  # of all of them
 
 
 def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
@@ -34,7 +36,21 @@ def cost_of(command: Sequence[str], folder: Path, source: Path = ROOT) -> Cost:
         if process.returncode:
             log.seek(0)
             raise RuntimeError(f"{' '.join(command)} failed:\n{log.read()}")
-    return Cost(seconds, usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20))
+    peak_gb = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    return Cost(seconds, peak_gb, usage.ru_utime + usage.ru_stime)
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    """The project as it was then, in a new folder inside this one."""
+    release = folder / "release"
+    subprocess.run(["git", "clone", "--quiet", "--no-checkout", ROOT, release], check=True)
+    subprocess.run(["git", "checkout", "--quiet", commit], cwd=release, check=True)
+    return release
+
+
+def first_trade() -> str:
+    """The README's first contract file."""
+    return re.findall(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
 
 
 def measure(*overrides: str) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from common import Benchmark
 from hedged import hedged
 from large_book import large_book
 from no_single_index import no_single_index
+from speed_ups import book_speed_up, speed_ups
 from structured import greeks, structured
 from users_problems import users_problems
 
@@ -29,7 +30,7 @@ SUITES = {
         *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks, hedged),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
-        *(speed.commands, speed.processes, speed.scaling),
+        *(speed.commands, speed.processes, speed.scaling, speed_ups, book_speed_up),
     )
 }
 

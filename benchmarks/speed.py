@@ -1,7 +1,5 @@
 """Suites that set one time against another. Each returns one Markdown table."""
 
-import re
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -9,7 +7,7 @@ from statistics import median
 
 from cases import HEADLINE, MANY_ASSET_ROWS, SMALL_ROWS
 from common import Benchmark, estimate, solving, table
-from measure import EXAMPLES, NNBSDE, ROOT, cost_of
+from measure import EXAMPLES, NNBSDE, ROOT, checkout, cost_of, first_trade
 
 FIRST_RELEASE = "fb3632a"
 _ROUNDS = 5  # a shared machine's speed drifts, so the commands take turns and the median counts
@@ -38,11 +36,8 @@ def commands(bench: Benchmark) -> str:
 
 
 def _command_seconds(folder: Path) -> tuple[dict[str, float], dict[str, float]]:
-    release = folder / "release"
-    subprocess.run(["git", "clone", "--quiet", "--no-checkout", ROOT, release], check=True)
-    subprocess.run(["git", "checkout", "--quiet", FIRST_RELEASE], cwd=release, check=True)
-    trade = re.findall(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
-    (folder / "trade.yaml").write_text(trade)
+    release = checkout(FIRST_RELEASE, folder)
+    (folder / "trade.yaml").write_text(first_trade())
     times: dict[Path, dict[str, list[float]]] = {ROOT: {}, release: {}}
 
     def record(source: Path, line: str, command: list[str]) -> None:

@@ -2,6 +2,13 @@ import pytest
 from helpers import EXAMPLES, TINY_ARGUMENTS, call_spread, run_in_process
 
 import nnbsde
+from nnbsde.kernels import library
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """So that no command under test is the first, which says that it compiles them."""
+    library.function("damped_move")
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import ctypes
 import hashlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from filelock import FileLock
 from llvmlite import binding
 from platformdirs import user_cache_path
 
-from nnbsde.errors import StorageError
+from nnbsde.errors import NnbsdeError, StorageError
 from nnbsde.runtime.atomic import write_atomically
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_int64)
@@ -26,18 +26,41 @@ _LONGEST_WAIT = 60  # seconds, for another run that is compiling
 @cache
 def function(name: str) -> Callable[[bytes, int, int], int]:
     """Takes the packed arguments, and a buffer's address and length."""
-    address = _engine().get_function_address(name)
-    assert address, f"there is no kernel {name}"
-    return _SIGNATURE(address)
+    return _own_library().function(name)
+
+
+def compiled(kernels: Iterable[Callable[..., None]]) -> bytes:
+    """Their machine code, for this processor."""
+    from nnbsde.kernels.compiler.build import machine_code
+
+    return machine_code(kernels, _machine(), features=_processor()[2])
+
+
+class Library:
+    """Machine code that has been loaded."""
+
+    def __init__(self, code: bytes) -> None:
+        try:
+            self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+            binding.check_jit_execution()
+        except (OSError, RuntimeError) as error:
+            raise NnbsdeError(
+                f"this system cannot run compiled kernels ({error}); set NNBSDE_KERNELS=off"
+            ) from None
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def function(self, name: str) -> Callable[[bytes, int, int], int]:
+        address = self._engine.get_function_address(name)
+        assert address, f"there is no kernel {name}"
+        call: Any = _SIGNATURE(address)
+        call.library = self  # whose engine owns the code
+        return call
 
 
 @cache
-def _engine() -> Any:
-    code = _cached_code()
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine
+def _own_library() -> Library:
+    return Library(_cached_code())
 
 
 def _cached_code() -> bytes:
@@ -51,7 +74,7 @@ def _cached_code() -> bytes:
         if code := _stored(path):
             return code
         print("nnbsde: compiling kernels for this processor, once", file=sys.stderr, flush=True)
-        code = _compiled()
+        code = _all_compiled()
         try:
             write_atomically(path, hashlib.sha256(code).digest() + code)
         except StorageError:
@@ -70,11 +93,10 @@ def _stored(path: Path) -> bytes | None:
     return code if hashlib.sha256(code).digest() == digest else None
 
 
-def _compiled() -> bytes:
-    from nnbsde.kernels.compiler.build import machine_code
+def _all_compiled() -> bytes:
     from nnbsde.kernels.source.catalogue import KERNELS
 
-    return machine_code(KERNELS, _machine(), features=_processor()[2])
+    return compiled(KERNELS)
 
 
 def _fingerprint() -> str:

@@ -172,7 +172,7 @@ def test_help_lists_experiments_and_actions_without_torch():
 def test_reading_terms_needs_no_torch(name):
     output, packages = imported_by("check", EXAMPLES / f"{name}.yaml")
     assert "ACME" in output
-    assert not packages & {"torch", "hydra", "matplotlib"}
+    assert not packages & {"torch", "hydra", "matplotlib", "llvmlite"}
 
 
 @pytest.mark.parametrize("action", ["query", "grid", "train"])

@@ -55,7 +55,9 @@ def test_a_step(both_ways, d, correlation, dt):
 
 @with_each_market
 def test_a_step_that_flags_touches(both_ways, d, correlation):
-    contract, x, a, stream = market(d, correlation, "memory + touched(each <= 60) + touched(S0 >= 130)")
+    contract, x, a, stream = market(
+        d, correlation, "memory + touched(each <= 60) + touched(S0 >= 130)"
+    )
     x[:, -2:] = stream.uniform(N, 2) < 0.1
     dw = stream.normal(N, d + 1) * 0.7
     moved = both_ways(lambda: [contract.transition(0.1, x, a, 0.49, dw)])
