@@ -295,3 +295,9 @@ def test_a_full_solve_is_tried_in_steps_as_short_as_its_pilots(monkeypatch):
     problem = Regulator([1.0], 32.0, [[0.0]], [[1.0]], [[0.3]], [[1.0]], [[1.0]], [[0.0]])
     tiny(problem, n_steps=96, n_substeps=4)
     assert longest[-1] == pytest.approx(longest[0], rel=0.1)  # 2.5% apart, as steps are cut evenly
+
+
+def test_a_principal_does_not_excuse_a_noisy_price():
+    sizes = {"relative_stderr": 2e-4, "max_eval_paths": 2048, "bracket": False}
+    for payoff in "max(S - 100, 0)", "1e4 + max(S - 100, 0)":
+        assert quick(one_asset(payoff), **sizes).n_eval_paths == 2048

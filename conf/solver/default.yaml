@@ -38,7 +38,7 @@ lipschitz: null # the driver's Lipschitz constant (L_f); with state_bound, it al
 n_substeps: 8 # times the control is adjusted in each step; fewer if events make the dates 3 n_steps and over 256
 relative_step_error: 0.001 # after pilot rounds, up to 4 times the substeps are taken to reach it; many jumps add as many; 0 adds none
 n_eval_paths: 4096
-relative_stderr: 0.0002 # more paths are added to reach it...
+relative_stderr: 0.0002 # of the value without any principal; more paths are added to reach it...
 max_eval_paths: 32768 # ...up to this many, divided by d / 4 for more than 4 states, or controls that need pilot rounds
 control_variate: true # subtract the gains of the network's hedge, which cuts the noise
 

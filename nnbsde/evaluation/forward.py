@@ -35,14 +35,15 @@ class ForwardPass:
         purpose: Purpose = Purpose.FORWARD,
         *,
         relative_stderr: float = 0.0,
+        principal: float = 0.0,
         max_paths: int = 0,
         progress: Callable[[int, int], None] = lambda done, planned: None,
     ) -> Estimate:
         """The mean reward over `n_paths` paths, shared among the `workers`.
 
-        If their standard error is above `relative_stderr` of the mean, one more batch follows,
-        sized to reach it with at most `max_paths` in all. The control variate is left out if the
-        rewards vary less without it.
+        If their standard error is above `relative_stderr` of the mean less its `principal`, one
+        more batch follows, sized to reach it with at most `max_paths` in all. The control variate
+        is left out if the rewards vary less without it.
         """
         width = start_states(self.problem, 1, workers).shape[1]
         chunk = min(self.largest_chunk, max(PROBE_PATHS, 4 * CHUNK_NUMBERS // width))
@@ -61,7 +62,7 @@ class ForwardPass:
             return means.surest(workers)
 
         first = extend_to(n_paths)
-        wanted = relative_stderr * abs(first.value)
+        wanted = relative_stderr * abs(first.value - principal)
         if relative_stderr == 0 or first.stderr <= wanted or max_paths <= n_paths:
             return first
         needed = n_paths * (first.stderr / max(wanted, 1e-6 * first.stderr)) ** 2

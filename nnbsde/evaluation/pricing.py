@@ -132,6 +132,7 @@ def price_policy(plan: Plan, policy: FeedbackPolicy, forward: ForwardPass) -> Es
         settings.n_eval_paths,
         plan.workers,
         relative_stderr=settings.relative_stderr,
+        principal=policy.task.survey.principal,
         max_paths=most // max(policy.fits[0].least_cost, width // _STATES_A_SHARE),
         progress=plan.monitor.forward_paths,
     )
