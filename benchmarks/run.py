@@ -13,6 +13,7 @@ import brackets
 import speed
 from common import Benchmark
 from hedged import hedged
+from kernel_rates import kernel_rates
 from large_book import large_book
 from no_single_index import no_single_index
 from speed_ups import book_speed_up, speed_ups
@@ -30,7 +31,7 @@ SUITES = {
         *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks, hedged),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
-        *(speed.commands, speed.processes, speed.scaling, speed_ups, book_speed_up),
+        *(speed.commands, speed.processes, speed.scaling, speed_ups, book_speed_up, kernel_rates),
     )
 }
 

@@ -28,9 +28,8 @@ def normal_equations(chunks: Linearisation, workers: Workers) -> tuple[Tensor, T
     for jacobian, residual in chunks:
         if total is None:
             total = jacobian.new_zeros(len(jacobian) + 1, len(jacobian), dtype=torch.float64)
-        if not (
-            calls.suit(jacobian) and calls.run("add_normal_equations", jacobian, residual, total)
-        ):
+        given = jacobian, residual, total
+        if not (calls.suit(jacobian) and calls.run("add_normal_equations", *given)):
             total += torch.cat([_gram(jacobian), (jacobian @ residual)[None]])
         count += len(residual)
     assert total is not None

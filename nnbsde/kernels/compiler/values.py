@@ -66,9 +66,8 @@ def _intrinsic(name: str, *arguments: Any) -> Any:
     lanes = f"v{LANES}" if isinstance(kind, ir.VectorType) else ""
     name = f"llvm.{name}.{lanes}{element(kind).intrinsic_name}"
     signature = ir.FunctionType(kind, [kind] * len(arguments))
-    return builder().call(
-        module.globals.get(name) or ir.Function(module, signature, name), arguments
-    )
+    function = module.globals.get(name) or ir.Function(module, signature, name)
+    return builder().call(function, arguments)
 
 
 def _comparison(sign: str) -> Callable[..., Value]:
