@@ -207,8 +207,9 @@ def test_ranks_draw_different_paths_and_the_same_weights():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["geo_outperformer", "long_short_spread", "different_rates", None])
-def test_no_tensor_is_made_on_the_default_device(name):
+def test_no_tensor_is_made_on_the_default_device(name, monkeypatch):
     """With no GPU at hand, the default device is made a foreign one: a stray tensor then fails."""
+    monkeypatch.setenv("NNBSDE_KERNELS", "off")  # as they are under any default device
     problem = nnbsde.experiment(name) if name else Steering()
     sizes = {"n_paths": 256, "n_steps": 6, "n_eval_paths": 64, "relative_stderr": 0}
     sizes["n_dual_paths"] = 32

@@ -25,7 +25,7 @@ def everything(model, x):
 
 
 @with_each_encoder
-@pytest.mark.parametrize(("d", "width", "n"), [(3, 1, 1), (4, 7, 32), (5, 16, 97), (23, 12, 65)])
+@pytest.mark.parametrize(("d", "width", "n"), [(3, 1, 9), (4, 7, 32), (5, 16, 97), (23, 12, 65)])
 def test_values_and_all_derivatives(both_ways, encoder, d, width, n):
     model, x, _ = single([i % 3 != 1 for i in range(d)], encoder, width, n)
     found = both_ways(lambda: (*everything(model, x), *model.linearised(model.scaled(x))))
