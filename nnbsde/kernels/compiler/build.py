@@ -16,7 +16,8 @@ _SIGNATURE = ir.FunctionType(WHOLE, [POINTER, POINTER, WHOLE])  # arguments, buf
 
 def machine_code(kernels: Iterable[Callable[..., None]], machine: Any, features: str) -> bytes:
     """An object file for LLVM's target `machine`. It calls no library."""
-    module, n_sums = ir.Module(), 8 if "+avx512f" in features.split(",") else 3
+    # The sums take half of the vector registers. With more, LLVM keeps some of them in memory.
+    module, n_sums = ir.Module(), 8 if "+avx512f" in features.split(",") else 2
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for copy in COPIES:
         function = ir.Function(module, COPY_SIGNATURE, copy.__name__)
