@@ -15,7 +15,24 @@ from nnbsde.kernels.encoding import NUMBER, OTHER, TENSORS, variant_name
 
 _TAGS = {getattr(torch, dtype): tag for dtype, tag in TENSORS.items()}
 _CACHE_LINE = 16  # floats
-_THREAD = threading.local()  # holds the buffer for a kernel's working arrays
+_NUMBERS_A_PART = 1024  # of a call's largest tensor; fewer are not worth waking a thread for
+
+
+class _Buffer(threading.local):
+    """For the kernels' working arrays."""
+
+    address = size = 0
+
+    def resize(self, size: int) -> None:
+        self._floats = torch.empty(size, dtype=torch.float32, device="cpu")
+        self.address, self.size = self._floats.data_ptr(), size
+
+    def shared_by(self, n_parts: int) -> tuple[int, int]:
+        """Its address, and the length of each part."""
+        return self.address, self.size // n_parts // _CACHE_LINE * _CACHE_LINE
+
+
+_BUFFER = _Buffer()
 
 
 class Group(NamedTuple):
@@ -48,9 +65,11 @@ def run(kernel: str, *arguments: Argument) -> bool:
 
     name = variant_name(kernel, [each.kind for each in arguments if isinstance(each, Group)])
     call, words = function(name), b"".join(map(packed, arguments))
-    while (needed := call(words, *getattr(_THREAD, "place", (0, 0)))) > 0:
-        _THREAD.buffer = buffer = torch.empty(2 * needed, dtype=torch.float32, device="cpu")
-        _THREAD.place = buffer.data_ptr(), len(buffer)
+    if (n_parts := torch.get_num_threads()) > 1:
+        largest = max(each.numel() for each in arguments if isinstance(each, Tensor))
+        n_parts = max(min(n_parts, largest // _NUMBERS_A_PART), 1)
+    while (needed := call(words, *_BUFFER.shared_by(n_parts), n_parts)) > 0:
+        _BUFFER.resize(2 * needed * n_parts)
     return needed == 0
 
 

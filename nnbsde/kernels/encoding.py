@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 NUMBER, OTHER = 0, 100
 TENSORS = {"float32": 200, "float64": 300, "bool": 400}
+IN_PARTS = "in_parts"  # the name of the function that shares a call among threads
 
 
 def variant_name(kernel: str, classes: Iterable[str]) -> str:

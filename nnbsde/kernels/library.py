@@ -6,26 +6,32 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable, Iterable
+from ctypes import c_char_p, c_int64, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
+import torch
 from filelock import FileLock
 from llvmlite import binding
 from platformdirs import user_cache_path
 
 from nnbsde.errors import NnbsdeError, StorageError
+from nnbsde.kernels.encoding import IN_PARTS
 from nnbsde.runtime.atomic import write_atomically
 
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_int64)
+Kernel = Callable[[bytes, int, int, int], int]
+"""Takes the packed arguments, a buffer's address, its length for each part, and how many parts."""
+
+_ONE_PART = ctypes.CFUNCTYPE(c_int64, c_char_p, c_void_p, c_int64, c_int64, c_int64)
+_IN_PARTS = ctypes.CFUNCTYPE(c_int64, c_void_p, c_void_p, c_char_p, c_void_p, c_int64, c_int64)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _LONGEST_WAIT = 60  # seconds, for another run that is compiling
 
 
 @cache
-def function(name: str) -> Callable[[bytes, int, int], int]:
-    """Takes the packed arguments, and a buffer's address and length."""
+def function(name: str) -> Kernel:
     return _own_library().function(name)
 
 
@@ -49,13 +55,25 @@ class Library:
             ) from None
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
+        self._in_parts = _IN_PARTS(self._engine.get_function_address(IN_PARTS))
 
-    def function(self, name: str) -> Callable[[bytes, int, int], int]:
+    def function(self, name: str) -> Kernel:
         address = self._engine.get_function_address(name)
         assert address, f"there is no kernel {name}"
-        call: Any = _SIGNATURE(address)
-        call.library = self  # whose engine owns the code
+        whole, launcher = _ONE_PART(address), _launcher()
+
+        def call(arguments: bytes, buffer: int, capacity: int, n_parts: int) -> int:
+            if n_parts > 1 and launcher:
+                return self._in_parts(launcher, address, arguments, buffer, capacity, n_parts)
+            return whole(arguments, buffer, capacity, 0, 1)
+
         return call
+
+
+@cache
+def _launcher() -> Any:
+    """What starts work on torch's own threads, or None. Other threads would compete with those."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
 
 @cache

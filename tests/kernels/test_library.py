@@ -12,6 +12,9 @@ from nnbsde import InputError
 from nnbsde.kernels import calls, library
 from nnbsde.kernels.compiler.arrays import Array, blocks
 from nnbsde.kernels.source import maths
+from nnbsde.regression.gauss_newton import damped_step, normal_equations
+from nnbsde.runtime.workers import Workers
+from nnbsde.solution import record_of
 
 EPS = torch.finfo(torch.float32).eps
 WIDE = torch.cat(
@@ -108,3 +111,25 @@ def test_a_mistyped_switch_is_refused(monkeypatch):
     monkeypatch.setenv("NNBSDE_KERNELS", "0")
     with pytest.raises(InputError, match="NNBSDE_KERNELS must be on or off"):
         tiny(call_spread())
+
+
+@pytest.mark.parametrize("n_threads", [2, 3, 7])
+def test_threads_change_no_digit(n_threads, monkeypatch):
+    rows = torch.randn(101, 2051, generator=torch.Generator().manual_seed(0))
+    model = record_of(tiny(call_spread())).policy.fits[0].model
+    x = 100 * (rows[:2].view(-1, 1) / 9).exp()
+
+    def results(n_parts):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: n_parts)
+        monkeypatch.setattr(calls, "_BUFFER", calls._Buffer())  # so that the calls start again
+        equations, moved = normal_equations([(rows[1:], rows[0])], Workers()), torch.zeros(100)
+        damped_step([moved], equations, lambda: 0.0, 1.0, 1e-6)
+        return *equations, moved, model(x), model.jet(x).gradient
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert all(map(torch.equal, results(1), results(n_threads)))
+    finally:
+        monkeypatch.undo()
+        torch.set_num_threads(before)

@@ -9,7 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from nnbsde.kernels.compiler.control import require, span, when
+from nnbsde.kernels.compiler.control import own_part, require, span, when
 from nnbsde.kernels.compiler.values import (
     DOUBLE,
     FLOAT,
@@ -142,7 +142,10 @@ class Block:
 
 
 def blocks(n: Value) -> Iterator[Block]:
-    for first in span(0, n, LANES):
+    """Those of this thread, among `n` paths."""
+    (part, n_parts), n_blocks = own_part(), (n + LANES - 1) // LANES
+    start, end = (n_blocks * each // n_parts * LANES for each in (part, part + 1))
+    for first in span(start, end, LANES):
         yield Block(first, at_most(n - first, LANES))
 
 

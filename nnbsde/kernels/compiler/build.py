@@ -9,9 +9,8 @@ from llvmlite import binding, ir
 from nnbsde.kernels.compiler.arrays import COPIES, COPY_SIGNATURE
 from nnbsde.kernels.compiler.control import DONE
 from nnbsde.kernels.compiler.signature import Arguments, variants
-from nnbsde.kernels.compiler.values import FUNCTION, POINTER, WHOLE, Function, Value
-
-_SIGNATURE = ir.FunctionType(WHOLE, [POINTER, POINTER, WHOLE])  # arguments, buffer, its capacity
+from nnbsde.kernels.compiler.threads import KERNEL, write_in_parts
+from nnbsde.kernels.compiler.values import FUNCTION, WHOLE, Function, Value
 
 
 def machine_code(kernels: Iterable[Callable[..., None]], machine: Any, features: str) -> bytes:
@@ -27,9 +26,10 @@ def machine_code(kernels: Iterable[Callable[..., None]], machine: Any, features:
             copy(*function.args[:2], *map(Value, function.args[2:]))
     for kernel in kernels:
         for name, kinds in variants(kernel):
-            function = ir.Function(module, _SIGNATURE, name)
+            function = ir.Function(module, KERNEL, name)
             with _writing(function, n_sums):
                 kernel(*map(Arguments(function.args[0]).read, kinds))
+    write_in_parts(module)
     parsed = binding.parse_assembly(str(module))
     parsed.verify()
     _optimise(parsed, machine)
@@ -40,12 +40,16 @@ def machine_code(kernels: Iterable[Callable[..., None]], machine: Any, features:
 def _writing(function: Any, n_sums: int) -> Iterator[None]:
     prologue, body = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
     start, (_, buffer, capacity, *_) = body.block, function.args
-    token = FUNCTION.set(Function(body, prologue, buffer, Value(capacity), Value(WHOLE(0)), n_sums))
+    written = Function(body, prologue, buffer, Value(capacity), Value(WHOLE(0)), n_sums)
+    token = FUNCTION.set(written)
     try:
         yield
     finally:
         FUNCTION.reset(token)
     body.ret(WHOLE(DONE))
+    if function.ftype == KERNEL and not written.is_shared:
+        with prologue.if_then(prologue.icmp_signed(">", function.args[-2], WHOLE(0))):
+            prologue.ret(WHOLE(DONE))
     prologue.branch(start)
 
 

@@ -18,7 +18,7 @@ from nnbsde.kernels.compiler.values import (
 DONE, UNSUITED = 0, -1  # what a kernel returns, or else the size of the buffer that it needs
 
 
-def span(first: Number, end: Number | None = None, step: int = 1) -> Iterator[Value]:
+def span(first: Number, end: Number | None = None, step: Number = 1) -> Iterator[Value]:
     """Like `range`, for a `for` loop that the kernel runs."""
     first, end = (0, first) if end is None else (first, end)
     code, counter = builder(), Variable(first, WHOLE)
@@ -32,6 +32,13 @@ def span(first: Number, end: Number | None = None, step: int = 1) -> Iterator[Va
     counter += step
     code.branch(test)
     code.position_at_end(after)
+
+
+def own_part() -> tuple[Value, Value]:
+    """Which part of the work this thread does, and how many parts there are."""
+    FUNCTION.get().is_shared = True
+    part, n_parts = builder().function.args[-2:]
+    return Value(part), Value(n_parts)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ class Function:
     capacity: Value  # in floats
     used: Value
     n_sums: int  # of LANES floats each, that a loop can keep in the processor's registers
+    is_shared: bool = False  # among threads; otherwise the first part of a call does it all
 
 
 FUNCTION: ContextVar[Function] = ContextVar("function")

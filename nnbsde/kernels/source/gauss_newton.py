@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from nnbsde.kernels.compiler.arrays import Array, Block, tabulated, working
-from nnbsde.kernels.compiler.control import span, total, when
+from nnbsde.kernels.compiler.control import own_part, span, total, when
 from nnbsde.kernels.compiler.values import DOUBLE, DOUBLES, LANES, Value, at_most
 from nnbsde.kernels.source.products import rows_of_product
 
@@ -18,22 +18,25 @@ def add_normal_equations(
     sums: Annotated[Array, "p+1 p", "float64"],
 ) -> None:
     """Adds J'J to the first rows of `sums`, and J'r to the last."""
-    p, m = jacobian.shape
+    (p, m), (part, n_parts) = jacobian.shape, own_part()
+    # Threads share the columns, and not the paths, so that their number changes no digit.
+    own_panels = part * LANES, p, n_parts * LANES
     lower = tabulated(lambda panel, row: 0.0, p // LANES + 1, p + 1)
     for start in span(0, m, _PATHS_A_PANEL):
         paths = jacobian.after(start).leading(at_most(m - start, _PATHS_A_PANEL))
-        for first in span(0, p, LANES):
+        for first in span(*own_panels):
             panel = Block(first, at_most(p - first, LANES)).read(paths)
             own = lower.at(first // LANES)
             for row, value in rows_of_product(paths.entry, first, p, panel):
                 own[row] += value
             own[p] += _weighted(panel, residual.after(start))
-    entries = lower.each_lane()
-    for i in span(p + 1):
-        for j in span(at_most(i + 1, p)):
-            sums[i, j] += entries[j // LANES, i, j & (LANES - 1)]
-            with when(i < p):
-                sums[j, i] = sums[i, j]
+    for first in span(*own_panels):
+        entries = lower.at(first // LANES).each_lane()
+        for i in span(first, p + 1):
+            for j in span(first, at_most(at_most(i + 1, p), first + LANES)):
+                sums[i, j] += entries[i, j - first]
+                with when(i < p):
+                    sums[j, i] = sums[i, j]
 
 
 def damped_move(
