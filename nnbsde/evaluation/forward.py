@@ -72,12 +72,12 @@ class ForwardPass:
         """From `x` (n, d), the rewards (2, n) less the control variate, which need not be finite,
         and without it."""
         noise = mixed(self.mixture, brownian(stream, len(x), self.n_noises), len(x), stream)
-        rollout, taken = Rollout(self.problem, self.times, self.decide), count()
-        gains = x.new_zeros(len(x), dtype=torch.float64)
+        rollout = Rollout(self.problem, self.times, self.decide, drops_ended=not observers)
+        gains, taken = x.new_zeros(len(x), dtype=torch.float64), count()
 
         def hedge(step: TakenStep) -> None:
             if self.control_variate:
-                gains.add_(weighted(step.weight, self.control_variate(step)))
+                gains[step.rows] += weighted(step.weight, self.control_variate(step))
             next(taken)
 
         try:

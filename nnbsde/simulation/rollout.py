@@ -16,6 +16,8 @@ from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.stopping import Exit
 from nnbsde.runtime.streams import Stream
 
+_FEW_ALIVE = 0.9  # of the paths that are followed; dropping the others costs a small part of a step
+
 
 class Decision(NamedTuple):
     """What a policy does with n paths for one step. Only the control is required."""
@@ -34,6 +36,9 @@ class Weighted(NamedTuple):
     dw: Tensor
     ratio: Tensor
 
+    def on(self, rows: Tensor | slice) -> "Weighted":
+        return Weighted(self.dw[rows], self.ratio[rows])
+
 
 class TakenStep(NamedTuple):
     start: float
@@ -47,6 +52,7 @@ class TakenStep(NamedTuple):
     weight: Tensor  # at the start, after any exit
     final_weight: Tensor  # at the end
     earned: Tensor  # from the first date to the end of this step
+    rows: Tensor | slice  # which of the first date's paths these n are
 
 
 Decide = Callable[[float, float, Tensor], Decision]
@@ -64,16 +70,18 @@ class Rollout:
     times: Sequence[float]
     decide: Decide
     check: Check = require_finite
+    drops_ended: bool = False  # paths with no weight left; the others keep their own noise
 
     def steps(self, x: Tensor, noise: Noise, take: Advance = advance) -> Iterator[TakenStep]:
         """From states `x` (n, d) on the first date."""
         problem, check = self.problem, self.check
         earned = x.new_zeros(len(x), dtype=torch.float64)
-        weight = earned + 1
+        weight, everyone = earned + 1, torch.arange(len(x), device=x.device)
+        rows: Tensor | slice = slice(None)
         for t, end in pairwise(self.times):
             decision, dt = self.decide(t, end, x), end - t
             a, drawn = check(decision.control, "the policy", t), noise(t, end)
-            dw, ratio = drawn if isinstance(drawn, Weighted) else (drawn, None)
+            dw, ratio = drawn.on(rows) if isinstance(drawn, Weighted) else (drawn[rows], None)
             if decision.exit:
                 earned = earned + weight * decision.exit.reward
                 weight = weight * ~decision.exit.stops
@@ -90,16 +98,23 @@ class Rollout:
             if isinstance(gain, Tensor):
                 earned = earned + weighted(weight, gain)
             weight = weight * kept
-            yield TakenStep(t, end, x, decision, dw, ratio, move, first_weight, weight, earned)
+            amounts = first_weight, weight, earned
+            yield TakenStep(t, end, x, decision, dw, ratio, move, *amounts, rows)
             x = move.state
+            if self.drops_ended and 0 < weight.count_nonzero() < _FEW_ALIVE * len(x):
+                alive = weight.nonzero()[:, 0]
+                x, weight, earned, rows = (v[alive] for v in (x, weight, earned, everyone[rows]))
 
     def rewards(self, x: Tensor, noise: Noise, *observers: Observer) -> Tensor:
         """Each path's whole discounted reward (n,), in float64. The `observers` see each step."""
+        totals = x.new_empty(len(x), dtype=torch.float64)
         for step in self.steps(x, noise):
+            totals[step.rows] = step.earned
             for observe in observers:
                 observe(step)
         last = terminal_reward(self.problem, step.move.state, self.check)
-        return self.check(step.earned + step.final_weight * last, "the rewards' sum", step.end)
+        totals[step.rows] += step.final_weight * last
+        return self.check(totals, "the rewards' sum", step.end)
 
 
 def brownian(stream: Stream, n: int, n_noises: int, copies: int = 1) -> Noise:

@@ -1,6 +1,7 @@
 """The one rollout and the one expectation over a step, on cases that can be worked out by hand."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.draws import even_draws, phases, spherical_draws
 from nnbsde.simulation.expectation import OneStep
-from nnbsde.simulation.rollout import Decision, Rollout, brownian
+from nnbsde.simulation.rollout import Decision, Rollout, Weighted, brownian
 
 
 @pytest.fixture
@@ -57,3 +58,25 @@ def test_the_cost_of_holding_a_control_is_its_regret_halfway_times_the_step(stre
     noise = even_draws(4, len(x), 1, stream).noise
     cost = ahead.holding_cost(x, x, noise, lambda t, y, a: y[:, 0] ** 2, None)
     assert float(cost.mean()) == pytest.approx(0.25 * 0.1 * 0.2, rel=0.02)
+
+
+@pytest.mark.parametrize("ceiling", [1.2, -9.0])
+def test_dropping_the_paths_that_have_ended_changes_no_reward(ceiling):
+    problem = variant(
+        event_times=[0.25, 0.5, 0.75],
+        event=lambda s, t, x: (x, x[:, 0], (x[:, 0] < ceiling).to(x)),
+    )
+
+    def rewards(drops_ended):
+        stream, sizes = Workers(dtype=torch.float64).stream(Purpose.PROBE), []
+        plain = brownian(stream, 99, 1)
+        rollout = Rollout(problem, [i / 8 for i in range(9)], lambda t, end, x: Decision(x.sin()))
+        found = replace(rollout, drops_ended=drops_ended).rewards(
+            torch.ones(99, 1).double(),
+            lambda *step: Weighted(dw := plain(*step), dw[:, 0].exp()),
+            lambda step: sizes.append(len(step.x)),
+        )
+        return found, sizes[-1]
+
+    (whole, _), (thinned, n_left) = rewards(False), rewards(True)
+    assert thinned.equal(whole) and (n_left < 60) == (ceiling > 0)
