@@ -88,3 +88,15 @@ def test_autograd_and_wrong_shapes_go_to_torch():
     model.mlp.second = model.mlp.second[:, :-1]  # as a damaged file could hold
     with pytest.raises(RuntimeError, match="shapes"):
         model(x.detach())
+
+
+@with_each_encoder
+def test_a_first_derivative_by_autograd(both_ways, encoder):
+    model, x, _ = single([True, False, True], encoder)
+    model.transform.limits *= 15
+
+    def with_slope():
+        values = model.with_first_derivative(x.requires_grad_())
+        return values.detach(), *torch.autograd.grad(values.square().sum(), x)
+
+    assert_near(*both_ways(with_slope), ERROR)

@@ -112,6 +112,8 @@ class MarketStructure(Structure):
 
     def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
         d, correlation = self.problem.n_assets, self.problem.correlation
+        if found := fused.gamma_terms(correlation, x, a, x.new_empty(0, len(x), d), curvature):
+            return found[1]
         moves, gamma = x[:, :d] * a[:, :d], curvature.leading(d)
         if correlation.independent:
             return (gamma.diagonal() * moves * moves).sum(1)

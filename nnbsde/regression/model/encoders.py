@@ -1,5 +1,6 @@
 """What the MLP sees of the scaled state: all of it, a projection, or more. See `pooled.py` too."""
 
+import copy
 from typing import Any
 
 import torch
@@ -91,7 +92,9 @@ class Levels(Encoder):
 
     def at(self, t: float) -> "Levels":
         variances = self.own_variances + self.variance_rates * (self.date - t).clamp_min(0)
-        return Levels(**dict(self.named_buffers()) | {"widths": _STEP_WIDTH * variances.sqrt()})
+        moved = copy.copy(self)  # at a small part of the cost of a new module
+        moved._buffers = self._buffers | {"widths": _STEP_WIDTH * variances.sqrt()}
+        return moved
 
     def forward(self, states: Scaled) -> tuple[Tensor, Any]:
         z = (self.axes @ states.u - self.centres) / self.widths

@@ -1,5 +1,6 @@
 """Hands a value model to the CPU's kernels. Each function gives None where they decline it."""
 
+from collections.abc import Callable
 from operator import is_
 from typing import NamedTuple, Protocol
 from weakref import WeakKeyDictionary
@@ -11,7 +12,7 @@ from nnbsde.kernels import calls
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
-from nnbsde.regression.model.parts import InputScaling, OutputTransform, Trend
+from nnbsde.regression.model.parts import InputScaling, OutputTransform, Part, Trend
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.pooled_curvature import PooledCurvature
 from nnbsde.regression.model.spline import Spline
@@ -34,12 +35,12 @@ class Model(Protocol):
 
 
 class _Packed(NamedTuple):
-    tensors: list[Tensor | None]  # the model's own, when it was packed
-    groups: tuple[calls.Group, calls.Group]
+    tensors: list[Tensor | None]  # those that it was packed from
+    group: calls.Group
 
 
 # Kept outside the models, so that no copy or file of one carries an address.
-_PACKED: WeakKeyDictionary[Model, _Packed] = WeakKeyDictionary()
+_PACKED: WeakKeyDictionary[Part, _Packed] = WeakKeyDictionary()
 
 
 def outputs_and_values(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -75,12 +76,22 @@ def jet(model: Model, x: Tensor) -> Jet | None:
 
 
 def _groups(model: Model) -> tuple[calls.Group, calls.Group]:
-    """Packed again only when one of the model's tensors is replaced."""
-    tensors, known = model.tensors(), _PACKED.get(model)
+    """They are kept apart, since an encoder may change with the time while the rest does not."""
+    encoder = model.encoder
+    return (
+        _kept(model.mlp, model.tensors(), _model_group, model),
+        _kept(encoder, [*encoder.tensors()], _encoder_group, model),
+    )
+
+
+def _kept(
+    key: Part, tensors: list[Tensor | None], pack: Callable[[Model], calls.Group], model: Model
+) -> calls.Group:
+    """Packed again only when one of the `tensors` is replaced."""
+    known = _PACKED.get(key)
     if not known or len(known.tensors) != len(tensors) or not all(map(is_, known.tensors, tensors)):
-        groups = _model_group(model), _encoder_group(model.encoder, model.scaling.centre)
-        known = _PACKED[model] = _Packed(tensors, groups)
-    return known.groups
+        known = _PACKED[key] = _Packed(tensors, pack(model))
+    return known.group
 
 
 def _model_group(model: Model) -> calls.Group:
@@ -98,7 +109,8 @@ def _model_group(model: Model) -> calls.Group:
     )
 
 
-def _encoder_group(encoder: Encoder, like: Tensor) -> calls.Group:
+def _encoder_group(model: Model) -> calls.Group:
+    encoder, like = model.encoder, model.scaling.centre
     if isinstance(encoder, Pooling):
         return calls.group("Pooling", *encoder.weights, encoder.signs)
     if isinstance(encoder, Projection):

@@ -1,10 +1,12 @@
 """The one model of a value."""
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from nnbsde.kernels import calls
 from nnbsde.problem.derivatives import Jet
 from nnbsde.regression.model import fused
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
@@ -61,14 +63,17 @@ class ValueModel(nn.Module):
         """For a time `t` near its own date. It shares its weights."""
         if (encoder := self.encoder.at(t)) is self.encoder:
             return self
-        return ValueModel(self.scaling, self.trend, encoder, self.mlp, self.transform, self.spline)
+        moved = copy.copy(self)  # at a small part of the cost of a new module
+        moved._modules = self._modules | {"encoder": encoder}
+        return moved
 
     @property
     def weights(self) -> list[Tensor]:
         return self.mlp.weights + self.encoder.weights
 
     def tensors(self) -> list[Tensor | None]:
-        parts = self._modules.values()
+        """Those of all parts but the encoder."""
+        parts = (part for name, part in self._modules.items() if name != "encoder")
         return [tensor for part in parts if isinstance(part, Part) for tensor in part.tensors()]
 
     @property
@@ -106,6 +111,13 @@ class ValueModel(nn.Module):
         if found := fused.outputs_and_values(self, x):
             return found[1] + self.trend(self.scaled(x)) if self._has_quadratic else found[1]
         return self.transform(self.output(states := self.scaled(x))) + self.trend(states)
+
+    def with_first_derivative(self, x: Tensor) -> Tensor:
+        """Like `forward`, for autograd. It may give no second derivative, and none in a weight."""
+        if not (x.requires_grad and calls.suit(still := x.detach())):
+            return self(x)
+        jet = self.jet(still)
+        return jet.value + ((x - still) * jet.gradient).sum(1)
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d), in the state's own units."""

@@ -51,7 +51,7 @@ class NetworkFit(StepFit):
         return self._latest[t]
 
     def value(self, x: Tensor) -> Tensor:
-        return self.task.truncation.value(self.model(x))
+        return self.task.truncation.value(self.model.with_first_derivative(x))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.model.gradient(x)
