@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.heads.objective import Objective
+from nnbsde.kernels import calls
 from nnbsde.problem.controls import ControlSet
 
 _MOST_STEPS = 12  # enough to climb a power utility from an eighth of its best control
@@ -14,7 +15,7 @@ _SETTLED, _NUDGE = 1e-2, 1e-2
 _LEAST_SIZE = 1e-3  # of the box, for a control that is near zero
 _STALE = 0.3  # a step longer than this share of the one before needs new second derivatives
 _FEW_STATES, _SAME_CURVATURE = 32, 0.01  # a cost that is quadratic in the control passes this test
-_FEW_CONTROLS = 2  # for no more, the test would take as long as it saves
+_FEW_CONTROLS = 2  # for no more, that test would take as long as it saves
 # A step that gains within this share of what a quadratic promised misses the top by its square.
 _AS_PROMISED = 1e-3
 _ROUNDING = 8  # times the precision's own, in the difference of two scores
@@ -33,8 +34,13 @@ def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
     low, high, usual = torch.stack([controls.low, controls.high, controls.usual]).to(objective.x)
     size = usual.abs() + _LEAST_SIZE * (high - low) + (high == low)
     a = usual.repeat(len(objective.x), 1)
-    start = _Start(a, *objective.with_slope(a), size)
     step = _inward(usual, _NUDGE * size, high)
+    if len(usual) <= _FEW_CONTROLS:
+        scores, slopes = objective.with_slopes(torch.cat([a[None], _nudged(a, step)]))
+        curvature = _from_slopes(slopes[1:], slopes[0], step)
+        return _climbed(objective, _Start(a, scores[0], slopes[0], size), curvature, low, high)
+
+    start = _Start(a, *objective.with_slope(a), size)
     if (shape := _common_shape(objective, start, step)) is None:
         return _climbed(objective, start, _curvature(objective, a, start.slope, step), low, high)
 
@@ -52,13 +58,12 @@ def newton_head(objective: Objective, controls: ControlSet) -> Tensor:
 def _common_shape(objective: Objective, start: _Start, step: Tensor) -> Tensor | None:
     """A matrix (k, k) of which the second derivatives at a few states are all multiples, if any."""
     n, k = start.a.shape
-    if k <= _FEW_CONTROLS or n < 2 * _FEW_STATES:
+    if n < 2 * _FEW_STATES:
         return None
     rows = torch.arange(0, n, n // _FEW_STATES, device=step.device)
     if (few := objective.on_rows(rows.repeat(k))) is None:  # a copy of them for each control
         return None
-    nudged = start.a[rows] + step.diag()[:, None]
-    slopes = few.with_slope(nudged.flatten(0, 1))[1].view(k, -1, k)
+    slopes = few.with_slope(_nudged(start.a[rows], step).flatten(0, 1))[1].view(k, -1, k)
     curvatures = _from_slopes(slopes, start.slope[rows], step)
     curvatures = curvatures / curvatures.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     shape = curvatures.median(0).values
@@ -88,10 +93,13 @@ def _climbed(
 ) -> Tensor:
     """Newton's steps, from a `curvature` (n, k, k). One that loses is tried again, shorter."""
     a, score, slope, size = start
-    trust, last = torch.ones_like(a[:, :1]), torch.full_like(score, torch.inf)
+    trust, last = a.new_ones(len(a)), torch.full_like(score, torch.inf)
 
     def proposal() -> tuple[Tensor, Tensor]:
-        trial = torch.lerp(a, _peak(a, slope, curvature, low, high), trust)
+        found, given = (a.new_empty(a.shape), a.new_empty(len(a))), (a, slope, curvature, trust)
+        if calls.suit(a) and calls.run("newton_proposal", *given, low, high, size, *found):
+            return found
+        trial = torch.lerp(a, _peak(a, slope, curvature, low, high), trust[:, None])
         return trial, ((trial - a).abs() / (size + a.abs())).amax(1)
 
     for _ in range(_MOST_STEPS):
@@ -108,7 +116,7 @@ def _climbed(
         gains = (is_open & (new_score >= score))[:, None]
         a, slope = torch.where(gains, trial, a), torch.where(gains, new_slope, slope)
         score, last = torch.where(gains[:, 0], new_score, score), length
-        trust = torch.where(is_open[:, None], torch.where(gains, 1.0, trust * _RETREAT), trust)
+        trust = torch.where(is_open, torch.where(gains[:, 0], 1.0, trust * _RETREAT), trust)
     return a
 
 
@@ -118,13 +126,16 @@ def _inward(a: Tensor, nudge: Tensor, high: Tensor) -> Tensor:
 
 def _curvature(objective: Objective, a: Tensor, slope: Tensor, step: Tensor) -> Tensor:
     """Second derivatives (n, k, k), from how the `slope` changes over a `step` (n, k) or (k,)."""
-    axes = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
-    slopes = torch.stack([objective.with_slope(a + step * axis)[1] for axis in axes])
-    return _from_slopes(slopes, slope, step)
+    return _from_slopes(objective.with_slopes(_nudged(a, step))[1], slope, step)
+
+
+def _nudged(a: Tensor, step: Tensor) -> Tensor:
+    """(k, n, k): `a` (n, k), after each control alone has taken its `step`."""
+    return a + step * torch.eye(a.shape[1], dtype=a.dtype, device=a.device)[:, None]
 
 
 def _from_slopes(slopes: Tensor, slope: Tensor, step: Tensor) -> Tensor:
-    """The same from the `slopes` (k, n, k) after each control alone has taken its `step`."""
+    """The same from the `slopes` (k, n, k) at the nudged controls."""
     curvature = (slopes - slope).transpose(0, 1) / step[..., None]
     return ((curvature + curvature.mT) / 2).nan_to_num_(0, 0, 0)
 

@@ -12,6 +12,8 @@ from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.structure import structure_of
 
+_NUMBERS_AT_ONCE = 2**15  # rows times coordinates; with more, copying the states costs too much
+
 
 class Objective(ABC):
     """The control's effect at states `x` (n, d), signed so that larger is better."""
@@ -46,6 +48,20 @@ class Objective(ABC):
                 return score, torch.zeros_like(a)
             (slope,) = torch.autograd.grad(score.sum(), a, materialize_grads=True)
         return score.detach(), slope
+
+    def with_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, (m, n) and (m, n, k), for m blocks of controls (m, n, k).
+
+        Autograd costs more to start than a few thousand states add, so small blocks go together.
+        """
+        m, n, _ = points.shape
+        if m > 1 and m * self.x.numel() <= _NUMBERS_AT_ONCE:
+            rows = torch.arange(n, device=points.device).repeat(m)
+            if (copies := self.on_rows(rows)) is not None:
+                scores, slopes = copies.with_slope(points.flatten(0, 1))
+                return scores.view(m, n), slopes.reshape(points.shape)
+        each_score, each_slope = zip(*map(self.with_slope, points), strict=True)
+        return torch.stack(each_score), torch.stack(each_slope)
 
     def parabolas(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor | None]:
         """b and c (n, k), if the score is sum(b a + c a^2 / 2) + constant; c is None if zero."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nnbsde.kernels.source import barrier, gauss_newton, market, market_head, value_model
+from nnbsde.kernels.source import barrier, gauss_newton, market, market_head, newton, value_model
 
 KERNELS: list[Callable[..., None]] = [
     gauss_newton.add_normal_equations,
@@ -16,4 +16,5 @@ KERNELS: list[Callable[..., None]] = [
     market_head.market_head,
     barrier.barrier_survivals,
     barrier.barrier_touches,
+    newton.newton_proposal,
 ]
