@@ -46,7 +46,7 @@ def train(request: Request, path: Path, others: Program | Callable[[], object]) 
 def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> int:
     """Torch's choice, split between the sides if they can run at once.
 
-    Small networks gain almost nothing from a second thread, but two sides gain a whole core.
+    One side gains a third at most from a second thread, but two sides gain a whole core.
     A resumed run keeps the number that it had, since its saved steps depend on the digits.
     """
     available = torch.get_num_threads()
