@@ -5,10 +5,10 @@ import pstats
 import sys
 
 import nnbsde
+from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import best_constant_control
 from nnbsde.evaluation.pricing import price_policy
-from nnbsde.finance.model.market_head import market_head
-from nnbsde.regression.model.value_model import ValueModel
+from nnbsde.kernels import calls
 from nnbsde.regression.network.targets import improved_targets
 from nnbsde.regression.network.training import train
 from nnbsde.simulation.randomization import training_paths
@@ -19,8 +19,8 @@ PARTS = {
     "fitting the networks": train,
     "pricing the policy": price_policy,
     "pricing the constant control": best_constant_control,
-    "within those, the network's derivatives": ValueModel.jet,
-    "within those, choosing the control": market_head,
+    "finding the bracket": find_bracket,
+    "within all of those, calls of kernels": calls.run,
 }
 
 if __name__ == "__main__":
