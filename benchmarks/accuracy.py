@@ -1,6 +1,6 @@
 """Suites that set prices against true values. Each returns one Markdown table."""
 
-from statistics import mean, median
+from statistics import median
 
 from cases import (
     CONTRACTS,
@@ -137,18 +137,6 @@ def presets(bench: Benchmark) -> str:
         short = f"{shortfall(HEADLINE, worst):.2%}"
         lines.append([f"`{solver}`", estimate(worst["upper"]), short, *costs])
     return table("solver | policy value | shortfall | seconds | relative time | GB", lines)
-
-
-def preset_points(bench: Benchmark) -> dict[str, tuple[float, float, float]]:
-    """Each preset's mean seconds, shortfall and standard error on the headline experiment."""
-    return {
-        name: (
-            mean(run["cost"].seconds for run in runs),
-            mean(shortfall(HEADLINE, run) for run in runs),
-            mean(run["upper"]["policy_stderr"] for run in runs) / HEADLINE.true,
-        )
-        for name, runs in _preset_runs(bench).items()
-    }
 
 
 def paper(bench: Benchmark) -> str:

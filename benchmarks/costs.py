@@ -11,6 +11,7 @@ from nnbsde.evaluation.pricing import price_policy
 from nnbsde.kernels import calls
 from nnbsde.regression.network.targets import improved_targets
 from nnbsde.regression.network.training import train
+from nnbsde.runtime.startup import reuse_freed_memory
 from nnbsde.simulation.randomization import training_paths
 
 PARTS = {
@@ -24,6 +25,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    reuse_freed_memory()  # as the command does
     problem = nnbsde.experiment(sys.argv[1] if len(sys.argv) > 1 else "outperformer_spread")
     nnbsde.solve(problem, solver="fast", n_steps=2)  # imports are no cost of the method
     with cProfile.Profile() as profile:

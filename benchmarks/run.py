@@ -16,11 +16,12 @@ from hedged import hedged
 from kernel_rates import kernel_rates
 from large_book import large_book
 from no_single_index import no_single_index
+from peers.suite import peers, points, time_against_error
 from speed_ups import book_speed_up, speed_ups
 from structured import greeks, structured
 from users_problems import users_problems
 
-from nnbsde.plots.canvas import drawing, panels, png
+from nnbsde.plots.canvas import png
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SUITES = {
@@ -32,29 +33,12 @@ SUITES = {
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling, speed_ups, book_speed_up, kernel_rates),
+        peers,
     )
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
-SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged")
-
-
-@drawing
-def error_against_time(points: dict[str, tuple[float, float, float]]):
-    figure, axes = panels(1, 1)
-    axis = axes[0, 0]
-    for name, (seconds, shortfall, stderr) in points.items():
-        colour = "0.4" if name == "paper" else "C0"
-        axis.errorbar(seconds, 100 * shortfall, 196 * stderr, marker="o", color=colour)
-        axis.annotate(name, (seconds, 100 * shortfall), (7, 3), textcoords="offset points")
-    axis.set(xscale="log", xlabel="seconds for the whole command")
-    axis.set(yscale="log", ylabel="shortfall of the policy value, %")
-    axis.set_title("outperformer_spread, with 95% intervals")
-    axis.margins(0.15)
-    for ruler in (axis.xaxis, axis.yaxis):
-        ruler.set_major_formatter("{x:g}")
-        ruler.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
-    return figure
+SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged", "peers")
 
 
 def main() -> int:
@@ -73,10 +57,9 @@ def main() -> int:
         block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         text = block.sub(rf"\g<1>{table}\n\g<2>", page.read_text(encoding="utf-8"))
         page.write_text(text, encoding="utf-8")
-        if name == "presets":
-            (DOCS / "error_against_time.png").write_bytes(
-                png(error_against_time(accuracy.preset_points(bench)))
-            )
+        if name == "peers":
+            figure = time_against_error(points(bench.seeds))
+            (DOCS / "error_against_time.png").write_bytes(png(figure))
     print("missed:", "; ".join(bench.misses) or "nothing")
     return bool(bench.misses)
 

@@ -1,0 +1,1 @@
+"""Time against error, beside the methods that a user would pick instead."""
