@@ -31,12 +31,13 @@ def by_groups(solve: Solver, job: Job) -> SolutionRecord:
     queue = sorted(range(len(groups)), key=lambda i: -_cost(split, i))
     n_turns = -(-len(groups) // workers.size)
     settings = replace(job.settings, time_budget=job.settings.time_budget / n_turns)
+    each = replace(job, settings=settings, least_at_risk=job.least_at_risk / len(groups))
 
     def solved(number: int) -> tuple[Any, ...] | NnbsdeError:
         group, alone = groups[number], replace(workers, fabric=None, group=number + 1)
         try:
             size = check_problem(group.problem, alone)
-            own = replace(job, problem=group.problem, size=size, settings=settings, workers=alone)
+            own = replace(each, problem=group.problem, size=size, workers=alone)
             record = solve(own.within(f"group-{number + 1}"))
         except NnbsdeError as error:  # the other processes must hear of it, or would wait for ever
             return error.within(f"{group.label} alone")

@@ -33,6 +33,7 @@ _CAUTION = 2  # times the gain that is still in sight is added to the bracket
 # tried against a grid, rough solves have left about this much.
 _UNSEEN = 0.05
 _SHARES = 1.0, 0.5, 0.25  # of the holdings that were found, which are tried in turn
+_LEAST_AT_RISK = 0.01  # of the model risk; a perfect hedge leaves only rounding to judge against
 _MOST_MORE_PATHS = 3  # times those of the unhedged forward pass
 
 
@@ -105,11 +106,12 @@ class _Search:
         settings, before = _final(self._job.settings, unhedged), unhedged.result
         if not any(quantities) and settings.tolerance is None:
             return unhedged, 1.0
+        least_at_risk = _LEAST_AT_RISK * first.model_risk
         for share in _SHARES:
             held = quantities if share == 1 else first.rounded(share * np.array(quantities))
             name = "hedged" if share == 1 else f"hedged-{share}"
             try:
-                hedged = self.solved(held, settings, name)
+                hedged = self.solved(held, settings, name, least_at_risk=least_at_risk)
             except NumericalError:
                 continue
             is_better = self._job.sign * (hedged.result.value - before.value) < 0

@@ -69,7 +69,7 @@ def gather_evidence(
         x,
         float(policy.value(0.0, plan.start(1))),
         earned,
-        _at_risk(plan, policy, paths.rewards, earned.value),
+        max(_at_risk(plan, policy, paths.rewards, earned.value), plan.least_at_risk),
         *best_constant_control(plan, policy, x),
         not policy.task.stopping.has_peaks and steps_are_exact(plan, times, x, a),
         policy.limits if floor - margin <= earned.value <= ceiling + margin else NO_LIMITS,

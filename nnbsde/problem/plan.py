@@ -24,6 +24,8 @@ class Plan:
     memory: MemoryBudget
     monitor: Monitor
     time_scales: TimeScales = field(default_factory=TimeScales, kw_only=True)
+    # Errors are judged against at least this, where the problem is what is left of a larger one.
+    least_at_risk: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         sign_of(self.side)  # refuses an unknown side

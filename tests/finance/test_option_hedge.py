@@ -140,6 +140,14 @@ def test_a_trade_that_is_itself_quoted_prices_inside_its_quote(payoff, quote, si
     assert quote["bid"] - slack <= result.value <= quote["ask"] + slack
 
 
+@pytest.mark.parametrize("bracket", [True, False])
+def test_the_rounding_that_a_perfect_hedge_leaves_is_no_cause_to_warn(bracket):
+    quotes = [quoted(strike, rate=0.03) for strike in (90, 110)]
+    spread = one_asset("max(S - 90, 0) - max(S - 110, 0)", rate=0.03, quotes=quotes)
+    solution = tiny(spread, side="lower", bracket=bracket)
+    assert quantities(solution) == [-1, 1] and solution.result.warnings == []
+
+
 @pytest.mark.slow
 def test_more_quotes_never_widen_the_band():
     chains = [], [quoted(90)], [quoted(90), quoted(110, 0.5)], [quoted(k) for k in (90, 100, 110)]
