@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers import black_scholes
 from peers import basket
 from peers.suite import spread_on_grid
 from peers.two_asset_grid import ask_on_grid
-from scipy.stats import norm
 
 import nnbsde
 from nnbsde.experiments.reference_values import TRUE_VALUES
@@ -19,7 +19,7 @@ def test_the_grid_prices_the_papers_spread():
 def test_the_grid_gives_margrabes_price_at_the_top_of_the_band(correlation):
     found = ask_on_grid(lambda a, b: np.maximum(b - a, 0), 100, (0.1, 0.2), correlation, 1, 50)
     deviation = 0.2 * (2 - 2 * correlation) ** 0.5
-    assert found == pytest.approx(100 * (2 * norm.cdf(deviation / 2) - 1), 0.02)
+    assert found == pytest.approx(black_scholes(100, 100, deviation, 1), 0.02)
 
 
 def test_quantlib_and_the_solver_price_the_same_basket():
