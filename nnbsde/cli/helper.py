@@ -26,8 +26,9 @@ def main() -> int:
     with collector_paused():
         from nnbsde.cli.request import read_request
         from nnbsde.cli.training import train
+    on_ready = partial(os.write, ready, b"\n")
     try:
-        train(read_request(config, overrides), Path(folder), partial(os.write, ready, b"\n"))
+        train(read_request(config, overrides), Path(folder), on_ready=on_ready)
     except NnbsdeError:  # the first process meets it too, or hears that this one has stopped
         return 1
     return 0

@@ -39,7 +39,7 @@ def _job(config: DictConfig) -> None:
         stated, overrides = {str(k): v for k, v in values.items()}, list(runtime.overrides.task)
         others = Program("nnbsde.cli.helper", pickle.dumps((stated, overrides, str(folder))))
         with contextlib.chdir(runtime.runtime.cwd):  # paths count from where they were typed
-            train(read_request(stated, overrides), folder, others)
+            train(read_request(stated, overrides), folder, others=others)
     except NnbsdeError as error:
         if runtime.mode == RunMode.MULTIRUN:
             raise

@@ -25,11 +25,18 @@ from nnbsde.runtime.subprocesses import Program
 from nnbsde.runtime.workers import Workers
 
 
-def train(request: Request, path: Path, others: Program | Callable[[], object]) -> None:
-    """`others` is as `launched` takes it."""
+def train(
+    request: Request,
+    path: Path,
+    *,
+    others: Program | None = None,
+    on_ready: Callable[[], object] | None = None,
+) -> None:
+    """`others` and `on_ready` are as `launched` takes them."""
     reuse_freed_memory()
     config, size, settings = request.config, request.size, request.regressor.settings
-    with launched(config["device"], config["processes"], config["nodes"], others) as fabric:
+    layout = config["device"], config["processes"], config["nodes"]
+    with launched(*layout, others=others, on_ready=on_ready) as fabric:
         workers = request.workers
         if fabric is not None:
             workers = replace(workers, device=fabric.device, fabric=fabric)

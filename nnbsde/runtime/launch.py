@@ -24,12 +24,17 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def launched(
-    device: str, processes: int, nodes: int, others: Program | Callable[[], object]
+    device: str,
+    processes: int,
+    nodes: int,
+    *,
+    others: Program | None,
+    on_ready: Callable[[], object] | None,
 ) -> Iterator[Fabric | None]:
     """A Fabric of `processes` processes on each of `nodes` machines, or None for one process.
 
     Under torchrun or srun they already run. Otherwise the first on a machine starts the program
-    `others` for the rest. In those, `others` tells the first that they are ready.
+    `others` for the rest, each of which tells it through `on_ready` that they can meet.
     """
     is_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
     if is_torchrun:
@@ -47,9 +52,9 @@ def launched(
         meeting = _own_meeting(fabric)
         if meeting and nodes > 1:
             _check_meeting_point(nodes)
-        if not isinstance(others, Program):
-            others()
-        elif meeting and is_first:
+        if on_ready:
+            on_ready()
+        if others and meeting and is_first:
             place = {"MASTER_ADDR": meeting.main_address, "MASTER_PORT": str(meeting.main_port)}
             stack.enter_context(started(others, processes, place))
         stack.callback(_leave)
