@@ -13,7 +13,7 @@ from nnbsde.kernels import calls, library
 from nnbsde.kernels.compiler.arrays import Array, blocks
 from nnbsde.kernels.compiler.control import span
 from nnbsde.kernels.compiler.values import FUNCTION, LANES, Variable
-from nnbsde.regression.gauss_newton import damped_step, normal_equations
+from nnbsde.regression.gauss_newton import damped_step, mean_products
 from nnbsde.regression.model.encoders import Encoder
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.value_model import ValueModel
@@ -21,7 +21,7 @@ from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import Region
 
-_PATHS, _STATES, _WIDTH, _ROUNDS = 2048, 4, 18, 1000
+_PATHS, _STATES, _WIDTH, _ROUNDS = 4096, 4, 18, 1000
 _TANH = 27  # operations, as the kernels compute it
 
 
@@ -44,16 +44,18 @@ def kernel_rates(bench: Benchmark) -> str:
     model = ValueModel.untrained(region, Encoder(), MLP.random(d, width, stream))
     model.mlp.readout += stream.normal(width)
     x = stream.normal(_PATHS, d).exp()
-    residual, jacobian = model.linearised(model.scaled(x))
-    equations, p = normal_equations([(jacobian, residual)], workers), len(jacobian)
+    wanted, p = stream.normal(_PATHS), model.n_weights
+    equations = mean_products(model.products(x, wanted), workers)
     layers = 2 * width * (d + width)
     value = layers + 2 * width * _TANH
     jet = value + layers + 2 * d * width * (width + d + 3)
     jobs = {  # with their floating-point operations
         "value": (lambda: model(x), _PATHS * value),
         "value, gradient and Hessian": (lambda: model.jet(x), _PATHS * jet),
-        "Jacobian": (lambda: model.linearised(model.scaled(x)), _PATHS * (value + layers + p)),
-        "Gram matrix": (lambda: normal_equations([(jacobian, residual)], workers), _PATHS * p * p),
+        "Jacobian and Gram matrix": (
+            lambda: mean_products(model.products(x, wanted), workers),
+            _PATHS * (value + layers + p + p * p),
+        ),
         # In 64 bits, an operation takes the room of two.
         "damped step": (lambda: damped_step([x[:p, 0] * 0], equations, float, 1, 1), 2 * p**3 / 3),
     }

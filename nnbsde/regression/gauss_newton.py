@@ -1,6 +1,8 @@
 """Damped Gauss-Newton (Levenberg-Marquardt), pooled across processes."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import starmap
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,11 +10,9 @@ from torch import Tensor
 from nnbsde.kernels import calls
 from nnbsde.runtime.workers import Workers
 
-Linearisation = Iterable[tuple[Tensor, Tensor]]
-"""Chunk by chunk, the transposed Jacobian (p, m) of a model and its residuals (m,)."""
-
 COLD_DAMPING = 1e-2  # short first steps, for weights that are far from any fit
 LEAST_DAMPING = 1e-7  # about the rounding error of a float32 Gram matrix
+_PATHS_A_SHARE, _MOST_SHARES = 512, 4  # for threads; each share has a Gram matrix of its own
 _ATTEMPTS = 8  # each with four times the damping; a step that still fails is not worth having
 
 
@@ -21,31 +21,56 @@ def training_size(n_paths: int) -> int:
     return n_paths - max(1, n_paths // 16)
 
 
-def normal_equations(chunks: Linearisation, workers: Workers) -> tuple[Tensor, Tensor]:
-    """The means of J'J (p, p) and J'r (p,) over all paths, in float64."""
-    total: Tensor | None = None
-    count = 0
-    for jacobian, residual in chunks:
-        if total is None:
-            total = jacobian.new_zeros(len(jacobian) + 1, len(jacobian), dtype=torch.float64)
-        given = jacobian, residual, total
-        if not (calls.suit(jacobian) and calls.run("add_normal_equations", *given)):
-            total += torch.cat([_gram(jacobian), (jacobian @ residual)[None]])
-        count += len(residual)
-    assert total is not None
+class Products(NamedTuple):
+    sums: Tensor  # (p + 1, p), in float64: the lower triangle of J'J, above J'r
+    n_paths: int
+
+
+def normal_equations(
+    chunks: Iterable[tuple[Tensor, Tensor]], workers: Workers
+) -> tuple[Tensor, Tensor]:
+    """The means of J'J (p, p) and J'r (p,) over all paths, in float64.
+
+    Each chunk is the transposed Jacobian (p, m) of a model, and its residuals (m,).
+    """
+    lower, slope = mean_products(starmap(products, chunks), workers)
+    return lower + lower.tril(-1).T, slope
+
+
+def mean_products(chunks: Iterable[Products], workers: Workers) -> tuple[Tensor, Tensor]:
+    """Likewise, with only the lower triangle of J'J. That is all that `damped_step` reads."""
+    total, count = next(chunks := iter(chunks))
+    for sums, n_paths in chunks:
+        total, count = total.add_(sums), count + n_paths
     total = workers.mean(total.div_(count))
     return total[:-1], total[-1]
 
 
-def _gram(rows: Tensor) -> Tensor:
-    """rows @ rows.T. Torch has no symmetric product, so half of the blocks are mirrored."""
-    size, block = len(rows), 64
+def products(jacobian: Tensor, residual: Tensor) -> Products:
+    p, n = jacobian.shape
+    if calls.suit(jacobian) and (found := by_kernel("jacobian_products", p, jacobian.T, residual)):
+        return found
+    return Products(torch.cat([_lower_gram(jacobian), (jacobian @ residual)[None]]).double(), n)
+
+
+def by_kernel(kernel: str, p: int, *arguments: calls.Argument) -> Products | None:
+    """For `p` weights. The last of the `arguments` has a number for each path."""
+    like = arguments[-1]
+    assert isinstance(like, Tensor)
+    n_shares = min(max(len(like) // _PATHS_A_SHARE, 1), _MOST_SHARES)
+    shares = like.new_empty(n_shares, p + 1, p).permute(2, 1, 0)
+    sums = like.new_zeros(p + 1, p, dtype=torch.float64)
+    is_done = calls.run(kernel, *arguments, shares) and calls.run("sum_of_shares", shares, sums)
+    return Products(sums, len(like)) if is_done else None
+
+
+def _lower_gram(rows: Tensor) -> Tensor:
+    """Of rows @ rows.T. Torch has no symmetric product, so it goes by bands."""
+    size, width = len(rows), 64
     gram = rows.new_empty(size, size)
-    for first in range(0, size, block):
-        band = rows[first:] @ rows[first : first + block].T
-        gram[first : first + block, first:] = band.T
-        gram[first:, first : first + block] = band
-    return gram
+    for first in range(0, size, width):
+        gram[first:, first : first + width] = rows[first:] @ rows[first : first + width].T
+    return gram.tril_()
 
 
 def damped_step(

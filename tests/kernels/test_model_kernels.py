@@ -8,7 +8,9 @@ import torch
 from helpers import assert_near
 from random_models import random_model, with_each_encoder
 
+from nnbsde.regression.gauss_newton import mean_products
 from nnbsde.regression.model.spline import Spline
+from nnbsde.runtime.workers import Workers
 
 ERROR = 2e-5
 
@@ -30,6 +32,14 @@ def test_values_and_all_derivatives(both_ways, encoder, d, width, n):
     model, x, _ = single([i % 3 != 1 for i in range(d)], encoder, width, n)
     found = both_ways(lambda: (*everything(model, x), *model.linearised(model.scaled(x))))
     assert_near(*found, ERROR)
+
+
+@with_each_encoder
+@pytest.mark.parametrize(("d", "width", "n"), [(3, 1, 9), (4, 7, 129), (5, 16, 2100)])
+def test_the_normal_equations(both_ways, encoder, d, width, n):
+    model, x, stream = single([i % 3 != 1 for i in range(d)], encoder, width, n)
+    wanted = stream.normal(n)
+    assert_near(*both_ways(lambda: mean_products(model.products(x, wanted), Workers())), ERROR)
 
 
 @with_each_encoder

@@ -188,6 +188,13 @@ def where(condition: Value, there: Number, elsewhere: Number) -> Value:
     return Value(builder().select(mask, *options))
 
 
+def interleaved(one: Value, other: Value) -> list[Value]:
+    """Their lanes in turn, which fill two values."""
+    order = [lane + offset for lane in range(LANES) for offset in (0, LANES)]
+    masks = (ir.Constant(ir.VectorType(BITS, LANES), order[i : i + LANES]) for i in (0, LANES))
+    return [Value(builder().shuffle_vector(one.code, other.code, mask)) for mask in masks]
+
+
 def at_least(x: Value, low: Number) -> Value:
     """A NaN in `x` is kept, as it is by `at_most` and `clamp`."""
     return where(x < low, low, x)

@@ -2,13 +2,23 @@
 
 from collections.abc import Callable
 
-from nnbsde.kernels.source import barrier, gauss_newton, market, market_head, newton, value_model
+from nnbsde.kernels.source import (
+    barrier,
+    cholesky,
+    market,
+    market_head,
+    newton,
+    normal_equations,
+    value_model,
+)
 
 KERNELS: list[Callable[..., None]] = [
-    gauss_newton.add_normal_equations,
-    gauss_newton.damped_move,
+    normal_equations.jacobian_products,
+    normal_equations.sum_of_shares,
+    cholesky.damped_move,
     value_model.model_values,
     value_model.model_jacobian,
+    value_model.model_products,
     value_model.model_jet,
     market.market_step,
     market.market_surprise,

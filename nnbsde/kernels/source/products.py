@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 from nnbsde.kernels.compiler.arrays import Array, working
 from nnbsde.kernels.compiler.control import span, when
-from nnbsde.kernels.compiler.values import FUNCTION, Number, Value, Variable, at_most
+from nnbsde.kernels.compiler.values import DOUBLES, FUNCTION, Number, Value, Variable, at_most
 
+PANEL_BYTES = 2**14  # of a vector that many rows multiply; half of the nearest cache
 Entries = Callable[[Value, Value], Value]
 """Of a matrix that all lanes share, by row and column."""
 
@@ -24,10 +25,10 @@ def rows_of_product(
     matrix: Entries, first: Number, end: Value, vector: Array, most_at_once: int = 8
 ) -> Iterator[tuple[Value, Value]]:
     """A loop over each row's index and value."""
-    at_once = min(FUNCTION.get().n_sums, most_at_once)
+    at_once = min(FUNCTION.get().n_sums // (2 if vector.kind == DOUBLES else 1), most_at_once)
     for top in span(first, end, at_once):
         rows = [at_most(top + offset, end - 1) for offset in range(at_once)]
-        sums = [Variable(0.0) for _ in rows]
+        sums = [Variable(0.0, vector.kind) for _ in rows]
         for column in span(vector.shape[0]):
             entry = vector[column]
             for row, found in zip(rows, sums, strict=True):

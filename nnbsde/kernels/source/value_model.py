@@ -1,6 +1,6 @@
 """`regression/model/value_model.py`, without a quadratic trend."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -10,7 +10,8 @@ from nnbsde.kernels.compiler.control import require, span, total, when
 from nnbsde.kernels.compiler.values import WHOLE, Number, Value, Variable
 from nnbsde.kernels.source.curvature import Dense, Factored, FactoredHessian
 from nnbsde.kernels.source.encoders import Levels, Projection
-from nnbsde.kernels.source.mlp import MLP, Activations
+from nnbsde.kernels.source.mlp import MLP, Activations, Emit
+from nnbsde.kernels.source.normal_equations import Shares, multiplied
 from nnbsde.kernels.source.parts import InputScaling, OutputTransform, Scaled, Spline
 from nnbsde.kernels.source.pooled import Pooling
 
@@ -34,7 +35,6 @@ class Model:
 
 
 class _Pass(NamedTuple):
-    block: Block
     states: Scaled
     kept: Any
     seen: Activations
@@ -43,7 +43,9 @@ class _Pass(NamedTuple):
 def model_values(
     model: Model, encoder: Encoder, x: States, outputs: Amounts, values: Amounts
 ) -> None:
-    for block, states, _, seen in _passes(model, encoder, x):
+    forward = _prepared(model, encoder, x)
+    for block in blocks(x.shape[0]):
+        states, _, seen = forward(block)
         output = Variable(seen.output)
         with when(model.spline.exists):
             output += model.spline.jet(states.u[0])[0]
@@ -58,12 +60,21 @@ def model_jacobian(
         block.write(found, derivative, weight)
         weight += 1
 
+    forward = _prepared(model, encoder, x)
     require(found.shape[1].equals(model.mlp.n_weights + encoder.n_weights))
-    for block, states, kept, seen in _passes(model, encoder, x):
-        by, in_turn = model.mlp.slopes(seen), partial(emit, block, Variable(0, WHOLE))
-        block.write(outputs, seen.output)
-        model.mlp.jacobian(seen, by, in_turn)
-        encoder.jacobian(states, kept, by.inputs, in_turn)
+    for block in blocks(x.shape[0]):
+        in_turn = partial(emit, block, Variable(0, WHOLE))
+        block.write(outputs, _linearised(model, encoder, forward(block), in_turn))
+
+
+def model_products(
+    model: Model, encoder: Encoder, x: States, wanted: Amounts, found: Shares
+) -> None:
+    """The normal equations for the `wanted` outputs. Their Jacobian is never stored."""
+    forward = _prepared(model, encoder, x)
+    require(found.shape[0].equals(model.mlp.n_weights + encoder.n_weights))
+    for block, emit in multiplied(x.shape[0], found):
+        emit(block.read(wanted)[()] - _linearised(model, encoder, forward(block), emit))
 
 
 def model_jet(
@@ -75,7 +86,9 @@ def model_jet(
     hessians: Dense | Factored,
 ) -> None:
     r, d = model.mlp.n_inputs, x.shape[1]
-    for block, states, kept, seen in _passes(model, encoder, x):
+    forward = _prepared(model, encoder, x)
+    for block in blocks(x.shape[0]):
+        states, kept, seen = forward(block)
         output, by = Variable(seen.output), model.mlp.slopes(seen)
         slope, curvature = by.inputs, model.mlp.curvature(seen, by)
         with when(model.spline.exists):  # u is the first of the inputs
@@ -100,12 +113,23 @@ def model_jet(
             block.write(gradients, gradient, i)
 
 
-def _passes(model: Model, encoder: Encoder, x: Array) -> Iterator[_Pass]:
-    """The loop over blocks, as far as the MLP's output."""
-    (n, d), r = x.shape, model.mlp.n_inputs
+def _prepared(model: Model, encoder: Encoder, x: Array) -> Callable[[Block], _Pass]:
+    """What takes a block as far as the MLP's output."""
+    d, r = x.shape[1], model.mlp.n_inputs
     require(encoder.n_inputs.equals(r) & (model.linear.shape[0] <= d) & (d > 0) & (r > 0))
     encoder.prepare(model.scaling)
-    for block in blocks(n):
+
+    def forward(block: Block) -> _Pass:
         states = model.scaling.forward(block.read(x))
         inputs, kept = encoder.forward(states)
-        yield _Pass(block, states, kept, model.mlp.forward(inputs))
+        return _Pass(states, kept, model.mlp.forward(inputs))
+
+    return forward
+
+
+def _linearised(model: Model, encoder: Encoder, found: _Pass, emit: Emit) -> Value:
+    """The output, whose derivative in each weight is emitted."""
+    by = model.mlp.slopes(found.seen)
+    model.mlp.jacobian(found.seen, by, emit)
+    encoder.jacobian(found.states, found.kept, by.inputs, emit)
+    return found.seen.output

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nnbsde.kernels import calls
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.regression.gauss_newton import Products, by_kernel
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.parts import InputScaling, OutputTransform, Part, Trend
@@ -29,7 +30,7 @@ class Model(Protocol):
     spline: Spline | None
 
     @property
-    def weights(self) -> list[Tensor]: ...
+    def n_weights(self) -> int: ...
 
     def tensors(self) -> list[Tensor | None]: ...
 
@@ -55,9 +56,15 @@ def linearised(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
     if not calls.suit(x):
         return None
     output = x.new_empty(len(x))
-    jacobian = calls.paths_last(x, sum(each.numel() for each in model.weights))
+    jacobian = calls.paths_last(x, model.n_weights)
     is_done = calls.run("model_jacobian", *_groups(model), x, output, jacobian)
     return (output, jacobian.T) if is_done else None
+
+
+def products(model: Model, x: Tensor, wanted: Tensor) -> Products | None:
+    if not calls.suit(x):
+        return None
+    return by_kernel("model_products", model.n_weights, *_groups(model), x, wanted)
 
 
 def jet(model: Model, x: Tensor) -> Jet | None:

@@ -1,6 +1,7 @@
 """The one model of a value."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,13 +9,17 @@ from torch import Tensor, nn
 
 from nnbsde.kernels import calls
 from nnbsde.problem.derivatives import Jet
+from nnbsde.regression.gauss_newton import Products, products
 from nnbsde.regression.model import fused
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
 from nnbsde.regression.model.parts import InputScaling, OutputTransform, Part, Scaled, Trend
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.spline import Spline
+from nnbsde.simulation.estimate import CHUNK_NUMBERS
 from nnbsde.simulation.randomization import Region
+
+_PATHS_A_SUM = 2**14  # in 32 bits; over more, its rounding would pass the least damping
 
 
 class ValueModel(nn.Module):
@@ -71,6 +76,10 @@ class ValueModel(nn.Module):
     def weights(self) -> list[Tensor]:
         return self.mlp.weights + self.encoder.weights
 
+    @property
+    def n_weights(self) -> int:
+        return sum(each.numel() for each in self.weights)
+
     def tensors(self) -> list[Tensor | None]:
         """Those of all parts but the encoder."""
         parts = (part for name, part in self._modules.items() if name != "encoder")
@@ -103,6 +112,16 @@ class ValueModel(nn.Module):
         jacobian, slope = self.mlp.jacobian(seen)
         own = [each.flatten(0, -2) for each in self.encoder.jacobian(states, kept, slope)]
         return seen.output, torch.cat([jacobian, *own]) if own else jacobian
+
+    def products(self, x: Tensor, wanted: Tensor) -> Iterator[Products]:
+        """Those of the normal equations for the `wanted` outputs (n,) at `x` (n, d), in chunks."""
+        for rows, targets in _chunks(x, wanted, _PATHS_A_SUM):
+            if found := fused.products(self, rows, targets):
+                yield found
+                continue
+            for few, their_targets in _chunks(rows, targets, CHUNK_NUMBERS // 32):
+                output, jacobian = self.linearised(self.scaled(few))
+                yield products(jacobian, their_targets - output)
 
     def forward(self, x: Tensor) -> Tensor:
         """Values (n,) at states (n, d)."""
@@ -154,6 +173,10 @@ class ValueModel(nn.Module):
     def _is_only_a_trend(self) -> bool:
         """Whether the MLP adds nothing to a quadratic, so that its work can be saved."""
         return self._has_quadratic and not (self.mlp.is_trained or self.mlp.bypass.any())
+
+
+def _chunks(x: Tensor, wanted: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    return zip(x.split(size), wanted.split(size), strict=True)
 
 
 def _in_parts(flat: dict[str, Tensor]) -> dict[str, Any]:

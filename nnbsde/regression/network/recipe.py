@@ -63,8 +63,7 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
         n_pairs = max(n_pairs, settings.n_pairs)
     if later and is_pooled:
         length = step.dt * (len(step.paths.times) - 1) / step.task.problem.horizon
-        n_weights = sum(each.numel() for each in later.weights)
-        n_pairs = max(n_pairs, sizes.pooled_pair_count(settings, n_weights, length))
+        n_pairs = max(n_pairs, sizes.pooled_pair_count(settings, later.n_weights, length))
 
     draft, blurs = more if near_kink else None, is_pooled and not (near_kink or steep)
     recipe = Recipe(step, n_pairs, draft, more if is_hard else usual, jump, bool(steep), blurs)

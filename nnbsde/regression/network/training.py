@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.problem.structure import structure_of
-from nnbsde.regression.gauss_newton import damped_step, normal_equations, training_size
+from nnbsde.regression.gauss_newton import damped_step, mean_products, training_size
 from nnbsde.regression.interface import Losses, Step
 from nnbsde.regression.model.encoders import Projection
 from nnbsde.regression.model.value_model import ValueModel
@@ -14,7 +14,6 @@ from nnbsde.regression.network.calibration import calibrate
 from nnbsde.regression.network.projection import projection_step
 from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
-from nnbsde.simulation.estimate import CHUNK_NUMBERS
 
 PATIENT = 4  # iterations without gain that are sat out, where the weights have far to go
 _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
@@ -94,9 +93,8 @@ def train(
     decay: float,
 ) -> Losses:
     """Fit the MLP's output to `wanted` (n,) at `x` (n, d), in place, from this `damping` on."""
-    size, chunk = training_size(len(x)), CHUNK_NUMBERS // 32
-    states, chunks = model.scaled(x[:size]), list(map(model.scaled, x[:size].split(chunk)))
-    seen, weights = wanted[:size], model.weights
+    size = training_size(len(x))
+    states, seen, weights = model.scaled(x[:size]), wanted[:size], model.weights
     decaying = [*map(torch.ones_like, model.mlp.weights), *model.encoder.decaying()]
     pull = decay * torch.cat([each.flatten() for each in decaying]).double()
 
@@ -111,8 +109,7 @@ def train(
 
     curve = [loss()]
     while not is_finished(curve, effort):
-        linear = zip(map(model.linearised, chunks), seen.split(chunk), strict=True)
-        gram, slope = normal_equations(((rates, y - at) for (at, rates), y in linear), workers)
+        gram, slope = mean_products(model.products(states.x, seen), workers)
         gram.diagonal().add_(pull)
         equations, current = (gram, slope - pull * flat()), curve[-1] + penalty()
         reached, damping = damped_step(
