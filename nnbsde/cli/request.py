@@ -1,6 +1,7 @@
 """Turns a composed configuration into a checked request."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,12 @@ from nnbsde.cli.overrides import root_keys
 from nnbsde.errors import InputError, already_warned
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
+from nnbsde.kernels import calls
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.choice import OwnModels, SolverOptions, choose
 from nnbsde.regression.interface import Regressor
+from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.monitor import Monitor, reporting_to
 from nnbsde.runtime.presets import bundled, read_preset
 from nnbsde.runtime.settings import count
@@ -26,6 +29,8 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.solution import Solution
 from nnbsde.solver import solve
 from nnbsde.spelling import unknown
+
+_TORCHS_GRAIN = 2**15  # numbers; it does not share a sum or a product of fewer
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,16 @@ class Request:
 
     def solve(self, side: str, fabric: Any, checkpoint: Path, monitor: Monitor) -> Solution:
         how = {key: self.config[key] for key in ("seed", "device", "precision")}
-        with already_warned(), reporting_to(monitor):
+        threads = calls.taking_torchs_threads if self._has_small_tensors() else nullcontext
+        with already_warned(), reporting_to(monitor), threads():
             how |= self.options.arguments()
             return solve(self.problem, side=side, fabric=fabric, checkpoint=checkpoint, **how)
+
+    def _has_small_tensors(self) -> bool:
+        """Whether the kernels do all the work that is worth sharing among threads."""
+        has_kernels = isinstance(self.regressor, NetworkRegressor)
+        has_kernels &= calls.suit(self.workers.tensor(0))
+        return has_kernels and self.regressor.settings.n_paths * self.size.state <= _TORCHS_GRAIN
 
 
 @plain_tensors

@@ -4,6 +4,9 @@ import math
 import os
 import struct
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -15,7 +18,7 @@ from nnbsde.kernels.encoding import NUMBER, OTHER, TENSORS, variant_name
 
 _TAGS = {getattr(torch, dtype): tag for dtype, tag in TENSORS.items()}
 _CACHE_LINE = 16  # floats
-_NUMBERS_A_PART = 1024  # of a call's largest tensor; fewer are not worth waking a thread for
+_SHARED_WORK = 2**16  # numbers, at a few operations each; fewer are not worth waking a thread for
 
 
 class _Buffer(threading.local):
@@ -33,6 +36,7 @@ class _Buffer(threading.local):
 
 
 _BUFFER = _Buffer()
+_OWN_THREADS = ContextVar("kernels_threads", default=0)
 
 
 class Group(NamedTuple):
@@ -56,21 +60,34 @@ def group(kind: str, *fields: Argument) -> Group:
     return Group(kind, b"".join(map(packed, fields)), fields)
 
 
-def run(kernel: str, *arguments: Argument) -> bool:
+def run(kernel: str, *arguments: Argument, work: int = 0) -> bool:
     """Have a kernel fill its results, which are among the `arguments`.
 
-    False if a tensor has another shape, type or device than it takes, or needs a gradient.
+    False if a tensor has another shape, type or device than it takes, or needs a gradient. Its
+    `work` is as many numbers as its largest tensor has, unless more are given.
     """
     from nnbsde.kernels.library import function
 
     name = variant_name(kernel, [each.kind for each in arguments if isinstance(each, Group)])
     call, words = function(name), b"".join(map(packed, arguments))
-    if (n_parts := torch.get_num_threads()) > 1:
-        largest = max(each.numel() for each in arguments if isinstance(each, Tensor))
-        n_parts = max(min(n_parts, largest // _NUMBERS_A_PART), 1)
+    if (n_parts := _OWN_THREADS.get() or torch.get_num_threads()) > 1:
+        work = max(work, *(each.numel() for each in arguments if isinstance(each, Tensor)))
+        n_parts = n_parts if work >= _SHARED_WORK else 1
     while (needed := call(words, *_BUFFER.shared_by(n_parts), n_parts)) > 0:
         _BUFFER.resize(2 * needed * n_parts)
     return needed == 0
+
+
+@contextmanager
+def taking_torchs_threads() -> Iterator[None]:
+    """Torch is left with one. It wakes them for every logarithm, and they then wait by spinning."""
+    token = _OWN_THREADS.set(n_threads := torch.get_num_threads())
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(n_threads)
+        _OWN_THREADS.reset(token)
 
 
 def paths_last(x: Tensor, *shape: int) -> Tensor:

@@ -7,7 +7,7 @@ from nnbsde.kernels import calls
 def both_ways(monkeypatch):
     """What a function gives with the kernels, which must serve it, and in plain torch."""
     served, run = [], calls.run
-    monkeypatch.setattr(calls, "run", lambda *given: served.append(run(*given)) or served[-1])
+    monkeypatch.setattr(calls, "run", lambda *a, **k: served.append(run(*a, **k)) or served[-1])
 
     def compare(function):
         results = []

@@ -26,7 +26,7 @@ def write_in_parts(module: Any) -> None:
     fields = [code.gep(job, index) for index in _FIELDS]
     for value, field in zip([*call, WHOLE(0), WHOLE(DONE)], fields, strict=True):
         code.store(value, field)
-    code.call(launch, [_worker(module), job, BITS(0), BITS(0)])  # 0 keeps torch's team as it is
+    code.call(launch, [_worker(module), job, code.trunc(call[-1], BITS), BITS(0)])
     code.ret(code.load(fields[-1], typ=WHOLE))
 
 

@@ -49,7 +49,7 @@ def outputs_and_values(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
     if not calls.suit(x):
         return None
     found = x.new_empty(len(x)), x.new_empty(len(x))
-    return found if calls.run("model_values", *_groups(model), x, *found) else None
+    return found if _run("model_values", model, x, *found) else None
 
 
 def linearised(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -57,7 +57,7 @@ def linearised(model: Model, x: Tensor) -> tuple[Tensor, Tensor] | None:
         return None
     output = x.new_empty(len(x))
     jacobian = calls.paths_last(x, model.n_weights)
-    is_done = calls.run("model_jacobian", *_groups(model), x, output, jacobian)
+    is_done = _run("model_jacobian", model, x, output, jacobian)
     return (output, jacobian.T) if is_done else None
 
 
@@ -78,8 +78,12 @@ def jet(model: Model, x: Tensor) -> Jet | None:
         parts = (calls.paths_last(x, *shape) for shape in ((r, r), (r, d), (d,)))
         curvature = PooledCurvature(*parts)
     value, gradient = x.new_empty(n), x.new_empty(n, d)
-    is_done = calls.run("model_jet", *_groups(model), x, value, gradient, curvature.for_kernels())
+    is_done = _run("model_jet", model, x, value, gradient, curvature.for_kernels())
     return Jet(value, gradient, curvature) if is_done else None
+
+
+def _run(kernel: str, model: Model, x: Tensor, *results: calls.Argument) -> bool:
+    return calls.run(kernel, *_groups(model), x, *results, work=len(x) * 2 * model.mlp.width)
 
 
 def _groups(model: Model) -> tuple[calls.Group, calls.Group]:

@@ -38,6 +38,10 @@ class MLP(Part):
         return len(self.bypass) - 1
 
     @property
+    def width(self) -> int:
+        return len(self.readout)
+
+    @property
     def is_trained(self) -> bool:
         """False for new weights, and after targets that were all the same."""
         return bool(self.readout.any())
