@@ -4,9 +4,10 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -66,10 +67,8 @@ def run(kernel: str, *arguments: Argument, work: int = 0) -> bool:
     False if a tensor has another shape, type or device than it takes, or needs a gradient. Its
     `work` is as many numbers as its largest tensor has, unless more are given.
     """
-    from nnbsde.kernels.library import function
-
-    name = variant_name(kernel, [each.kind for each in arguments if isinstance(each, Group)])
-    call, words = function(name), b"".join(map(packed, arguments))
+    call = _variant(kernel, *[each.kind for each in arguments if isinstance(each, Group)])
+    words = b"".join(map(packed, arguments))
     if (n_parts := _OWN_THREADS.get() or torch.get_num_threads()) > 1:
         work = max(work, *(each.numel() for each in arguments if isinstance(each, Tensor)))
         n_parts = n_parts if work >= _SHARED_WORK else 1
@@ -105,9 +104,20 @@ def packed(argument: Argument) -> bytes:
         return struct.pack("qff", NUMBER, argument, 0)
     if not argument.is_cpu or argument.requires_grad:
         return struct.pack("q", OTHER)
-    shape = argument.shape
-    words = _TAGS.get(argument.dtype, OTHER) + len(shape), argument.data_ptr(), *shape
-    return struct.pack(f"{2 + 2 * len(shape)}q", *words, *argument.stride())
+    tag, pack = _layout(argument.dtype, len(shape := argument.shape))
+    return pack(tag, argument.data_ptr(), *shape, *argument.stride())
+
+
+@cache
+def _layout(dtype: torch.dtype, n_axes: int) -> tuple[int, Callable[..., bytes]]:
+    return _TAGS.get(dtype, OTHER) + n_axes, struct.Struct(f"{2 + 2 * n_axes}q").pack
+
+
+@cache
+def _variant(kernel: str, *kinds: str) -> Callable[..., int]:
+    from nnbsde.kernels.library import function
+
+    return function(variant_name(kernel, kinds))
 
 
 def _are_on() -> bool:

@@ -30,7 +30,6 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 _LONGEST_WAIT = 60  # seconds, for another run that is compiling
 
 
-@cache
 def function(name: str) -> Kernel:
     return _own_library().function(name)
 

@@ -12,7 +12,7 @@ from nnbsde.runtime.workers import Workers
 
 COLD_DAMPING = 1e-2  # short first steps, for weights that are far from any fit
 LEAST_DAMPING = 1e-7  # about the rounding error of a float32 Gram matrix
-_PATHS_A_SHARE, _MOST_SHARES = 512, 4  # for threads; each share has a Gram matrix of its own
+_PATHS_A_SHARE, _MOST_SHARES = 2048, 8  # for threads; each share has a Gram matrix of its own
 _ATTEMPTS = 8  # each with four times the damping; a step that still fails is not worth having
 
 
@@ -57,7 +57,7 @@ def by_kernel(kernel: str, p: int, *arguments: calls.Argument) -> Products | Non
     """For `p` weights. The last of the `arguments` has a number for each path."""
     like = arguments[-1]
     assert isinstance(like, Tensor)
-    n_shares = min(max(len(like) // _PATHS_A_SHARE, 1), _MOST_SHARES)
+    n_shares = min(max(len(like) // _PATHS_A_SHARE, 2), _MOST_SHARES)
     shares = like.new_empty(n_shares, p + 1, p).permute(2, 1, 0)
     sums = like.new_zeros(p + 1, p, dtype=torch.float64)
     is_done = calls.run(kernel, *arguments, shares) and calls.run("sum_of_shares", shares, sums)

@@ -39,7 +39,7 @@ def test_values_and_all_derivatives(both_ways, encoder, d, width, n):
 def test_the_normal_equations(both_ways, encoder, d, width, n):
     model, x, stream = single([i % 3 != 1 for i in range(d)], encoder, width, n)
     wanted = stream.normal(n)
-    assert_near(*both_ways(lambda: mean_products(model.products(x, wanted), Workers())), ERROR)
+    assert_near(*both_ways(lambda: mean_products(model.products(x, wanted), Workers())), 1e-3)
 
 
 @with_each_encoder

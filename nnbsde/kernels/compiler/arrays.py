@@ -11,6 +11,7 @@ from llvmlite import ir
 
 from nnbsde.kernels.compiler.control import own_part, require, span, when
 from nnbsde.kernels.compiler.values import (
+    BITS,
     DOUBLE,
     FLOAT,
     FLOATS,
@@ -73,7 +74,7 @@ class Array:
 
     @property
     def _alignment(self) -> int:
-        return 4 if element(self.kind) in (FLOAT, DOUBLE) else 1
+        return 4 if element(self.kind) in (FLOAT, DOUBLE, BITS) else 1
 
     def _address_of(self, index: Index) -> Any:
         indices = index if isinstance(index, tuple) else (index,)
@@ -116,7 +117,7 @@ def tabulated(entry: Callable[..., Number], *shape: Number, kind: Any = FLOATS) 
 
 def transpose(row: Callable[[Value], Value], to: Array) -> None:
     """Lane j of `row(i)` goes to lane i of `to[j]`, in as many perfect shuffles as j has bits."""
-    spare, n_shuffles = working(LANES), LANES.bit_length() - 1
+    spare, n_shuffles = working(LANES, kind=to.kind), LANES.bit_length() - 1
     for left in reversed(range(n_shuffles)):
         target = spare if left % 2 else to
         for i in span(LANES // 2):

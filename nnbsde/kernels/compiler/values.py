@@ -16,7 +16,7 @@ from llvmlite import ir
 LANES = 32  # two to eight vector registers, whose work overlaps
 FLOAT, WHOLE, BITS, POINTER = ir.FloatType(), ir.IntType(64), ir.IntType(32), ir.PointerType()
 DOUBLE = ir.DoubleType()
-FLOATS, DOUBLES = ir.VectorType(FLOAT, LANES), ir.VectorType(DOUBLE, LANES)
+FLOATS, DOUBLES, WHOLES = (ir.VectorType(kind, LANES) for kind in (FLOAT, DOUBLE, BITS))
 
 
 @dataclass
@@ -171,7 +171,7 @@ def converted(number: Number, kind: Any) -> Any:
     if code.type == kind:
         return code
     first = builder().insert_element(ir.Constant(kind, None), code, BITS(0))
-    return builder().shuffle_vector(first, first, ir.Constant(ir.VectorType(BITS, LANES), None))
+    return builder().shuffle_vector(first, first, ir.Constant(WHOLES, None))
 
 
 def alike(*numbers: Number) -> list[Any]:
@@ -191,8 +191,29 @@ def where(condition: Value, there: Number, elsewhere: Number) -> Value:
 def interleaved(one: Value, other: Value) -> list[Value]:
     """Their lanes in turn, which fill two values."""
     order = [lane + offset for lane in range(LANES) for offset in (0, LANES)]
-    masks = (ir.Constant(ir.VectorType(BITS, LANES), order[i : i + LANES]) for i in (0, LANES))
+    masks = (ir.Constant(WHOLES, order[i : i + LANES]) for i in (0, LANES))
     return [Value(builder().shuffle_vector(one.code, other.code, mask)) for mask in masks]
+
+
+def sum_of_lanes(x: Value) -> Value:
+    code, width = x.code, LANES
+    while width := width // 2:
+        order = ir.Constant(WHOLES, [i ^ width for i in range(LANES)])
+        code = builder().fadd(code, builder().shuffle_vector(code, code, order))
+    return Value(builder().extract_element(code, BITS(0)))
+
+
+def pair_product(one: Value, other: Value) -> Value:
+    """The dot product of two pairs of 16-bit whole numbers, in each lane of 32 bits.
+
+    LLVM knows this pattern. On x86 it is one instruction, which does the work of two on floats.
+    """
+    code = builder()
+    halves, widened = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
+    left, right = (code.sext(code.bitcast(x, halves), widened) for x in alike(one, other))
+    terms = code.mul(left, right)
+    picks = (ir.Constant(WHOLES, list(range(start, 2 * LANES, 2))) for start in (0, 1))
+    return Value(code.add(*(code.shuffle_vector(terms, terms, pick) for pick in picks)))
 
 
 def at_least(x: Value, low: Number) -> Value:

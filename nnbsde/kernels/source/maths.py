@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from nnbsde.kernels.compiler.values import Value, clamp, where
 
 _LN2, _LN2_HEAD = math.log(2), 355 / 512  # a whole number times the head is exact
-_ROUNDER = 1.5 * 2**23  # adding it rounds to a whole number, which the low bits then hold
+ROUNDER = 1.5 * 2**23  # adding it rounds to a whole number, which the low bits then hold
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 _ROOT_HALF_BITS = 0x3F3504F3  # of sqrt(1 / 2)
 
@@ -59,8 +59,8 @@ def asin(x: Value) -> Value:
 def _exponential(x: Value) -> tuple[Value, Value]:
     """2^k and exp(r) - 1, where x = k log 2 + r. The power is 0 or infinite out of range."""
     x = clamp(x, -_EXPONENT_BIAS * _LN2, (_EXPONENT_BIAS + 1) * _LN2)
-    shifted = x * (1 / _LN2) + (_ROUNDER + _EXPONENT_BIAS)
-    k = shifted - (_ROUNDER + _EXPONENT_BIAS)
+    shifted = x * (1 / _LN2) + (ROUNDER + _EXPONENT_BIAS)
+    k = shifted - (ROUNDER + _EXPONENT_BIAS)
     r = x - k * _LN2_HEAD - k * (_LN2 - _LN2_HEAD)
     series = _polynomial(r, [1 / math.factorial(i) for i in range(1, 8)])
     return (shifted.recast() << _MANTISSA_BITS).recast(), r * series

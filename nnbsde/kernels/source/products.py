@@ -1,6 +1,7 @@
 """Matrix products, a few rows at a time so that their sums stay in registers."""
 
 from collections.abc import Callable, Iterator
+from operator import mul
 
 from nnbsde.kernels.compiler.arrays import Array, working
 from nnbsde.kernels.compiler.control import span, when
@@ -22,17 +23,22 @@ def product(
 
 
 def rows_of_product(
-    matrix: Entries, first: Number, end: Value, vector: Array, most_at_once: int = 8
+    matrix: Entries,
+    first: Number,
+    end: Value,
+    vector: Array,
+    most_at_once: int = 8,
+    times: Callable[[Value, Value], Value] = mul,
 ) -> Iterator[tuple[Value, Value]]:
     """A loop over each row's index and value."""
     at_once = min(FUNCTION.get().n_sums // (2 if vector.kind == DOUBLES else 1), most_at_once)
     for top in span(first, end, at_once):
         rows = [at_most(top + offset, end - 1) for offset in range(at_once)]
-        sums = [Variable(0.0, vector.kind) for _ in rows]
+        sums = [Variable(0, vector.kind) for _ in rows]
         for column in span(vector.shape[0]):
             entry = vector[column]
             for row, found in zip(rows, sums, strict=True):
-                found += matrix(row, column) * entry
+                found += times(matrix(row, column), entry)
         for offset, (row, found) in enumerate(zip(rows, sums, strict=True)):
             with when(top + offset < end):
                 yield row, found
