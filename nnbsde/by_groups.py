@@ -41,8 +41,9 @@ def by_groups(solve: Solver, job: Job) -> SolutionRecord:
             record = solve(own.within(f"group-{number + 1}"))
         except NnbsdeError as error:  # the other processes must hear of it, or would wait for ever
             return error.within(f"{group.label} alone")
-        policy = to_bytes(record_policy(record.policy, *record.samples))
-        return policy, record.result, record.limits, record.diagnostics
+        policy = record_policy(record.policy, *record.samples)
+        sent = to_bytes(policy) if workers.size > 1 else policy  # another may have another device
+        return sent, record.result, record.limits, record.diagnostics
 
     finished = {}
     for first in range(0, len(queue), workers.size):
@@ -74,8 +75,10 @@ def _as_one(job: Job, split: Split, outcomes: list[tuple[Any, ...]]) -> Solution
     stored, results, limits, diagnostics = zip(*outcomes, strict=True)
     no_room = replace(job.memory, free=job.memory.needed)  # they are hardly read, so not kept
     paths = training_paths(replace(job, memory=no_room), job.settings.n_steps, None)
+    if job.workers.size > 1:
+        stored = tuple(from_bytes(each, job.workers.device) for each in stored)
     policies = [
-        restore_policy(from_bytes(each, job.workers.device), group.problem, job.side, job.settings)
+        restore_policy(each, group.problem, job.side, job.settings)
         for group, each in zip(split.groups, stored, strict=True)
     ]
     policy = GroupedPolicy(job.problem, paths.times, job.size.noise, split, policies)

@@ -88,7 +88,12 @@ def mid_solution(contract: Contract, like: Workers) -> Solution:
     """The Black-Scholes model's solution. Its price needs no policy, so the fast preset does."""
     precision, device = 8 * like.dtype.itemsize, like.device.type
     return solve(
-        mid_contract(contract), solver="fast", bracket=False, precision=precision, device=device
+        mid_contract(contract),
+        solver="fast",
+        bracket=False,
+        relative_step_error=0,  # with no control to adjust, more substeps would gain nothing
+        precision=precision,
+        device=device,
     )
 
 

@@ -5,6 +5,8 @@ The forward pass weighs a path by its chance to be alive. A hedger must know whe
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -123,12 +125,23 @@ def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
     return torch.cat([left, x[:, len(amounts) :]], 1)
 
 
-class WorstCase(NamedTuple):
+@dataclass(frozen=True)
+class WorstCase:
     """The market's choice, and the Hamiltonian along each volatility, which is a parabola."""
 
     a: Tensor  # (n, k)
-    slope: Tensor  # (n, assets)
     curvature: Tensor  # (n, assets): the second derivative, which is gamma times the spot squared
+    living: tuple[Tensor, Hamiltonian] | None  # the rows on which the trade is alive
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """(n, assets)."""
+        d = self.curvature.shape[1]
+        slope = self.a[:, :d] * self.curvature
+        if self.living:
+            rows, hamiltonian = self.living
+            slope[rows] = hamiltonian.with_slope(self.a[rows])[1][:, :d]
+        return slope
 
 
 def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> WorstCase:
@@ -136,19 +149,17 @@ def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> Wo
     contract, rows = contract_in(policy), alive.nonzero()[:, 0]
     d, controls = contract.n_assets, contract.controls_at(t)
     a = controls.project((controls.low + controls.high)[None].to(x) / 2).repeat(len(x), 1)
-    slope, gamma = x.new_zeros(2, len(x), d)
+    gamma, living = x.new_zeros(len(x), d), None
     if options := options_of(contract):
         gamma = options.greeks(t, x).gamma
         a[:, :d] = options.volatilities(t, gamma)
-        slope = a[:, :d] * gamma * x[:, :d] ** 2
     if len(rows):
-        living = x[rows]
-        chosen, jet = policy.fit_at(t).decide(t, living)
-        a[rows] = policy(t, living) if policy.task.stopping.has_zero_noise else chosen
-        jet = jet or policy.fit_at(t).jet(living)
-        slope[rows] = Hamiltonian(contract, 1.0, t, living, jet).with_slope(a[rows])[1][:, :d]
+        chosen, jet = policy.fit_at(t).decide(t, states := x[rows])
+        a[rows] = policy(t, states) if policy.task.stopping.has_zero_noise else chosen
+        jet = jet or policy.fit_at(t).jet(states)
         gamma[rows] = jet.curvature.diagonal()[:, :d]
-    return WorstCase(a, slope, gamma * x[:, :d] ** 2)
+        living = rows, Hamiltonian(contract, 1.0, t, states, jet)
+    return WorstCase(a, gamma * x[:, :d] ** 2, living)
 
 
 def worst_walk(

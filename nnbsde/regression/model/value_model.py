@@ -140,7 +140,7 @@ class ValueModel(nn.Module):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The value's derivatives (n, d), in the state's own units."""
-        if self._has_quadratic or self.spline:
+        if self._has_quadratic or self.spline or calls.suit(x):  # a kernel's jet is quicker
             return self.jet(x).gradient
         inputs, kept = self.encoder(states := self.scaled(x))
         seen = self.mlp(inputs)
