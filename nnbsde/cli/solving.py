@@ -22,6 +22,7 @@ from nnbsde.finance.desk.netting import leg_by_leg
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.shared_results import sharing_results
 from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for
 from nnbsde.runtime.startup import collector_paused
 from nnbsde.solution import Solution
@@ -40,8 +41,11 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
         partial(_solve_side, request, side, plan.workers.fabric, folder, line if at_once else 0)
         for line, side in enumerate(request.sides)
     ]
+    sharing = sharing_results if n_sides > 1 and plan.workers.can_fork else contextlib.nullcontext
     try:
-        results, mid = run_tasks(tasks, partial(_prepare_report, request, folder), at_once=at_once)
+        with sharing():
+            meanwhile = partial(_prepare_report, request, folder)
+            results, mid = run_tasks(tasks, meanwhile, at_once=at_once)
     finally:
         if at_once:
             erase_bars()

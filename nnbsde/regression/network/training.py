@@ -12,6 +12,7 @@ from nnbsde.regression.model.encoders import Projection
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network.calibration import calibrate
 from nnbsde.regression.network.projection import projection_step
+from nnbsde.runtime.shared_results import computed_once
 from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
 
@@ -67,7 +68,13 @@ def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) ->
     wanted = model.wanted_output(model.scaled(x), targets)
     model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))
     decay = _WEIGHT_DECAY * effort.decay * min(1, _STEPS_AT_FULL_DECAY / step.steps_in_stretch) ** 2
-    return Trained(model, train(model, x, wanted, workers, effort, start.losses.damping, decay))
+    how = effort, start.losses.damping, decay
+
+    def trained() -> Trained:
+        return Trained(model, train(model, x, wanted, workers, *how))
+
+    # The payoff's fit is the longest, and is mostly the same for the bid as for the ask.
+    return trained() if step.later else computed_once(trained, [*model.buffers(), x, wanted, how])
 
 
 def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
