@@ -45,16 +45,21 @@ def write_book(folder: Path) -> Path:
     return folder / "book.yaml"
 
 
-def large_book(bench: Benchmark) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        run = bench.run(f"contract={write_book(Path(folder))}")
+def true_value(side: str) -> float:
+    """The sum of each name's price on the grid."""
 
-    def on_grid(number: int, side: str) -> float:
+    def on_grid(number: int) -> float:
         terms, rows = _name(number)
         alone = nnbsde.Contract(assets={f"N{number}": terms}, book=rows, rate=_RATE)
         return nnbsde.finite_difference(alone, side, n_nodes=801).value(terms["spot"])
 
-    true = {side: sum(on_grid(i, side) for i in range(_NAMES)) for side in ("upper", "lower")}
+    return sum(map(on_grid, range(_NAMES)))
+
+
+def large_book(bench: Benchmark) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        run = bench.run(f"contract={write_book(Path(folder))}")
+    true = {side: true_value(side) for side in ("upper", "lower")}
     band, lines = true["upper"] - true["lower"], []
     for side, value in true.items():
         low, high = run[side]["bracket"]

@@ -17,7 +17,7 @@ from kernel_rates import kernel_rates
 from large_book import large_book
 from no_single_index import no_single_index
 from peers.suite import peers, points, time_against_error
-from speed_ups import book_speed_up, speed_ups
+from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
 from structured import greeks, structured
 from users_problems import users_problems
 
@@ -32,13 +32,14 @@ SUITES = {
         *(accuracy.q_network, accuracy.own_network, users_problems, structured, greeks, hedged),
         *(no_single_index, large_book, brackets.brackets, brackets.starved_brackets),
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
-        *(speed.commands, speed.processes, speed.scaling, speed_ups, book_speed_up, kernel_rates),
-        peers,
+        *(speed.commands, speed.processes, speed.scaling, speed_ups, hedged_speed_up),
+        *(book_speed_up, second_core, kernel_rates, peers),
     )
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
 SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged", "peers")
+SEEDED += ("speed_ups",)
 
 
 def main() -> int:
