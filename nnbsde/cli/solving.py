@@ -23,7 +23,7 @@ from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.shared_results import sharing_results
-from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for
+from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for, torch_threads
 from nnbsde.runtime.startup import collector_paused
 from nnbsde.solution import Solution
 
@@ -35,16 +35,18 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
     write_atomically(folder.path / "config.yaml", text)
 
     n_sides = len(request.sides)
-    has_room = plan.memory.solves_at_once >= n_sides > 1
-    at_once = has_room and plan.workers.can_fork and spare_cores_for(n_sides)
+    at_once = n_sides > 1 and _two_at_once(plan)
     tasks = [
         partial(_solve_side, request, side, plan.workers.fabric, folder, line if at_once else 0)
         for line, side in enumerate(request.sides)
     ]
+    # A lone side's report is made by two processes, which gain more than threads would.
+    n_processes = 2 if n_sides == 1 and plan.workers.can_fork else 1
+    for_report = partial(torch_threads, max(torch.get_num_threads() // n_processes, 1))
     sharing = sharing_results if n_sides > 1 and plan.workers.can_fork else contextlib.nullcontext
     try:
         with sharing():
-            meanwhile = partial(_prepare_report, request, folder)
+            meanwhile = for_report()(partial(_prepare_report, request, folder))
             results, mid = run_tasks(tasks, meanwhile, at_once=at_once)
     finally:
         if at_once:
@@ -52,8 +54,13 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
 
     contents = _result_file(request, results)
     if config["report"]:
-        _write_report(request, folder, contents, mid, at_once)
+        with for_report():
+            _write_report(request, folder, contents, mid, _two_at_once(plan))
     folder.write("result.json", contents)
+
+
+def _two_at_once(plan: Plan) -> bool:
+    return plan.memory.solves_at_once >= 2 and plan.workers.can_fork and spare_cores_for(2)
 
 
 def _solve_side(request: Request, side: str, fabric: Any, folder: RunFolder, line: int) -> Result:

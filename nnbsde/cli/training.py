@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import recipe_of
 from nnbsde.runtime.launch import launched
 from nnbsde.runtime.monitor import Monitor
+from nnbsde.runtime.side_by_side import torch_threads
 from nnbsde.runtime.startup import reuse_freed_memory
 from nnbsde.runtime.subprocesses import Program
 from nnbsde.runtime.workers import Workers
@@ -42,7 +43,8 @@ def train(
             workers = replace(workers, device=fabric.device, fabric=fabric)
         memory = request.regressor.memory_budget(size, workers)
         plan = Plan(request.problem, request.sides[0], size, settings, workers, memory, Monitor())
-        with _threads(config["threads"] or _default_threads(request, workers, RunFolder(path))):
+        n_threads = config["threads"] or _default_threads(request, workers, RunFolder(path))
+        with torch_threads(n_threads):
             if workers.rank == 0:
                 _lead(request, plan, RunFolder(path))
             elif shared := workers.gathered(None)[0]:
@@ -53,7 +55,7 @@ def train(
 def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> int:
     """Torch's choice, split between the sides if they can run at once.
 
-    One side gains a third at most from a second thread, but two sides gain a whole core.
+    One side gains far less from a second thread than two sides do from a core each.
     A resumed run keeps the number that it had, since its saved steps depend on the digits.
     """
     available = torch.get_num_threads()
@@ -62,17 +64,6 @@ def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> i
         return min(recorded, available) if isinstance(recorded, int) and recorded > 0 else available
     n_sides = len(request.sides) if workers.can_fork else 1
     return max(1, available // n_sides)
-
-
-@contextlib.contextmanager
-def _threads(n_threads: int) -> Iterator[None]:
-    """Torch's setting is put back afterwards, for the next job of a sweep."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(n_threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _lead(request: Request, plan: Plan, folder: RunFolder) -> None:

@@ -16,6 +16,7 @@ from torch.overrides import has_torch_function
 
 from nnbsde.errors import InputError
 from nnbsde.kernels.encoding import NUMBER, OTHER, TENSORS, variant_name
+from nnbsde.runtime.side_by_side import torch_threads
 
 _TAGS = {getattr(torch, dtype): tag for dtype, tag in TENSORS.items()}
 _CACHE_LINE = 16  # floats
@@ -80,12 +81,11 @@ def run(kernel: str, *arguments: Argument, work: int = 0) -> bool:
 @contextmanager
 def taking_torchs_threads() -> Iterator[None]:
     """Torch is left with one. It wakes them for every logarithm, and they then wait by spinning."""
-    token = _OWN_THREADS.set(n_threads := torch.get_num_threads())
-    torch.set_num_threads(1)
+    token = _OWN_THREADS.set(torch.get_num_threads())
     try:
-        yield
+        with torch_threads(1):
+            yield
     finally:
-        torch.set_num_threads(n_threads)
         _OWN_THREADS.reset(token)
 
 

@@ -56,15 +56,11 @@ def render_report(
     """`contents` are those of result.json. `mid` is the Black-Scholes solution; without it the
     page has no backtest.
 
-    With `at_once`, each side's section is made in a process of its own.
+    With `at_once`, the work is shared with forked processes.
     """
     solutions = sorted(solutions, key=lambda solution: solution.result.side)  # the bid first
     problem, settings = solutions[0].problem, record_of(solutions[0]).settings
-    sections, pictures = run_tasks(
-        [partial(_side_section, solution, mid) for solution in solutions],
-        partial(_shared_pictures, solutions, settings.gives_greeks),
-        at_once=at_once,
-    )
+    sections, pictures = _sections(solutions, mid, settings.gives_greeks, at_once)
     results, quoted = [solution.result for solution in solutions], isinstance(problem, Contract)
     labels = [side_label(result.side, quoted) for result in results]
     pages = Environment(
@@ -120,19 +116,36 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
     return parts
 
 
+def _sections(
+    solutions: Sequence[Solution], mid: Solution | None, with_curves: bool, at_once: bool
+) -> tuple[list[_SideSection], dict[str, bytes]]:
+    """Each side's, and the pictures that they share."""
+    pictures = partial(_shared_pictures, solutions, with_curves)
+    if len(solutions) > 1:
+        tasks = [partial(_side_section, solution, mid) for solution in solutions]
+        return run_tasks(tasks, pictures, at_once=at_once)
+    # A lone side's backtest takes about as long as all the rest.
+    (hedge_test,), (section, drawn) = run_tasks(
+        [partial(_hedge_test, solutions[0], mid)],
+        lambda: (_side_section(solutions[0], None), pictures()),
+        at_once=at_once,
+    )
+    return [section._replace(hedge_test=hedge_test)], drawn
+
+
 def _side_section(solution: Solution, mid: Solution | None) -> _SideSection:
-    surface = png(plots.control_surface(solution))
-    record, hedge_test, found = record_of(solution), None, None
-    if mid is not None:
-        test = backtest(solution, n_paths=_BACKTEST_PATHS, mid=mid)
-        hedge_test = _HedgeTest(test.n_rebalances, backtest_table(test), png(plots.hedge_pnl(test)))
-    if (
-        isinstance(solution.problem, Contract)
-        and record.can_simulate
-        and record.settings.gives_greeks
-    ):
-        found = risk(solution, n_paths=_RISK_PATHS)
-    return _SideSection(surface, hedge_test, found)
+    surface, record = png(plots.control_surface(solution)), record_of(solution)
+    has_risk = record.can_simulate and record.settings.gives_greeks
+    has_risk &= isinstance(solution.problem, Contract)
+    found = risk(solution, n_paths=_RISK_PATHS) if has_risk else None
+    return _SideSection(surface, _hedge_test(solution, mid), found)
+
+
+def _hedge_test(solution: Solution, mid: Solution | None) -> _HedgeTest | None:
+    if mid is None:
+        return None
+    test = backtest(solution, n_paths=_BACKTEST_PATHS, mid=mid)
+    return _HedgeTest(test.n_rebalances, backtest_table(test), png(plots.hedge_pnl(test)))
 
 
 def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[str, bytes]:

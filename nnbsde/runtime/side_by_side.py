@@ -36,6 +36,17 @@ def tasks_at_once() -> int:
     return _TASKS_AT_ONCE.get()
 
 
+@contextlib.contextmanager
+def torch_threads(n_threads: int) -> Iterator[None]:
+    """Torch's setting is put back afterwards."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(n_threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def spare_cores_for(n_tasks: int) -> bool:
     """Whether this many tasks can run at once, each with torch's present number of threads."""
     if not CAN_FORK or multiprocessing.current_process().daemon:  # a daemon may have no children

@@ -12,7 +12,8 @@ from nnbsde import InputError
 from nnbsde.kernels import calls, library
 from nnbsde.kernels.compiler.arrays import Array, blocks
 from nnbsde.kernels.source import maths
-from nnbsde.regression.gauss_newton import damped_step, normal_equations
+from nnbsde.regression.gauss_newton import damped_step, mean_products, normal_equations
+from nnbsde.runtime.side_by_side import torch_threads
 from nnbsde.runtime.workers import Workers
 from nnbsde.solution import record_of
 
@@ -124,12 +125,20 @@ def test_threads_change_no_digit(n_threads, monkeypatch):
         monkeypatch.setattr(calls, "_BUFFER", calls._Buffer())  # so that the calls start again
         equations, moved = normal_equations([(rows[1:], rows[0])], Workers()), torch.zeros(100)
         damped_step([moved], equations, lambda: 0.0, 1.0, 1e-6)
-        return *equations, moved, model(x), model.jet(x).gradient
+        own = mean_products(model.products(x, rows[:2].flatten()), Workers())
+        return *equations, *own, moved, model(x), model.jet(x).gradient
 
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    try:
-        assert all(map(torch.equal, results(1), results(n_threads)))
-    finally:
-        monkeypatch.undo()
-        torch.set_num_threads(before)
+    monkeypatch.setattr(calls, "_SHARED_WORK", 0)
+    assert all(map(torch.equal, results(1), results(n_threads)))
+
+
+def test_kernels_keep_the_threads_that_they_take_from_torch(monkeypatch):
+    parts = []
+    monkeypatch.setattr(calls, "_variant", lambda *_: lambda *given: parts.append(given[-1]) or 0)
+    with torch_threads(3):
+        with calls.taking_torchs_threads():
+            assert torch.get_num_threads() == 1
+            for size in 10, 10**5:
+                calls.run("any", torch.empty(size))
+        assert torch.get_num_threads() == 3
+    assert parts == [1, 3]

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -84,6 +85,18 @@ def test_sides_solved_at_once_give_the_figures_and_pictures_of_sides_solved_in_t
         assert figures(folders[True], side) == figures(folders[False], side)
         pictures = {(f / f"control_surface_{side}.png").read_bytes() for f in folders.values()}
         assert len(pictures) == 1
+
+
+@pytest.mark.slow
+def test_a_lone_sides_report_is_the_same_from_two_processes(tmp_path, monkeypatch):
+    job = [f"contract={EXAMPLES / 'butterfly.yaml'}", *TINY_ARGUMENTS, "report=true", "side=upper"]
+    pictures = []
+    for at_once in True, False:
+        monkeypatch.setattr(solving, "spare_cores_for", lambda _, answer=at_once: answer)
+        assert run_in_process(*job, f"hydra.run.dir={tmp_path}", "overwrite=true") == 0
+        pictures.append(re.findall('base64,[^"]+', (tmp_path / "report.html").read_text()))
+    assert pictures[0] == pictures[1]
+    assert len(pictures[0]) == 5
 
 
 def test_on_a_terminal_the_two_bars_are_gone_before_the_table(tmp_path, monkeypatch):
