@@ -25,7 +25,6 @@ from nnbsde.kernels.compiler.values import (
     builder,
     converted,
     element,
-    interleaved,
 )
 
 Index = Number | tuple[Number, ...]
@@ -113,16 +112,6 @@ def tabulated(entry: Callable[..., Number], *shape: Number, kind: Any = FLOATS) 
     for index in indices(shape):
         table[index] = entry(*index)
     return table
-
-
-def transpose(row: Callable[[Value], Value], to: Array) -> None:
-    """Lane j of `row(i)` goes to lane i of `to[j]`, in as many perfect shuffles as j has bits."""
-    spare, n_shuffles = working(LANES, kind=to.kind), LANES.bit_length() - 1
-    for left in reversed(range(n_shuffles)):
-        target = spare if left % 2 else to
-        for i in span(LANES // 2):
-            target[2 * i], target[2 * i + 1] = interleaved(row(i), row(i + LANES // 2))
-        row = target.entry
 
 
 @dataclass(frozen=True)

@@ -188,34 +188,6 @@ def where(condition: Value, there: Number, elsewhere: Number) -> Value:
     return Value(builder().select(mask, *options))
 
 
-def interleaved(one: Value, other: Value) -> list[Value]:
-    """Their lanes in turn, which fill two values."""
-    order = [lane + offset for lane in range(LANES) for offset in (0, LANES)]
-    masks = (ir.Constant(WHOLES, order[i : i + LANES]) for i in (0, LANES))
-    return [Value(builder().shuffle_vector(one.code, other.code, mask)) for mask in masks]
-
-
-def sum_of_lanes(x: Value) -> Value:
-    code, width = x.code, LANES
-    while width := width // 2:
-        order = ir.Constant(WHOLES, [i ^ width for i in range(LANES)])
-        code = builder().fadd(code, builder().shuffle_vector(code, code, order))
-    return Value(builder().extract_element(code, BITS(0)))
-
-
-def pair_product(one: Value, other: Value) -> Value:
-    """The dot product of two pairs of 16-bit whole numbers, in each lane of 32 bits.
-
-    LLVM knows this pattern. On x86 it is one instruction, which does the work of two on floats.
-    """
-    code = builder()
-    halves, widened = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-    left, right = (code.sext(code.bitcast(x, halves), widened) for x in alike(one, other))
-    terms = code.mul(left, right)
-    picks = (ir.Constant(WHOLES, list(range(start, 2 * LANES, 2))) for start in (0, 1))
-    return Value(code.add(*(code.shuffle_vector(terms, terms, pick) for pick in picks)))
-
-
 def at_least(x: Value, low: Number) -> Value:
     """A NaN in `x` is kept, as it is by `at_most` and `clamp`."""
     return where(x < low, low, x)

@@ -12,8 +12,9 @@ from functools import partial, reduce
 from operator import add, mul
 from typing import Annotated
 
-from nnbsde.kernels.compiler.arrays import Array, Block, tabulated, transpose, working
+from nnbsde.kernels.compiler.arrays import Array, Block, tabulated, working
 from nnbsde.kernels.compiler.control import own_part, span, total
+from nnbsde.kernels.compiler.shuffles import pair_product, sum_of_lanes, transpose
 from nnbsde.kernels.compiler.values import (
     FLOAT,
     LANES,
@@ -23,8 +24,6 @@ from nnbsde.kernels.compiler.values import (
     Value,
     Variable,
     at_most,
-    pair_product,
-    sum_of_lanes,
 )
 from nnbsde.kernels.source.maths import ROUNDER
 from nnbsde.kernels.source.mlp import Emit
