@@ -17,7 +17,7 @@ class Encoder(Part):
     """The plain one, which passes u on. A Hessian then costs d^2, so it suits small states.
 
     The derivatives take the output's `slope` (r, n) and `curvature` (n, r, r) in the MLP's r
-    inputs, with whatever `forward` has `kept` of its work.
+    inputs, with whatever its call has `kept` of its work.
     """
 
     cost = 1  # of a path, against the plain encoder's on one or two states
@@ -30,7 +30,7 @@ class Encoder(Part):
         """`x` (n, d), laid out in memory as this encoder reads it."""
         return x
 
-    def forward(self, states: Scaled) -> tuple[Tensor, Any]:
+    def __call__(self, states: Scaled) -> tuple[Tensor, Any]:
         """The MLP's inputs (r, n), and what to keep."""
         return states.u, None
 
@@ -57,7 +57,7 @@ class Projection(Encoder):
 
     projection: Tensor  # (r, 2 d); it has too many weights to be trained with the MLP's
 
-    def forward(self, states: Scaled) -> tuple[Tensor, Any]:
+    def __call__(self, states: Scaled) -> tuple[Tensor, Any]:
         linear, quadratic = halves = self.projection.chunk(2, dim=1)
         inputs = torch.addmm(-quadratic.sum(1, keepdim=True) / 2, linear, states.u)
         return inputs.addmm_(quadratic, states.squares, alpha=0.5), halves
@@ -92,11 +92,11 @@ class Levels(Encoder):
 
     def at(self, t: float) -> "Levels":
         variances = self.own_variances + self.variance_rates * (self.date - t).clamp_min(0)
-        moved = copy.copy(self)  # at a small part of the cost of a new module
-        moved._buffers = self._buffers | {"widths": _STEP_WIDTH * variances.sqrt()}
+        moved = copy.copy(self)
+        moved.widths = _STEP_WIDTH * variances.sqrt()
         return moved
 
-    def forward(self, states: Scaled) -> tuple[Tensor, Any]:
+    def __call__(self, states: Scaled) -> tuple[Tensor, Any]:
         z = (self.axes @ states.u - self.centres) / self.widths
         damping = (1 + z * z).rsqrt()
         return torch.cat([states.u, STEP_HEIGHT * z * damping]), (z, damping)

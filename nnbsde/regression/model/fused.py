@@ -91,7 +91,7 @@ def _groups(model: Model) -> tuple[calls.Group, calls.Group]:
     encoder = model.encoder
     return (
         _kept(model.mlp, model.tensors(), _model_group, model),
-        _kept(encoder, [*encoder.tensors()], _encoder_group, model),
+        _kept(encoder, encoder.tensors(), _encoder_group, model),
     )
 
 

@@ -46,7 +46,7 @@ class MLP(Part):
         """False for new weights, and after targets that were all the same."""
         return bool(self.readout.any())
 
-    def forward(self, inputs: Tensor) -> Activations:
+    def __call__(self, inputs: Tensor) -> Activations:
         one = _tanh_layer(self.first, inputs)
         two = _tanh_layer(self.second, one)
         output = torch.addmm(self.bypass[-1:], self.bypass[None, :-1], inputs)

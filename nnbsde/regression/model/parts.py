@@ -1,32 +1,40 @@
 """The parts of the model that are set from the data, and not trained."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from inspect import get_annotations
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nnbsde.kernels.constants import SMALLEST_POSITIVE
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.simulation.randomization import Region
 
 
-class Part(nn.Module):
-    """Holds a copy of each tensor that its class annotates, or None if that is not given."""
+class Part:
+    """Holds a copy of each tensor that its class annotates, or None if that is not given.
+
+    It is no `nn.Module`, whose hooks would outweigh those tensors. A book has 100,000 parts.
+    """
 
     trained: ClassVar[tuple[str, ...]] = ()  # those that one step of Gauss-Newton moves together
+    _names: ClassVar[list[str]]
+
+    def __init_subclass__(cls) -> None:
+        cls._names = [name for name in get_annotations(cls) if name != "trained"]
 
     def __init__(self, **tensors: Tensor) -> None:
-        super().__init__()
-        for name in get_annotations(type(self)).keys() - {"trained"}:
-            self.register_buffer(name, tensors[name].clone() if name in tensors else None)
+        for name in self._names:
+            setattr(self, name, tensors[name].clone() if name in tensors else None)
 
-    def tensors(self) -> Iterable[Tensor | None]:
-        """Like `buffers`, at a small part of its cost."""
-        return self._buffers.values()
+    def tensors(self) -> list[Tensor | None]:
+        return [getattr(self, name) for name in self._names]
+
+    def state(self) -> dict[str, Tensor]:
+        named = zip(self._names, self.tensors(), strict=True)
+        return {name: tensor for name, tensor in named if tensor is not None}
 
     @property
     def weights(self) -> list[Tensor]:
@@ -44,7 +52,7 @@ class InputScaling(Part):
     def over(cls, region: Region) -> "InputScaling":
         return cls(positive=region.positive, centre=region.centre, spread=region.spread)
 
-    def forward(self, x: Tensor) -> "Scaled":
+    def __call__(self, x: Tensor) -> "Scaled":
         return Scaled(self, x)
 
     @cached_property
@@ -103,7 +111,7 @@ class Trend(Part):
     linear: Tensor | None  # (d,): the slopes in x
     quadratic: Tensor | None  # (d + 1, d + 1): Q, in [u, 1]' Q [u, 1] / 2
 
-    def forward(self, states: Scaled) -> Tensor | float:
+    def __call__(self, states: Scaled) -> Tensor | float:
         linear = 0.0 if self.linear is None else states.x @ self.linear
         return linear if self.quadratic is None else linear + self._quadratic(states.u)[0]
 
@@ -136,7 +144,7 @@ class OutputTransform(Part):
     limits: Tensor  # (2,): the least and the most y, since sinh would blow an extrapolation up
     is_exponential: Tensor | None
 
-    def forward(self, y: Tensor) -> Tensor:
+    def __call__(self, y: Tensor) -> Tensor:
         return self.level + self.scale * y.clamp(*self.limits).sinh()
 
     def inverse(self, values: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ class Pooling(Encoder):
     def arranged(self, x: Tensor) -> Tensor:
         return x.T.contiguous().T
 
-    def forward(self, states: Scaled) -> tuple[Tensor, _Pass]:
+    def __call__(self, states: Scaled) -> tuple[Tensor, _Pass]:
         u, scaling = states.u, states.scaling
         shift = torch.where(scaling.positive, 1.0, scaling.centre) / scaling.spread
         v, d = torch.addcmul(-shift[:, None], states.x.T, _v_rate(scaling)), len(u)

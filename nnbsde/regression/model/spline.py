@@ -20,7 +20,7 @@ class Spline(Part):
     spacing: Tensor
     heights: Tensor  # (cells + 3,)
 
-    def forward(self, u: Tensor) -> Tensor:
+    def __call__(self, u: Tensor) -> Tensor:
         """(n,), at `u` (n,)."""
         (constant, linear, square, cube), place = self._cubics(u)
         return constant.addcmul(place, linear.addcmul(place, square.addcmul(place, cube)))

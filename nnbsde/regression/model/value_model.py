@@ -13,12 +13,13 @@ from nnbsde.regression.gauss_newton import Products, products
 from nnbsde.regression.model import fused
 from nnbsde.regression.model.encoders import Encoder, Levels, Projection
 from nnbsde.regression.model.mlp import MLP
-from nnbsde.regression.model.parts import InputScaling, OutputTransform, Part, Scaled, Trend
+from nnbsde.regression.model.parts import InputScaling, OutputTransform, Scaled, Trend
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.spline import Spline
 from nnbsde.simulation.estimate import CHUNK_NUMBERS
 from nnbsde.simulation.randomization import Region
 
+_PARTS = "scaling", "trend", "encoder", "mlp", "transform", "spline"
 _PATHS_A_SUM = 2**14  # in 32 bits; over more, its rounding would pass the least damping
 
 
@@ -37,6 +38,9 @@ class ValueModel(nn.Module):
         super().__init__()
         self.scaling, self.trend, self.encoder = scaling, trend, encoder
         self.mlp, self.transform, self.spline = mlp, transform, spline
+        for part in mlp, encoder:  # so that `state_dict` has the trained weights
+            for name, weights in zip(part.trained, part.weights, strict=True):
+                self.register_buffer(name, weights)
 
     @classmethod
     def untrained(cls, region: Region, encoder: Encoder, mlp: MLP) -> "ValueModel":
@@ -51,14 +55,15 @@ class ValueModel(nn.Module):
         state = state if "mlp" in state else _in_parts(state)
         marks = {"knots": Pooling, "projection": Projection, "centres": Levels}
         encoder = next((kind for name, kind in marks.items() if name in state["encoder"]), Encoder)
-        kinds = InputScaling, Trend, encoder, MLP, OutputTransform
-        names = "scaling", "trend", "encoder", "mlp", "transform"
-        parts: list[Any] = [kind(**state[name]) for kind, name in zip(kinds, names, strict=True)]
-        parts += [Spline(**state["spline"])] if "spline" in state else []
+        kinds = InputScaling, Trend, encoder, MLP, OutputTransform, Spline
+        named = zip(kinds, _PARTS, strict=True)
+        parts: list[Any] = [
+            kind(**state[name]) for kind, name in named if name in state or kind is not Spline
+        ]
         return cls(*parts)
 
     def state(self) -> dict[str, dict[str, Tensor]]:
-        return {name: dict(part.named_buffers()) for name, part in self.named_children()}
+        return {name: part.state() for name in _PARTS if (part := getattr(self, name))}
 
     def copy(self) -> "ValueModel":
         """To train further. It has no spline, which suits only these weights."""
@@ -68,8 +73,8 @@ class ValueModel(nn.Module):
         """For a time `t` near its own date. It shares its weights."""
         if (encoder := self.encoder.at(t)) is self.encoder:
             return self
-        moved = copy.copy(self)  # at a small part of the cost of a new module
-        moved._modules = self._modules | {"encoder": encoder}
+        moved = copy.copy(self)
+        moved.encoder = encoder
         return moved
 
     @property
@@ -82,8 +87,8 @@ class ValueModel(nn.Module):
 
     def tensors(self) -> list[Tensor | None]:
         """Those of all parts but the encoder."""
-        parts = (part for name, part in self._modules.items() if name != "encoder")
-        return [tensor for part in parts if isinstance(part, Part) for tensor in part.tensors()]
+        parts = self.scaling, self.trend, self.mlp, self.transform, self.spline
+        return [tensor for part in parts if part for tensor in part.tensors()]
 
     @property
     def sees_whole_state(self) -> bool:

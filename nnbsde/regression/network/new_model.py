@@ -115,7 +115,7 @@ def _from_random(
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)
     calibrate(model, x, targets, workers, step.task.survey)
-    if rank:
+    if isinstance(encoder, Projection):
         encoder.projection = aimed_projection(model, x, targets, _noiseless_gradient(step), workers)
     # Random weights cross long plateaus before they find a kink.
     effort = Effort(settings.first_iterations, 2 * PATIENT)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nnbsde.regression.model.encoders import Projection
 from nnbsde.regression.model.parts import Scaled
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.runtime.workers import Workers
@@ -49,7 +50,8 @@ def projection_step(
     Its normal equations are nearly a Kronecker product, which makes a good preconditioner,
     so a few conjugate-gradient steps solve them at a cost linear in the dimension.
     """
-    projection, powers = model.encoder.get_buffer("projection"), _powers(states)
+    assert isinstance(model.encoder, Projection)
+    projection, powers = model.encoder.projection, _powers(states)
     seen = model.mlp(model.encoder(states)[0])
     slope = model.mlp.slopes(seen)[0]
     # Damps the directions that the network hardly uses, which would only fit noise.

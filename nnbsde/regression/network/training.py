@@ -74,7 +74,8 @@ def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) ->
         return Trained(model, train(model, x, wanted, workers, *how))
 
     # The payoff's fit is the longest, and is mostly the same for the bid as for the ask.
-    return trained() if step.later else computed_once(trained, [*model.buffers(), x, wanted, how])
+    inputs = [*model.tensors(), *model.encoder.tensors(), x, wanted, how]
+    return trained() if step.later else computed_once(trained, inputs)
 
 
 def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
