@@ -35,16 +35,9 @@ class TrustRegion(WholeSet):
         """The admissible controls within the region, or the nearest ones if it holds none."""
         if not isinstance(controls := problem.controls_at(t), Box):
             return controls
+        usual = self.usual[max(bisect_right(self.times, t) - 1, 0)]
         ends = controls.project(torch.stack([self.low, self.high]).to(controls.low))
-        return controls.part(ends[0], ends[1], self._usual_at(t).to(controls.low))
-
-    def _usual_at(self, t: float) -> Tensor:
-        """It is interpolated, since Newton's head ends nearer the top if it starts nearer."""
-        later = bisect_right(self.times, t)
-        if not 0 < later < len(self.times):
-            return self.usual[max(later - 1, 0)]
-        start, end = self.times[later - 1 : later + 1]
-        return self.usual[later - 1].lerp(self.usual[later], (t - start) / (end - start))
+        return controls.part(ends[0], ends[1], usual.to(controls.low))
 
     def holds_back(self, box: ControlSet, a: Tensor) -> Tensor:
         at_low = (a <= self.low) & (self.low > box.low.to(a))

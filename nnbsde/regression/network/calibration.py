@@ -119,8 +119,7 @@ def largest_scale(survey: Survey) -> float:
 def level_and_scale(detrended: Tensor, values: Tensor, workers: Workers) -> tuple[Tensor, Tensor]:
     """The median of `detrended` (n,) and the width of its bulk, or of the rounding of `values`."""
     sample = detrended[:STATISTICS_PATHS]
-    ranks = (1 + round(share * (len(sample) - 1)) for share in (0.05, 0.5, 0.95))
-    low, level, high = (sample.kthvalue(rank).values for rank in ranks)  # `quantile` would sort
+    low, level, high = sample.quantile(sample.new_tensor([0.05, 0.5, 0.95]))
     # Quantiles ignore heavy tails, but miss a reward that is rarely earned.
     scale = torch.maximum(high - low, 2 * (sample - level).abs().mean())
     level, scale, size = workers.mean(torch.stack([level, scale, values.abs().mean()]))
