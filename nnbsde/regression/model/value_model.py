@@ -55,11 +55,9 @@ class ValueModel(nn.Module):
         state = state if "mlp" in state else _in_parts(state)
         marks = {"knots": Pooling, "projection": Projection, "centres": Levels}
         encoder = next((kind for name, kind in marks.items() if name in state["encoder"]), Encoder)
-        kinds = InputScaling, Trend, encoder, MLP, OutputTransform, Spline
-        named = zip(kinds, _PARTS, strict=True)
-        parts: list[Any] = [
-            kind(**state[name]) for kind, name in named if name in state or kind is not Spline
-        ]
+        kinds = InputScaling, Trend, encoder, MLP, OutputTransform
+        parts: list[Any] = [kind(**state[n]) for kind, n in zip(kinds, _PARTS[:-1], strict=True)]
+        parts += [Spline(**state["spline"])] if "spline" in state else []
         return cls(*parts)
 
     def state(self) -> dict[str, dict[str, Tensor]]:

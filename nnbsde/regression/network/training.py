@@ -73,9 +73,10 @@ def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) ->
     def trained() -> Trained:
         return Trained(model, train(model, x, wanted, workers, *how))
 
+    if step.later:
+        return trained()
     # The payoff's fit is the longest, and is mostly the same for the bid as for the ask.
-    inputs = [*model.tensors(), *model.encoder.tensors(), x, wanted, how]
-    return trained() if step.later else computed_once(trained, inputs)
+    return computed_once(trained, [*model.tensors(), *model.encoder.tensors(), x, wanted, how])
 
 
 def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
