@@ -309,10 +309,7 @@ class TestWholeChains:
         assert "European by symbol" in line and line.endswith("near the level 90")
 
 
-STILL_FEEDS = pytest.mark.xfail(reason="by where its search ends, the bid is 0.08 to 0.27 too high")
-
-
-@pytest.mark.parametrize("side", ["upper", pytest.param("lower", marks=STILL_FEEDS)])
+@pytest.mark.parametrize("side", ["upper", "lower"])
 @pytest.mark.slow
 def test_the_search_does_not_feed_on_the_grids_error_between_near_strikes(side, monkeypatch):
     quotes = [
@@ -331,9 +328,9 @@ def test_the_search_does_not_feed_on_the_grids_error_between_near_strikes(side, 
     monkeypatch.setattr("nnbsde.finance.model.options.instruments.holdings_by_grid", searched)
     tiny(contract, side=side)
     (held, _, known), sign, quotes = found[0], sign_of(side), terms_of(contract).quotes
-    fine = Grid(contract, sign, 601, quotes, 5).solved(0.0, held).at(np.array([100.0]))[0, 0, 0]
-    cost = sum(quote.cost(n) for quote, n in zip(quotes, held, strict=True))
-    assert sum(known) / 2 == pytest.approx(fine + sign * cost, abs=0.2)
+    (fine,) = Grid(contract, sign, 1501, quotes, 6).today(-sign * np.array([held]))
+    true = fine + sign * sum(quote.cost(n) for quote, n in zip(quotes, held, strict=True))
+    assert known[0] <= true <= known[1] and sum(known) / 2 == pytest.approx(true, abs=0.2)
 
 
 class TestImpliedDividends:

@@ -28,7 +28,7 @@ _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half o
 
 class Grid(Driver):
     """The first portfolio is the trade. Given `quotes`, it is the trade with some of those options,
-    and each option follows as a portfolio of its own.
+    and any further portfolio holds options alone.
 
     Just before an event the nodes lie closer, by as many `halvings` of their spacing. That is where
     a jump is sharp, and the steps that fine nodes need are few.
@@ -61,9 +61,13 @@ class Grid(Driver):
         touched = self.layers.of(structure_of(contract).possible(self.nodes))
         self.sources = touched.numpy().reshape(len(self.layers), -1)
 
-    def solved(self, t: float, quantities: Sequence[float] = ()) -> Slice:
+    def today(self, holdings: Array) -> Array:
+        """The values (portfolios,) at the spot, given the options held (portfolios, quotes)."""
+        return self.solved(0.0, holdings).at(np.array([self.asset.spot]))[:, 0, 0]
+
+    def solved(self, t: float, holdings: Array | None = None) -> Slice:
         """After any event at `t`, with the right to exercise. The options' cost is left out."""
-        holdings = np.vstack([-self.sign * np.array(quantities), np.eye(len(quantities))])
+        holdings = np.zeros((1, len(self.quotes))) if holdings is None else holdings
         dates = [t, *(date for date in landmark_times(self.contract) if date > t)]
         *_, last = self.slices(holdings, lambda until: self.spots, dates)
         self._exercise((last := last.on(self.spots)).values, self._offer(t))

@@ -51,17 +51,17 @@ def holdings_by_grid(
     for done, (block, pair) in enumerate(zip(unhedged.blocks, grids, strict=True)):
         members, model_risk = block.listing.members, float(block.margins.sum())
         if pair and model_risk > 0:
-            fine, coarse = (partial(_plane, grid) for grid in pair)
-            tell = partial(_overall, progress, done, len(grids))
-            best = lowest_price(fine, block.listing, quantities[members], model_risk, care, tell)
+            (grid, finer), tell = pair, partial(_overall, progress, done, len(grids))
+            plane_at, start = partial(_plane, grid), quantities[members]
+            best = lowest_price(plane_at, block.listing, start, model_risk, care, tell)
             quantities[members] = held = np.array(best.quantities)
-            # The best holdings for this grid are not quite the best. The coarser shows by how much.
-            price, rough = fine(held).value, coarse(held).value
-            offset = fine(0 * held).value - coarse(0 * held).value
-            left += best.gain + abs(price - rough - offset) / 2
+            # A search profits from its own grid's error, so a grid that it never saw has the price.
+            price, searched = _price(finer, held), _price(grid, held)
+            offset = _price(finer, 0 * held) - _price(grid, 0 * held)
+            left += best.gain + abs(price - searched - offset)
             if contract.n_assets == 1:
                 cost = sum(quotes[i].cost(n) for i, n in zip(members, held, strict=True))
-                middle, error = sign * (price + cost), abs(price - rough)
+                middle, error = sign * (price + cost), abs(price - searched)
                 known = float(middle - error), float(middle + error)
     return Proposal(quantities.tolist(), float(left), known)
 
@@ -69,7 +69,7 @@ def holdings_by_grid(
 def _grids(
     trade: Contract | None, sign: float, n_nodes: int, quotes: list[Quote]
 ) -> tuple[Grid, Grid] | None:
-    """The one to search on, and one with half its nodes."""
+    """The one to search on, and one with twice its nodes, four times at a jump."""
     if trade is None:
         return None
     try:
@@ -78,10 +78,10 @@ def _grids(
         dates = {*trade.event_times, trade.horizon, *(q.maturity for q in quotes if q.is_digital)}
         work = (1 + len(quotes)) * (1 + n_layers) * len(dates)
         halvings = sum(work <= most for most in _WORK_FOR_HALVINGS)
-        fine, coarse = (Grid(trade, sign, n, quotes, halvings) for n in (n_nodes, n_nodes // 2))
+        grid = Grid(trade, sign, n_nodes, quotes, halvings)
+        return grid, Grid(trade, sign, 2 * n_nodes - 1, quotes, halvings + 1)
     except InputError:  # too many layers
         return None
-    return fine, coarse
 
 
 def _alone(contract: Contract) -> dict[int, Contract]:
@@ -94,8 +94,13 @@ def _alone(contract: Contract) -> dict[int, Contract]:
 
 
 def _plane(grid: Grid, quantities: Array) -> Plane:
-    today = grid.solved(0.0, quantities.tolist()).at(np.array([grid.asset.spot]))[:, 0, 0]
+    today = grid.today(np.vstack([-grid.sign * quantities, np.eye(len(quantities))]))
     return Plane(grid.sign * today[0], today[1:])
+
+
+def _price(grid: Grid, quantities: Array) -> float:
+    """Without the options' cost."""
+    return float(grid.sign * grid.today(-grid.sign * quantities[None])[0])
 
 
 def _overall(progress: Callable[[float], None], done: int, planned: int, share: float) -> None:
