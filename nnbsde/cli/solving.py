@@ -40,9 +40,7 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
         partial(_solve_side, request, side, plan.workers.fabric, folder, line if at_once else 0)
         for line, side in enumerate(request.sides)
     ]
-    # A lone side's report is made by two processes, which gain more than threads would.
-    n_processes = 2 if n_sides == 1 and plan.workers.can_fork else 1
-    for_report = partial(torch_threads, max(torch.get_num_threads() // n_processes, 1))
+    for_report = partial(torch_threads, _threads_for_report(n_sides, plan))
     sharing = sharing_results if n_sides > 1 and plan.workers.can_fork else contextlib.nullcontext
     try:
         with sharing():
@@ -57,6 +55,12 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
         with for_report():
             _write_report(request, folder, contents, mid, _two_at_once(plan))
     folder.write("result.json", contents)
+
+
+def _threads_for_report(n_sides: int, plan: Plan) -> int:
+    """A lone side's report is made by two processes, which gain more than threads would."""
+    n_processes = 2 if n_sides == 1 and plan.workers.can_fork else 1
+    return max(torch.get_num_threads() // n_processes, 1)
 
 
 def _two_at_once(plan: Plan) -> bool:

@@ -24,7 +24,10 @@ _PATHS_A_SUM = 2**14  # in 32 bits; over more, its rounding would pass the least
 
 
 class ValueModel(nn.Module):
-    """V(x) = trend(x) + transform(mlp(encoder(u)) + spline(u)), where u = scaling(x)."""
+    """V(x) = trend(x) + transform(mlp(encoder(u)) + spline(u)), where u = scaling(x).
+
+    Its parts are plain objects, so it moves to another device as a `state()` that is `restored`.
+    """
 
     def __init__(
         self,
