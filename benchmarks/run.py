@@ -19,6 +19,7 @@ from no_single_index import no_single_index
 from peers.suite import peers, points, time_against_error
 from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
 from structured import greeks, structured
+from surfaces import own_options, surface_trades, worst_of_on_surfaces
 from users_problems import users_problems
 
 from nnbsde.plots.canvas import png
@@ -34,6 +35,7 @@ SUITES = {
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling, speed_ups, hedged_speed_up),
         *(book_speed_up, second_core, kernel_rates, peers),
+        *(surface_trades, own_options, worst_of_on_surfaces),
     )
 }
 

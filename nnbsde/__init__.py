@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
+    from nnbsde.finance.desk.reference import reference
     from nnbsde.finance.desk.risk import risk
     from nnbsde.finance.model.contract import Contract
     from nnbsde.problem.base import ControlProblem
@@ -53,6 +54,7 @@ __all__ = [
     "finite_difference",
     "hedge",
     "load",
+    "reference",
     "risk",
     "solve",
 ]
@@ -67,6 +69,7 @@ _MODULES: dict[str, Sequence[str]] = {
     "finance.model.contract": ("Contract",),
     "finance.desk.finite_difference": ("finite_difference",),
     "finance.desk.hedging": ("hedge",),
+    "finance.desk.reference": ("reference",),
     "finance.desk.risk": ("risk",),
     "problem.base": ("ControlProblem",),
     "problem.controls": ("Box", "FiniteSet"),

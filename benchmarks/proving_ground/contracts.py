@@ -58,7 +58,7 @@ def one_asset(rng: Generator) -> Case:
     notional = rounded(10 ** rng.uniform(-3, 7))
     terms = {"maturity": maturity, "rate": rate, "assets": {"S": asset}}
     trade = Trade(maturity, payoff.function, list(payoff.levels))
-    feature = _FEATURES[rng.integers(len(_FEATURES))]
+    feature = FEATURES[rng.integers(len(FEATURES))]
     terms |= feature(rng, index, trade, notional)
     terms["payoff"] = f"{notional} * {payoff.formula.format(S='S')}"
     prices = {side: Truth(*(notional * x for x in price(index, trade, side))) for side in SIDES}
@@ -158,8 +158,8 @@ def _autocall(rng: Generator, index: Index, trade: Trade, notional: float) -> di
     return _coupons(rng, index, trade, notional, ends=True)
 
 
-_FEATURES = (_plain, _plain, _plain, _barrier, _barrier, _dated_barrier, _exercise, _exercise)
-_FEATURES += (_coupons, _autocall)
+FEATURES = (_plain, _plain, _plain, _barrier, _barrier, _dated_barrier, _exercise, _exercise)
+FEATURES += (_coupons, _autocall)
 
 
 def _level(rng: Generator, index: Index, trade: Trade) -> tuple[str, float]:

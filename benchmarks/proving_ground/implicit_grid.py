@@ -28,6 +28,8 @@ class Index:
     weights: Array  # (d,)
     dividends: Array  # (d,)
     bands: Array  # (d, 2)
+    # For one asset: the band's ends (2, n) from a start to an end, at n spots. `bands` is a scale.
+    local_band: Callable[[float, float, Array], Array] | None = None
 
     def deviation(self, maturity: float) -> float:
         """Of log G at maturity, with every volatility at the top of its band."""
@@ -67,7 +69,10 @@ def _solved(index: Index, trade: Trade, sign: int, refinement: int) -> float:
     for start, end in reversed(list(pairwise(dates))):
         values = trade.events[end](nodes, values) if end in trade.events else values
         n_steps = refinement**2 * int(_STEPS * ((end - start) / trade.maturity) ** 0.5 + 1)
-        for dt in np.diff((end - start) * np.linspace(0, 1, n_steps + 1) ** 2):
+        for late, early in pairwise(end - (end - start) * np.linspace(0, 1, n_steps + 1) ** 2):
+            dt = late - early
+            if index.local_band:
+                step.variances = index.local_band(max(early, 0), late, nodes)[:, None] ** 2
             if trade.knocks_in:
                 at_barrier = step(at_barrier, dt, nowhere, at_barrier, None)
             values = step(values, dt, beyond, at_barrier, floor)

@@ -27,7 +27,7 @@ def print_summary(folder: RunFolder) -> None:
         if side in contents
     ]
     quoted = contents["is_contract"]
-    print(f"\n{contents['title']}\n{headline_table(results, quoted)}\n")
+    print(f"\n{contents['title']}\n{headline_table(results, contents)}\n")
     if results[0].quotes:
         parts = narrowing(results), holdings_table(results), exposure_table(results)
         print(*filter(None, parts), sep="\n\n", end="\n\n")

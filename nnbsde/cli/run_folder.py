@@ -13,9 +13,8 @@ from filelock import FileLock, Timeout
 
 from nnbsde.errors import DamagedFileError, InputError, StorageError
 from nnbsde.experiments.catalogue import load, solution_path
-from nnbsde.finance.desk.backtest import mid_solution
+from nnbsde.finance.desk.reference import centre_solution
 from nnbsde.finance.model.contract import Contract
-from nnbsde.problem.base import ControlProblem
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers
@@ -146,22 +145,21 @@ class RunFolder:
             raise InputError(f"{self.path} holds no {paths[0].name}; give a finished run's folder")
         return [load(path, **own) for path in paths if path.exists()]
 
-    def mid_solution(
-        self, problem: ControlProblem, settings: Settings, workers: Workers
-    ) -> Solution | None:
-        """The Black-Scholes solution that a backtest compares with, solved once and then kept
-        with the run. None if the run has no hedge to test."""
-        if not isinstance(problem, Contract) or not settings.gives_greeks:
-            return None
+    def centre_solution(self, contract: Contract, settings: Settings, workers: Workers) -> Solution:
+        """With every band at its centre. It is solved once, and then kept with the run."""
         if (path := solution_path(self.path, "mid")).exists():
             with contextlib.suppress(DamagedFileError):
                 return load(path, device=workers.device.type)
-        mid = mid_solution(problem, workers)
+        centre = centre_solution(contract, settings, workers)
         if self.path.is_dir():
-            mid.save(path)
-        return mid
+            centre.save(path)
+        return centre
 
-    def mid_solution_for(self, solution: Solution) -> Solution | None:
-        if not (record := record_of(solution)).can_simulate:
+    def centre_to_backtest(self, solution: Solution) -> Solution | None:
+        """None if the run has no hedge to test."""
+        record, problem = record_of(solution), solution.problem
+        if not (
+            isinstance(problem, Contract) and record.can_simulate and record.settings.gives_greeks
+        ):
             return None
-        return self.mid_solution(solution.problem, record.settings, record.workers())
+        return self.centre_solution(problem, record.settings, record.workers())

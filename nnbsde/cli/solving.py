@@ -19,7 +19,8 @@ from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.result import Result
 from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.netting import leg_by_leg
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.desk.reference import price_in, reserve_of
+from nnbsde.finance.model.contract import Contract, own_members, terms_of
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.shared_results import sharing_results
@@ -44,14 +45,15 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
     sharing = sharing_results if n_sides > 1 and plan.workers.can_fork else contextlib.nullcontext
     try:
         with sharing():
-            meanwhile = for_report()(partial(_prepare_report, request, folder))
-            results, mid = run_tasks(tasks, meanwhile, at_once=at_once)
+            meanwhile = for_report()(partial(_without_a_side, request, folder))
+            results, centre = run_tasks(tasks, meanwhile, at_once=at_once)
     finally:
         if at_once:
             erase_bars()
 
-    contents = _result_file(request, results)
+    contents = _result_file(request, results, centre)
     if config["report"]:
+        mid = centre if request.regressor.settings.gives_greeks else None
         with for_report():
             _write_report(request, folder, contents, mid, _two_at_once(plan))
     folder.write("result.json", contents)
@@ -74,16 +76,17 @@ def _solve_side(request: Request, side: str, fabric: Any, folder: RunFolder, lin
     return solution.result
 
 
-def _prepare_report(request: Request, folder: RunFolder) -> Solution | None:
-    """The part of the report that needs neither side: its imports, and the hedge to compare."""
-    if not request.config["report"]:
+def _without_a_side(request: Request, folder: RunFolder) -> Solution | None:
+    """The work that needs neither side: the report's imports, and a contract's reference."""
+    if request.config["report"]:
+        with collector_paused():
+            import_module("nnbsde.report.page")
+    if not isinstance(request.problem, Contract):
         return None
-    with collector_paused():
-        import_module("nnbsde.report.page")
     try:
-        return folder.mid_solution(request.problem, request.regressor.settings, request.workers)
+        return folder.centre_solution(request.problem, request.regressor.settings, request.workers)
     except (InputError, NumericalError) as error:
-        warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
+        warnings.warn(f"there is no reference price, and no backtest: {error}", stacklevel=1)
         return None
 
 
@@ -114,7 +117,9 @@ def _write_report(
     write_atomically(folder.path / "report.html", report.page)
 
 
-def _result_file(request: Request, results: list[Result]) -> dict[str, Any]:
+def _result_file(
+    request: Request, results: list[Result], centre: Solution | None
+) -> dict[str, Any]:
     contents: dict[str, Any] = {}
     for result in results:
         contents[result.side] = asdict(result) | {"policy_interval": list(result.interval)}
@@ -123,6 +128,11 @@ def _result_file(request: Request, results: list[Result]) -> dict[str, Any]:
             contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
     if isinstance(request.problem, Contract):
         contents["book_notes"] = terms_of(request.problem).notes
+        # The centre is made from the terms, which know nothing of a subclass's own members.
+        price = price_in(centre) if centre and not own_members(request.problem) else None
+        contents |= {"reference": price and price.value, "reference_stderr": price and price.stderr}
+        for result in results:
+            contents[result.side]["reserve"] = price and reserve_of(result, price.value)
     passes = ("backward", "forward", "bracket")
     return contents | {
         "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},

@@ -18,7 +18,7 @@ def best_on_interval(slope: Tensor, curvature: Tensor | None, low: Tensor, high:
 
 
 def best_in_box(slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The maximiser (n, k), for k up to about 8.
+    """The maximiser (n, k), for k up to about 8. The ends are (k,), or (n, k) for a box each.
 
     Exact for k <= 2, for convex objectives and for concave ones with an interior optimum.
     Otherwise coordinate ascent improves on the best of the corners and the stationary point.
@@ -27,19 +27,22 @@ def best_in_box(slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> 
         return best_on_interval(slope, curvature[:, 0], low, high)
     if slope.shape[1] == 2:
         return _best_in_rectangle(slope, curvature, low, high)
-    corners = Box(low, high).corners().to(slope)
+    width = high - low
+    corners = Box(0, (width.view(-1, slope.shape[1]) > 0).any(0).double()).corners().to(slope)
+    # From the low corner, in units of the width, the corners are the same for all rows.
+    rises = (slope + (curvature * low[..., None, :]).sum(2)) * width
+    bends = (curvature * (width[..., None] * width[..., None, :])).flatten(1)
     squares = (corners[:, :, None] * corners[:, None]).flatten(1)
-    best, index = (slope @ corners.T + curvature.flatten(1) @ squares.T / 2).max(1)
-    a = corners[index]
+    a = torch.where(corners[(rises @ corners.T + bends @ squares.T / 2).argmax(1)] > 0, high, low)
     if slope.any():
         peak = torch.linalg.solve_ex(curvature, -slope)[0].nan_to_num().clamp(low, high)
-        score = ((slope + (curvature * peak[:, None]).sum(2) / 2) * peak).sum(1)
-        a = torch.where((score > best)[:, None], peak, a)
+        own, other = (((slope + (curvature * v[:, None]).sum(2) / 2) * v).sum(1) for v in (a, peak))
+        a = torch.where((other > own)[:, None], peak, a)
     a, rows = a.T.contiguous(), curvature.permute(1, 2, 0).contiguous()
     for _ in range(SWEEPS):
         for i, row in enumerate(rows):
             others = slope[:, i] + (row * a).sum(0) - row[i] * a[i]
-            a[i] = best_on_interval(others, row[i], low[i], high[i])
+            a[i] = best_on_interval(others, row[i], low[..., i], high[..., i])
     return a.T.contiguous()
 
 
@@ -47,7 +50,8 @@ def _best_in_rectangle(slope: Tensor, curvature: Tensor, low: Tensor, high: Tens
     """The best of the four edges' optima and the stationary point."""
     b0, b1 = slope.unbind(1)
     c00, c01, c11 = (curvature[:, i, j].contiguous() for i, j in ((0, 0), (0, 1), (1, 1)))
-    ends = torch.stack([low, high])[:, :, None]
+    low, high = (end.reshape(-1, 2).T for end in (low, high))
+    ends = torch.stack([low, high])
     along_0 = best_on_interval(b0 + c01 * ends[:, 1], c00, low[0], high[0])
     along_1 = best_on_interval(b1 + c01 * ends[:, 0], c11, low[1], high[1])
     determinant = c00 * c11 - c01 * c01

@@ -24,6 +24,12 @@ class Curvature:
     factor: Tensor | None = None
     diagonal_part: Tensor | None = None
 
+    @classmethod
+    def from_diagonal(cls, diagonal: Tensor) -> Curvature:
+        """(n, d), with nothing beside it."""
+        n, d = diagonal.shape
+        return cls(diagonal.new_zeros(n, 0, 0), diagonal.new_zeros(n, 0, d), diagonal)
+
     def diagonal(self) -> Tensor:
         """The diagonal (n, d). A head asks for it many times, so it is kept: do not change it."""
         return self._diagonal

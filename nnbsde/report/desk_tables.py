@@ -1,5 +1,6 @@
-"""A contract's tables: its hedge, a ladder of hedges, where it hurts, and its backtest."""
+"""A contract's tables: its hedge, a ladder, its reserve, where it hurts, and its backtest."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import islice
 
@@ -8,11 +9,12 @@ from torch import Tensor
 from nnbsde.amounts import amount, decimals_for, decimals_within
 from nnbsde.finance.desk.backtest import HEDGES, SCENARIOS, Backtest
 from nnbsde.finance.desk.hedging import Hedge
+from nnbsde.finance.desk.reserve import Reserve
 from nnbsde.finance.desk.risk import Risk
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.desk.states import state_names
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.numbers import as_percent
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.problem.base import ControlProblem
 from nnbsde.report.option_tables import option_name
@@ -23,30 +25,47 @@ _MOST_PAIRS = 45  # all the pairs of ten assets
 _MOST_STATES = 4  # columns on the left of a ladder; its CSV has them all
 
 
-def hedge_table(hedges: Mapping[str, Hedge]) -> Table:
-    """Each side's price and theta, and each asset's Greeks and worst case."""
+def hedge_tables(hedges: Mapping[str, Hedge]) -> list[Table]:
+    """Each side's Greeks and worst case by asset and by pair, and then its price and holdings."""
+    sides, assets, pairs = [(QUOTES[side], hedges[side]) for side in sorted(hedges)], [], []
+    for quote, h in sides:
+        for name, delta in h.delta.items():
+            greeks = delta, h.cash_delta[name], h.gamma[name][name], h.cash_gamma[name]
+            assets.append([f"{quote}, {name}", *map(amount, greeks), f"{h.volatility[name]:.1%}"])
+        for (one, other), rho in islice(h.correlation.items(), _MOST_PAIRS):
+            pairs.append([f"{quote}, {one} with {other}", amount(h.gamma[one][other]), amount(rho)])
 
-    def column(hedge: Hedge) -> dict[str, str]:
-        cells = {
-            "learned value": amount(hedge.price, figures=6),
-            "theta, a day": amount(hedge.theta),
-        }
-        for name, delta in hedge.delta.items():
-            cells[f"delta {name}"] = amount(delta)
-            cells[f"cash delta {name}"] = amount(hedge.cash_delta[name])
-            cells[f"gamma {name}"] = amount(hedge.gamma[name][name])
-            cells[f"cash gamma {name}"] = amount(hedge.cash_gamma[name])
-            cells[f"worst volatility {name}"] = amount(hedge.volatility[name])
-        for (first, second), rho in islice(hedge.correlation.items(), _MOST_PAIRS):
-            cells[f"cross gamma {first}, {second}"] = amount(hedge.gamma[first][second])
-            cells[f"worst correlation {first}, {second}"] = amount(rho)
-        held: dict[str, float] = {}
+    def rest(hedge: Hedge) -> dict[str, str]:
+        held: dict[str, float] = defaultdict(float)
         for option in hedge.options:
-            name = f"holding {option_name(option)}"
-            held[name] = held.get(name, 0) + option["quantity"]
-        return cells | {name: amount(quantity) for name, quantity in held.items()}
+            held[f"holding {option_name(option)}"] += option["quantity"]
+        cells = {"learned value": amount(hedge.price, figures=6)}
+        return cells | {
+            name: amount(v) for name, v in {"theta, a day": hedge.theta, **held}.items()
+        }
 
-    return by_side("", {side: column(hedge) for side, hedge in hedges.items()})
+    return [
+        Table(["", "delta", "cash delta", "gamma", "cash gamma", "worst volatility"], assets),
+        *[Table(["", "cross gamma", "worst correlation"], pairs)] * bool(pairs),
+        by_side("", {side: rest(hedge) for side, hedge in hedges.items()}),
+    ]
+
+
+def reserve_table(reserves: Sequence[Reserve], whole: Mapping[str, float]) -> Table:
+    """What each band adds to each side's `whole` reserve."""
+    places = decimals_within(list(whole.values()), [r.total.stderr for r in reserves], 3, 3)
+
+    def column(found: Reserve) -> dict[str, str]:
+        parts = {f"volatility of {name}": part for name, part in found.by_asset.items()}
+        parts |= {"correlation": found.by_correlation} if found.by_correlation else {}
+        cells = {name: _with_error(part, places) for name, part in parts.items()}
+        rest = whole[found.side] - found.total.value
+        return cells | {
+            "the rest": amount(rest, places),
+            "in all": amount(whole[found.side], places),
+        }
+
+    return by_side("reserve for", {each.side: column(each) for each in reserves})
 
 
 def ladder_columns(ladders: Mapping[str, Sequence[Hedge]]) -> dict[str, list[float]]:
@@ -100,6 +119,10 @@ def band_table(risks: Sequence[Risk], terms: Terms) -> Table:
     """What one more point of volatility, at each end of each band, adds to each side's price."""
     found = [end for r in risks for band in r.bands for end in (band.low, band.high) if end]
     places = decimals_within([e.value for e in found], [e.stderr for e in found], 3, 3)
+    units = {
+        asset.name: " of local" if asset.is_relative else " from local" * bool(asset.surface)
+        for asset in terms.assets
+    }
 
     def column(risk: Risk) -> dict[str, str]:
         cells = {}
@@ -109,7 +132,7 @@ def band_table(risks: Sequence[Risk], terms: Terms) -> Table:
             for end, level in zip(("low", "high"), band.band, strict=True):
                 slope = getattr(band, end)
                 text = _with_error(slope, places) if slope else "none at zero"
-                cells[f"{name}, {end} end of {as_typed(100 * level)}%"] = text
+                cells[f"{name}, {end} end of {as_percent(level)}{units[band.asset]}"] = text
         return cells
 
     return by_side("one point more at", {risk.side: column(risk) for risk in risks})

@@ -11,12 +11,23 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import hedge
+from nnbsde.finance.desk.reserve import Reserve, reserve
 from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
+from nnbsde.finance.terms.surface.summary import fit_rows
 from nnbsde.plots.canvas import png
-from nnbsde.report.desk_tables import backtest_table, band_table, ending_table, hedge_table
+from nnbsde.plots.reserve import reserve_map
+from nnbsde.plots.surface import surface_fit
+from nnbsde.problem.base import ControlProblem
+from nnbsde.report.desk_tables import (
+    backtest_table,
+    band_table,
+    ending_table,
+    hedge_tables,
+    reserve_table,
+)
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
 from nnbsde.report.tables import Table, detail_table, headline_table, labelled, leg_prices
 from nnbsde.runtime.side_by_side import run_tasks
@@ -25,6 +36,8 @@ from nnbsde.solution import Solution, record_of
 _FAN_PATHS = 400  # enough to place the middle 90%
 _BACKTEST_PATHS = 1024  # enough for a histogram; `nnbsde backtest` takes more
 _RISK_PATHS = 2048  # a chance is then good to one point in a hundred
+_RESERVE_PATHS = 1024
+_MOST_SURFACES = 6  # that are drawn; `nnbsde check` has the errors of all
 _LEAST_SCALE = 0.7  # a picture that is shrunk further cannot be read, so it scrolls instead
 _ONE_PANEL = 600  # pixels; such a picture is still readable on a phone
 
@@ -44,6 +57,7 @@ class _SideSection(NamedTuple):
     control_surface: bytes
     hedge_test: _HedgeTest | None
     risk: Risk | None
+    reserve: Reserve | None
 
 
 def render_report(
@@ -53,8 +67,8 @@ def render_report(
     *,
     at_once: bool,
 ) -> Report:
-    """`contents` are those of result.json. `mid` is the Black-Scholes solution; without it the
-    page has no backtest.
+    """`contents` are those of result.json. `mid` is the solution at the centre of all bands;
+    without it the page has no backtest.
 
     With `at_once`, the work is shared with forked processes.
     """
@@ -73,7 +87,9 @@ def render_report(
         settings=settings,
         quoted=quoted,
         **_desk_parts(solutions, [section.risk for section in sections if section.risk]),
-        headline=headline_table(results, quoted),
+        **_reserve_parts(problem, [each.reserve for each in sections if each.reserve], contents),
+        headline=headline_table(results, contents),
+        has_reference=contents.get("reference") is not None,
         detail=detail_table(results, leg_prices(contents), quoted),
         has_bracket=any(result.bracket for result in results),
         book_notes=contents.get("book_notes", []),
@@ -95,7 +111,7 @@ def render_report(
 def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, Any]:
     """What only a contract's page has."""
     parts: dict[str, Any] = dict.fromkeys(
-        ("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing")
+        ("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing", "surfaces")
     )
     if not isinstance(contract := solutions[0].problem, Contract):
         return parts
@@ -106,14 +122,30 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
     if record_of(solutions[0]).settings.gives_greeks:
         hedges = {s.result.side: replace(hedge(s), options=[]) for s in solutions}  # shown apart
-        parts["hedges"] = hedge_table(hedges)
+        parts["hedges"] = hedge_tables(hedges)
     if terms.quotes:
         results = [solution.result for solution in solutions]
         parts |= {"holdings": holdings_table(results), "exposure": exposure_table(results)}
         parts["narrowing"] = narrowing(results)
+    fitted = [(i, asset) for i, asset in enumerate(terms.assets) if asset.surface]
+    parts["surfaces"] = [
+        (asset.name, Table(rows[0], rows[1:]), f"surface {i}")
+        for i, asset in fitted[:_MOST_SURFACES]
+        for rows in [fit_rows(asset, terms)]
+    ]
     if risks:
         parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
     return parts
+
+
+def _reserve_parts(
+    problem: ControlProblem, reserves: list[Reserve], contents: dict[str, Any]
+) -> dict[str, Any]:
+    if not (reserves and isinstance(problem, Contract)) or contents.get("reference") is None:
+        return {"reserves": None}
+    whole = {each.side: contents[each.side]["reserve"] for each in reserves}
+    picture = png(reserve_map(problem, reserves))
+    return {"reserves": reserve_table(reserves, whole), "reserve_map": picture}
 
 
 def _sections(
@@ -138,7 +170,9 @@ def _side_section(solution: Solution, mid: Solution | None) -> _SideSection:
     has_risk = record.can_simulate and record.settings.gives_greeks
     has_risk &= isinstance(solution.problem, Contract)
     found = risk(solution, n_paths=_RISK_PATHS) if has_risk else None
-    return _SideSection(surface, _hedge_test(solution, mid), found)
+    has_reserve = has_risk and len(solution.problem.controls.free) > 0
+    parts = reserve(solution, _RESERVE_PATHS) if has_reserve else None
+    return _SideSection(surface, _hedge_test(solution, mid), found, parts)
 
 
 def _hedge_test(solution: Solution, mid: Solution | None) -> _HedgeTest | None:
@@ -155,6 +189,9 @@ def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[s
     if solutions[0].result.quotes:
         drawn["options"] = plots.option_hedge
     pictures = {name: png(draw(*solutions)) for name, draw in drawn.items()}
+    if isinstance(contract := solutions[0].problem, Contract):
+        fitted = [i for i, asset in enumerate(contract.assets) if asset.surface][:_MOST_SURFACES]
+        pictures |= {f"surface {i}": png(surface_fit(contract, i)) for i in fitted}
     for solution in solutions:  # a contract's paths are those of a hostile market, and say little
         if record_of(solution).can_simulate and not isinstance(solution.problem, Contract):
             pictures[f"paths {solution.result.side}"] = png(

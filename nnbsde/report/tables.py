@@ -8,6 +8,7 @@ from typing import Any
 from nnbsde.amounts import amount, decimals_within
 from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result
+from nnbsde.finance.desk.reference import reserve_of
 from nnbsde.finance.desk.sides import side_label
 
 _PARTS = PART_NAMES | {"hedge": "the choice of options"}
@@ -22,7 +23,7 @@ class Table:
         lines = [self.header, *self.rows]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.header))]
         return "\n".join(
-            "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+            "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
             for line in lines
         )
 
@@ -33,9 +34,9 @@ def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
     return {side: s["leg_by_leg_value"] for side, s in sides.items() if "leg_by_leg_value" in s}
 
 
-def headline_table(results: Sequence[Result], quoted: bool) -> Table:
-    """Each side's value and bracket, the bid first. `quoted` says ask and bid."""
-    places, rows = _places(results), []
+def headline_table(results: Sequence[Result], contents: dict[str, Any]) -> Table:
+    """The bid, any reference, and the ask. `contents` are those of `result.json`."""
+    places, rows, reference = _places(results), [], contents.get("reference")
     for result in sorted(results, key=lambda result: result.side):
         bracket = f"none: {result.bracket_note}"
         if result.bracket is not None:
@@ -43,8 +44,15 @@ def headline_table(results: Sequence[Result], quoted: bool) -> Table:
             low, high = (end * 10**places for end in result.bracket)
             ends = math.floor(low) / 10**places, math.ceil(high) / 10**places
             bracket = f"[{amount(ends[0], places)}, {amount(ends[1], places)}]"
-        rows.append([side_label(result.side, quoted), amount(result.value, places), bracket])
-    return Table(["", "value", "bracket"], rows)
+        label = side_label(result.side, contents["is_contract"])
+        reserve = [] if reference is None else [amount(reserve_of(result, reference), places)]
+        rows.append([label, amount(result.value, places), bracket, *reserve])
+    if reference is None:
+        return Table(["", "value", "bracket"], rows)
+    error = f"+- {amount(contents['reference_stderr'], places)}"
+    n_below = sum(result.side == "lower" for result in results)
+    rows.insert(n_below, ["reference", amount(reference, places), error, ""])
+    return Table(["", "value", "bracket", "reserve"], rows)
 
 
 def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:

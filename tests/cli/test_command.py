@@ -227,8 +227,8 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     parser.handle_data = texts.append
     parser.feed((tmp_path / "page.html").read_text())
     assert not {"script", "b", "link"} & {tag for tag, _ in tags}
-    assert [a["src"][:10] for tag, a in tags if tag == "img"] == ["data:image"] * 5
-    assert {terms["name"], f"delta {name}"} <= set(texts)
+    assert [a["src"][:10] for tag, a in tags if tag == "img"] == ["data:image"] * 6
+    assert {terms["name"], f"ask, {name}"} <= set(texts)
 
 
 @pytest.mark.slow

@@ -193,7 +193,7 @@ def test_where_there_is_no_bracket_the_table_says_why():
         (stored, "none: it was solved by a release that had none"),
     ):
         assert result.bracket is None
-        assert reason in str(headline_table([result], quoted=False))
+        assert reason in str(headline_table([result], {"is_contract": False}))
 
 
 def test_a_fault_on_the_duals_paths_costs_the_bracket_and_not_the_price(monkeypatch):

@@ -333,6 +333,17 @@ def test_the_search_does_not_feed_on_the_grids_error_between_near_strikes(side, 
     assert known[0] <= true <= known[1] and sum(known) / 2 == pytest.approx(true, abs=0.2)
 
 
+def test_a_whole_chain_can_hedge_a_book(tmp_path):
+    (tmp_path / "chain.csv").write_text("\n".join(chain(strikes=np.arange(70, 130, 0.5))))
+    leg = {"asset": "S", "type": "digital", "strike": 95, "maturity": 1, "quantity": 100}
+    asset = {"spot": 100, "volatility": [0.2, 0.3]}
+    quotes = {"file": tmp_path / "chain.csv", "style": "european"}
+    terms = read_terms(
+        assets={"S": asset}, book=[leg], quotes=quotes, rate=RATE, valuation_date=TODAY
+    )
+    assert "near the level 95" in {quote.reason for quote in terms.quotes}
+
+
 class TestImpliedDividends:
     @pytest.mark.parametrize(
         ("price", "early", "cash"),

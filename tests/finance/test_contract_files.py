@@ -39,7 +39,7 @@ def read(tmp_path):
 
 def test_the_clean_file(read):
     summary = read()
-    assert ("NO", "spot 80, dividend 0, volatility 0.2") in summary
+    assert ("NO", "spot 80, dividend 0%, volatility 20%") in summary
     assert (
         "position",
         f"-2.5 put on NO, strike 80, at {111 / 365:g} years (2027-04-25)",

@@ -9,7 +9,7 @@ import pytest
 from helpers import EXAMPLES, TINY_ARGUMENTS, black_scholes, one_asset, run_in_process, tiny
 
 import nnbsde
-from nnbsde.finance.desk.backtest import mid_contract
+from nnbsde.finance.desk.reference import centre_contract
 
 # Each example, and what a query must give after its first dates.
 TRADES = {
@@ -37,7 +37,7 @@ def earns(contract, true, error=0.0, n_paths=60_000, **options):
 @pytest.mark.parametrize("name", TRADES)
 def test_a_band_of_zero_width_gives_plain_monte_carlo(name):
     paid = getattr(plain_monte_carlo, name)()
-    assert earns(mid_contract(example(name)), paid.mean(), paid.std() / len(paid) ** 0.5)
+    assert earns(centre_contract(example(name)), paid.mean(), paid.std() / len(paid) ** 0.5)
 
 
 @pytest.mark.parametrize(("name", "variables"), TRADES.items())

@@ -6,7 +6,7 @@ from helpers import one_asset, tiny
 import nnbsde
 from nnbsde import InputError, InputWarning
 from nnbsde.errors import already_warned
-from nnbsde.finance.desk.backtest import mid_contract
+from nnbsde.finance.desk.reference import centre_contract
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
 
 pytestmark = pytest.mark.filterwarnings("error::nnbsde.InputWarning")
@@ -80,7 +80,7 @@ def test_touches_and_statistics_count_as_variables_but_a_stored_contract_opens(t
         tiny(one_asset(f"{touches} + touched(S > 120)"), n_steps=2).save(tmp_path / "s.pt")
     stored = nnbsde.load(tmp_path / "s.pt")
     stored.save(tmp_path / "again.pt")
-    assert len(mid_contract(stored.problem).initial_state) == 22
+    assert len(centre_contract(stored.problem).initial_state) == 22
 
 
 @pytest.mark.parametrize("padding", ["", "# a long file has another parser\n" * 4000])

@@ -221,7 +221,7 @@ def test_a_subclass_cannot_change_the_dynamics_in_silence():
     drifting = one_asset("S")
     drifting.drift = 0.1
     for contract in (local, drifting):
-        with pytest.raises(InputError, match="always stepped as log-normal"):
+        with pytest.raises(InputError, match="always stepped as its terms say"):
             nnbsde.solve(contract)
     contract = one_asset("S")
     contract.controls = nnbsde.Box(0.1, 0.5)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import nnbsde
-from nnbsde.finance.model.market_head import market_head
+from nnbsde.finance.model.market import market_head
 from nnbsde.heads.generic import HEADS
 from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.heads.selection import select_head

@@ -3,10 +3,11 @@
 import pytest
 import torch
 from helpers import assert_near
+from made_up_surfaces import SHAPES, table
 
 from nnbsde import Contract
 from nnbsde.finance.model.barrier import survivals
-from nnbsde.finance.model.market_head import market_head
+from nnbsde.finance.model.market import market_head
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
@@ -94,3 +95,21 @@ def test_the_head(both_ways, d, correlation, rank, sign):
     gamma = gammas(x, rank, stream)
     objective = Hamiltonian(contract, sign, 0.1, x, Jet(x[:, 0], x, gamma))
     assert_near(*both_ways(lambda: [market_head(objective, contract.controls)]), 1e-4)
+
+
+@pytest.mark.parametrize(("d", "correlation"), [(1, 0), (2, [-0.5, 0.8]), (3, 0.4), (8, 0.2)])
+@pytest.mark.parametrize("dt", [0, 1e-3, 0.5])
+def test_a_step_and_the_head_under_surfaces(both_ways, d, correlation, dt):
+    surface = table(SHAPES["equity skew"], 0, [70, 90, 100, 120], [0.2, 1])
+    bands = [{"band": [-0.3, 0.04]}, None, {"relative_band": 0.2}] + [None] * 5
+    assets = {
+        f"S{i}": {"spot": 100, "volatility": {"surface": surface, **band} if band else [0.1, 0.3]}
+        for i, band in enumerate(bands[:d])
+    }
+    contract = Contract(assets=assets, correlation=correlation, payoff="S0", maturity=1)
+    stream = Workers().stream(Purpose.PROBE, d)
+    x, a = 100 * stream.normal(N, d).exp(), contract.controls.sample(N, stream, 0.5, 0.0)
+    dw = stream.normal(N, d) * dt**0.5
+    assert_near(*both_ways(lambda: [contract.transition(0.1, x, a, dt, dw) / x]), 1e-5)
+    objective = Hamiltonian(contract, 1.0, dt, x, Jet(x[:, 0], x, gammas(x, None, stream)))
+    assert_near(*both_ways(lambda: [objective(market_head(objective, contract.controls))]), 1e-4)

@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
     solutions = saved_solutions(options)
     if isinstance(solutions[0].problem, Contract):
         record_of(solutions[0]).require_simulation()
-    if (mid := folder.mid_solution_for(solutions[0])) is None:
+    if (mid := folder.centre_to_backtest(solutions[0])) is None:
         raise InputError("a backtest needs a contract, solved with solver.dispersion above 0")
     tests = [
         backtest(solution, n_paths=options.paths, seed=options.seed, mid=mid)

@@ -6,7 +6,8 @@ from argparse import Namespace
 from nnbsde.finance.terms.contract import read_contract_file, read_terms
 from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.quotes.summary import quote_lines
-from nnbsde.finance.terms.summary import contract_summary, schedule_lines
+from nnbsde.finance.terms.summary import aligned, contract_summary, schedule_lines
+from nnbsde.finance.terms.surface.summary import ERRORS_NOTE, fit_rows
 from nnbsde.runtime.startup import collector_paused
 
 
@@ -16,6 +17,8 @@ def run(options: Namespace) -> None:
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
     print("schedule:", *schedule_lines(terms), sep="\n")
+    for asset in (each for each in terms.assets if each.surface):
+        print(*aligned(fit_rows(asset, terms)), ERRORS_NOTE, sep="\n")
     if terms.quotes:
         print(*quote_lines(terms), sep="\n")
     for note in terms.notes:

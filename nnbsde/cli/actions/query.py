@@ -18,7 +18,7 @@ from nnbsde.finance.desk.states import named_state, state_names, without_ended
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.finance.terms.times import duration, years
-from nnbsde.report.desk_tables import hedge_table, ladder_columns, ladder_table
+from nnbsde.report.desk_tables import hedge_tables, ladder_columns, ladder_table
 from nnbsde.report.tables import Table
 from nnbsde.solution import Solution
 
@@ -90,7 +90,7 @@ def _checked(
 
 def _for_a_contract(
     solutions: list[Solution], t: float, x: Tensor, ended: Tensor, is_ladder: bool
-) -> tuple[Answers, Columns, Table]:
+) -> tuple[Answers, Columns, object]:
     found = {solution.result.side: hedges(solution, t, x, ended) for solution in solutions}
     answers = {
         side: [
@@ -100,15 +100,15 @@ def _for_a_contract(
         for side, each in found.items()
     }
     if is_ladder:
-        table = ladder_table(solutions[0].problem, x, found)
+        tables = [ladder_table(solutions[0].problem, x, found)]
     else:
-        table = hedge_table({side: each[0] for side, each in found.items()})
-    return answers, ladder_columns(found), table
+        tables = hedge_tables({side: each[0] for side, each in found.items()})
+    return answers, ladder_columns(found), "\n\n".join(map(str, tables))
 
 
 def _for_any_problem(
     solutions: list[Solution], t: float, x: Tensor, is_ladder: bool
-) -> tuple[Answers, Columns, Table]:
+) -> tuple[Answers, Columns, object]:
     answers, columns, cells = {}, Columns(), []
     for s in solutions:
         side, parts = s.result.side, (s.value(t, x), s.gradient(t, x), s.control(t, x))

@@ -8,21 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.errors import already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
-from nnbsde.finance.model.contract import Contract, own_members, payoff_is_function, terms_of
+from nnbsde.finance.desk.reference import centre_solution
+from nnbsde.finance.model.contract import Contract, own_members
 from nnbsde.finance.model.market import growth_at
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import walk, walk_times, worst_case
-from nnbsde.finance.terms.fields import keyword
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
-from nnbsde.runtime.workers import Workers
 from nnbsde.solution import Solution, record_of
-from nnbsde.solver import solve
 
 SCENARIOS = {
     "low": "lowest volatility",
@@ -30,7 +27,7 @@ SCENARIOS = {
     "wandering": "wandering in the band",
     "worst_case": "worst case",
 }
-HEDGES = {"band": "band hedge", "black_scholes": "Black-Scholes hedge"}
+HEDGES = {"band": "band hedge", "black_scholes": "reference hedge"}
 _WANDERINGS = 4.0  # times that the wandering volatility forgets its past before maturity
 
 
@@ -62,41 +59,6 @@ class Backtest:
         ]
 
 
-@already_warned()
-def mid_contract(contract: Contract) -> Contract:
-    """The same contract under Black-Scholes, with each band shrunk to its middle and no quotes."""
-    controls = contract.controls_at(0.0)
-    middle = controls.project((controls.low + controls.high)[None] / 2)
-    stated, assets = terms_of(contract).stated, {}
-    for asset, keys in zip(contract.assets, stated["assets"].values(), strict=True):
-        volatility = [
-            {"volatility": f"{50 * (low + high)}%"} | ({"until": end} if end < 1e3 else {})
-            for end, low, high in asset.periods
-        ]
-        assets[asset.name] = {keyword(k): v for k, v in keys.items()} | {"volatility": volatility}
-    terms: dict[str, Any] = stated | {"assets": assets, "quotes": None}
-    if contract.correlation.uncertain:
-        # Slightly towards the identity, so that rounding cannot make the matrix invalid.
-        matrix = contract.correlation.chosen(middle)[0]
-        terms["correlation"] = (matrix * (1 - 1e-6)).fill_diagonal_(1)
-    if payoff_is_function(contract):
-        terms["payoff"] = contract.terminal_reward
-    return Contract(**terms)
-
-
-def mid_solution(contract: Contract, like: Workers) -> Solution:
-    """The Black-Scholes model's solution. Its price needs no policy, so the fast preset does."""
-    precision, device = 8 * like.dtype.itemsize, like.device.type
-    return solve(
-        mid_contract(contract),
-        solver="fast",
-        bracket=False,
-        relative_step_error=0,  # with no control to adjust, more substeps would gain nothing
-        precision=precision,
-        device=device,
-    )
-
-
 @plain_tensors
 def backtest(
     solution: Solution, *, n_paths: int = 2000, seed: int = 0, mid: Solution | None = None
@@ -105,8 +67,8 @@ def backtest(
 
     If the contract has quotes, the options of the hedge are bought too, and held until they expire.
 
-    Beside it runs a Black-Scholes hedge at mid-volatility on the same paths. `mid` is that
-    model's solution; if not given it is solved with the fast preset.
+    Beside it runs the hedge of the model at the centre of all bands, on the same paths. That is
+    Black-Scholes, or any surface's local volatility. `mid` is its solution, if that is at hand.
     """
     contract, record = contract_of(solution), record_of(solution)
     n, seed = count(n_paths, "n_paths", 16), count(seed, "seed", 0)
@@ -120,7 +82,7 @@ def backtest(
             stacklevel=3,
         )
     workers = record.workers(seed)
-    mid = mid or mid_solution(contract, workers)
+    mid = mid or centre_solution(contract, record.settings, record.workers())
     policies = record.policy, record_of(mid).policy
     times = walk_times(record.policy, 2)
     chunks = []

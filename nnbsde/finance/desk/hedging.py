@@ -14,6 +14,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.desk.states import named_state, without_ended
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.market import with_volatilities
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import contract_in, worst_case
 from nnbsde.finance.terms.times import DAYS_A_YEAR, years
@@ -32,6 +33,7 @@ class Hedge:
     `cash_delta` is delta times the spot, and `cash_gamma` is the cash that must be added to that
     hedge after a rise of 1% in that spot. `theta` is the change in price over one calendar day.
     `price` is the learned value. All come from the regression, and have no error bar.
+    With a surface, they hold its local volatility fixed as a function of time and spot.
 
     With quotes, all are for the trade together with the `options` that have not yet expired.
     """
@@ -87,6 +89,7 @@ def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge
     options = [each for each in options if each["quantity"] and each["maturity"] > t]
     delta, gamma = jet.gradient[:, :d], jet.curvature.core[:, :d, :d]
     cash_gamma = gamma.diagonal(dim1=1, dim2=2) * x[:, :d] ** 2 / 100
+    a = with_volatilities(contract, date, x, a)
     correlations = contract.correlation.chosen(a.double())
 
     def named(row: Tensor) -> dict[str, float]:

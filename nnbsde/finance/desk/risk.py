@@ -31,6 +31,7 @@ class BandRisk(NamedTuple):
     """The change in price if the `low` or the `high` end of one `band` rises by one point, 0.01.
 
     The band holds `until` that time. `low` is None if that end is zero: the price has a kink there.
+    Around a surface its ends are offsets, which may be shares of the local volatility.
     """
 
     asset: str
@@ -74,7 +75,7 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
         slopes.add(by_band.T)
         chances.add(by_date.T)
 
-    ends = iter(slopes.estimates(workers))
+    ends, flat = iter(slopes.estimates(workers)), [a.name for a in terms.assets if not a.surface]
     bands = [
         BandRisk(asset.name, min(until, terms.last_date), (low, high), next(ends), next(ends))
         for asset in contract.assets
@@ -83,7 +84,7 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
     *on_dates, between = chances.estimates(workers)
     return Risk(
         solution.result.side,
-        [band if band.band[0] else band._replace(low=None) for band in bands],
+        [b._replace(low=None) if b.band[0] == 0 and b.asset in flat else b for b in bands],
         dict(zip(dates, on_dates, strict=True)),
         between if terms.script.knock_outs or terms.is_american else None,
     )

@@ -16,7 +16,7 @@ from nnbsde.finance.model.barrier import are_independent, bridge_survival, clear
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.groups import split_of
-from nnbsde.finance.model.market import Market, MarketStructure
+from nnbsde.finance.model.market import Market, MarketStructure, with_volatilities
 from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.quotes.refusal import require_explained
@@ -33,6 +33,7 @@ class Contract(Market):
 
     The state is the d spots, then the v `variables`, and then whatever the formulas must remember.
     The control is the d volatilities, followed by each pair's correlation if any is a band.
+    For an asset with a surface, it is the offset from the local volatility.
     `payoff` is a formula, or a function from the spots and variables (n, d + v) to amounts (n,).
 
     >>> contract = Contract(
@@ -100,6 +101,7 @@ class Contract(Market):
         moved = super().transition(t, x, a, dt, dw)
         if not (touches := self._terms.script.touches):
             return moved
+        a = with_volatilities(self, t, x, a, dt)
         uniform = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5)
         flagged = fused.flagged(touches, x, a, dt, moved, uniform, self.correlation)
         if flagged is not None:
@@ -121,6 +123,7 @@ class Contract(Market):
         return payoff.masked_fill(payoff <= 0, -torch.inf)
 
     def _bridge_survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
+        a = with_volatilities(self, t, x, a, dt)
         return bridge_survival(self._terms.script.knock_outs, x, a, dt, x_next, self.correlation)
 
 
@@ -187,6 +190,7 @@ class ContractStructure(MarketStructure):
         if not self.pays_at_a_hit:
             return None
         paid, alive, barriers = 0 * x[:, 0], 1 + 0 * x[:, 0], terms.script.knock_outs
+        a = with_volatilities(self.problem, t, x, a, dt)
         left = survivals(barriers, x, a, dt, x_next, self.problem.correlation)
         for barrier, clear in zip(barriers, left, strict=True):
             paid, alive = paid + (alive - clear) * self.paid_at_hit(barrier, middle, x_next), clear
@@ -205,8 +209,9 @@ class ContractStructure(MarketStructure):
         return bool(self.problem._terms.script.touches)
 
     def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
-        found = []
-        for index, levels in self.problem._terms.script.touches:
+        found, touches = [], self.problem._terms.script.touches
+        a = with_volatilities(self.problem, t, x, a, dt) if touches else a
+        for index, levels in touches:
             clear = bridge_survival(levels, x, a, dt, x_next, self.problem.correlation)
             rows = ((x[:, index] == 0) & (clear > 0) & (clear < 1)).nonzero()[:, 0]
             other, clear = x_next[rows], clear[rows]
@@ -233,8 +238,8 @@ class ContractStructure(MarketStructure):
 
     def has_exact_steps(self) -> bool | None:
         contract, script = self.problem, self.problem._terms.script
-        if not script.watched:
-            return None
+        if (known := super().has_exact_steps()) is not None or not script.watched:
+            return known
         # One draw decides all flags, and what a hit pays depends on which comes first, and when.
         is_timed = contract._terms.is_american or any(
             each.rebate and not (each.is_rebate_deferred and len(script.watched) == 1)

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
+from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.kernels import calls
@@ -15,17 +15,35 @@ from nnbsde.problem.derivatives import Curvature
 
 # Kept outside the bounds, so that no copy or file of them carries an address.
 _PACKED: WeakKeyDictionary[CorrelationBounds, calls.Group] = WeakKeyDictionary()
+_FLAT = calls.group("Flat")
 
 
 def step(
-    bounds: CorrelationBounds, growth: Tensor, x: Tensor, a: Tensor, dt: float, dw: Tensor
+    bounds: CorrelationBounds,
+    skews: Tensor | None,
+    growth: Tensor,
+    x: Tensor,
+    a: Tensor,
+    dt: float,
+    dw: Tensor,
 ) -> Tensor | None:
     """The states (n, d) after `dt`, where the assets grow at the rates `growth` (assets,)."""
     if not calls.suit(x):
         return None
+    groups = _group(bounds), _FLAT if skews is None else calls.group("Skewed", skews)
     moved = x.new_empty(x.shape)
-    is_done = calls.run("market_step", _group(bounds), growth.to(x), float(dt), x, a, dw, moved)
+    is_done = calls.run("market_step", *groups, growth.to(x), float(dt), x, a, dw, moved)
     return moved if is_done else None
+
+
+def local_volatilities(
+    table: Sequence[Tensor], x: Tensor, a: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """As `LocalVolatility`."""
+    if not calls.suit(x):
+        return None
+    found = calls.paths_last(x, a.shape[1]), calls.paths_last(x, len(table[0]))
+    return found if calls.run("local_volatilities", *table, x, a, *found) else None
 
 
 def surprise(growth: Tensor, x: Tensor, x_next: Tensor) -> Tensor | None:
@@ -47,13 +65,16 @@ def gamma_terms(
     return found if is_done else None
 
 
-def best_controls(objective: Hamiltonian, controls: MarketControls) -> Tensor | None:
-    """(n, k)."""
+def best_controls(
+    objective: Hamiltonian, bounds: CorrelationBounds, low: Tensor, high: Tensor
+) -> Tensor | None:
+    """(n, k), from `low` to `high`, each (k,) or (n, k)."""
     if not calls.suit(x := objective.x):
         return None
-    groups = _group(controls.correlation), objective.jet.curvature.for_kernels()
-    low, high, best = controls.low.to(x), controls.high.to(x), x.new_empty(len(x), controls.dim)
-    is_done = calls.run("market_head", *groups, float(objective.sign), x, low, high, best)
+    groups = _group(bounds), objective.jet.curvature.for_kernels()
+    best = x.new_empty(len(x), low.shape[-1])
+    ends = low.expand_as(best), high.expand_as(best)
+    is_done = calls.run("market_head", *groups, float(objective.sign), x, *ends, best)
     return best if is_done else None
 
 

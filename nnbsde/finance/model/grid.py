@@ -95,7 +95,8 @@ class Grid(Driver):
         values[:, self.live] = self._cell_mean(later)
 
     def stretches(self, start: float, end: Slice) -> Iterator[tuple[float, Array]]:
-        t, spots, sigma = end.t, end.spots, max(self.asset.band(start)[1], 1e-9)
+        t, spots = end.t, end.spots
+        sigma = max(math.sqrt(self.asset.variance(start, t, 1) / (t - start)), 1e-9)
         may_jump = t in kink_times(self.contract)
         may_jump |= any(quote.is_digital and quote.maturity == t for quote in self.quotes)
         for _ in range(self.halvings):

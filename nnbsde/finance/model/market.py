@@ -1,4 +1,4 @@
-"""Log-normal assets whose volatilities and correlations are only known to lie in bands."""
+"""Assets whose volatilities and correlations are only known to lie in bands."""
 
 import math
 from bisect import bisect_right
@@ -10,19 +10,22 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
-from nnbsde.finance.model.market_head import market_head
+from nnbsde.finance.model.local_volatility import LocalVolatility
+from nnbsde.finance.model.market_head import worst_market
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.heads.objective import Head
+from nnbsde.heads.objective import Hamiltonian, Head, Objective
+from nnbsde.kernels.constants import MOST_SKEW
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.coefficients import diffusion, drift
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.structure import Structure, ZeroNoise, structure_of
 
 
 class Market(ControlProblem):
-    """dS_i = (r - q_i) S_i dt + sigma_i S_i dB_i, stepped exactly.
+    """dS_i = (r - q_i) S_i dt + sigma_i S_i dB_i, stepped exactly unless sigma_i has a surface.
 
     The state starts with the d spots; coordinates after them do not move between events.
     """
@@ -42,7 +45,8 @@ class Market(ControlProblem):
         self.initial_state = [asset.spot for asset in assets]
         self.positive_states = True
         self.state_names = names = [asset.name for asset in assets]
-        self.control_names = [f"volatility {name}" for name in names]
+        self.control_names = [f"volatility {'offset ' * bool(a.surface)}{a.name}" for a in assets]
+        self._local = LocalVolatility(assets, rates) if any(a.surface for a in assets) else None
         if correlation.uncertain:
             pairs = zip(correlation.rows.tolist(), correlation.columns.tolist(), strict=True)
             self.control_names += [f"correlation {names[i]} {names[j]}" for i, j in pairs]
@@ -87,12 +91,59 @@ class Market(ControlProblem):
         return torch.stack([shock(t, x, a, unit.expand(len(x), -1)) for unit in units], 2)
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
-        if (moved := fused.step(self.correlation, growth_at(self, t), x, a, dt, dw)) is not None:
+        a, skews = self._local(t, dt, x, a) if self._local else (a, None)
+        growth = growth_at(self, t)
+        if (moved := fused.step(self.correlation, skews, growth, x, a, dt, dw)) is not None:
             return moved
-        d, sigma = self.n_assets, a[:, : self.n_assets]
-        noise = torch.add(self.correlation.correlate(a, dw), sigma, alpha=-dt / 2)
-        spots = x[:, :d] * torch.addcmul(growth_at(self, t).to(x) * dt, noise, sigma).exp_()
+        d, sigma, noise = self.n_assets, a[:, : self.n_assets], self.correlation.correlate(a, dw)
+        if skews is None:
+            returns = torch.addcmul(
+                growth.to(x) * dt, torch.add(noise, sigma, alpha=-dt / 2), sigma
+            )
+        else:
+            returns = growth.to(x) * dt + _milstein(sigma, skews, noise, dt)
+        spots = x[:, :d] * returns.exp_()
         return spots if x.shape[1] == d else torch.cat([spots, x[:, d:]], 1)
+
+
+def _milstein(sigma: Tensor, skews: Tensor, noise: Tensor, dt: float) -> Tensor:
+    """Log returns whose exponentials have a mean of exactly 1, so that a hedge has no mean."""
+    most = MOST_SKEW / max(dt, 1e-30)
+    bend = (sigma * skews).clamp(-most, most)
+    rest = 1 - bend * dt
+    return (sigma + bend / 2 * noise) * noise + (rest.log() - sigma * sigma * dt / rest) / 2
+
+
+def with_volatilities(market: Market, t: float, x: Tensor, a: Tensor, dt: float = 0.0) -> Tensor:
+    """Controls `a` (n, k) with each offset from a surface made a volatility, for a step of `dt`."""
+    return market._local(t, dt, x, a)[0] if market._local else a
+
+
+def volatility_ends(market: Market, t: float, x: Tensor, controls: ControlSet) -> list[Tensor]:
+    """The lowest and the highest `controls`, likewise. Each is (k,), or (n, k) with a surface."""
+    ends = [controls.low.to(x), controls.high.to(x)]
+    if not market._local:
+        return ends
+    return [with_volatilities(market, t, x, end.expand(len(x), -1)) for end in ends]
+
+
+def market_head(objective: Objective, controls: ControlSet) -> Tensor:
+    """The worst-case controls (n, k)."""
+    assert isinstance(objective, Hamiltonian) and isinstance(controls, MarketControls)
+    market, x = objective.problem, objective.x
+    assert isinstance(market, Market)
+    lows, highs = volatility_ends(market, objective.t, x, controls)
+    best = worst_market(objective, controls.correlation, lows, highs)
+    if not market._local:
+        return best
+    # Offsets are counted from the top, since the bottom of a band may be cut off at zero.
+    d = market.n_assets
+    sigma, lows, highs = best[:, :d], lows[:, :d], highs[:, :d]
+    low, high = controls.low[:d].to(x), controls.high[:d].to(x)
+    is_relative = torch.tensor([asset.is_relative for asset in market.assets], device=x.device)
+    offsets = high - (highs - sigma) / torch.where(is_relative, highs / (1 + high), 1.0)
+    best[:, :d] = torch.where(sigma > lows, offsets.maximum(low), low)
+    return best
 
 
 def growth_at(market: Market, t: float) -> Tensor:
@@ -107,11 +158,12 @@ class MarketStructure(Structure):
     problem: Market
 
     def shock(self, t: float, x: Tensor, a: Tensor, dw: Tensor) -> Tensor:
-        d = self.problem.n_assets
+        d, a = self.problem.n_assets, with_volatilities(self.problem, t, x, a)
         return _padded(x[:, :d] * a[:, :d] * self.problem.correlation.correlate(a, dw), x)
 
     def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
         d, correlation = self.problem.n_assets, self.problem.correlation
+        a = with_volatilities(self.problem, t, x, a)
         if found := fused.gamma_terms(correlation, x, a, x.new_empty(0, len(x), d), curvature):
             return found[1]
         moves, gamma = x[:, :d] * a[:, :d], curvature.leading(d)
@@ -124,7 +176,8 @@ class MarketStructure(Structure):
     def gamma_terms(
         self, t: float, x: Tensor, a: Tensor, dw: Tensor, gamma: Curvature
     ) -> tuple[Tensor, Tensor]:
-        found = fused.gamma_terms(self.problem.correlation, x, a, dw, gamma)
+        volatilities = with_volatilities(self.problem, t, x, a)
+        found = fused.gamma_terms(self.problem.correlation, x, volatilities, dw, gamma)
         return found or super().gamma_terms(t, x, a, dw, gamma)
 
     def surprise(
@@ -148,6 +201,9 @@ class MarketStructure(Structure):
         shifts = noise[:, :d] @ torch.linalg.cholesky(mixed).T.to(noise) * noise.new_tensor(reach)
         return noise.new_tensor(market.initial_state) * _padded(shifts, noise).exp()
 
+    def has_exact_steps(self) -> bool | None:
+        return False if self.problem._local else None
+
     def own_head(self) -> Head:
         return market_head
 
@@ -155,7 +211,7 @@ class MarketStructure(Structure):
         market, d = self.problem, self.problem.n_assets
         start = max((t for t in market.event_times if t < market.horizon), default=0.0)
         band = market.controls_at(start)
-        if band.low[:d].any() or not band.high[:d].any():
+        if market._local or band.low[:d].any() or not band.high[:d].any():
             return None
 
         def with_noise(a: Tensor) -> Tensor:
@@ -174,7 +230,7 @@ class MarketStructure(Structure):
                 if ours.shape != theirs.shape or not ours.allclose(theirs):
                     raise InputError(
                         f"{type(market).__name__} changes {name}, but a contract's assets are "
-                        "always stepped as log-normal; subclass nnbsde.ControlProblem instead"
+                        "always stepped as its terms say; subclass nnbsde.ControlProblem instead"
                     )
 
 

@@ -4,25 +4,25 @@ import torch
 from torch import Tensor
 
 from nnbsde.finance.model import fused
-from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
+from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval, climb_in_box
-from nnbsde.heads.objective import Hamiltonian, Objective
+from nnbsde.heads.objective import Hamiltonian
 from nnbsde.kernels.constants import MOST_ASSETS_BY_CORNERS
-from nnbsde.problem.controls import ControlSet
 
 
-def market_head(objective: Objective, controls: ControlSet) -> Tensor:
+def worst_market(
+    objective: Hamiltonian, bounds: CorrelationBounds, lows: Tensor, highs: Tensor
+) -> Tensor:
     """Maximises sum_ij sigma_i sigma_j rho_ij S_i S_j V_ij, the only controlled term.
 
+    It gives volatilities and correlations (n, k) from `lows` to `highs`, each (k,) or (n, k).
     Exact for independent assets and for two assets.
     """
-    assert isinstance(objective, Hamiltonian) and isinstance(controls, MarketControls)
-    if (best := fused.best_controls(objective, controls)) is not None:
+    if (best := fused.best_controls(objective, bounds, lows, highs)) is not None:
         return best
-    bounds, sign = controls.correlation, objective.sign
-    d = bounds.size
+    d, sign = bounds.size, objective.sign
     spots, gamma = objective.x[:, :d], objective.jet.curvature.leading(d)
-    low, high = controls.low[:d].to(spots), controls.high[:d].to(spots)
+    low, high = lows[..., :d], highs[..., :d]
     if bounds.independent:
         return best_on_interval(sign * gamma.diagonal(), None, low, high)
     correlation = bounds.anchor.to(spots)
@@ -35,7 +35,7 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
         )
     cash_gamma = gamma.dense() * (sign * spots)[:, None] * spots[:, :, None]
     if bounds.uncertain:
-        correlation = _worst_correlation(cash_gamma, (low + high) / 2, bounds)
+        correlation = _worst_correlation(cash_gamma, ((low + high) / 2).expand_as(spots), bounds)
     curvature = cash_gamma * correlation
     if d > MOST_ASSETS_BY_CORNERS:
         diagonal = curvature.diagonal(dim1=1, dim2=2)
@@ -54,7 +54,8 @@ def _worst_correlation(cash_gamma: Tensor, sigma: Tensor, bounds: CorrelationBou
     corner = torch.where(cash_gamma + cash_gamma.mT >= 0, high, low)
     if bounds.size == 2 or not (invalid := bounds.invalid(corner)).any():
         return corner
-    weights = cash_gamma[invalid] * torch.outer(sigma, sigma).fill_diagonal_(0)
+    weights = cash_gamma[invalid] * (sigma[:, :, None] * sigma[:, None])[invalid]
+    weights.diagonal(dim1=1, dim2=2).zero_()
     shrunk = bounds.shrink(corner[invalid])
     # Unit vectors that each turn towards the weighted sum of the others.
     pull = weights / weights.abs().sum(2, True).clamp_min(1e-30) + torch.eye(

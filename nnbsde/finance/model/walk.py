@@ -16,9 +16,11 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.model.barrier import survivals
 from nnbsde.finance.model.contract import Contract, terms_of, trades_reward_at_hit
+from nnbsde.finance.model.market import with_volatilities
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
 from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.heads.objective import Hamiltonian
+from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.move import Move, terminal_reward
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.grid import refine
@@ -103,7 +105,8 @@ def walk(
         lives.append(alive)
         exits = arrival[:, : contract.n_assets].clone()
         if barriers := terms_of(contract).script.knock_outs:
-            left = survivals(barriers, x, a, end - t, arrival, contract.correlation)
+            volatilities = with_volatilities(contract, t, x, a, end - t)
+            left = survivals(barriers, x, volatilities, end - t, arrival, contract.correlation)
             uniform = stream.uniform(len(x))
             for barrier, clear in zip(barriers, left, strict=True):
                 hit = alive & (uniform >= clear)
@@ -127,39 +130,44 @@ def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class WorstCase:
-    """The market's choice, and the Hamiltonian along each volatility, which is a parabola."""
+    """The market's choice, and the Hamiltonian around it: a parabola along each volatility."""
 
     a: Tensor  # (n, k)
-    curvature: Tensor  # (n, assets): the second derivative, which is gamma times the spot squared
-    living: tuple[Tensor, Hamiltonian] | None  # the rows on which the trade is alive
+    curvature: Tensor  # (n, assets): that second derivative, which is gamma times the spot squared
+    # With their rows: where the trade is alive, and where only its options are.
+    hamiltonians: list[tuple[Tensor, Hamiltonian]]
 
     @cached_property
     def slope(self) -> Tensor:
-        """(n, assets)."""
-        d = self.curvature.shape[1]
-        slope = self.a[:, :d] * self.curvature
-        if self.living:
-            rows, hamiltonian = self.living
-            slope[rows] = hamiltonian.with_slope(self.a[rows])[1][:, :d]
+        """(n, assets), in each asset's control."""
+        return self.slope_at(self.a)[:, : self.curvature.shape[1]]
+
+    def slope_at(self, a: Tensor) -> Tensor:
+        """(n, k), at any controls `a` (n, k)."""
+        slope = torch.zeros_like(a)
+        for rows, hamiltonian in self.hamiltonians:
+            slope[rows] = hamiltonian.with_slope(a[rows])[1]
         return slope
 
 
 def worst_case(policy: FeedbackPolicy, t: float, x: Tensor, alive: Tensor) -> WorstCase:
     """From the fit where the trade is `alive` (n,), and from the options alone where it is not."""
-    contract, rows = contract_in(policy), alive.nonzero()[:, 0]
+    contract, rows, ended = contract_in(policy), alive.nonzero()[:, 0], (~alive).nonzero()[:, 0]
     d, controls = contract.n_assets, contract.controls_at(t)
     a = controls.project((controls.low + controls.high)[None].to(x) / 2).repeat(len(x), 1)
-    gamma, living = x.new_zeros(len(x), d), None
-    if options := options_of(contract):
-        gamma = options.greeks(t, x).gamma
-        a[:, :d] = options.volatilities(t, gamma)
+    gamma, hamiltonians = torch.zeros_like(x), []
+    if (options := options_of(contract)) and len(ended):
+        gamma[ended, :d] = options.greeks(t, states := x[ended]).gamma
+        a[ended, :d] = options.controls(t, gamma[ended, :d])
+        alone = Jet(0 * states[:, 0], 0 * states, Curvature.from_diagonal(gamma[ended]))
+        hamiltonians.append((ended, Hamiltonian(contract, 1.0, t, states, alone)))
     if len(rows):
         chosen, jet = policy.fit_at(t).decide(t, states := x[rows])
         a[rows] = policy(t, states) if policy.task.stopping.has_zero_noise else chosen
         jet = jet or policy.fit_at(t).jet(states)
-        gamma[rows] = jet.curvature.diagonal()[:, :d]
-        living = rows, Hamiltonian(contract, 1.0, t, states, jet)
-    return WorstCase(a, gamma * x[:, :d] ** 2, living)
+        gamma[rows] = jet.curvature.diagonal()
+        hamiltonians.append((rows, Hamiltonian(contract, 1.0, t, states, jet)))
+    return WorstCase(a, (gamma * x**2)[:, :d], hamiltonians)
 
 
 def worst_walk(

@@ -1,23 +1,31 @@
 """Reads a contract's assets."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from nnbsde.errors import FieldError
-from nnbsde.finance.terms import fields
+from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.periods import RateCurve, read_periods, read_rates, stated_rates
 from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.surface.local import Surface
 from nnbsde.finance.terms.times import MOST_DATES
 from nnbsde.spelling import unknown_name
 
 MOST_ASSETS = 500  # more would let a mistaken file run for hours
+_BANDS = "band", "relative_band"
+_LARGEST_PLAIN_BAND = 0.5  # without a percent sign, a larger one was more likely meant as points
 
 
 @dataclass(frozen=True)
 class Asset:
-    """`periods` lists (end, lowest volatility, highest volatility), in order of time."""
+    """`periods` lists (end, low, high), in order of time: the band of the market's control.
+
+    That control is the volatility or, with a `surface`, its offset from the local volatility.
+    """
 
     name: str
     spot: float
@@ -25,6 +33,8 @@ class Asset:
     yields: RateCurve
     periods: tuple[tuple[float, float, float], ...]
     cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
+    surface: Surface | None = None
+    is_relative: bool = False  # whether the offset is a share of the local volatility
 
     @property
     def dates(self) -> set[float]:
@@ -42,12 +52,26 @@ class Asset:
         """Without the dividends that come later."""
         return replace(self, cash_dividends=tuple(d for d in self.cash_dividends if d[0] <= end))
 
-    def variance(self, start: float, end: float, level: float) -> float:
-        """Total variance between two dates, with volatility at `level` (0 to 1) of its band."""
+    def without_band(self) -> "Asset":
+        """At its surface itself."""
+        return replace(self, periods=((math.inf, 0.0, 0.0),))
+
+    def volatility(self, local: Any, control: float) -> Any:
+        """Where the surface has the `local` volatilities."""
+        return (local + control * (local if self.is_relative else 1)).clip(min=0)
+
+    def variance(self, start: float, end: float, level: float, moneyness: float = 0.0) -> float:
+        """Total variance between two dates, with volatility at `level` (0 to 1) of its band.
+
+        With a surface it is that of a spot which keeps this `moneyness`, and so is only a scale.
+        """
         total = 0.0
         for until, low, high in self.periods:
-            span = max(0.0, min(until, end) - start)
-            total, start = total + (low + level * (high - low)) ** 2 * span, start + span
+            span, sigma = max(0.0, min(until, end) - start), low + level * (high - low)
+            if self.surface and span:
+                local = self.surface.volatility(start, start + span, moneyness)
+                sigma = float(self.volatility(local, sigma))
+            total, start = total + sigma**2 * span, start + span
         return total
 
 
@@ -97,8 +121,20 @@ def has_implied_dividend(terms: Any) -> bool:
     return fields.folded(_terms("", terms).get("dividend")) == "implied"
 
 
+def stated_surface(name: str, terms: Any) -> dict[str, Any] | None:
+    """The keys under `volatility`, if it has any."""
+    if not isinstance(stated := _terms(name, terms)["volatility"], Mapping):
+        return None
+    field = f"assets.{name}.volatility"
+    stated = fields.mapping(stated, field, ("surface", *_BANDS), ("surface",))
+    if all(key in stated for key in _BANDS):
+        raise FieldError(field, f": give {' or '.join(_BANDS)}, and not both")
+    return stated
+
+
 def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Reading) -> Asset:
-    field, terms = f"assets.{name}", _terms(name, terms)
+    """Any surface is still to be fitted, and so keeps the cash dividends after `maturity`."""
+    field, terms, around = f"assets.{name}", _terms(name, terms), stated_surface(name, terms)
 
     def band(stated: Any) -> tuple[float, float]:
         low, high = reading.volatility(stated, f"{field}.volatility")
@@ -109,10 +145,38 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
     spot = _price(terms["spot"], f"{field}.spot", reading)
     dividend = 0 if has_implied_dividend(terms) else terms.get("dividend", 0)
     yields = read_rates(dividend, f"{field}.dividend", "a yield", maturity, reading)
-    periods = read_periods(terms["volatility"], f"{field}.volatility", band, maturity, reading)
-    cash = terms.get("cash_dividends", [])
-    cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, maturity, reading)
-    return Asset(name, spot, start, yields, tuple((end, *ends) for end, ends in periods), cash)
+    is_relative = _BANDS[1] in (around or ())
+    if around:
+        where = f"{field}.volatility.{_BANDS[is_relative]}"
+        offsets = partial(_offsets, field=where, is_relative=is_relative)
+        periods = read_periods(
+            around.get(_BANDS[is_relative], 0), where, offsets, maturity, reading
+        )
+    else:
+        periods = read_periods(terms["volatility"], f"{field}.volatility", band, maturity, reading)
+    cash, last = terms.get("cash_dividends", []), math.inf if around else maturity
+    cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, last, reading)
+    bands = tuple((end, *ends) for end, ends in periods)
+    return Asset(name, spot, start, yields, bands, cash, is_relative=is_relative)
+
+
+def _offsets(stated: Any, field: str, is_relative: bool) -> tuple[float, float]:
+    """From one number for both ways, or from [down, up] with their signs."""
+    low, high = numbers.band(stated, field, _LARGEST_PLAIN_BAND)
+    low = low if isinstance(stated, list) and len(stated) == 2 else 0.0 - high
+    if low > 0 or high < 0:
+        raise FieldError(
+            field, " must hold the surface; write 3% for both ways, or the signs, as in [-2%, 4%]"
+        )
+    if is_relative and low < -1:
+        raise FieldError(field, " must not reach below -100%; write it like [-100%, 150%]")
+    return low, high
+
+
+def with_surface(asset: Asset, terms: Any, surface: Surface) -> tuple[Asset, dict[str, Any]]:
+    """The asset, and its `terms` with the surface written out, so that it needs no file again."""
+    volatility = (stated_surface(asset.name, terms) or {}) | {"surface": surface.stated()}
+    return replace(asset, surface=surface), _terms(asset.name, terms) | {"volatility": volatility}
 
 
 def with_yields(asset: Asset, terms: Any, yields: RateCurve) -> tuple[Asset, dict[str, Any]]:

@@ -3,10 +3,14 @@
 import math
 from statistics import NormalDist
 
+import numpy as np
+
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.surface.local import Array
 
 _HIGHEST_VOLATILITY = 50.0  # a price that needs more is within rounding of its upper limit
+_DEVIATIONS, _HALVINGS = (1e-7, 30.0), 36  # which place one to a billionth of itself
 
 
 def growth(asset: Asset, rates: RateCurve, start: float, end: float) -> float:
@@ -51,3 +55,20 @@ def implied_volatility(
     if excess(0) >= 0:
         return 0.0
     return brentq(excess, 0, _HIGHEST_VOLATILITY) if excess(_HIGHEST_VOLATILITY) > 0 else math.inf
+
+
+def implied_deviations(log_strikes: Array, time_values: Array) -> Array:
+    """The same for many options at once, as volatility times the root of the time.
+
+    Strikes and undiscounted time values are in units of the forward.
+    """
+    from scipy.special import ndtr
+
+    way, strikes = np.where(log_strikes < 0, -1, 1), np.exp(log_strikes)
+    found, factor = np.full_like(time_values, _DEVIATIONS[0]), _DEVIATIONS[1] / _DEVIATIONS[0]
+    for _ in range(_HALVINGS):
+        trial = found * (factor := factor**0.5)
+        d1 = trial / 2 - log_strikes / trial
+        prices = way * (ndtr(way * d1) - strikes * ndtr(way * (d1 - trial)))
+        found = np.where(prices < time_values, trial, found)
+    return found

@@ -19,6 +19,8 @@ from nnbsde.finance.terms.assets import (
     has_implied_dividend,
     read_asset,
     read_spot,
+    stated_surface,
+    with_surface,
     with_yields,
 )
 from nnbsde.finance.terms.book.position import Position, PositionReader
@@ -37,6 +39,8 @@ from nnbsde.finance.terms.script.assembly import Parts, read_script
 from nnbsde.finance.terms.script.barriers import read_barriers
 from nnbsde.finance.terms.script.rehearsal import rehearse
 from nnbsde.finance.terms.script.script import Barrier, Script
+from nnbsde.finance.terms.surface.reader import SurfaceReader, located_under
+from nnbsde.finance.terms.surface.verdict import doubt_reach
 from nnbsde.finance.terms.text_files import read_yaml
 from nnbsde.finance.terms.times import LONGEST_MATURITY, MOST_DATES
 
@@ -141,8 +145,16 @@ def read_terms(
     ]
     rates = read_rates(rate, "rate", "a rate", chain.last_date, reading)
     implying = [i for i, given in enumerate(assets.values()) if has_implied_dividend(given)]
-    for i in implying:
-        market[i] = chain.with_implied_yields(i, market[i], rates)
+    for i, (key, given) in enumerate(assets.items()):
+        around = stated_surface(names[i], given)
+        file = SurfaceReader(around["surface"], i, reader, spots) if around else None
+        if i in implying and file and file.is_chain:
+            market[i] = file.with_implied_yields(market[i], rates, chain.last_date)
+        elif i in implying:
+            market[i] = chain.with_implied_yields(i, market[i], rates)
+        if file:
+            surface = file.surface(market[i], rates, chain.last_date)
+            market[i], assets[key] = with_surface(market[i].until(chain.last_date), given, surface)
     weigh_styles(legs, market, rates, reading)
     name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
     # An interrupted run is recognised by a digest of these entries. So keep their order, and add
@@ -178,6 +190,9 @@ def read_terms(
         market[i] = _with_stated_yields(assets, i, market[i], dates.union(of_trade(i)))
     if quoted := chain.usable(chosen, market, rates):
         stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
+    for i, asset in enumerate(market):
+        if asset.surface:
+            doubt_reach(asset, of_trade(i), horizon, reading)
     doubt_missing_starts(assets, reading)
     if payoff is not None or events is not None:
         doubt_cancelled_book(script, reading)
@@ -221,6 +236,7 @@ def read_contract_file(
     stated |= {
         key: located(stated[key], path.parent) for key in ("book", "quotes") if key in stated
     }
+    stated["assets"] = located_under(stated["assets"], path.parent, (None, "volatility", "surface"))
     try:
         made = make(**stated)
         if "payoff" in stated and "events" not in stated:

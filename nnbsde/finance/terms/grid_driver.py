@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.black import growth
+from nnbsde.finance.terms.black import black_price, growth
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.holdings import after_dividend
@@ -19,6 +20,8 @@ Array = NDArray[np.float64]
 CELL_POINTS = 16
 _STABLE_SHARE = 0.8  # of the longest step for which no weight is negative
 _REACH = 5.0  # standard deviations on each side of the spot
+_REACH_STEPS = 20
+_LARGEST_SHIFT = 0.25  # of a node's spacing, by which a surface may move and count as still
 
 
 class Slice(NamedTuple):
@@ -90,17 +93,61 @@ class Driver:
         return lambda now: None
 
     def _steps(self, end: Slice, start: float) -> Iterator[Slice]:
-        spacing, rate = math.log(end.spots[1] / end.spots[0]), self.rates.at(start)
-        carry = rate - self.asset.yields.at(start)
-        rates = [_jump_rates(sigma, carry, spacing) for sigma in self.asset.band(start)]
-        n_steps = max(self.fewest_steps, math.ceil((end.t - start) * sum(rates[1]) / _STABLE_SHARE))
-        dt, constrain = (end.t - start) / n_steps, self.constraint(start, end)
+        asset, spots, values = self.asset, end.spots, end.values
+        spacing, rate = math.log(spots[1] / spots[0]), self.rates.at(start)
+        carry, constrain = rate - asset.yields.at(start), self.constraint(start, end)
         constrain(end)
-        for step in reversed(range(n_steps)):
-            _step_back(end.values, self.sign, rates, dt, spacing)
-            end.values[:] *= math.exp(-rate * dt)
-            constrain(now := end._replace(t=start + step * dt))
-            yield now
+        for first, last in reversed(list(pairwise(_cuts(asset, start, end.t, carry / spacing)))):
+            band = volatility_band(asset, self.rates, first, last, spots[1:-1])
+            rates = [_jump_rates(sigma, carry, spacing) for sigma in band]
+            fewest = self.fewest_steps * ((last - first) / (end.t - start))
+            n_steps = math.ceil(max(fewest, (last - first) * np.max(sum(rates[1])) / _STABLE_SHARE))
+            dt = (last - first) / n_steps
+            chances = np.array(rates) * dt
+            for step in reversed(range(n_steps)):
+                _step_back(values, self.sign, chances, spacing)
+                values[:] *= math.exp(-rate * dt)
+                constrain(now := end._replace(t=first + step * dt))
+                yield now
+
+
+def _cuts(asset: Asset, start: float, end: float, speed: float) -> list[float]:
+    """Times between which the volatility stands still. A surface moves by `speed` nodes a year."""
+    if asset.surface is None:
+        return [start, end]
+    cuts = [start]
+    for first, last, _ in asset.surface.pieces(start, end):
+        count = max(math.ceil(abs(speed) * (last - first) / _LARGEST_SHIFT), 1)
+        cuts += np.linspace(first, last, count + 1)[1:].tolist()
+    return cuts
+
+
+def volatility_band(
+    asset: Asset, rates: RateCurve, start: float, end: float, spots: Array
+) -> Sequence[Any]:
+    """Its two ends over that time. With a surface, each has a value for each of the `spots`."""
+    if asset.surface is None:
+        return asset.band(start)
+    forward = asset.spot * growth(asset, rates, 0, (start + end) / 2)
+    local = asset.surface.volatility(start, end, np.log(spots / forward))
+    return [asset.volatility(local, control) for control in asset.band(start)]
+
+
+def convex_prices(asset: Asset, rates: RateCurve, quotes: Sequence[Quote], n_nodes: int) -> Array:
+    """The lowest and the highest prices (2, quotes) of calls and puts, at the band's two ends."""
+    if not asset.surface and not asset.until(max(q.maturity for q in quotes)).cash_dividends:
+        terms = [(q.type, q.strike, q.maturity) for q in quotes]
+        return np.array(
+            [
+                [black_price(asset, rates, *t, asset.variance(0, t[2], i)) for t in terms]
+                for i in (0, 1)
+            ]
+        )
+    ends = (tuple((each[0], each[i], each[i]) for each in asset.periods) for i in (1, 2))
+    nothing = np.zeros(len(quotes))
+    return np.array(
+        [todays_prices(replace(asset, periods=e), rates, quotes, nothing, n_nodes) for e in ends]
+    )
 
 
 def todays_prices(
@@ -117,29 +164,27 @@ def todays_prices(
     return today.at(np.array([asset.spot]))[1:, 0, 0]
 
 
-def _jump_rates(sigma: float, growth_rate: float, spacing: float) -> tuple[float, float]:
+def _jump_rates(sigma: Any, growth_rate: float, spacing: float) -> tuple[Any, Any]:
     """How fast the spot jumps a node up, and down. Upwind if central would be negative."""
     up, down = math.expm1(spacing), -math.expm1(-spacing)
-    variance = max(sigma**2, growth_rate * up, -growth_rate * down)
+    variance = np.maximum(sigma**2, max(growth_rate * up, -growth_rate * down))
     return (
         (variance + growth_rate * down) / (up * (up + down)),
         (variance - growth_rate * up) / (down * (up + down)),
     )
 
 
-def _step_back(
-    values: Array, sign: float, rates: Sequence[tuple[float, float]], dt: float, spacing: float
-) -> None:
+def _step_back(values: Array, sign: float, chances: Array, spacing: float) -> None:
     """One undiscounted step of `values` (portfolios, ..., nodes), at the first one's worst.
 
-    `rates` are the jump rates at the two ends of the band.
+    The `chances` (2, 2, ...) are of a jump up and down, at the two ends of the band.
     """
-    calm, wild = rates
+    calm, wild = chances
     moves = np.diff(values)
     rise, fall = moves[..., 1:], moves[..., :-1]
     is_wild = sign * (wild[0] - calm[0]) * rise[0] > sign * (wild[1] - calm[1]) * fall[0]
-    values[..., 1:-1] += rise * np.where(is_wild, wild[0] * dt, calm[0] * dt)
-    values[..., 1:-1] -= fall * np.where(is_wild, wild[1] * dt, calm[1] * dt)
+    values[..., 1:-1] += rise * np.where(is_wild, wild[0], calm[0])
+    values[..., 1:-1] -= fall * np.where(is_wild, wild[1], calm[1])
     # Far out a value is linear in the spot.
     values[..., 0] = values[..., 1] + (values[..., 1] - values[..., 2]) / math.exp(spacing)
     values[..., -1] = values[..., -2] + (values[..., -2] - values[..., -3]) * math.exp(spacing)
@@ -157,9 +202,15 @@ def cell_of(nodes: Array, spots: Array) -> tuple[NDArray[np.intp], Array]:
     return below, (spots - nodes[below]) / np.diff(nodes)[below]
 
 
-def spot_range(asset: Asset, rates: RateCurve, until: float) -> tuple[float, float]:
-    """The spots that matter up to that time."""
-    deviation = max(math.sqrt(asset.variance(0, until, 1)), 0.01)
-    reach = math.exp(_REACH * deviation + abs(math.log(growth(asset, rates, 0, until))))
+def spot_range(
+    asset: Asset, rates: RateCurve, until: float, reach: float = _REACH
+) -> tuple[float, float]:
+    """The spots within so many deviations up to that time, which are wider where a smile rises."""
+    ends = np.zeros(2)
+    for _ in range(n_steps := _REACH_STEPS if asset.surface else 1):
+        deviations = np.sqrt([asset.variance(0, until, 1, moneyness) for moneyness in ends])
+        ends += deviations.clip(0.01) * [-reach / n_steps, reach / n_steps]
+    drift = abs(math.log(growth(asset, rates, 0, until)))
+    down, up = (math.exp(abs(end) + drift) for end in ends)
     paid = sum(amount for t, amount in asset.cash_dividends if t <= until)
-    return asset.spot * max(1 - paid / asset.spot, 0.1) / reach, asset.spot * reach
+    return asset.spot * max(1 - paid / asset.spot, 0.1) / down, asset.spot * up

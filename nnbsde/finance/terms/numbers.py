@@ -86,6 +86,10 @@ def as_typed(value: float) -> str:
     return f"{value:z.10g}"
 
 
+def as_percent(value: float) -> str:
+    return f"{as_typed(100 * value)}%"
+
+
 def is_number(text: str) -> bool:
     """Whether `text` spells a number with either decimal mark."""
     if _SIMPLE.fullmatch(text):

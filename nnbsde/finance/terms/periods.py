@@ -33,6 +33,10 @@ class RateCurve:
             total, start = total + rate * span, start + span
         return math.exp(-total)
 
+    def extended(self) -> "RateCurve":
+        """With the last rate in force for ever."""
+        return RateCurve((*self.periods[:-1], (math.inf, self.periods[-1][1])))
+
 
 def read_rates(value: Any, field: str, what: str, maturity: float, reading: Reading) -> RateCurve:
     def rate(stated: Any) -> float:

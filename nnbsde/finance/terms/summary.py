@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import combinations, groupby
 
+from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.numbers import as_percent, as_typed
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script.barriers import level_words
@@ -22,7 +23,7 @@ Lines = list[tuple[str, str]]
 
 
 def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
-    """(term, text) pairs, with levels as prices and rates as decimals."""
+    """(term, text) pairs, with levels as prices, and rates and volatilities in percent."""
     lines = [] if terms.valuation_date is None else [("valuation date", str(terms.valuation_date))]
     rates = _rates(terms.rates, terms)
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
@@ -61,12 +62,16 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[
         happenings.get(t, []).append("the holder may exercise")
     for end, _ in terms.rates.periods:
         if end < terms.maturity:
-            happenings[end].append(f"the rate becomes {as_typed(terms.rates.at(end))}")
+            happenings[end].append(f"the rate becomes {as_percent(terms.rates.at(end))}")
     for asset in terms.assets:
         for end in (end for end, *_ in asset.periods if end < terms.maturity):
-            happenings[end].append(f"{asset.name}'s volatility becomes {_band(*asset.band(end))}")
+            happenings[end].append(
+                f"{asset.name}'s volatility becomes {_volatility(asset, *asset.band(end))}"
+            )
         for end in (end for end, _ in asset.yields.periods if end < terms.maturity):
-            happenings[end].append(f"{asset.name}'s yield becomes {asset.yields.at(end):.4g}")
+            happenings[end].append(
+                f"{asset.name}'s yield becomes {100 * asset.yields.at(end):.4g}%"
+            )
     if terms.has_payoff:
         payoff = "the payoff" if payoff_is_function else terms.script.payoff.text
         happenings[terms.maturity].append(f"pay {payoff}")
@@ -95,13 +100,15 @@ def _until(end: float, terms: Terms) -> str:
 
 
 def _rates(curve: RateCurve, terms: Terms) -> str:
-    return ", ".join(as_typed(rate) + _until(end, terms) for end, rate in curve.periods)
+    return ", ".join(as_percent(rate) + _until(end, terms) for end, rate in curve.periods)
 
 
 def _market(terms: Terms) -> Lines:
     lines = []
     for asset in terms.assets:
-        periods = ", ".join(_band(*band) + _until(end, terms) for end, *band in asset.periods)
+        periods = ", ".join(
+            _volatility(asset, *band) + _until(end, terms) for end, *band in asset.periods
+        )
         text = f"spot {as_typed(asset.spot)}, dividend {_rates(asset.yields, terms)}"
         text += f", start {as_typed(asset.start)}" * (asset.start != asset.spot)
         if n_paid := len(asset.cash_dividends):
@@ -126,8 +133,22 @@ def _position(leg: Position, terms: Terms) -> str:
     return f"{held}, strike {as_typed(leg.strike)}, at {_time(leg.maturity, terms)}"
 
 
-def _band(low: float, high: float) -> str:
-    return as_typed(low) if low == high else f"[{as_typed(low)}, {as_typed(high)}]"
+def _band(low: float, high: float, word: Callable[[float], str] = as_typed) -> str:
+    return word(low) if low == high else f"[{word(low)}, {word(high)}]"
+
+
+def _volatility(asset: Asset, low: float, high: float) -> str:
+    if not asset.surface:
+        return _band(low, high, as_percent)
+    if low == high:
+        return "that of its surface"
+    ends = [f"{100 * end:+z.10g}" + "%" * asset.is_relative for end in (low, high)]
+    return f"{ends[0]} to {ends[1]}{' points' * (not asset.is_relative)} from its surface's"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _time(t: float, terms: Terms) -> str:

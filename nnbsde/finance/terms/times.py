@@ -53,8 +53,7 @@ def years(
 
 def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
     """A bare number of years, or a span."""
-    text = folded(value)
-    if re.fullmatch(f"(?:{_PART})+", text):
+    if is_span(text := folded(value)):
         parts = re.findall(_PART, text)
         return sum(number(count, field, mark) / _UNITS_A_YEAR[unit[0]] for count, unit in parts)
     if (ratio := _FRACTION.fullmatch(text)) and _divides_a_year(float(ratio[2])):
@@ -63,6 +62,11 @@ def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POIN
         return number(value, field, mark)
     except FieldError as error:
         raise FieldError(field, f"{error.rest} ({_FORMS})") from None
+
+
+def is_span(text: str) -> bool:
+    """Whether it is like 90d or 1Y 6M."""
+    return bool(re.fullmatch(f"(?:{_PART})+", folded(text)))
 
 
 def _divides_a_year(parts: float) -> bool:

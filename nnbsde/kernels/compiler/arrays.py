@@ -25,6 +25,7 @@ from nnbsde.kernels.compiler.values import (
     builder,
     converted,
     element,
+    where,
 )
 
 Index = Number | tuple[Number, ...]
@@ -157,7 +158,7 @@ def _gather(lanes: Any, start: Any, stride: Value, count: Value) -> None:
         target[()] = Array(start, FLOATS, [], [])[()]
     with when(~is_whole):
         target[()] = source[0]
-        for lane in span(count):
+        for lane in span(where(stride.equals(0), 0, count)):
             target.each_lane()[lane] = source[lane]
 
 

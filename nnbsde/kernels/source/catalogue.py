@@ -5,6 +5,7 @@ from collections.abc import Callable
 from nnbsde.kernels.source import (
     barrier,
     cholesky,
+    local_volatility,
     market,
     market_head,
     newton,
@@ -20,6 +21,7 @@ KERNELS: list[Callable[..., None]] = [
     value_model.model_jacobian,
     value_model.model_products,
     value_model.model_jet,
+    local_volatility.local_volatilities,
     market.market_step,
     market.market_surprise,
     market.market_gamma_terms,

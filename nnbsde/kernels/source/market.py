@@ -1,22 +1,42 @@
 """A step of `finance/model/market.py`, and its gamma term in `simulation/expectation.py`."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Annotated
 
 from nnbsde.kernels.compiler.arrays import Array, Block, blocks, working
 from nnbsde.kernels.compiler.control import require, span
-from nnbsde.kernels.compiler.values import Value, Variable
+from nnbsde.kernels.compiler.values import Value, Variable, at_least, clamp
+from nnbsde.kernels.constants import MOST_SKEW
 from nnbsde.kernels.source.correlation import Correlation
 from nnbsde.kernels.source.curvature import Dense, Factored
-from nnbsde.kernels.source.maths import exp
+from nnbsde.kernels.source.maths import exp, log
 
 States = Annotated[Array, "n d"]
 Controls = Annotated[Array, "n k"]
 Amounts = Annotated[Array, "n"]
 
 
+@dataclass
+class Flat:
+    def log_return(self, block: Block, i: Value, sigma: Value, noise: Value, dt: Value) -> Value:
+        return (noise - sigma * (dt * 0.5)) * sigma
+
+
+@dataclass
+class Skewed:
+    skews: Annotated[Array, "n assets"]
+
+    def log_return(self, block: Block, i: Value, sigma: Value, noise: Value, dt: Value) -> Value:
+        most = MOST_SKEW / at_least(dt, 1e-30)
+        bend = clamp(sigma * block.read(self.skews.at(i, 1))[()], -most, most)
+        rest = 1 - bend * dt
+        return (sigma + bend * 0.5 * noise) * noise + (log(rest) - sigma * sigma * dt / rest) * 0.5
+
+
 def market_step(
     correlation: Correlation,
+    volatility: Flat | Skewed,
     growth: Annotated[Array, "assets"],
     dt: Value,
     x: States,
@@ -30,8 +50,8 @@ def market_step(
         root = correlation.root(correlation.chosen(controls))
         noise = correlation.correlate(root, block.read(dw.leading(n_assets)))
         for i in span(n_assets):
-            sigma = controls[i]
-            states[i] *= exp(growth[i] * dt + (noise[i] - sigma * (dt * 0.5)) * sigma)
+            log_return = volatility.log_return(block, i, controls[i], noise[i], dt)
+            states[i] *= exp(growth[i] * dt + log_return)
         for i in span(x.shape[1]):
             block.write(moved, states[i], i)
 

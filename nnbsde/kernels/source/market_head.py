@@ -1,7 +1,5 @@
 """`finance/model/market_head.py`. Uncertain correlations are served on two assets only."""
 
-from typing import Annotated
-
 from nnbsde.kernels.compiler.arrays import Array, blocks, indices, tabulated, working
 from nnbsde.kernels.compiler.control import require, span, when
 from nnbsde.kernels.compiler.values import Value, where
@@ -11,22 +9,21 @@ from nnbsde.kernels.source.correlation import Correlation, Fixed, Independent, U
 from nnbsde.kernels.source.curvature import Dense, Factored, Gamma
 from nnbsde.kernels.source.market import Controls, States
 
-Ends = Annotated[Array, "k"]
-
 
 def market_head(
     correlation: Correlation,
     hessians: Dense | Factored,
     sign: Value,
     x: States,
-    low: Ends,
-    high: Ends,
+    lows: Controls,
+    highs: Controls,
     best: Controls,
 ) -> None:
     d, k = correlation.size, best.shape[1]
     require((d <= x.shape[1]) & correlation.n_controls.equals(k))
     for block in blocks(x.shape[0]):
         gamma, spots, a = hessians.read(block, d), block.read(x.leading(d)), working(k)
+        low, high = block.read(lows), block.read(highs)
         if isinstance(correlation, Independent):
             diagonal = gamma.diagonal()
             for i in span(d):

@@ -64,8 +64,8 @@ class HeldOptions:
     def _assets_after(self, t: float) -> list[int]:
         return sorted({quote.asset for quote, _ in self.held if quote.maturity > t})
 
-    def volatilities(self, t: float, gamma: Tensor) -> Tensor:
-        """The worst ones (n, assets) for the options on their own."""
+    def controls(self, t: float, gamma: Tensor) -> Tensor:
+        """The worst end of each band (n, assets) for the options on their own."""
         low, high = gamma.new_tensor([asset.band(t) for asset in self.terms.assets]).T
         return torch.where(self.sign * gamma > 0, high, low)
 

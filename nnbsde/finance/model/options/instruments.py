@@ -10,6 +10,7 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.model.contract import Contract, own_members, payoff_is_function, terms_of
+from nnbsde.finance.model.market import volatility_ends, with_volatilities
 from nnbsde.finance.model.options.grid_search import holdings_by_grid
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, holding
 from nnbsde.finance.model.options.reference_prices import ReferencePrices
@@ -71,7 +72,7 @@ class QuotedOptions(Instruments):
         times = walk_times(policy, max(1, round(_walk_steps(settings) / len(policy.fits))))
         every = max(1, min(n_paths * len(times) // _POINTS, n_paths // 16))
         x = start_states(contract, n_paths - n_paths % every, workers)
-        surveys = [_Survey(terms, index, policy.task.sign, x) for index in self._quoted_assets()]
+        surveys = [_Survey(contract, index, policy.task.sign, x) for index in self._quoted_assets()]
         # All rounds share their noise, so that the search does not chase it.
         strides = worst_walk(policy, times, x, workers.stream(Purpose.RISK, shared=True))
         widening = x.new_zeros(len(x), contract.n_assets, dtype=torch.float64)
@@ -107,8 +108,9 @@ def _walk_steps(settings: Settings) -> int:
 class _Survey:
     """Gathers the local model's block for the quotes on one asset."""
 
-    def __init__(self, terms: Terms, index: int, sign: float, x: Tensor) -> None:
-        self._terms, self._index, self._sign = terms, index, sign
+    def __init__(self, contract: Contract, index: int, sign: float, x: Tensor) -> None:
+        self._contract, self._index, self._sign = contract, index, sign
+        self._terms = terms = terms_of(contract)
         self._members = [i for i, quote in enumerate(terms.quotes) if quote.asset == index]
         self._quotes, self._asset = [terms.quotes[i] for i in self._members], terms.assets[index]
         self._reference = ReferencePrices(self._asset, terms.rates, self._quotes)
@@ -120,10 +122,13 @@ class _Survey:
     def add(self, stride: Stride, worst: WorstCase, rows: slice) -> None:
         """Each point has two alternatives, the band's ends, unless the market has chosen one."""
         t, end, index = stride.start, stride.end, self._index
-        spots, sigma, slope, curvature = (
+        spots, control, slope, curvature = (
             each[rows, index].double() for each in (stride.x, worst.a, worst.slope, worst.curvature)
         )
-        alternatives = sigma.new_tensor(self._asset.band(t))[:, None].expand(2, len(sigma))
+        contract, x = self._contract, stride.x[rows]
+        sigma = with_volatilities(contract, t, x, worst.a[rows])[:, index].double()
+        ends = torch.stack(volatility_ends(contract, t, x, contract.controls_at(t)))
+        alternatives = ends[..., index].double().view(2, -1).expand(2, len(sigma))
         usual = torch.full_like(sigma, self._reference.variance(t, end))
         squares = torch.cat([sigma[None], alternatives]) ** 2
         variances = torch.cat([usual[None], squares * (end - t)])
@@ -134,9 +139,12 @@ class _Survey:
             before, after = (each[:, index].double() for each in (stride.arrival, stride.state))
             self._payoffs += self._reference.across_dividend(end, before, after)
 
-        change = alternatives - sigma
+        change, moves = (
+            alternatives - sigma,
+            sigma.new_tensor(self._asset.band(t))[:, None] - control,
+        )
         span = self._terms.rates.discount(0, t) * (end - t) / len(spots)
-        margins = (-self._sign * span * change * (slope + curvature * change / 2)).clamp_min(0)
+        margins = (-self._sign * span * (slope * moves + curvature * change**2 / 2)).clamp_min(0)
         is_alternative = change.abs() > 1e-6
         self.model_risk += float(margins.sum())
         self._margins.append(margins[is_alternative])

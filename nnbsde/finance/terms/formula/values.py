@@ -50,7 +50,7 @@ class Evaluator:
         return np.float64(value)
 
     def piecewise(self, table: Piecewise, x: Array) -> Array:
-        height, slope = table.lines[np.searchsorted(table.knots, x, side="right")].T
+        height, slope = table.lines.T[:, np.searchsorted(table.knots, x, side="right")]
         return height + slope * x
 
     def truth(self, holds: Array, *operands: Array) -> Array:

@@ -8,8 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.black import black_price
-from nnbsde.finance.terms.grid_driver import Array, todays_prices
+from nnbsde.finance.terms.grid_driver import Array, convex_prices, todays_prices
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
 
@@ -23,18 +22,18 @@ _WIDENINGS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 0.9, 1.4)
 MOST_NAMED = 10
 
 
-def is_outside(quote: Quote, asset: Asset, rates: RateCurve) -> bool:
-    """Calls and puts are convex, so each is worth most at the top of the band."""
-    if quote.is_digital:
-        return False
-    if any(t <= quote.maturity for t, _ in asset.cash_dividends):
-        slack = _widened(asset, _GRID_SLACK, _GRID_SLACK)
-        ends = [todays_prices(slack, rates, [quote], np.array([way]), _NODES)[0] for way in (-1, 1)]
-    else:
-        terms = asset, rates, quote.type, quote.strike, quote.maturity
-        ends = [black_price(*terms, asset.variance(0, quote.maturity, level)) for level in (0, 1)]
-    (bid, ask), rounding = quote.limits, ROUNDING * asset.spot
-    return bool(bid > ends[1] + rounding or ask < ends[0] - rounding)
+def outside(quotes: Sequence[Quote], asset: Asset, rates: RateCurve) -> list[Quote]:
+    """The calls and puts that no volatility within the band explains, each on its own."""
+    if not (plain := [quote for quote in quotes if not quote.is_digital]):
+        return []
+    slack = _GRID_SLACK * bool(asset.surface or asset.cash_dividends)
+    ends = convex_prices(_widened(asset, slack, slack), rates, plain, _NODES).T
+    rounding = ROUNDING * asset.spot
+    return [
+        quote
+        for quote, (low, high) in zip(plain, ends, strict=True)
+        if quote.limits[0] > high + rounding or quote.limits[1] < low - rounding
+    ]
 
 
 @lru_cache(maxsize=64)  # a contract is made again for each side, and whenever it is stored
@@ -97,7 +96,7 @@ def admitting_band(
     asset: Asset, rates: RateCurve, quotes: Sequence[Quote]
 ) -> tuple[float, float] | None:
     """In percent, and rounded outwards. It holds the present band, and is not much too wide."""
-    plain = [quote for quote in quotes if not quote.is_digital]
+    plain = [quote for quote in quotes if not (quote.is_digital or asset.surface)]
     lows = [q.implied(q.ask, asset, rates) for q in plain if q.ask_size]
     highs = [q.implied(q.bid, asset, rates) for q in plain if q.bid_size]
     low = min([*lows, *(period[1] for period in asset.periods)])
@@ -119,5 +118,12 @@ def admitting_band(
 
 
 def _widened(asset: Asset, down: float, up: float) -> Asset:
-    periods = ((end, low / math.exp(down), high * math.exp(up)) for end, low, high in asset.periods)
+    """By these logarithms of the volatility, which with a surface is that at the money."""
+    usual = 0.0
+    if asset.surface:
+        usual = 1.0 if asset.is_relative else float(asset.surface.volatility(0, 1, 0))
+    periods = (
+        (end, (usual + low) / math.exp(down) - usual, (usual + high) * math.exp(up) - usual)
+        for end, low, high in asset.periods
+    )
     return replace(asset, periods=tuple(periods))

@@ -37,10 +37,11 @@ class _Headed(NamedTuple):
     heading: str | None
 
 
-def chain_entries(source: Source, reading: Reading) -> tuple[list[Entry], Table]:
-    table, name = _table(source), source.file.name
+def chain_entries(source: Source, reading: Reading, key: str) -> tuple[list[Entry], Table]:
+    """`key` is the one under which the contract names the file."""
+    table, name = _table(source, key), source.file.name
     cells = [row.cells for row in table.body if any(map(_is_a_term, row.cells))]
-    halves = layouts(table.header.cells, cells, source.columns, table.place(table.header))
+    halves = layouts(table.header.cells, cells, source.columns, table.place(table.header), key)
     rows, has_sections = _option_rows(table, dict(chain(*halves.values())), reading, name)
     if not rows:
         raise InputError(f"{source.file} has no quotes; add a row")
@@ -51,7 +52,7 @@ def chain_entries(source: Source, reading: Reading) -> tuple[list[Entry], Table]
             reading.doubt(
                 "column",
                 f"{name}: the column {column!r} is ignored, but may give the {role}. Say which, "
-                f"with quotes: {{file: ..., columns: {{{column!r}: {role}}}}} or {IGNORE}.",
+                f"with {key}: {{file: ..., columns: {{{column!r}: {role}}}}} or {IGNORE}.",
             )
     return list(chain(*(_entries(table, each, halves, has_sections) for each in rows))), table
 
@@ -78,13 +79,13 @@ def _quote_date(entry: Entry, reading: Reading) -> date | None:
     return None
 
 
-def _table(source: Source) -> Table:
+def _table(source: Source, key: str) -> Table:
     path = source.file
-    table = read_table(path, lambda cells: is_header(cells, source.columns), source.sheet, "quotes")
+    table = read_table(path, lambda cells: is_header(cells, source.columns), source.sheet, key)
     if table is None:
         raise InputError(
             f"{path} has no header row that nnbsde knows; start it with asset,type,strike,maturity,"
-            "bid,ask, or name its columns with quotes: {file: ..., columns: {NAME: bid, ...}}"
+            f"bid,ask, or name its columns with {key}: {{file: ..., columns: {{NAME: bid, ...}}}}"
         )
     if len(table.body) > MOST_ROWS:
         raise InputError(
@@ -93,7 +94,7 @@ def _table(source: Source) -> Table:
         )
     if absent := source.columns.keys() - set(map(key_of, table.header.cells)):
         raise FieldError(
-            "quotes.columns",
+            f"{key}.columns",
             f" names {min(absent)!r}, but {table.place(table.header)} has no such column",
         )
     return table

@@ -7,7 +7,7 @@ from statistics import median
 
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.quotes.arbitrage import ROUNDING, is_outside, sure_gain
+from nnbsde.finance.terms.quotes.arbitrage import ROUNDING, outside, sure_gain
 from nnbsde.finance.terms.quotes.early_exercise import if_american
 from nnbsde.finance.terms.quotes.quote import Quote
 
@@ -49,7 +49,7 @@ def _blame(series: list[Quote], rounding: float) -> Counter[int]:
 @lru_cache(maxsize=64)  # a contract is made again for each side, and whenever it is stored
 def clashing(asset: Asset, rates: RateCurve, *quotes: Quote) -> tuple[Quote, ...] | None:
     """Those without which the band explains the rest. None if they are typed, or are many."""
-    found = [quote for quote in quotes if is_outside(quote, asset, rates)]
+    found = outside(quotes, asset, rates)
     n_in_files = sum(not quote.is_typed for quote in quotes)
     for _ in range(_MOST_SEARCHES + 1):
         if any(quote.is_typed for quote in found) or not are_few(len(found), n_in_files):

@@ -71,14 +71,18 @@ def is_header(cells: Sequence[str], given: Mapping[str, str]) -> bool:
 
 
 def layouts(
-    header: Sequence[str], rows: Sequence[Sequence[str]], given: Mapping[str, str], where: str
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    given: Mapping[str, str],
+    where: str,
+    key: str,
 ) -> dict[str | None, Layout]:
     """One layout under None, or one for "call" and one for "put" if they stand side by side."""
     if exotic := [n for n in header if _EXOTIC.search(key_of(n)) and key_of(n) not in given]:
         raise FieldError(
             where,
             f": the column {exotic[0]!r} suggests options that are not plain; to leave it "
-            f"out, write quotes: {{file: ..., columns: {{{exotic[0]!r}: {IGNORE}}}}}",
+            f"out, write {key}: {{file: ..., columns: {{{exotic[0]!r}: {IGNORE}}}}}",
         )
     named = [_with_half(name, given) for name in header]
     roles = [column.role for column, half in named if half is None]
@@ -93,7 +97,7 @@ def layouts(
                 for i, c in own
             ]
         )
-        _require_prices(found[kind], where)
+        _require_prices(found[kind], where, key)
     return found
 
 
@@ -137,14 +141,14 @@ def _with_sided_sizes(layout: Layout) -> Layout:
     return [(i, c._replace(role=roles.get(i, c.role))) for i, c in layout]
 
 
-def _require_prices(layout: Layout, where: str) -> None:
+def _require_prices(layout: Layout, where: str, key: str) -> None:
     present = [column.role for _, column in layout]
     for side in _SIDES:
         if side not in present and f"{side}_volatility" not in present:
             raise FieldError(
                 where,
                 f": {side} is missing; add it, or name its column with "
-                f"quotes: {{file: ..., columns: {{NAME: {side}}}}}",
+                f"{key}: {{file: ..., columns: {{NAME: {side}}}}}",
             )
     if twice := [role for role in PRICE_ROLES if present.count(role) > 1]:
         raise FieldError(where, f": two columns give the {twice[0]}; keep one")

@@ -22,10 +22,10 @@ class Filter(NamedTuple):
     max_strike: Written = Written(math.inf)
     max_spread: Written = Written(math.inf)
 
-    def admits_terms(self, quote: Quote, spot: float) -> bool:
+    def admits_terms(self, strike: float, expiry: float, spot: float) -> bool:
         low, high = (_amount(each, spot) for each in (self.min_strike, self.max_strike))
-        is_struck_within = low / _ROUNDING <= quote.strike <= high * _ROUNDING
-        return is_struck_within and self.min_expiry <= quote.maturity <= self.max_expiry
+        is_struck_within = low / _ROUNDING <= strike <= high * _ROUNDING
+        return is_struck_within and self.min_expiry <= expiry <= self.max_expiry
 
     def admits_spread(self, quote: Quote) -> bool:
         if math.isinf(self.max_spread.value):
@@ -35,15 +35,15 @@ class Filter(NamedTuple):
         return quote.is_two_sided and ask - bid <= widest * _ROUNDING
 
 
-def read_filter(stated: Mapping[str, Any], reading: Reading) -> Filter:
+def read_filter(stated: Mapping[str, Any], reading: Reading, field: str) -> Filter:
     found: dict[str, Any] = {}
     for key in Filter._fields:
         if key in stated and key.endswith("expiry"):
-            found[key] = reading.signed_time(stated[key], f"quotes.{key}")
+            found[key] = reading.signed_time(stated[key], f"{field}.{key}")
         elif key in stated:
-            found[key] = numbers.written(stated[key], f"quotes.{key}")
+            found[key] = numbers.written(stated[key], f"{field}.{key}")
             if found[key].value < 0:
-                raise FieldError(f"quotes.{key}", " must not be negative")
+                raise FieldError(f"{field}.{key}", " must not be negative")
     return Filter(**found)
 
 

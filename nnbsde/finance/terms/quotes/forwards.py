@@ -23,10 +23,16 @@ _Pair = tuple[Quote, Quote]
 
 
 def implied_yields(
-    quotes: Sequence[Quote], asset: Asset, rates: RateCurve, last_date: float, reading: Reading
+    quotes: Sequence[Quote],
+    asset: Asset,
+    rates: RateCurve,
+    last_date: float,
+    reading: Reading,
+    uses_all_expiries: bool = False,
 ) -> RateCurve:
     """From the `quotes` on this asset that have prices. Any cash dividends are paid besides."""
-    field, pairs = f"assets.{asset.name}.dividend", _pairs(quotes, asset, rates, last_date)
+    field = f"assets.{asset.name}.dividend"
+    pairs = _pairs(quotes, asset, rates, math.inf if uses_all_expiries else last_date)
     if not pairs:
         raise FieldError(
             field,
@@ -64,7 +70,7 @@ def doubt_forwards(
             reading.doubt(
                 "forward",
                 f"assets.{asset.name}: the forward to {reading.moment(expiry)} is {stated:.6g}, "
-                f"but calls and puts imply {implied:.6g}, so the hedged price may be too good. "
+                f"but calls and puts imply {implied:.6g}, so prices that rest on them may be off. "
                 "Check the spot, the rate and the dividends, or write dividend: implied.",
             )
 

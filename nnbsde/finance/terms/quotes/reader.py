@@ -40,7 +40,11 @@ class QuoteReader:
         )
         if found.adjusted and not found.rows:
             raise FieldError("quotes", ": all are of adjusted series; give standard ones")
-        self._rows = [r for r in self._all if r.filter.admits_terms(r.quote, spots[r.quote.asset])]
+        self._rows = [
+            row
+            for row in self._all
+            if row.filter.admits_terms(row.quote.strike, row.quote.maturity, spots[row.quote.asset])
+        ]
         self._is_whole_chain = (
             sum(row.filter.admits_spread(row.quote) for row in self._rows) > MOST_QUOTES
         )

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.quotes.arbitrage import MOST_NAMED, admitting_band, is_outside, sure_gain
+from nnbsde.finance.terms.quotes.arbitrage import MOST_NAMED, admitting_band, outside, sure_gain
 from nnbsde.finance.terms.quotes.clashes import look_american
 from nnbsde.finance.terms.quotes.quote import Quote
 
@@ -23,8 +23,8 @@ def require_explained(quotes: Sequence[Quote], assets: Sequence[Asset], rates: R
 
 
 def _fault(asset: Asset, rates: RateCurve, quotes: list[Quote]) -> str | None:
-    if outside := [quote for quote in quotes if is_outside(quote, asset, rates)]:
-        listed = [f"{quote.name} {implies(quote, asset, rates)}" for quote in outside]
+    if beyond := outside(quotes, asset, rates):
+        listed = [f"{quote.name} {implies(quote, asset, rates)}" for quote in beyond]
         reason = "lie outside its band"
     elif portfolio := sure_gain(asset, rates, *quotes):
         listed = [f"{q.name}, {'buy' if n > 0 else 'sell'} {abs(n):.2g}" for q, n in portfolio]

@@ -63,6 +63,8 @@ class QuoteRows:
 
     reader: PositionReader
     spots: Sequence[float]  # of today
+    key: str = "quotes"  # under which the contract names the files
+    asset: str | None = None  # of the rows that name none
     rows: list[QuoteRow] = field(default_factory=list)
     useless: dict[str, str] = field(default_factory=dict)
     adjusted: list[str] = field(default_factory=list)
@@ -93,13 +95,13 @@ class QuoteRows:
             )
 
     def _read_file(self, stated: Mapping[str, Any]) -> None:
-        stated = fields.mapping(stated, "quotes", (*Source._fields, *_SHARED, *Filter._fields))
+        stated = fields.mapping(stated, self.key, (*Source._fields, *_SHARED, *Filter._fields))
         shared = {key: stated[key] for key in _SHARED if key in stated}
-        limits = read_filter(stated, self.reader.reading)
+        limits = read_filter(stated, self.reader.reading, self.key)
         source = source_of(
-            {k: v for k, v in stated.items() if k in Source._fields}, "quotes", ROLES
+            {k: v for k, v in stated.items() if k in Source._fields}, self.key, ROLES
         )
-        entries, table = chain_entries(source, self.reader.reading)
+        entries, table = chain_entries(source, self.reader.reading, self.key)
         texts = {cell for row in [*table.title, *table.body] for cell in row.cells}
         mark = decimal_mark(entries, table.delimiter, _FIGURES)
         reading = replace(
@@ -137,7 +139,8 @@ class QuoteRows:
         names, has_symbol = list(reader.assets.values()), bool(reader.symbols(entry))
         if "maturity" in shared and not entry.heading:  # it may give a date its year
             entry = replace(entry, heading=shared["maturity"])
-        for role, value in ({"asset": names[0], **shared} if len(names) == 1 else shared).items():
+        asset = names[0] if len(names) == 1 else self.asset
+        for role, value in ({"asset": asset, **shared} if asset else shared).items():
             if not (has_symbol or entry.values(role)):
                 entry = entry.adding(Column(role, role), value)
             elif role in shared and not reader.agrees(entry, role, value):

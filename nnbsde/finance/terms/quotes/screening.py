@@ -7,7 +7,7 @@ from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.entry import line_of
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.quotes.arbitrage import ROUNDING, is_outside
+from nnbsde.finance.terms.quotes.arbitrage import ROUNDING, outside
 from nnbsde.finance.terms.quotes.clashes import are_few, clashing, look_american, out_of_line
 from nnbsde.finance.terms.quotes.early_exercise import if_american
 from nnbsde.finance.terms.quotes.quote import Quote
@@ -54,7 +54,7 @@ def agreeing(quotes: list[Quote], asset: Asset, rates: RateCurve, reading: Readi
         return dearer
 
     def fault(quote: Quote) -> str:
-        if is_outside(quote, asset, rates):
+        if outside([quote], asset, rates):
             return f"{implies(quote, asset, rates)}, outside the band"
         return "allows a sure gain against the others, within the band"
 
@@ -63,7 +63,7 @@ def agreeing(quotes: list[Quote], asset: Asset, rates: RateCurve, reading: Readi
 
 
 def doubt_unknown_style(
-    quotes: list[Quote], asset: Asset, rates: RateCurve, reading: Reading
+    quotes: list[Quote], asset: Asset, rates: RateCurve, reading: Reading, key: str = "quotes"
 ) -> None:
     """Only where the premium would take a price out of its spread."""
     unknown = [quote for quote in quotes if not (quote.style or quote.is_typed)]
@@ -75,7 +75,7 @@ def doubt_unknown_style(
             "style",
             f"{quote.name} has no style, and is taken as European. If it is American, "
             f"{premium:.3g} of its price is for early exercise. Say which, with "
-            "quotes: {file: ..., style: european} or american.",
+            f"{key}: {{file: ..., style: european}} or american.",
         )
 
 

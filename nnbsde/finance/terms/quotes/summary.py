@@ -1,11 +1,16 @@
 """Each quote's implied volatility beside the band, so that a band can be chosen from the market."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.grid_driver import convex_prices
 from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.summary import short_time
+from nnbsde.finance.terms.summary import aligned, short_time
+
+_NODES = 301
 
 
 def quote_lines(terms: Terms) -> list[str]:
@@ -21,10 +26,9 @@ def quote_lines(terms: Terms) -> list[str]:
         "band",
         "",
     ]
-    columns = zip(header, *(_row(quote, terms) for quote in terms.quotes), strict=True)
+    columns = zip(header, *map(partial(_row, terms), terms.quotes, _bands(terms)), strict=True)
     filled = [column for column in columns if any(column[1:])]
-    widths = [max(map(len, column)) for column in filled]
-    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*filled, strict=True)]
+    lines = aligned(list(zip(*filled, strict=True)))
     if any(quote.style is None for quote in terms.quotes):
         lines.append("an option of unknown style is taken as European")
     if any(any(quote.premiums or ()) for quote in terms.quotes):
@@ -34,9 +38,23 @@ def quote_lines(terms: Terms) -> list[str]:
     return lines
 
 
-def _row(quote: Quote, terms: Terms) -> list[str]:
-    asset, t = terms.assets[quote.asset], quote.maturity
-    low, high = (math.sqrt(asset.variance(0, t, level) / t) for level in (0, 1))
+def _bands(terms: Terms) -> list[list[float]]:
+    """For each quote. With a surface they are the implied volatilities of the band's two ends."""
+    found = {}
+    for index, asset in enumerate(terms.assets):
+        own = [quote for quote in terms.quotes if quote.asset == index]
+        for q in own:
+            found[q] = [math.sqrt(asset.variance(0, q.maturity, i) / q.maturity) for i in (0, 1)]
+        if asset.surface and own:
+            puts = [replace(quote, type="put") for quote in own]
+            ends = convex_prices(asset, terms.rates, puts, _NODES).T
+            for quote, put, prices in zip(own, puts, ends, strict=True):
+                found[quote] = [put.implied(price, asset, terms.rates) for price in prices]
+    return [found[quote] for quote in terms.quotes]
+
+
+def _row(terms: Terms, quote: Quote, band: list[float]) -> list[str]:
+    asset, t, (low, high) = terms.assets[quote.asset], quote.maturity, band
     sides = (quote.listed[0], quote.bid_size), (quote.listed[1], quote.ask_size)
     prices = [f"{price:.6g}" if size else "none" for price, size in sides]
     prices = [
