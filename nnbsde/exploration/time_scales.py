@@ -1,24 +1,39 @@
 """Reads from the problem's own functions how short the steps must be, and where."""
 
+from bisect import bisect_right
 from dataclasses import replace
 
 from nnbsde.exploration.abrupt_dates import abrupt_dates
 from nnbsde.exploration.linear_quadratic import approximation
 from nnbsde.problem.base import decision_times
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
 from nnbsde.problem.time_scales import TimeScales
+from nnbsde.simulation.grid import graded_grid
 from nnbsde.simulation.sharp_payments import with_sharp_payments
 
 _STEPS_A_TIME_CONSTANT = 2  # with one, a policy from the next date's fit overshoots
 _MOST_STEPS = 4096  # that the dynamics may ask for
+_GROWTH_AT_THE_START = 8  # with this many steps asked for, the early steps double
 
 
 def time_scales(plan: Plan) -> TimeScales:
     """All processes find the same. The paper's plain scheme keeps its even grid."""
     if decision_times(plan.problem) or not plan.settings.gives_greeks:
         return TimeScales()
-    scales = TimeScales(*abrupt_dates(plan))
+    dates, has_all_dates = abrupt_dates(plan)
+    scales = TimeScales([*dates, *_early_dates(plan)], has_all_dates)
     if (local := approximation(plan)) and (rate := local.quickest_rate()):
         longest = max(1 / (_STEPS_A_TIME_CONSTANT * rate), plan.problem.horizon / _MOST_STEPS)
         scales = replace(scales, longest_step=longest)
     return with_sharp_payments(replace(plan, time_scales=scales))
+
+
+def _early_dates(plan: Plan) -> list[float]:
+    """Steps that grow from a share of the first time scale, wherever the grid's are longer."""
+    scale, n_steps = structure_of(plan.problem).first_time_scale(), plan.settings.n_steps
+    grid, t, dates = graded_grid(plan, n_steps), 0.0, []
+    while (t := t + (step := _GROWTH_AT_THE_START / n_steps * (t + scale))) < grid[-1]:
+        after = bisect_right(grid, t)
+        dates += [t] * (step < grid[after] - grid[after - 1])
+    return dates

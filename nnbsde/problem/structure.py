@@ -4,6 +4,7 @@ A problem's namespace belongs to its author, who may call an attribute `shock` o
 So nnbsde's own problems attach their shortcuts from outside, by registering their class here.
 """
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -117,6 +118,10 @@ class Structure:
     def kink_times(self) -> Collection[float]:
         """Those of the `event_times` on which the value may get a new kink or jump."""
         return self.problem.event_times
+
+    def first_time_scale(self) -> float:
+        """If the coefficients change fastest at the start: the time in which they first do."""
+        return math.inf
 
     def first_format_with_these_steps(self) -> int:
         """Files of an earlier format know the problem by steps that have since been corrected."""

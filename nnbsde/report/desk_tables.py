@@ -14,8 +14,7 @@ from nnbsde.finance.desk.risk import Risk
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.desk.states import state_names
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.numbers import as_percent
-from nnbsde.finance.terms.summary import short_time
+from nnbsde.finance.terms.summary import short_time, volatility_words
 from nnbsde.problem.base import ControlProblem
 from nnbsde.report.option_tables import option_name
 from nnbsde.report.tables import Table, by_side
@@ -119,10 +118,7 @@ def band_table(risks: Sequence[Risk], terms: Terms) -> Table:
     """What one more point of volatility, at each end of each band, adds to each side's price."""
     found = [end for r in risks for band in r.bands for end in (band.low, band.high) if end]
     places = decimals_within([e.value for e in found], [e.stderr for e in found], 3, 3)
-    units = {
-        asset.name: " of local" if asset.is_relative else " from local" * bool(asset.surface)
-        for asset in terms.assets
-    }
+    assets = {asset.name: asset for asset in terms.assets}
 
     def column(risk: Risk) -> dict[str, str]:
         cells = {}
@@ -132,7 +128,7 @@ def band_table(risks: Sequence[Risk], terms: Terms) -> Table:
             for end, level in zip(("low", "high"), band.band, strict=True):
                 slope = getattr(band, end)
                 text = _with_error(slope, places) if slope else "none at zero"
-                cells[f"{name}, {end} end of {as_percent(level)}{units[band.asset]}"] = text
+                cells[f"{name}, {end} end of {volatility_words(assets[band.asset], level)}"] = text
         return cells
 
     return by_side("one point more at", {risk.side: column(risk) for risk in risks})

@@ -331,6 +331,6 @@ def test_check_shows_the_band_and_the_fits_errors(tmp_path, capsys):
     (tmp_path / "t.yaml").write_text(yaml.safe_dump(terms))
     assert run_in_process("check", tmp_path / "t.yaml") == 0
     out = capsys.readouterr().out
-    assert "volatility -2 to +4 points from its surface's" in out and "largest error" in out
+    assert "volatility [local - 2 points, local + 4 points]" in out and "largest error" in out
     (row,) = (line.split() for line in out.splitlines() if line.startswith("1 year "))
     assert row[6] == f"{SKEW(0, 1) ** 0.5:.2%}" and abs(float(row[8])) < 0.05

@@ -204,6 +204,11 @@ class MarketStructure(Structure):
     def has_exact_steps(self) -> bool | None:
         return False if self.problem._local else None
 
+    def first_time_scale(self) -> float:
+        """A smile is as narrow as its expiry is near, and so is the local volatility."""
+        surfaces = (asset.surface for asset in self.problem.assets if asset.surface)
+        return min((surface.slices[0].until for surface in surfaces), default=math.inf)
+
     def own_head(self) -> Head:
         return market_head
 

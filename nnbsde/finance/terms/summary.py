@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations, groupby
 
 from nnbsde.finance.terms.assets import Asset
@@ -137,13 +138,17 @@ def _band(low: float, high: float, word: Callable[[float], str] = as_typed) -> s
     return word(low) if low == high else f"[{word(low)}, {word(high)}]"
 
 
-def _volatility(asset: Asset, low: float, high: float) -> str:
+def volatility_words(asset: Asset, control: float) -> str:
+    """Such as 20%, or local - 3 points."""
     if not asset.surface:
-        return _band(low, high, as_percent)
-    if low == high:
-        return "that of its surface"
-    ends = [f"{100 * end:+z.10g}" + "%" * asset.is_relative for end in (low, high)]
-    return f"{ends[0]} to {ends[1]}{' points' * (not asset.is_relative)} from its surface's"
+        return as_percent(control)
+    size = as_typed(100 * abs(control))
+    unit = "% of it" if asset.is_relative else f" point{'s' * (size != '1')}"
+    return f"local {'+' if control > 0 else '-'} {size}{unit}" if control else "local"
+
+
+def _volatility(asset: Asset, low: float, high: float) -> str:
+    return _band(low, high, partial(volatility_words, asset))
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
