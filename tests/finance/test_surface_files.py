@@ -216,6 +216,12 @@ class TestTheFit:
         shorter = terms_with(quoted, band=0, asset=asset, rate=rates, maturity=0.4)
         assert shorter.assets[0].surface == terms.assets[0].surface
 
+    def test_news_between_two_near_expiries(self):
+        expiries, strikes = [29 / 365, 32 / 365, 33 / 365, 36 / 365, 0.5], list(range(75, 126, 5))
+        quoted = table(lambda k, t: 0 * k + 0.04 * t + 0.01 * (t > 0.09), 0, strikes, expiries)
+        smiles = terms_with(quoted, maturity=0.5).assets[0].surface.smiles
+        assert max(abs(smile.errors).max() for smile in smiles) < 0.0005
+
     def test_the_local_volatility_is_near_the_true_one(self):
         surface = terms_with(table(SKEW)).assets[0].surface
         for start, end in ((0.25, 0.5), (0.75, 1), (1.5, 2)):

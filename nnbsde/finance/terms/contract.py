@@ -204,7 +204,7 @@ def read_terms(
         exercise_dates=exercise_dates,
         stated=stated,
         doubts=reading.doubts(),
-        notes=reading.notes,
+        notes=list(dict.fromkeys(reading.notes)),  # a chain may be both a surface and the quotes
         quotes=quoted,
         **parts._replace(assets=market)._asdict(),
     )

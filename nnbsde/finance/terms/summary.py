@@ -139,12 +139,13 @@ def _band(low: float, high: float, word: Callable[[float], str] = as_typed) -> s
 
 
 def volatility_words(asset: Asset, control: float) -> str:
-    """Such as 20%, or local - 3 points."""
+    """Such as 20%, local - 3 points, or 90% of local."""
     if not asset.surface:
         return as_percent(control)
-    size = as_typed(100 * abs(control))
-    unit = "% of it" if asset.is_relative else f" point{'s' * (size != '1')}"
-    return f"local {'+' if control > 0 else '-'} {size}{unit}" if control else "local"
+    if asset.is_relative:
+        return f"{as_percent(1 + control)} of local"
+    size, way = as_typed(100 * abs(control)), "+" if control > 0 else "-"
+    return f"local {way} {size} point{'s' * (size != '1')}" if control else "local"
 
 
 def _volatility(asset: Asset, low: float, high: float) -> str:

@@ -27,10 +27,10 @@ _MOST_DIVIDENDS = 24  # that end a slice; any smaller one is paid where its slic
 _TOLERANCES = 0.01, 0.003, 0.001, 0.0002
 _OUTLYING = 8  # tolerances, beyond which a quote pulls less and less
 _MOST_ALIKE = 30  # an expiry's quotes weigh as this many at most, since their errors go together
-# The usual sizes of the log volatility's slope and curvature along the knots, and of its change
-# with log time.
-_SLOPE, _CURVATURE, _CHANGE = 1.0, 1.0, 0.3
-_LIMITS = 0.05, 10.0  # times the volatility at the money
+# The usual sizes of the log volatility's slope and curvature along the knots, and of its change with
+# log time. At an expiry its level may also jump, as it does for a company's results.
+_SLOPE, _CURVATURE, _CHANGE, _JUMP = 1.0, 1.0, 0.3, 3.0
+_LIMITS = 0.05, 30.0  # times the volatility at the money
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 8, 5, 0.01
 _DECIMALS = 5  # kept, so that a machine's rounding does not change the stored surface
 
@@ -92,7 +92,8 @@ class _Fit:
     """`logs` (slices, knots) of the local volatilities give the `implied` (quotes,)."""
 
     def __init__(self, expiries: Sequence[Expiry], ends: list[float], stages: list[Stage]) -> None:
-        self.stages, self._dupire, self._penalty = stages, Dupire(stages), _penalty(ends)
+        self.stages, self._dupire = stages, Dupire(stages)
+        self._penalty = _penalty(ends, [each.time for each in expiries])
         counts = [len(each.points) for each in expiries]
         points = [point for each in expiries for point in each.points]
         bids, asks = np.array([(point.bid, point.ask) for point in points]).T
@@ -164,23 +165,27 @@ def _normal_equations(
     return matrix, np.concatenate(slope[::-1])
 
 
-def _penalty(ends: list[float]) -> sparse.csr_array:
+def _penalty(ends: list[float], expiries: list[float]) -> sparse.csr_array:
     """The matrix of the roughness, which is an integral over the knots' scale and log time."""
     spans = np.append(1.0, np.diff(np.log(ends)))
     slope, curvature = (np.diff(np.eye(N_KNOTS), n, axis=0) / KNOT_SPACING**n for n in (1, 2))
     across = slope.T @ slope / _SLOPE**2 + curvature.T @ curvature / _CURVATURE**2
     change = np.diff(np.eye(len(ends)), axis=0) / np.sqrt((spans[1:] + spans[:-1]) / 2)[:, None]
+    level, jumps = np.full((N_KNOTS, N_KNOTS), 1 / N_KNOTS), change[np.isin(ends[:-1], expiries)]
     along = sparse.kron(change.T @ change / _CHANGE**2, sparse.eye_array(N_KNOTS))
+    along += sparse.kron(jumps.T @ jumps * (1 / _JUMP**2 - 1 / _CHANGE**2), level)
     return sparse.csr_array(KNOT_SPACING * (sparse.kron(sparse.diags_array(spans), across) + along))
 
 
 def _first_guess(expiries: Sequence[Expiry], ends: list[float], stages: list[Stage]) -> Array:
-    """Near the money, a local volatility has twice the skew of the implied one."""
-    found = []
-    for end, stage in zip(ends, stages, strict=True):
+    """The forward volatility at the money, with a steeper smile than the implied one."""
+    variances, found = np.diff([0, *(stage.deviation**2 for stage in stages)]), []
+    for end, stage, variance in zip(ends, stages, variances, strict=True):
         expiry = next(each for each in expiries if each.time >= end)
         implied = np.interp(stage.knots - stage.centre, expiry.log_strikes, expiry.usual)
-        found.append(np.log(implied * np.maximum(implied / expiry.at_the_money, 1) ** 0.5))
+        smile = implied / expiry.at_the_money
+        level = max(math.sqrt(variance / stage.length), expiry.at_the_money / 2)
+        found.append(np.log(level * smile * np.maximum(smile, 1) ** 0.5))
     return np.array(found)
 
 

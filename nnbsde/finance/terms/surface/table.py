@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -145,8 +146,10 @@ def _matrix_entries(table: Table, spot: float, reading: Reading) -> Iterator[Ent
     first = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     corner = header[first] if first < len(header) else ""
     places = [i for i, cell in enumerate(header) if i > first and _is_label(cell)]
-    for other in (c for i, c in enumerate(header) if i > first and c and i not in places):
-        reading.doubt("column", f"{where}: {other!r} is no strike or expiry, so it is left out.")
+    others = [cell for i, cell in enumerate(header) if i > first and cell and i not in places]
+    reading.note(f"{Path(table.source).name}: ignored columns", others)
+    for slip in (other for other in others if re.search(r"\d", other)):
+        reading.doubt("column", f"{where}: {slip!r} is no strike or expiry, so it is left out.")
     across, down = [header[i] for i in places], [row.cells[first] for row in rows]
     has_strikes_down = _has_strikes_down(corner, down, across, spot, where) if rows else True
     columns = Column(corner, "maturity", _time_unit(corner)), Column(corner, "strike")

@@ -38,8 +38,8 @@ def require_enough(
     raise FieldError(
         field,
         f" is too sparse: some expiry needs {_FEWEST_STRIKES} strikes near the spot of "
-        f"{asset.spot:.6g}, with one on each side, and it has {has}. Add strikes, check their "
-        "unit and valuation_date, or give a band such as [20%, 30%]",
+        f"{asset.spot:.6g}, with one on each side, and it has {has}. Add strikes, check the "
+        "units and valuation_date, or give a band such as [20%, 30%]",
     )
 
 
