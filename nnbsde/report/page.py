@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
-from nnbsde.finance.desk.hedging import hedge
+from nnbsde.finance.desk.hedging import contract_of, hedge
 from nnbsde.finance.desk.reserve import Reserve, reserve
 from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.desk.sides import side_label
@@ -20,7 +20,6 @@ from nnbsde.finance.terms.surface.summary import fit_rows
 from nnbsde.plots.canvas import png
 from nnbsde.plots.reserve import reserve_map
 from nnbsde.plots.surface import surface_fit
-from nnbsde.problem.base import ControlProblem
 from nnbsde.report.desk_tables import (
     backtest_table,
     band_table,
@@ -58,6 +57,7 @@ class _SideSection(NamedTuple):
     hedge_test: _HedgeTest | None
     risk: Risk | None
     reserve: Reserve | None
+    reserve_map: bytes | None
 
 
 def render_report(
@@ -87,7 +87,7 @@ def render_report(
         settings=settings,
         quoted=quoted,
         **_desk_parts(solutions, [section.risk for section in sections if section.risk]),
-        **_reserve_parts(problem, [each.reserve for each in sections if each.reserve], contents),
+        reserves=_reserves(sections, contents),
         headline=headline_table(results, contents),
         has_reference=contents.get("reference") is not None,
         detail=detail_table(results, leg_prices(contents), quoted),
@@ -138,14 +138,11 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
     return parts
 
 
-def _reserve_parts(
-    problem: ControlProblem, reserves: list[Reserve], contents: dict[str, Any]
-) -> dict[str, Any]:
-    if not (reserves and isinstance(problem, Contract)) or contents.get("reference") is None:
-        return {"reserves": None}
-    whole = {each.side: contents[each.side]["reserve"] for each in reserves}
-    picture = png(reserve_map(problem, reserves))
-    return {"reserves": reserve_table(reserves, whole), "reserve_map": picture}
+def _reserves(sections: Sequence[_SideSection], contents: dict[str, Any]) -> Table | None:
+    found = [section.reserve for section in sections if section.reserve]
+    if not found or contents.get("reference") is None:
+        return None
+    return reserve_table(found, {each.side: contents[each.side]["reserve"] for each in found})
 
 
 def _sections(
@@ -170,9 +167,10 @@ def _side_section(solution: Solution, mid: Solution | None) -> _SideSection:
     has_risk = record.can_simulate and record.settings.gives_greeks
     has_risk &= isinstance(solution.problem, Contract)
     found = risk(solution, n_paths=_RISK_PATHS) if has_risk else None
-    has_reserve = has_risk and len(solution.problem.controls.free) > 0
-    parts = reserve(solution, _RESERVE_PATHS) if has_reserve else None
-    return _SideSection(surface, _hedge_test(solution, mid), found, parts)
+    has_band = len(solution.problem.controls.free) > 0
+    parts = reserve(solution, _RESERVE_PATHS) if has_risk and has_band else None
+    picture = png(reserve_map(contract_of(solution), parts)) if parts else None
+    return _SideSection(surface, _hedge_test(solution, mid), found, parts, picture)
 
 
 def _hedge_test(solution: Solution, mid: Solution | None) -> _HedgeTest | None:

@@ -21,7 +21,6 @@ from nnbsde.simulation.estimate import Estimate, Means
 from nnbsde.solution import Solution, record_of
 
 MOST_MAPPED = 3  # assets, whose spots are kept
-_SUBSTEPS = 2
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Reserve:
 def reserve(solution: Solution, n_paths: int) -> Reserve:
     contract, record = contract_of(solution), record_of(solution)
     policy, workers, d = record.policy, record.workers(1), contract.n_assets
-    times, start = walk_times(policy, _SUBSTEPS), start_states(contract, n_paths, workers)
+    times, start = walk_times(policy, 1), start_states(contract, n_paths, workers)
     parts, spots, earned = start.new_zeros(n_paths, d + 1, dtype=torch.float64), [], []
 
     def at_the_centre(t: float, end: float, x: Tensor, alive: Tensor) -> Tensor:
