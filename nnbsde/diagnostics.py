@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
 
@@ -189,6 +189,17 @@ class Obstacle(Kind):
     TIME = "solver.time_budget, {seconds:g} seconds, ran out"
     HEDGE = "the search for the hedge leaves more doubt than that"
     FAILURE = "round {round} failed: {error}"
+
+
+def with_moved_bracket(
+    diagnostics: Iterable[Diagnostic], low: float, high: float
+) -> list[Diagnostic]:
+    """So that a warning names the ends that the result has."""
+    moved = {"low": low, "high": high}
+    return [
+        replace(d, figures=d.figures | moved) if d.kind is Doubt.WIDE and not d.group else d
+        for d in diagnostics
+    ]
 
 
 def sentences(diagnostics: list[Diagnostic]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnbsde.diagnostics import Doubt, Note, Obstacle, Standing
+from nnbsde.diagnostics import Doubt, Note, Obstacle, Standing, with_moved_bracket
 from nnbsde.refinement import relative_width
 from nnbsde.storage.solution_file import SolutionRecord
 
@@ -64,11 +64,7 @@ def with_room_for(
     )
     parts = result.bracket_parts | {"hedge": left}
     scale = (ends[1] - ends[0]) / (sum(parts.values()) or 1)
-    moved = {"low": ends[0], "high": ends[1]}
-    found = [
-        replace(d, figures=d.figures | moved) if d.kind is Doubt.WIDE else d
-        for d in record.diagnostics
-    ]
+    found = with_moved_bracket(record.diagnostics, *ends)
     record = replace(record, diagnostics=[Standing.HEDGED(), *found, *standing]).with_result(
         value=float(np.clip(result.value, ends[0], ends[1])),
         bracket=ends,

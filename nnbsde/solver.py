@@ -19,6 +19,7 @@ from nnbsde.exploration.full_solve import learn_policy
 from nnbsde.exploration.time_scales import time_scales
 from nnbsde.hedge_search import with_static_hedge
 from nnbsde.job import Job, Solver
+from nnbsde.model_error import with_model_error
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.near_misses import near_miss_warnings
@@ -81,9 +82,9 @@ def solve(
     folder = None if checkpoint is None else Path(checkpoint)
     job = Job(problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder)
 
-    # Each wrapper passes a job straight on, unless it has a tolerance, groups or quotes.
+    # Each wrapper passes a job straight on, unless it has a tolerance, groups, quotes or a surface.
     run: Solver = solve_once
-    for wrapper in (to_tolerance, by_groups, with_static_hedge):
+    for wrapper in (to_tolerance, by_groups, with_static_hedge, with_model_error):
         run = partial(wrapper, run)
     record = run(job)
 

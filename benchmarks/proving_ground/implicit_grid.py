@@ -69,7 +69,10 @@ def _solved(index: Index, trade: Trade, sign: int, refinement: int) -> float:
     for start, end in reversed(list(pairwise(dates))):
         values = trade.events[end](nodes, values) if end in trade.events else values
         n_steps = refinement**2 * int(_STEPS * ((end - start) / trade.maturity) ** 0.5 + 1)
-        for late, early in pairwise(end - (end - start) * np.linspace(0, 1, n_steps + 1) ** 2):
+        shares = np.linspace(0, 1, n_steps + 1) ** 2
+        if index.local_band and start == 0:  # a local volatility changes fastest at first
+            shares = np.sin(np.linspace(0, np.pi / 2, 2 * n_steps + 1)) ** 2
+        for late, early in pairwise(end - (end - start) * shares):
             dt = late - early
             if index.local_band:
                 step.variances = index.local_band(max(early, 0), late, nodes)[:, None] ** 2
@@ -86,7 +89,8 @@ def _stretched_nodes(index: Index, trade: Trade, n_nodes: int) -> Array:
         np.abs(index.rate - index.dividends) + index.bands[:, 1] ** 2 / 2
     )
     reach = _DEVIATIONS * deviation + drift * trade.maturity
-    levels = np.log([level for level in trade.levels if level > 0])
+    levels = [level for level in trade.levels if level > 0]
+    levels = np.log(levels + [index.spot] * bool(index.local_band))  # a short smile is narrow
 
     def rank(y: Array) -> Array:
         near = np.arcsinh((y[:, None] - levels) / (_FINEST * deviation)).sum(1)

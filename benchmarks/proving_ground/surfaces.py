@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from made_up_surfaces import ssvi, table
+from made_up_surfaces import local_volatility, ssvi, table
 from numpy.random import Generator
 
-import nnbsde
 from proving_ground.case import Case, log_uniform, rounded
 from proving_ground.contracts import FEATURES, SIDES, contract_case, drawn_payoff, drawn_rate
 from proving_ground.implicit_grid import Array, Index, Trade, price
@@ -16,7 +15,7 @@ _WINGS = 1.5  # times the volatility at the money, by which the grid and the lev
 
 
 def surfaces(rng: Generator) -> Case:
-    """The true value is that of the fitted surface, which is what a bracket is for."""
+    """The true value is under the smile's own local volatility, of which nnbsde sees a table."""
     maturity, rate = rounded(log_uniform(rng, 1 / 26, 5)), drawn_rate(rng)
     usual, dividend = log_uniform(rng, 0.08, 0.6), round(rng.uniform(0, 0.04), 4)
     rho = rng.uniform(-0.85, 0.5)
@@ -36,11 +35,10 @@ def surfaces(rng: Generator) -> Case:
     trade = Trade(maturity, payoff.function, list(payoff.levels))
     terms |= FEATURES[rng.integers(len(FEATURES))](rng, index, trade, 1.0)
     terms["payoff"] = payoff.formula.format(S="S")
-    surface = nnbsde.Contract(**terms).assets[0].surface
 
     def band(start: float, end: float, spots: Array) -> Array:
-        moneyness = np.log(spots / 100) - (rate - dividend) * (start + end) / 2
-        local = surface.volatility(start, end, moneyness)
+        t = (start + end) / 2
+        local = local_volatility(shape, np.log(spots / 100) - (rate - dividend) * t, t)
         return (local + ends[:, None] * (local if is_relative else 1)).clip(0)
 
     index = replace(index, bands=_WINGS * index.bands, local_band=band)

@@ -119,6 +119,15 @@ class Structure:
         """Those of the `event_times` on which the value may get a new kink or jump."""
         return self.problem.event_times
 
+    @property
+    def has_model_error(self) -> bool:
+        """Whether its diffusion is only a fit to the data that the user gave."""
+        return False
+
+    def model_error(self, t: float, x: Tensor, a: Tensor, gamma: Curvature) -> Tensor:
+        """By how much (n,) the Hamiltonian may then be off."""
+        return x.new_zeros(len(x))
+
     def first_time_scale(self) -> float:
         """If the coefficients change fastest at the start: the time in which they first do."""
         return math.inf

@@ -11,7 +11,7 @@ from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.reference import reserve_of
 from nnbsde.finance.desk.sides import side_label
 
-_PARTS = PART_NAMES | {"hedge": "the choice of options"}
+_PARTS = PART_NAMES | {"hedge": "the choice of options", "surface": "the surface's fit"}
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,10 @@ from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.structure import Structure, ZeroNoise, structure_of
 
+# Of a local volatility. Quotes leave it open between their strikes and expiries, and fits to tables
+# with a usual number of both have priced as if they were off by up to this much.
+_SURFACE_ERROR = 0.0025
+
 
 class Market(ControlProblem):
     """dS_i = (r - q_i) S_i dt + sigma_i S_i dB_i, stepped exactly unless sigma_i has a surface.
@@ -203,6 +207,18 @@ class MarketStructure(Structure):
 
     def has_exact_steps(self) -> bool | None:
         return False if self.problem._local else None
+
+    @property
+    def has_model_error(self) -> bool:
+        return self.problem._local is not None
+
+    def model_error(self, t: float, x: Tensor, a: Tensor, gamma: Curvature) -> Tensor:
+        market, d = self.problem, self.problem.n_assets
+        moves = x[:, :d] * with_volatilities(market, t, x, a)[:, :d]
+        weighted = gamma.leading(d).dense() * market.correlation.chosen(a)
+        slopes = moves * (weighted * moves[:, None]).sum(2)  # in each log volatility
+        fitted = [i for i, asset in enumerate(market.assets) if asset.surface]
+        return _SURFACE_ERROR * slopes[:, fitted].abs().sum(1)
 
     def first_time_scale(self) -> float:
         """A smile is as narrow as its expiry is near, and so is the local volatility."""

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import PchipInterpolator
 from scipy.linalg import cho_factor, cho_solve
 from threadpoolctl import threadpool_limits
 
@@ -20,16 +21,16 @@ from nnbsde.finance.terms.surface.dupire import KNOT_SPACING, N_KNOTS, Dupire, L
 from nnbsde.finance.terms.surface.local import Array, Slice, Smile, Surface
 from nnbsde.finance.terms.surface.points import Expiry
 
-_LONGEST_SLICE = 1.5  # its end over its start
+_LONGEST_SLICE = 1.2  # its end over its start; at 1.5 a barrier's reserve can be 4% off
 _MOST_DIVIDENDS = 24  # that end a slice; any smaller one is paid where its slice ends
 # A quote's tolerance is one of these, with half its spread. Loose fits come first, since they are
 # smooth and so show up a stale quote before the surface has bent to it.
 _TOLERANCES = 0.01, 0.003, 0.001, 0.0002
 _OUTLYING = 8  # tolerances, beyond which a quote pulls less and less
 _MOST_ALIKE = 30  # an expiry's quotes weigh as this many at most, since their errors go together
-# The usual sizes of the log volatility's slope and curvature along the knots, and of its change with
-# log time. At an expiry its level may also jump, as it does for a company's results.
-_SLOPE, _CURVATURE, _CHANGE, _JUMP = 1.0, 1.0, 0.3, 3.0
+# The usual sizes of the log volatility's slope and curvature along the knots, and of its change
+# with log time beyond that of the forward volatility at the money.
+_SLOPE, _CURVATURE, _CHANGE = 1.0, 1.0, 0.3
 _LIMITS = 0.05, 30.0  # times the volatility at the money
 _MOST_ITERATIONS, _MOST_HALVINGS, _SETTLED = 8, 5, 0.01
 _DECIMALS = 5  # kept, so that a machine's rounding does not change the stored surface
@@ -75,12 +76,13 @@ def _stages(
 
     times = [0.0, *(each.time for each in expiries)]
     variances = np.maximum.accumulate([0, *(e.at_the_money**2 * e.time for e in expiries)])
+    total_variance = PchipInterpolator(times, variances)
     strikes = {e.time: np.array([point.strike for point in e.points]) for e in expiries}
     return [
         Stage(
             end - start,
             math.log(forward_price(asset, rates, start) / unit(start)),
-            math.sqrt(np.interp(end, times, variances)),
+            math.sqrt(total_variance(end)),
             sum(amount / unit(t) for t, amount in asset.cash_dividends if start < t <= end),
             strikes.get(end, np.empty(0)) / unit(end),
         )
@@ -92,8 +94,7 @@ class _Fit:
     """`logs` (slices, knots) of the local volatilities give the `implied` (quotes,)."""
 
     def __init__(self, expiries: Sequence[Expiry], ends: list[float], stages: list[Stage]) -> None:
-        self.stages, self._dupire = stages, Dupire(stages)
-        self._penalty = _penalty(ends, [each.time for each in expiries])
+        self.stages, self._dupire, self._penalty = stages, Dupire(stages), _penalty(ends)
         counts = [len(each.points) for each in expiries]
         points = [point for each in expiries for point in each.points]
         bids, asks = np.array([(point.bid, point.ask) for point in points]).T
@@ -104,7 +105,8 @@ class _Fit:
         self._strikes = np.concatenate([each.strikes for each in stages])
         self._forwards = self._strikes / np.exp(self._log_strikes)
         self._limits = np.log(np.median([e.at_the_money for e in expiries]) * np.array(_LIMITS))
-        self.logs = _first_guess(expiries, ends, stages).clip(*self._limits)
+        self._levels, smiles = _first_guess(expiries, ends, stages)
+        self.logs = (self._levels + smiles).clip(*self._limits)
         self.implied = self._implied(self.logs)
 
     def improve(self, least_tolerance: float) -> None:
@@ -113,8 +115,11 @@ class _Fit:
         def loss(logs: Array, implied: Array) -> float:
             """Cauchy's."""
             outlying = (implied - self._mids) / (_OUTLYING * tolerances)
-            roughness = logs.ravel() @ (self._penalty @ logs.ravel())
-            return _OUTLYING**2 * self._shares @ np.log1p(outlying**2) + roughness
+            shapes = (logs - self._levels).ravel()
+            return (
+                _OUTLYING**2 * self._shares @ np.log1p(outlying**2)
+                + shapes @ self._penalty @ shapes
+            )
 
         for _ in range(_MOST_ITERATIONS):
             errors, before = self.implied - self._mids, loss(self.logs, self.implied)
@@ -138,7 +143,7 @@ class _Fit:
         vegas = self._forwards * self._roots * np.exp(-(d1**2) / 2) / math.sqrt(2 * math.pi)
         slices = self._dupire.linearised(np.exp(self.logs))
         matrix, slope = _normal_equations(slices, errors * vegas, weights / vegas**2)
-        slope += self._penalty @ self.logs.ravel()
+        slope += self._penalty @ (self.logs - self._levels).ravel()
         matrix += self._penalty
         step = -cho_solve(cho_factor(matrix, lower=True, overwrite_a=True), slope)
         return step.clip(-1, 1).reshape(self.logs.shape)
@@ -165,28 +170,29 @@ def _normal_equations(
     return matrix, np.concatenate(slope[::-1])
 
 
-def _penalty(ends: list[float], expiries: list[float]) -> sparse.csr_array:
+def _penalty(ends: list[float]) -> sparse.csr_array:
     """The matrix of the roughness, which is an integral over the knots' scale and log time."""
     spans = np.append(1.0, np.diff(np.log(ends)))
     slope, curvature = (np.diff(np.eye(N_KNOTS), n, axis=0) / KNOT_SPACING**n for n in (1, 2))
     across = slope.T @ slope / _SLOPE**2 + curvature.T @ curvature / _CURVATURE**2
     change = np.diff(np.eye(len(ends)), axis=0) / np.sqrt((spans[1:] + spans[:-1]) / 2)[:, None]
-    level, jumps = np.full((N_KNOTS, N_KNOTS), 1 / N_KNOTS), change[np.isin(ends[:-1], expiries)]
     along = sparse.kron(change.T @ change / _CHANGE**2, sparse.eye_array(N_KNOTS))
-    along += sparse.kron(jumps.T @ jumps * (1 / _JUMP**2 - 1 / _CHANGE**2), level)
     return sparse.csr_array(KNOT_SPACING * (sparse.kron(sparse.diags_array(spans), across) + along))
 
 
-def _first_guess(expiries: Sequence[Expiry], ends: list[float], stages: list[Stage]) -> Array:
-    """The forward volatility at the money, with a steeper smile than the implied one."""
-    variances, found = np.diff([0, *(stage.deviation**2 for stage in stages)]), []
+def _first_guess(
+    expiries: Sequence[Expiry], ends: list[float], stages: list[Stage]
+) -> tuple[Array, Array]:
+    """Logarithms of the forward volatilities at the money (slices, 1), and of smiles that are
+    steeper than the implied ones (slices, knots)."""
+    variances, levels, smiles = np.diff([0, *(stage.deviation**2 for stage in stages)]), [], []
     for end, stage, variance in zip(ends, stages, variances, strict=True):
         expiry = next(each for each in expiries if each.time >= end)
         implied = np.interp(stage.knots - stage.centre, expiry.log_strikes, expiry.usual)
         smile = implied / expiry.at_the_money
-        level = max(math.sqrt(variance / stage.length), expiry.at_the_money / 2)
-        found.append(np.log(level * smile * np.maximum(smile, 1) ** 0.5))
-    return np.array(found)
+        levels.append([max(variance / stage.length, (expiry.at_the_money / 2) ** 2) ** 0.5])
+        smiles.append(smile * np.maximum(smile, 1) ** 0.5)
+    return np.log(levels), np.log(smiles)
 
 
 def _split(values: Array, like: Sequence[Sequence[object] | Array]) -> list[Array]:
