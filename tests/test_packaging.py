@@ -14,7 +14,7 @@ SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
 errors spelling amounts diagnostics runtime kernels problem simulation heads regression evaluation
 exploration groups static_hedge storage job solution refinement by_groups
-hedged_result hedge_search solver
+hedged_result hedge_search model_error solver
 finance/terms finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 

@@ -158,8 +158,7 @@ class RunFolder:
     def centre_to_backtest(self, solution: Solution) -> Solution | None:
         """None if the run has no hedge to test."""
         record, problem = record_of(solution), solution.problem
-        if not (
-            isinstance(problem, Contract) and record.can_simulate and record.settings.gives_greeks
-        ):
+        has_hedge = record.can_simulate and record.settings.gives_greeks
+        if not (has_hedge and isinstance(problem, Contract)):
             return None
         return self.centre_solution(problem, record.settings, record.workers())

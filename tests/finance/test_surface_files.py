@@ -68,6 +68,7 @@ class TestLayouts:
         [
             {},
             {"corner": ""},
+            {"corner": "Implied vol (%)"},
             {"cell": "{:.5f}", "expiries": [0.2, 0.4, 1], "corner": ""},
             {"strikes": ["70%", "85%", "ATM", "110%", "120%"], "expiries": [0.2, 0.4, 1]},
             {"strikes": SHARES, "corner": "Moneyness"},
@@ -95,6 +96,8 @@ class TestLayouts:
             for strike, value in zip(PRICES, own, strict=True)
         ]
         assert_is_the_small_table(read([["Ticker", "DTE", "Strike", "Implied vol"], *rows]))
+        with pytest.warns(InputWarning, match="no row names S"):
+            read([["Ticker", "DTE", "Strike", "IV"], *(row for row in rows if row[0] == "T")])
 
     def test_a_workbook_beside_its_contract_file(self, tmp_path):
         book = openpyxl.Workbook()

@@ -13,8 +13,9 @@ from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import growth
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.surface.local import Array, Surface
+from nnbsde.kernels.constants import MOST_SKEW
 
-_NODES = 256  # of a table, which then has three between the closest knots
+_NODES = 256  # of a table, which then has two between the closest knots
 _MOST_NUMBERS = 2**24  # in all the tables that are kept; each pass asks for the same steps again
 
 
@@ -34,10 +35,8 @@ class LocalVolatility:
             return found
         d = len(first)
         places = ((x[:, :d].log() - first) * density).nan_to_num().clamp(0, _NODES - 1)
-        below, assets = (
-            places.detach().long().clamp_max(_NODES - 2),
-            torch.arange(d, device=x.device),
-        )
+        below = places.detach().long().clamp_max(_NODES - 2)
+        assets = torch.arange(d, device=x.device)
         shares = (places - below)[..., None]
         local, slope = values[assets, below].lerp(values[assets, below + 1], shares).unbind(2)
         factor = 1 + is_relative * a[:, :d]
@@ -61,6 +60,14 @@ class LocalVolatility:
         values = _over_a_step(asset.surface, t, dt, np.linspace(low, high, _NODES))
         first = low + math.log(asset.spot * growth(asset, self._rates, 0, t))
         return first, (_NODES - 1) / (high - low), float(asset.is_relative), values
+
+
+def milstein_returns(sigma: Tensor, skews: Tensor, noise: Tensor, dt: float) -> Tensor:
+    """Log returns whose exponentials have a mean of exactly 1, so that a hedge has no mean."""
+    most = MOST_SKEW / max(dt, 1e-30)
+    bend = (sigma * skews).clamp(-most, most)
+    rest = 1 - bend * dt
+    return (sigma + bend / 2 * noise) * noise + (rest.log() - sigma * sigma * dt / rest) / 2
 
 
 def _over_a_step(surface: Surface, t: float, dt: float, moneyness: Array) -> Array:

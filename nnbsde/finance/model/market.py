@@ -10,12 +10,11 @@ from torch import Tensor
 from nnbsde.errors import InputError
 from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
-from nnbsde.finance.model.local_volatility import LocalVolatility
+from nnbsde.finance.model.local_volatility import LocalVolatility, milstein_returns
 from nnbsde.finance.model.market_head import worst_market
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.heads.objective import Hamiltonian, Head, Objective
-from nnbsde.kernels.constants import MOST_SKEW
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.coefficients import diffusion, drift
@@ -105,17 +104,9 @@ class Market(ControlProblem):
                 growth.to(x) * dt, torch.add(noise, sigma, alpha=-dt / 2), sigma
             )
         else:
-            returns = growth.to(x) * dt + _milstein(sigma, skews, noise, dt)
+            returns = growth.to(x) * dt + milstein_returns(sigma, skews, noise, dt)
         spots = x[:, :d] * returns.exp_()
         return spots if x.shape[1] == d else torch.cat([spots, x[:, d:]], 1)
-
-
-def _milstein(sigma: Tensor, skews: Tensor, noise: Tensor, dt: float) -> Tensor:
-    """Log returns whose exponentials have a mean of exactly 1, so that a hedge has no mean."""
-    most = MOST_SKEW / max(dt, 1e-30)
-    bend = (sigma * skews).clamp(-most, most)
-    rest = 1 - bend * dt
-    return (sigma + bend / 2 * noise) * noise + (rest.log() - sigma * sigma * dt / rest) / 2
 
 
 def with_volatilities(market: Market, t: float, x: Tensor, a: Tensor, dt: float = 0.0) -> Tensor:

@@ -20,7 +20,7 @@ Array = NDArray[np.float64]
 CELL_POINTS = 16
 _STABLE_SHARE = 0.8  # of the longest step for which no weight is negative
 _REACH = 5.0  # standard deviations on each side of the spot
-_REACH_STEPS = 20
+_REACH_STEPS, _FARTHEST = 20, 7.0  # a wild wing is not followed past this log distance
 _LARGEST_SHIFT = 0.25  # of a node's spacing, by which a surface may move and count as still
 
 
@@ -210,7 +210,8 @@ def spot_range(
     for _ in range(n_steps := _REACH_STEPS if asset.surface else 1):
         deviations = np.sqrt([asset.variance(0, until, 1, moneyness) for moneyness in ends])
         ends += deviations.clip(0.01) * [-reach / n_steps, reach / n_steps]
+    farthest = max(_FARTHEST, reach * math.sqrt(asset.variance(0, until, 1)))
     drift = abs(math.log(growth(asset, rates, 0, until)))
-    down, up = (math.exp(abs(end) + drift) for end in ends)
+    down, up = (math.exp(min(abs(end), farthest) + drift) for end in ends)
     paid = sum(amount for t, amount in asset.cash_dividends if t <= until)
     return asset.spot * max(1 - paid / asset.spot, 0.1) / down, asset.spot * up

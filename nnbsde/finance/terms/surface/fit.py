@@ -21,7 +21,7 @@ from nnbsde.finance.terms.surface.dupire import KNOT_SPACING, N_KNOTS, Dupire, L
 from nnbsde.finance.terms.surface.local import Array, Slice, Smile, Surface
 from nnbsde.finance.terms.surface.points import Expiry
 
-_LONGEST_SLICE = 1.2  # its end over its start; at 1.5 a barrier's reserve can be 4% off
+_LONGEST_SLICE = 1.2  # its end over its start; a barrier's price errs as the square of the excess
 _MOST_DIVIDENDS = 24  # that end a slice; any smaller one is paid where its slice ends
 # A quote's tolerance is one of these, with half its spread. Loose fits come first, since they are
 # smooth and so show up a stale quote before the surface has bent to it.
@@ -47,15 +47,13 @@ def fitted_surface(expiries: Sequence[Expiry], asset: Asset, rates: RateCurve) -
         Slice(end, _rounded(stage.knots, 2 * _DECIMALS), _rounded(np.exp(own)))
         for end, stage, own in zip(ends, fit.stages, fit.logs, strict=True)
     )
-    smiles = []
-    for expiry, own in zip(
-        expiries, _split(fit.implied, [e.points for e in expiries]), strict=True
-    ):
-        strikes, bids, asks = np.array([point[1:4] for point in expiry.points]).T
-        smiles.append(
-            Smile(expiry.time, tuple(strikes.tolist()), *map(_rounded, (bids, asks, own)))
-        )
-    return Surface(tuple(slices), tuple(smiles))
+    fitted = _split(fit.implied, [each.points for each in expiries])
+    return Surface(tuple(slices), tuple(map(_smile, expiries, fitted)))
+
+
+def _smile(expiry: Expiry, fitted: Array) -> Smile:
+    _, strikes, bids, asks, _ = zip(*expiry.points, strict=True)
+    return Smile(expiry.time, strikes, *(_rounded(np.array(v)) for v in (bids, asks, fitted)))
 
 
 def _slice_ends(expiries: Sequence[Expiry], asset: Asset) -> list[float]:
@@ -116,10 +114,8 @@ class _Fit:
             """Cauchy's."""
             outlying = (implied - self._mids) / (_OUTLYING * tolerances)
             shapes = (logs - self._levels).ravel()
-            return (
-                _OUTLYING**2 * self._shares @ np.log1p(outlying**2)
-                + shapes @ self._penalty @ shapes
-            )
+            misfit = _OUTLYING**2 * self._shares @ np.log1p(outlying**2)
+            return misfit + shapes @ self._penalty @ shapes
 
         for _ in range(_MOST_ITERATIONS):
             errors, before = self.implied - self._mids, loss(self.logs, self.implied)

@@ -20,6 +20,7 @@ from nnbsde.finance.terms.quotes.filters import Filter, read_filter
 from nnbsde.finance.terms.quotes.forwards import implied_yields
 from nnbsde.finance.terms.quotes.rows import QuoteRow, QuoteRows
 from nnbsde.finance.terms.surface import table
+from nnbsde.finance.terms.surface.cells import STRIKE_UNITS
 from nnbsde.finance.terms.surface.chain import chain_points
 from nnbsde.finance.terms.surface.local import Surface
 from nnbsde.finance.terms.surface.points import Point, by_expiry
@@ -106,8 +107,8 @@ class SurfaceReader:
         if "volatilities" in stated:
             return table.inline_points(stated, self._field, forward, self._reading)
         unit = fields.folded(stated["strikes"]) if "strikes" in stated else None
-        if unit not in (None, *table.STRIKE_UNITS):
-            fault = unknown("unit", stated["strikes"], table.STRIKE_UNITS)
+        if unit not in (None, *STRIKE_UNITS):
+            fault = unknown("unit", stated["strikes"], STRIKE_UNITS)
             raise FieldError(f"{self._field}.strikes", f": {fault}")
         return table.file_points(
             self._table, self._source, unit, asset.name, forward, self._reading

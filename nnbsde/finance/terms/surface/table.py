@@ -4,36 +4,27 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.columns import IGNORE, Column, column_named, key_of
-from nnbsde.finance.terms.book.entry import Entry, is_blank
+from nnbsde.finance.terms.book.entry import Entry
 from nnbsde.finance.terms.book.reader import Source, decimal_mark
 from nnbsde.finance.terms.book.tables import Row, Table
-from nnbsde.finance.terms.book.workbook import require_calculated
 from nnbsde.finance.terms.dates import evident_order, is_date
 from nnbsde.finance.terms.numbers import DecimalMark
-from nnbsde.finance.terms.reading import LARGEST_PLAIN_VOLATILITY, Reading
+from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.surface.cells import AT_THE_MONEY, read_points
 from nnbsde.finance.terms.surface.points import Point
 from nnbsde.finance.terms.times import is_span
 
-MOST_POINTS = 50_000
 INLINE_KEYS = ("expiries", "strikes", "volatilities")
-STRIKE_UNITS = ("price", "spot", "forward")
-_AT_THE_MONEY = "atm"
 _VOLATILITY = re.compile("(mid|mark)?(iv|ivol|(imp|implied)?vol(atility)?|sigma)(mid|pct)?")
 # Words in the corner of a table, or above a column.
 _AXES = re.compile(
     r"(?P<strike>strike|money|\bk\b)|(?P<maturity>expir|matur|tenor|term|day|dte|month|year|\bt\b)"
 )
-_SHARE_OF = {
-    "forward": re.compile(r"forward|fwd|/ ?f\b"),
-    "spot": re.compile(r"money|%|spot|/ ?s\b"),
-}
-_UNREAD = re.compile(r"delta|\blog|\bln\b|variance")
 _TIME_UNIT = re.compile(r"(d)(?:ays|te)|(w)eeks|(m)onths")
 
 
@@ -53,9 +44,9 @@ def file_points(
     forward: Callable[[float], float],
     reading: Reading,
 ) -> list[Point]:
-    """`name` is the asset's, and `unit` one of `STRIKE_UNITS` if the contract gives it."""
+    """`name` is the asset's. The other arguments are those of `read_points`."""
     if _is_long(table.header.cells, source.columns):
-        entries = _long_entries(table, source.columns, name)
+        entries = _long_entries(table, source.columns, name, reading)
     else:
         entries = list(_matrix_entries(table, forward(0), reading))
     # No volatility has thousands, so a mark in one is the decimal mark.
@@ -66,7 +57,9 @@ def file_points(
     if len(marks) == 1:
         mark = DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
     order = source.dates or evident_order(c for r in [table.header, *table.body] for c in r.cells)
-    return _points(entries, table.source, unit, forward, replace(reading, mark=mark, order=order))
+    return read_points(
+        entries, table.source, unit, forward, replace(reading, mark=mark, order=order)
+    )
 
 
 def inline_points(
@@ -90,7 +83,7 @@ def inline_points(
         for strike, volatility in zip(strikes, row, strict=True)
         for cells in [(expiry, strike, volatility)]
     ]
-    return _points(entries, where, "price", forward, reading)
+    return read_points(entries, where, "price", forward, reading)
 
 
 def _is_time(cell: str) -> bool:
@@ -98,7 +91,7 @@ def _is_time(cell: str) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    return _is_time(cell) or numbers.is_number(cell) or fields.folded(cell) == _AT_THE_MONEY
+    return _is_time(cell) or numbers.is_number(cell) or fields.folded(cell) == AT_THE_MONEY
 
 
 def _cell(expiry: Any, strike: Any) -> str:
@@ -127,7 +120,9 @@ def _is_long(cells: Sequence[str], given: Mapping[str, str]) -> bool:
     return {"strike", "maturity", "volatility"} <= {c.role for c in _long_columns(cells, given)}
 
 
-def _long_entries(table: Table, given: Mapping[str, str], name: str) -> list[Entry]:
+def _long_entries(
+    table: Table, given: Mapping[str, str], name: str, reading: Reading
+) -> list[Entry]:
     """Of a table on several assets, only this one's."""
     columns = _long_columns(table.header.cells, given)
     roles = [column.role for column in columns]
@@ -137,7 +132,10 @@ def _long_entries(table: Table, given: Mapping[str, str], name: str) -> list[Ent
             f": two columns give the {twice[0]}; leave one out with columns: {{NAME: {IGNORE}}}",
         )
     entries = [Entry(table.place(r), list(zip(columns, r.cells, strict=False))) for r in table.body]
-    return [e for e in entries if key_of(name) in map(key_of, e.values("asset"))] or entries
+    own = [entry for entry in entries if key_of(name) in map(key_of, entry.values("asset"))]
+    if not own and any(entry.values("asset") for entry in entries):
+        reading.doubt("surface", f"{table.source}: no row names {name}, so all rows are used.")
+    return own or entries
 
 
 def _matrix_entries(table: Table, spot: float, reading: Reading) -> Iterator[Entry]:
@@ -185,7 +183,7 @@ def _has_strikes_down(
         return bool(values) and min(values) <= spot <= max(values)
 
     def has_shares(labels: list[str]) -> bool:
-        return any("%" in each or fields.folded(each) == _AT_THE_MONEY for each in labels)
+        return any("%" in each or fields.folded(each) == AT_THE_MONEY for each in labels)
 
     has_times = [any(map(_is_time, labels)) for labels in (down, across)]
     if all(has_times):
@@ -206,75 +204,3 @@ def _has_strikes_down(
 
 def _time_unit(name: str) -> str:
     return "".join(unit.groups("")) if (unit := _TIME_UNIT.search(fields.folded(name))) else ""
-
-
-def _points(
-    entries: list[Entry],
-    where: str,
-    unit: str | None,
-    forward: Callable[[float], float],
-    reading: Reading,
-) -> list[Point]:
-    if len(entries) > MOST_POINTS:
-        raise InputError(f"{where} has {len(entries):,} values, over the limit of {MOST_POINTS:,}")
-    read = []
-    for entry in entries:
-        require_calculated((cell for _, cell in entry.cells), entry.where)
-        if given := entry.values("volatility"):
-            volatility = numbers.written(given[0], f"{entry.where}: volatility", reading.mark)
-            if volatility.value < 0:
-                raise FieldError(entry.where, ": a volatility must not be negative")
-            expiry = reading.signed_time(_term(entry, "maturity"), f"{entry.where}: expiry")
-            if volatility.value > 0 and expiry > 0:  # exports write 0 for none
-                read.append((entry, expiry, _strike(entry, reading), volatility))
-    if not read:
-        return []
-    bare = [volatility.value for *_, volatility in read if not volatility.is_share]
-    divisor = 100 if bare and median(bare) > LARGEST_PLAIN_VOLATILITY else 1
-    label = next(column.name for column, _ in read[0][0].cells if column.role == "strike")
-    plain = [strike.value for _, _, strike, _ in read if not strike.is_share]
-    unit, scale = _strike_unit(unit, fields.folded(label), plain, forward(0), where, reading)
-    points = []
-    for entry, expiry, strike, volatility in read:
-        share = strike.value / (1 if strike.is_share else scale)
-        is_price = unit == "price" and not strike.is_share
-        level = strike.value if is_price else share * forward(expiry * (unit == "forward"))
-        quoted = volatility.value / (1 if volatility.is_share else divisor)
-        points.append(Point(expiry, float(f"{level:.12g}"), quoted, quoted, entry.where))
-    return points
-
-
-def _term(entry: Entry, role: str) -> Any:
-    if not (given := [each for each in entry.values(role) if not is_blank(each)]):
-        raise FieldError(entry.where, f": the {role} is missing; add it")
-    return given[0]
-
-
-def _strike(entry: Entry, reading: Reading) -> numbers.Written:
-    if fields.folded(given := _term(entry, "strike")) == _AT_THE_MONEY:
-        return numbers.Written(1.0, is_share=True)
-    if (strike := numbers.written(given, f"{entry.where}: strike", reading.mark)).value <= 0:
-        raise FieldError(entry.where, ": a strike must be above zero, as a price or like 90%")
-    return strike
-
-
-def _strike_unit(
-    unit: str | None, label: str, plain: list[float], spot: float, where: str, reading: Reading
-) -> tuple[str, float]:
-    """One of `STRIKE_UNITS`, and the `plain` number that stands for all of a share."""
-    if unit is None and (unread := _UNREAD.search(label)):
-        raise InputError(
-            f"{where}: its label says {unread[0]}; give volatilities by strike, like 95 or 95%"
-        )
-    unit = unit or next((name for name, words in _SHARE_OF.items() if words.search(label)), None)
-    if not plain:
-        return unit if unit == "forward" else "spot", 1
-    scale = 100 if median(plain) > 10 else 1
-    if unit is None and not min(plain) <= spot <= max(plain) and min(plain) < scale < max(plain):
-        reading.doubt(
-            "strike",
-            f"{where}: the strikes lie around {scale}, and not around the spot of {spot:.10g}, so "
-            "they are read as shares of it. Say which, with strikes: spot or strikes: price.",
-        )
-        return "spot", scale
-    return unit or "price", scale
