@@ -41,7 +41,7 @@ def speed_ups(bench: Benchmark) -> str:
         spread, merton = ([TRUE_VALUES[n]["upper"]] for n in ("outperformer_spread", "consumption"))
         jobs = [
             Job(
-                "the README's first trade, by the clock",
+                "the README's call spread, by the clock",
                 trade,
                 2,
                 CONTRACTS["call_spread"][:2],

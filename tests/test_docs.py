@@ -6,6 +6,7 @@ import sys
 
 import pytest
 from helpers import ROOT, checked
+from measure import first_trade
 
 import nnbsde
 
@@ -22,7 +23,7 @@ def printed_by(line, folder):
 
 @pytest.mark.slow
 def test_the_readmes_code_runs(tmp_path):
-    (tmp_path / "trade.yaml").write_text(blocks("README.md", "yaml")[0])
+    (tmp_path / "trade.yaml").write_text(first_trade())
     lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
     outputs = [printed_by(line, tmp_path) for line in lines if line.startswith("nnbsde ")]
     assert outputs
