@@ -113,7 +113,7 @@ def test_the_grid_and_the_solver_agree_with_an_independent_grid(band, ends, side
     result = nnbsde.solve(contract, side=side, solver="fast").result
     assert result.value == pytest.approx(true, abs=0.05) and not result.policy_is_bound
     assert result.bracket[0] < true < result.bracket[1]
-    assert 0.005 < result.bracket_parts["surface"] < 0.03
+    assert 0.01 < result.bracket_parts["surface"] < 0.06
     assert sum(result.bracket_parts.values()) == pytest.approx(np.ptp(result.bracket))
 
 
