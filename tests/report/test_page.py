@@ -58,10 +58,11 @@ def test_the_page_in_a_browser_at_desktop_and_phone_widths(dated_run):
         headings, text = page.locator("h2").all_inner_texts(), page.inner_text("body")
     assert {url for url in asked if not url.startswith("data:")} == {address}
     assert not problems
-    assert headings == ["The trade", "Bid and ask", "The hedge", "Where it hurts", "Training"]
+    assert headings[:4] == ["Price", "The reserve", "The hedge", "Where it hurts"]
+    assert headings[4:] == ["The hedge, tested", "The trade", "How it was solved"]
     assert re.search(r"lower \(bid\)\s+\d{3},\d{3}\s", text)
     assert re.search(r"2027-07-05\s+\d+\.\d% ±\s\d\.\d%", text)
-    assert all(words in text for words in ("cash gamma BOLT", "theta", "ACME, low end of 18%"))
+    assert all(words in text for words in ("bid, BOLT", "theta", "ACME, low end of 18%"))
 
 
 @pytest.mark.slow
