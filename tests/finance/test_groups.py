@@ -185,7 +185,7 @@ def test_the_command_counts_the_groups_and_reports_them_as_one(tmp_path, capfd):
     assert run_in_process(*job, *sizes) == 0
     printed = capfd.readouterr()
     assert "upper: 1 of 2 groups solved" in printed.err and "sum over 2 groups" in printed.out
-    assert "delta C" in (folder / "report.html").read_text()
+    assert "ask, C" in (folder / "report.html").read_text()
     assert len(figures(folder)["constant_control"]) == 4
 
 

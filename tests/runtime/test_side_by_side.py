@@ -96,7 +96,7 @@ def test_a_lone_sides_report_is_the_same_from_two_processes(tmp_path, monkeypatc
         assert run_in_process(*job, f"hydra.run.dir={tmp_path}", "overwrite=true") == 0
         pictures.append(re.findall('base64,[^"]+', (tmp_path / "report.html").read_text()))
     assert pictures[0] == pictures[1]
-    assert len(pictures[0]) == 5
+    assert len(pictures[0]) == 6
 
 
 def test_on_a_terminal_the_two_bars_are_gone_before_the_table(tmp_path, monkeypatch):
