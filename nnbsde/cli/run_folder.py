@@ -152,7 +152,8 @@ class RunFolder:
                 return load(path, device=workers.device.type)
         centre = centre_solution(contract, settings, workers)
         if self.path.is_dir():
-            centre.save(path)
+            with contextlib.suppress(StorageError):  # it can be solved again; let the sides go on
+                centre.save(path)
         return centre
 
     def centre_to_backtest(self, solution: Solution) -> Solution | None:
