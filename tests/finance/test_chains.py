@@ -344,6 +344,13 @@ def test_a_whole_chain_can_hedge_a_book(tmp_path):
     assert "near the level 95" in {quote.reason for quote in terms.quotes}
 
 
+def test_a_later_dividend_gives_an_earlier_quote_no_slack():
+    asset = {"spot": 100, "volatility": [0.1, 0.2], "cash_dividends": [{"date": 0.9, "amount": 1}]}
+    quote = {"type": "call", "strike": 100, "maturity": 0.5, "bid": "20.04%", "ask": "21%"}
+    with pytest.raises(InputError, match="outside its band"):
+        Contract(assets={"S": asset}, payoff="S", maturity=1, quotes=[quote])
+
+
 class TestImpliedDividends:
     @pytest.mark.parametrize(
         ("price", "early", "cash"),

@@ -133,9 +133,14 @@ def volatility_band(
     return [asset.volatility(local, control) for control in asset.band(start)]
 
 
+def is_log_normal(asset: Asset, until: float) -> bool:
+    """Whether Black's formula holds up to that time, at either end of the band."""
+    return not (asset.surface or asset.until(until).cash_dividends)
+
+
 def convex_prices(asset: Asset, rates: RateCurve, quotes: Sequence[Quote], n_nodes: int) -> Array:
     """The lowest and the highest prices (2, quotes) of calls and puts, at the band's two ends."""
-    if not asset.surface and not asset.until(max(q.maturity for q in quotes)).cash_dividends:
+    if is_log_normal(asset, max(q.maturity for q in quotes)):
         terms = [(q.type, q.strike, q.maturity) for q in quotes]
         return np.array(
             [

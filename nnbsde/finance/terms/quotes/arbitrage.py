@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.grid_driver import Array, convex_prices, todays_prices
+from nnbsde.finance.terms.grid_driver import Array, convex_prices, is_log_normal, todays_prices
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
 
@@ -24,15 +24,17 @@ MOST_NAMED = 10
 
 def outside(quotes: Sequence[Quote], asset: Asset, rates: RateCurve) -> list[Quote]:
     """The calls and puts that no volatility within the band explains, each on its own."""
-    if not (plain := [quote for quote in quotes if not quote.is_digital]):
-        return []
-    slack = _GRID_SLACK * bool(asset.surface or asset.cash_dividends)
-    ends = convex_prices(_widened(asset, slack, slack), rates, plain, _NODES).T
+    plain, limits = [quote for quote in quotes if not quote.is_digital], {}
+    for is_exact, slack in ((True, 0.0), (False, _GRID_SLACK)):
+        if own := [quote for quote in plain if is_log_normal(asset, quote.maturity) == is_exact]:
+            ends = convex_prices(_widened(asset, slack, slack), rates, own, _NODES).T
+            limits |= dict(zip(own, ends, strict=True))
     rounding = ROUNDING * asset.spot
     return [
         quote
-        for quote, (low, high) in zip(plain, ends, strict=True)
-        if quote.limits[0] > high + rounding or quote.limits[1] < low - rounding
+        for quote in plain
+        if quote.limits[0] > limits[quote][1] + rounding
+        or quote.limits[1] < limits[quote][0] - rounding
     ]
 
 
