@@ -15,6 +15,7 @@ from nnbsde.finance.desk.reserve import Reserve, reserve
 from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
+from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
 from nnbsde.finance.terms.surface.summary import fit_rows
 from nnbsde.plots.canvas import png
@@ -127,15 +128,18 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
         results = [solution.result for solution in solutions]
         parts |= {"holdings": holdings_table(results), "exposure": exposure_table(results)}
         parts["narrowing"] = narrowing(results)
-    fitted = [(i, asset) for i, asset in enumerate(terms.assets) if asset.surface]
     parts["surfaces"] = [
         (asset.name, Table(rows[0], rows[1:]), f"surface {i}")
-        for i, asset in fitted[:_MOST_SURFACES]
+        for i, asset in _drawn_surfaces(contract)
         for rows in [fit_rows(asset, terms)]
     ]
     if risks:
         parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
     return parts
+
+
+def _drawn_surfaces(contract: Contract) -> list[tuple[int, Asset]]:
+    return [(i, asset) for i, asset in enumerate(contract.assets) if asset.surface][:_MOST_SURFACES]
 
 
 def _reserves(sections: Sequence[_SideSection], contents: dict[str, Any]) -> Table | None:
@@ -188,8 +192,8 @@ def _shared_pictures(solutions: Sequence[Solution], with_curves: bool) -> dict[s
         drawn["options"] = plots.option_hedge
     pictures = {name: png(draw(*solutions)) for name, draw in drawn.items()}
     if isinstance(contract := solutions[0].problem, Contract):
-        fitted = [i for i, asset in enumerate(contract.assets) if asset.surface][:_MOST_SURFACES]
-        pictures |= {f"surface {i}": png(surface_fit(contract, i)) for i in fitted}
+        for i, _ in _drawn_surfaces(contract):
+            pictures[f"surface {i}"] = png(surface_fit(contract, i))
     for solution in solutions:  # a contract's paths are those of a hostile market, and say little
         if record_of(solution).can_simulate and not isinstance(solution.problem, Contract):
             pictures[f"paths {solution.result.side}"] = png(

@@ -11,7 +11,7 @@ import pytest
 import yaml
 from helpers import black_scholes, run_in_process
 from made_up_surfaces import SHAPES, local_volatility, table
-from test_chains import american
+from test_chains import american, european
 
 from nnbsde import Contract, InputError, InputWarning
 from nnbsde.finance.model.contract import terms_of
@@ -292,11 +292,6 @@ def chain(price, days=(45, 182, 365), strikes=range(70, 136, 5), dividend=0.03):
                 sides = (max(round(mid + half, 2), 0) for half in (-0.02, 0.02))
                 rows.append([TODAY + timedelta(n), kind, strike, *sides])
     return rows
-
-
-def european(kind, strike, t, sigma, dividend, rate):
-    parity = 100 * math.exp(-dividend * t) - strike * math.exp(-rate * t)
-    return black_scholes(100, strike, sigma, t, rate, dividend) - parity * (kind == "put")
 
 
 MARKET = {"spot": 100, "rate": 0.045, "asset": {"dividend": "implied"}}

@@ -43,9 +43,11 @@ def _bands(terms: Terms) -> list[list[float]]:
     found = {}
     for index, asset in enumerate(terms.assets):
         own = [quote for quote in terms.quotes if quote.asset == index]
-        for q in own:
-            found[q] = [math.sqrt(asset.variance(0, q.maturity, i) / q.maturity) for i in (0, 1)]
-        if asset.surface and own:
+        if not asset.surface:
+            for quote in own:
+                t = quote.maturity
+                found[quote] = [math.sqrt(asset.variance(0, t, level) / t) for level in (0, 1)]
+        elif own:
             puts = [replace(quote, type="put") for quote in own]
             ends = convex_prices(asset, terms.rates, puts, _NODES).T
             for quote, put, prices in zip(own, puts, ends, strict=True):
