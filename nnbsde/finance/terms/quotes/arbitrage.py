@@ -24,7 +24,8 @@ MOST_NAMED = 10
 
 def outside(quotes: Sequence[Quote], asset: Asset, rates: RateCurve) -> list[Quote]:
     """The calls and puts that no volatility within the band explains, each on its own."""
-    plain, limits = [quote for quote in quotes if not quote.is_digital], {}
+    plain = [quote for quote in quotes if not quote.is_digital]
+    limits: dict[Quote, Array] = {}
     for is_exact, slack in ((True, 0.0), (False, _GRID_SLACK)):
         if own := [quote for quote in plain if is_log_normal(asset, quote.maturity) == is_exact]:
             ends = convex_prices(_widened(asset, slack, slack), rates, own, _NODES).T
