@@ -11,12 +11,22 @@ problem: null
 description: null
 paper: {} # an experiment's own settings under solver=paper
 
+# Changes to a contract file's own keys, as in parameters.coupon=3 or assets.ACME.spot=95.
+market: null
+parameters: null
+solve_for: null
+start: null
+assets: null
+rate: null
+correlation: null
+
 side: null # upper, lower or both; by default both for a contract, else the problem's own
 seed: 0
 
 resume: false # the folder of an interrupted run, or true for hydra.run.dir
 overwrite: false # replace a run that the folder already holds
 report: true # write report.html and the control surfaces
+json: false # print result.json in place of the tables; --json sets it
 
 device: cpu # or cuda
 precision: 32 # or 64

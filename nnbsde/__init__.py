@@ -21,7 +21,11 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
     from nnbsde.finance.desk.reference import reference
+    from nnbsde.finance.desk.reprice import reprice
     from nnbsde.finance.desk.risk import risk
+    from nnbsde.finance.desk.scenarios import scenarios
+    from nnbsde.finance.desk.sensitivities import sensitivities
+    from nnbsde.finance.desk.solve_for import solve_for
     from nnbsde.finance.model.contract import Contract
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
@@ -55,8 +59,12 @@ __all__ = [
     "hedge",
     "load",
     "reference",
+    "reprice",
     "risk",
+    "scenarios",
+    "sensitivities",
     "solve",
+    "solve_for",
 ]
 
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
@@ -70,7 +78,11 @@ _MODULES: dict[str, Sequence[str]] = {
     "finance.desk.finite_difference": ("finite_difference",),
     "finance.desk.hedging": ("hedge",),
     "finance.desk.reference": ("reference",),
+    "finance.desk.reprice": ("reprice",),
     "finance.desk.risk": ("risk",),
+    "finance.desk.scenarios": ("scenarios",),
+    "finance.desk.sensitivities": ("sensitivities",),
+    "finance.desk.solve_for": ("solve_for",),
     "problem.base": ("ControlProblem",),
     "problem.controls": ("Box", "FiniteSet"),
     "regression.basis.base": ("Basis",),

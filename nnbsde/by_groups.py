@@ -1,6 +1,7 @@
 """Solves a problem that is a sum of separate ones, one group at a time in each process."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from nnbsde.diagnostics import Doubt
@@ -10,7 +11,7 @@ from nnbsde.groups.result import grouped_diagnostics, summed_result
 from nnbsde.job import Job, Solver
 from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import check_problem
-from nnbsde.problem.structure import Split, is_bundled, rebuilt, recipe_of, structure_of
+from nnbsde.problem.structure import Group, Split, is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.refinement import relative_width
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.grid import landmark_times
@@ -38,7 +39,7 @@ def by_groups(solve: Solver, job: Job) -> SolutionRecord:
         try:
             size = check_problem(group.problem, alone)
             own = replace(each, problem=group.problem, size=size, workers=alone)
-            record = solve(own.within(f"group-{number + 1}"))
+            record = solve(_with_own_policy(own, number, group).within(f"group-{number + 1}"))
         except NnbsdeError as error:  # the other processes must hear of it, or would wait for ever
             return error.within(f"{group.label} alone")
         policy = record_policy(record.policy, *record.samples)
@@ -61,6 +62,8 @@ def by_groups(solve: Solver, job: Job) -> SolutionRecord:
 def _split(job: Job) -> Split | None:
     """The problem's groups, or None if it must be solved whole."""
     problem = job.problem
+    if job.trained:
+        return job.trained.policy.split if isinstance(job.trained.policy, GroupedPolicy) else None
     if not job.regressor.suits_any_state or not is_bundled(problem) or users_functions(problem):
         return None
     if (split := structure_of(problem).split()) is None or _was_changed(job):
@@ -70,19 +73,40 @@ def _split(job: Job) -> Split | None:
     return None if is_begun else split
 
 
+def _with_own_policy(job: Job, number: int, group: Group) -> Job:
+    """The group's part of the whole's trained policy, and of its precedent."""
+    precedent = None
+    if isinstance(job.precedent, GroupedPolicy):
+        pairs = zip(job.precedent.split.groups, job.precedent.policies, strict=True)
+        precedent = next((own for other, own in pairs if other.states == group.states), None)
+    if trained := job.trained:
+        assert isinstance(trained.policy, GroupedPolicy)
+        policy, (x, a) = trained.policy.policies[number], trained.samples
+        region = trained.low[:, group.states], trained.high[:, group.states]
+        samples = x[:, group.states], a[:, group.controls]
+        trained = Trained(policy, *region, job.size.noise, samples, None)
+    return replace(job, trained=trained, precedent=precedent)
+
+
 def _as_one(job: Job, split: Split, outcomes: list[tuple[Any, ...]]) -> SolutionRecord:
     """Paths of the whole problem give it its dates, its region and its typical states."""
     stored, results, limits, diagnostics = zip(*outcomes, strict=True)
-    no_room = replace(job.memory, free=job.memory.needed)  # they are hardly read, so not kept
-    paths = training_paths(replace(job, memory=no_room), job.settings.n_steps, None)
     if job.workers.size > 1:
         stored = tuple(from_bytes(each, job.workers.device) for each in stored)
     policies = [
         restore_policy(each, group.problem, job.side, job.settings)
         for group, each in zip(split.groups, stored, strict=True)
     ]
-    policy = GroupedPolicy(job.problem, paths.times, job.size.noise, split, policies)
-    record = Trained.on(paths, policy).solved(
+    whole = partial(
+        GroupedPolicy, job.problem, n_noises=job.size.noise, split=split, policies=policies
+    )
+    if job.trained:
+        trained = replace(job.trained, policy=whole(job.trained.policy.times))
+    else:
+        no_room = replace(job.memory, free=job.memory.needed)  # they are hardly read, so not kept
+        paths = training_paths(replace(job, memory=no_room), job.settings.n_steps, None)
+        trained = Trained.on(paths, whole(paths.times))
+    record = trained.solved(
         job.settings,
         summed_result(job, split, results),
         tuple(map(sum, zip(*limits, strict=True))),

@@ -127,6 +127,15 @@ class Doubt(Kind):
         "The search for the hedge failed: a full solve could not price the quantities that it "
         "found. Those shown are {share:.0%} of them, the most that one confirmed."
     )
+    PARAMETER_LOOSE = (
+        "The price hardly changes with {name} here, so its interval ends where the search did, and "
+        "values beyond may give the price too."
+    )
+    TARGET_MISSED = (
+        "The search for {name} did not settle: the value found does not give {price:g}. The price "
+        "may jump there. Set {name} to a nearer guess, or narrow solve_for.between."
+    )
+    PARAMETER_SIGN = "Only a value of {name} with the other sign gives {price:g}."
     GRID_DISAGREES = (
         "A finite-difference grid gives {price:.6g} for these quantities, which is outside the "
         "bracket."
@@ -153,8 +162,20 @@ class Note(Kind):
         "The price is that of the finite-difference grid on which the hedge was found. The "
         "solver's own is {own:.6g}, and the bracket is the solver's."
     )
+    KEPT = "The policy was kept, and priced on fresh paths in this market."
+    RETRAINED = "The policy was trained again{start}, because {reason}."
     GROUPS = "The contract is a sum over {count} groups of assets, and each was solved alone."
     OTHER_GROUPS = "Groups with narrower brackets have notes too: {labels}."
+
+
+class Retraining(Kind):
+    """Why a policy was not kept for a nearby problem."""
+
+    ASKED = "that was asked for"
+    WIDE = "keeping it widened the bracket from {was:.3g} to {now:.3g}"
+    OUTSIDE = "today's state lies outside all that training saw"
+    GROUPS = "the contract now splits into other groups"
+    FAILED = "the old one could not be priced here"
 
 
 class Standing(Kind):

@@ -17,10 +17,10 @@ from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import total_seconds
 from nnbsde.hedged_result import is_far_wider, with_known_price, with_room_for
-from nnbsde.job import Job, Solver
+from nnbsde.job import Job, Solver, rough
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
-from nnbsde.simulation.estimate import ROUGH_STEPS, STANDARD_ERRORS, TRIAL_PATHS
+from nnbsde.simulation.estimate import STANDARD_ERRORS
 from nnbsde.static_hedge.instruments import Instruments, instruments_of
 from nnbsde.static_hedge.local_model import LocalModel, Proposal
 from nnbsde.storage.solution_file import SolutionRecord
@@ -134,7 +134,7 @@ class _Search:
 
         What it may yet gain is taken to be what its last model promised.
         """
-        settings, regressor = _rough(self._job.settings), self._job.regressor
+        settings, regressor = rough(self._job.settings), self._job.regressor
         share, proposal = 1.0, self.proposal(model)
         for number in range(1, _MOST_ROUNDS + 2):
             step = np.subtract(proposal.quantities, model.quantities)
@@ -159,22 +159,6 @@ class _Search:
             ahead = np.subtract(proposal.quantities, quantities) * model.weights() ** 2
             share = share / 2 if ahead @ step < 0 else min(2 * share, 1.0)
         return Proposal(quantities, proposal.gain)
-
-
-def _rough(settings: Settings) -> Settings:
-    """Near the best holdings the price changes little, so the search can do with coarse solves."""
-    return replace(
-        settings,
-        n_paths=max(settings.n_paths // 2, min(settings.n_paths, TRIAL_PATHS)),
-        n_steps=max(settings.n_steps // 4, min(settings.n_steps, ROUGH_STEPS)),
-        first_iterations=max(settings.first_iterations * 2 // 5, 1),
-        n_substeps=min(settings.n_substeps, 2),
-        n_eval_paths=min(settings.n_eval_paths, TRIAL_PATHS),
-        relative_stderr=0.0,
-        relative_step_error=0.0,
-        bracket=False,
-        tolerance=None,
-    )
 
 
 def _final(settings: Settings, unhedged: SolutionRecord) -> Settings:

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.settings import Settings
+from nnbsde.simulation.estimate import ROUGH_STEPS, TRIAL_PATHS
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 
 
@@ -16,6 +18,8 @@ class Job(Plan):
     checkpoint: Path | None = None  # the folder for its finished steps
     is_derived: bool = False  # from earlier solves, whose digits another release may not repeat
     trained: Trained | None = None  # a policy to price, in place of learning one
+    is_moved: bool = False  # whether that was learned on a nearby problem, whose value it fits
+    precedent: FeedbackPolicy | None = None  # of a nearby problem, to start the training from
 
     def within(self, name: str, is_derived: bool = False) -> "Job":
         """The job as one of several, with a checkpoint of its own."""
@@ -31,5 +35,21 @@ class Job(Plan):
         return replace(self, settings=settings, regressor=regressor, memory=memory)
 
 
+def rough(settings: Settings) -> Settings:
+    """For the solves of a search, which only have to head the right way."""
+    return replace(
+        settings,
+        n_paths=max(settings.n_paths // 2, min(settings.n_paths, TRIAL_PATHS)),
+        n_steps=max(settings.n_steps // 4, min(settings.n_steps, ROUGH_STEPS)),
+        first_iterations=max(settings.first_iterations * 2 // 5, 1),
+        n_substeps=min(settings.n_substeps, 2),
+        n_eval_paths=min(settings.n_eval_paths, TRIAL_PATHS),
+        relative_stderr=0.0,
+        relative_step_error=0.0,
+        bracket=False,
+        tolerance=None,
+    )
+
+
 Solver = Callable[[Job], SolutionRecord]
-"""Refinement, groups and the static hedge each take a solver, and with it make another."""
+"""Each wrapper, such as refinement or groups, takes a solver and with it makes another."""

@@ -54,6 +54,7 @@ def _remedied(job: Job, last: SolutionRecord, remedy: Remedy) -> Job:
         return replace(job, settings=replace(last.settings, **remedy.changes), trained=last)
     # A new fit is first judged cheaply, since it may not be the last.
     asked = {key: getattr(job.settings, key) for key in FORWARD_SETTINGS}
+    job = replace(job, trained=None, is_moved=False)
     return job.with_settings(replace(last.settings, **asked | remedy.changes))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.errors import ExtrapolationWarning, InputError
+from nnbsde.errors import ExtrapolationWarning, InputError, SolveWarning
 from nnbsde.evaluation.check import Check, simulated
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import policy_pass, surest_pass
@@ -271,3 +271,9 @@ def record_of(solution: Solution) -> SolutionRecord:
 def repeated_warnings(solution: Solution) -> list[str]:
     """The solve's own, for whoever sees only a later answer."""
     return [f"the {solution.result.side} solve warned: {each}" for each in solution.result.warnings]
+
+
+def repeat_warnings(solution: Solution, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller."""
+    for text in repeated_warnings(solution):
+        warnings.warn(text, SolveWarning, stacklevel=stacklevel + 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from operator import sub
@@ -11,15 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nnbsde.by_groups import by_groups
-from nnbsde.diagnostics import Doubt, sentences
+from nnbsde.diagnostics import Diagnostic, Doubt, sentences
 from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import gather_evidence
 from nnbsde.evaluation.verdict import judge
 from nnbsde.exploration.full_solve import learn_policy
 from nnbsde.exploration.time_scales import time_scales
+from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.hedge_search import with_static_hedge
-from nnbsde.job import Job, Solver
+from nnbsde.job import Job
 from nnbsde.model_error import with_model_error
+from nnbsde.moved_policy import surveyed_again
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.near_misses import near_miss_warnings
@@ -35,6 +38,7 @@ from nnbsde.runtime.workers import Workers
 from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import is_of_earlier_format, journals
 from nnbsde.storage.solution_file import SolutionRecord, Trained
+from nnbsde.target_price import with_target_price
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -81,13 +85,27 @@ def solve(
     side = problem.side if side is None else side
     folder = None if checkpoint is None else Path(checkpoint)
     job = Job(problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder)
+    return in_words(problem, with_target_price(_solve_hedged, job), remarks)
 
-    # Each wrapper passes a job straight on, unless it has a tolerance, groups, quotes or a surface.
-    run: Solver = solve_once
-    for wrapper in (to_tolerance, by_groups, with_static_hedge, with_model_error):
-        run = partial(wrapper, run)
-    record = run(job)
 
+# Each wrapper passes on a job that has no unknown, surface, quotes, groups or tolerance.
+def _solve_hedged(job: Job) -> SolutionRecord:
+    return with_model_error(partial(with_static_hedge, _solve_groups), job)
+
+
+def solve_as_stated(job: Job) -> SolutionRecord:
+    """With no search, so any instruments are held as the problem has them."""
+    return with_model_error(_solve_groups, job)
+
+
+def _solve_groups(job: Job) -> SolutionRecord:
+    return by_groups(partial(to_tolerance, solve_once), job)
+
+
+def in_words(
+    problem: ControlProblem, record: SolutionRecord, remarks: Sequence[Diagnostic] = ()
+) -> Solution:
+    """The solution, with its findings and those about its input written out."""
     of_input = structure_of(problem).doubts() + near_miss_warnings(problem)
     found = [*(Doubt.INPUT(text=text) for text in of_input), *remarks, *record.diagnostics]
     return Solution(record.with_result(**sentences(found)))
@@ -98,16 +116,13 @@ def solve_once(job: Job) -> SolutionRecord:
     # 1. Simulate the state under a random control, near a guide if pilot solves are needed. A first
     #    look at the problem has chosen the dates, and where the paths must go.
     # 2. Regress backward in time. Maximising each date's fit over the controls is the policy.
-    keeps_old_dates = is_of_earlier_format(job.checkpoint)
-    scales = TimeScales(grades_all_events=True) if keeps_old_dates else time_scales(job)
-    job = replace(job, time_scales=scales)
-    journal = journals(job, job.checkpoint, job.is_derived)
-    trained = job.trained or Trained.on(*learn_policy(job, job.regressor, journal))
+    job, trained = _with_policy(job)
     clock.append(time.perf_counter())
 
     # 3. Price the policy forward on fresh paths, and the best constant control beside it.
     evidence = gather_evidence(job, trained.policy, trained.low, *trained.samples)
     job = replace(job, settings=evidence.settings)  # it may have needed more substeps
+    evidence = evidence._replace(is_fit_stale=job.is_moved)
     clock.append(time.perf_counter())
 
     # 4. Bound the true value from the other side, by a controller who sees the future.
@@ -118,3 +133,16 @@ def solve_once(job: Job) -> SolutionRecord:
     seconds = dict(zip(("backward", "forward", "bracket"), map(sub, clock[1:], clock), strict=True))
     result, diagnostics = judge(job, trained.policy, evidence, bracket, seconds)
     return trained.solved(job.settings, result, evidence.limits, diagnostics)
+
+
+def _with_policy(job: Job) -> tuple[Job, Trained]:
+    """The job with its time scales, and its policy, which is learned unless the job has one."""
+    if job.trained and job.is_moved:
+        return job, surveyed_again(job, job.trained)
+    keeps_old_dates = is_of_earlier_format(job.checkpoint)
+    scales = TimeScales(grades_all_events=True) if keeps_old_dates else time_scales(job)
+    job, regressor = replace(job, time_scales=scales), job.regressor
+    if (earlier := job.precedent) and not isinstance(earlier, GroupedPolicy):
+        regressor = regressor.started_from(earlier.times, earlier.fits)
+    journal = journals(job, job.checkpoint, job.is_derived)
+    return job, job.trained or Trained.on(*learn_policy(job, regressor, journal))

@@ -15,7 +15,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from nnbsde.cli.overrides import normalised
+from nnbsde.cli.overrides import is_sweep, normalised
+from nnbsde.cli.sweep import Sweeps, mark_job, print_sweep
 from nnbsde.errors import InputError, NnbsdeError, StorageError
 from nnbsde.runtime.presets import conf_folder
 from nnbsde.runtime.startup import collector_paused
@@ -32,16 +33,21 @@ def _job(config: DictConfig) -> None:
         from nnbsde.cli.training import train
 
     runtime = HydraConfig.get()
-    folder = Path(runtime.runtime.output_dir)
+    folder, overrides = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
+    is_swept = runtime.mode == RunMode.MULTIRUN
     try:
         values = OmegaConf.to_container(config, resolve=True)
         assert isinstance(values, dict)
-        stated, overrides = {str(k): v for k, v in values.items()}, list(runtime.overrides.task)
+        stated = {str(key): value for key, value in values.items()}
         others = Program("nnbsde.cli.helper", pickle.dumps((stated, overrides, str(folder))))
         with contextlib.chdir(runtime.runtime.cwd):  # paths count from where they were typed
-            train(read_request(stated, overrides), folder, others=others)
+            train(read_request(stated, overrides), folder, others=others, is_one_of_many=is_swept)
+        if is_swept:
+            mark_job(folder, runtime.job.num, overrides, None)
     except NnbsdeError as error:
-        if runtime.mode == RunMode.MULTIRUN:
+        if is_swept:
+            with contextlib.suppress(StorageError):
+                mark_job(folder, runtime.job.num, overrides, str(error))
             raise
         raise _Failed from error
     finally:
@@ -52,8 +58,12 @@ def _job(config: DictConfig) -> None:
 def run_hydra(arguments: list[str]) -> None:
     app = hydra.main(str(conf_folder()), "config", version_base="1.3")(_job)
     try:
-        with _command_line(normalised(arguments)):
-            app()
+        with _command_line([Sweeps.OVERRIDE] * is_sweep(arguments) + normalised(arguments)):
+            try:
+                app()
+            finally:  # one job's failure loses none of the others
+                while Sweeps.started:
+                    print_sweep(Sweeps.started.pop(), bool({"--json", "json=true"} & {*arguments}))
     except _Failed as failure:
         assert failure.__cause__ is not None
         raise failure.__cause__ from None

@@ -20,6 +20,7 @@ training:
   nnbsde contract=trade.yaml               price and hedge a contract file, both sides
   nnbsde experiment=outperformer_spread    run a bundled experiment
 
+  market=FILE   parameters.coupon=3   assets.ACME.spot=95   change the contract's terms
   solver=default|fast|accurate|q_network|paper   side=upper|lower|both   seed=0
   solver.n_paths=1e4   problem.n_assets=50   (--cfg job lists every key)
   hydra.run.dir=DIR    where to write; by default a new folder under outputs/
@@ -28,6 +29,7 @@ training:
   processes=2   threads=1   device=cpu|cuda   precision=32|64   report=false
   --config-dir DIR     also look in DIR/experiment and DIR/solver
   --multirun           sweep, as in seed=0,1,2; hydra/launcher=joblib runs it in parallel
+  --json               print the result as JSON, not as tables
 """
 _STUDIES = ("convergence", "moneyness", "correlation_range", "lq_control", "lq_distribution")
 
@@ -73,7 +75,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         return added
 
     action("train", "solve a contract or an experiment (the default action)")
-    action("check", "read a contract file and show its terms").add_argument("contract")
+    check = action("check", "read a contract file and show its terms")
     query = action("query", "value, hedge and control of a saved run", on_run=True)
     query.add_argument(
         "states",
@@ -88,15 +90,25 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     evaluate = action("evaluate", "price a saved run's policy on more paths", on_run=True)
     evaluate.add_argument("--substeps", help="default: as in the run")
     backtest = action("backtest", "profit and loss of a saved run's hedge", on_run=True)
-    risk = action("risk", "what a saved run's bands cost, and when it ends", on_run=True)
-    counts = (query, "4096"), (evaluate, "1e5"), (backtest, "2000"), (risk, "4096")
-    for simulating, paths in counts:
+    risk = action("risk", "a saved run's sensitivity to every input, or its scenarios", on_run=True)
+    risk.add_argument("--paths", help="default 16384, and 4096 for the bands' ends")
+    risk.add_argument("--scenarios", metavar="FILE", help="price these shocks instead")
+    risk.add_argument("--output", help="their heat map; default: scenarios.png in the run's folder")
+    reprice = action("reprice", "mark a saved run's trade in a new market", on_run=True)
+    reprice.add_argument("--market", required=True, metavar="FILE", help="the new market's file")
+    reprice.add_argument("--out", required=True, metavar="DIR", help="the new run's folder")
+    reprice.add_argument("--retrain", action="store_true", help="even if the policy could be kept")
+    reprice.add_argument("--overwrite", action="store_true", help="replace the run that DIR holds")
+    for simulating, paths in (query, "4096"), (evaluate, "1e5"), (backtest, "2000"):
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")
+    for simulating in query, evaluate, backtest, risk, reprice:
         simulating.add_argument("--seed", default="1", help="default 1")
     report = action("report", "write a saved run's HTML page again", on_run=True)
     report.add_argument("--output", help="default: report.html in the run's folder")
     grid = action("grid", "check a one-asset contract by finite differences")
-    grid.add_argument("contract")
+    for reading in check, grid:
+        reading.add_argument("contract")
+        reading.add_argument("changes", nargs="*", metavar="KEY=VALUE", help="as in training")
     grid.add_argument("--nodes", default="1201", help="default 1201")
     study = action("study", "one of the paper's studies, as a CSV file and a figure")
     study.add_argument("name", choices=_STUDIES)

@@ -57,6 +57,10 @@ class CommandMonitor(Monitor):
             self._hedge_prefix, self._group_prefix = "hedged/", ""
         self._bar.update(round(100 * share) - self._bar.n)
 
+    def parameter_tried(self, name: str, value: str, price: float) -> None:
+        with contextlib.suppress(OSError):
+            tqdm.write(f"{self.side}: {name} {value} gives about {price:.5g}", file=sys.stderr)
+
     def pilot_started(self, number: int, planned: int) -> None:
         self._show("pilot", number - 1, planned, "round")
 

@@ -11,7 +11,7 @@ from nnbsde.runtime.presets import bundled, conf_folder, read_bundled
 from nnbsde.spelling import unknown
 
 _GROUPS = ("experiment", "solver")
-_PATHS = ("contract", "resume", "hydra.run.dir", "hydra.sweep.dir")
+_FILES, _PATHS = ("contract", "market"), ("resume", "hydra.run.dir", "hydra.sweep.dir")
 _FOLDER_FLAGS = ("--config-dir", "-cd")
 _VALUED_FLAGS = (*_FOLDER_FLAGS, "--cfg", "-c", "--package", "-p", "--config-name", "-cn")
 
@@ -27,12 +27,18 @@ def quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
 
 
+def is_sweep(arguments: list[str]) -> bool:
+    return bool({"-m", "--multirun"} & set(arguments))
+
+
 def normalised(arguments: list[str]) -> list[str]:
     """Hydra's flags first, then the overrides."""
     flags: list[str] = []
     overrides: list[tuple[str, str]] = []
     for argument in arguments:
-        if argument.startswith("--config-dir="):
+        if argument == "--json":
+            overrides.append(("json", "true"))
+        elif argument.startswith("--config-dir="):
             flags += argument.split("=", 1)
         elif argument.startswith("-") or (flags and flags[-1] in _VALUED_FLAGS):
             flags.append(argument)
@@ -42,7 +48,7 @@ def normalised(arguments: list[str]) -> list[str]:
         else:
             raise InputError(f"{argument!r} is no override; write KEY=VALUE, with no spaces")
     folders = [Path(b) for a, b in pairwise(flags) if a in _FOLDER_FLAGS]
-    sweeping = bool({"-m", "--multirun"} & set(flags))
+    sweeping = is_sweep(flags)
     given = {key.lstrip("+"): value for key, value in overrides}
     if given.get("resume", "false").lower() not in ("true", "false"):
         folder = given["resume"]
@@ -55,7 +61,7 @@ def normalised(arguments: list[str]) -> list[str]:
             ("resume", "true"),
             ("hydra.sweep.dir" if sweeping else "hydra.run.dir", folder),
         ]
-    elif given.get("resume", "").lower() == "true" and not {*given} & {*_PATHS[2:]}:
+    elif given.get("resume", "").lower() == "true" and not {*given} & {*_PATHS[1:]}:
         raise InputError("resume needs the run's folder; write resume=DIR")
     # argparse would take the first override for the value of a flag whose value is optional.
     return [*(_rewritten(*pair, folders, sweeping) for pair in overrides), *flags]
@@ -74,12 +80,12 @@ def _rewritten(key: str, value: str, folders: list[Path], sweeping: bool) -> str
         for choice in value.split(","):
             if "(" not in value and choice not in [*bundled(name), *own, "null"]:
                 raise InputError(unknown(name, choice, [*bundled(name), *own]))
-    elif name in _PATHS and value.lower() not in ("true", "false", "null"):
+    elif name in _FILES + _PATHS and value.lower() not in ("true", "false", "null"):
         if not value:
             raise InputError(f"{name} is empty; give a path")
         interpolated = name.startswith("hydra.") and "${" in value  # such as ${now:%H}
         if not interpolated and not (value[0] == value[-1] and value[0] in "'\""):
-            several = sweeping and name == "contract"
+            several = sweeping and name in _FILES
             parts = value.split(",") if several else [value]
             value = ",".join(quoted(str(Path(part).expanduser())) for part in parts)
     elif rest and root != "hydra":

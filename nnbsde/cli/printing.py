@@ -2,12 +2,12 @@
 
 import json
 from argparse import Namespace
-from dataclasses import fields
 from typing import Any
 
+from nnbsde.cli.result_file import results_in
 from nnbsde.cli.run_folder import RunFolder
-from nnbsde.evaluation.result import Result
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
+from nnbsde.report.quote_tables import explain_table, solved_table
 from nnbsde.report.tables import detail_table, headline_table, labelled, leg_prices
 
 
@@ -16,18 +16,19 @@ def show(options: Namespace, data: Any, table: object) -> None:
     print(json.dumps(data, indent=2) if options.json else table)
 
 
-def print_summary(folder: RunFolder) -> None:
+def print_summary(folder: RunFolder, as_json: bool = False) -> None:
     """A finished run's closing table and warnings."""
     contents = folder.read("result.json")
-    results = [
-        Result(
-            **{f.name: contents[side][f.name] for f in fields(Result) if f.name in contents[side]}
-        )
-        for side in ("upper", "lower")
-        if side in contents
-    ]
-    quoted = contents["is_contract"]
-    print(f"\n{contents['title']}\n{headline_table(results, contents)}\n")
+    if as_json:
+        print(json.dumps(contents, indent=2))
+        return
+    results, quoted = results_in(contents), contents["is_contract"]
+    first = (
+        solved_table(results, contents),
+        headline_table(results, contents),
+        explain_table(results),
+    )
+    print(f"\n{contents['title']}", "\n\n".join(map(str, filter(None, first))), "", sep="\n")
     if results[0].quotes:
         parts = narrowing(results), holdings_table(results), exposure_table(results)
         print(*filter(None, parts), sep="\n\n", end="\n\n")

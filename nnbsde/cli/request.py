@@ -14,6 +14,7 @@ from nnbsde.cli.overrides import root_keys
 from nnbsde.errors import InputError, already_warned
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.terms.contract_file import CHANGEABLE
 from nnbsde.kernels import calls
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
@@ -65,7 +66,7 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     for key in config:
         if key not in root_keys():
             raise InputError(unknown("key", key, root_keys()))
-    for key in ("resume", "overwrite", "report"):
+    for key in ("resume", "overwrite", "report", "json"):
         if not isinstance(config[key], bool):
             raise InputError(f"{key} must be true or false, not {config[key]!r}")
     if config["resume"] and config["overwrite"]:
@@ -131,12 +132,16 @@ def _own_models(solver: dict[str, Any]) -> list[str]:
 
 
 def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:
-    node = config["problem"]
+    node, changes = config["problem"], {k: config[k] for k in CHANGEABLE if config[k] is not None}
     if config["contract"] is not None:
         if node is not None:
             raise InputError("a contract file holds all its terms; drop experiment= and problem.*")
-        contract = Contract.from_file(str(config["contract"]))
+        contract = Contract.from_file(str(config["contract"]), **changes)
         return contract, contract.name or Path(str(config["contract"])).stem
+    for key in changes:
+        raise InputError(
+            f"{key} changes a contract file; add contract=FILE, or write problem.{key}"
+        )
     if not isinstance(node, dict) or not {"kind", "_target_"} & set(node):
         again = "; to resume, repeat the run's own command with resume=DIR" * config["resume"]
         raise InputError(

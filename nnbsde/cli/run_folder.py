@@ -26,6 +26,7 @@ _CHECKPOINTS, _CURVES = _OWN_FOLDERS = ("checkpoint", "tensorboard")
 _OWN_FILES = (
     "result.json",
     "report.html",
+    "waterfall.png",
     *(f"solution_{side}.pt" for side in ("upper", "lower", "mid")),
     *(f"control_surface_{side}.png" for side in ("upper", "lower")),
     "config.yaml",
@@ -72,8 +73,15 @@ class RunFolder:
         finally:
             lock.release()
 
-    def claim(self, identity: dict[str, Any], *, resume: bool, overwrite: bool) -> None:
-        """Start or continue a run here, never over another one's files unless told to."""
+    def claim(
+        self,
+        identity: dict[str, Any],
+        *,
+        resume: bool,
+        overwrite: bool,
+        how: str = "overwrite=true",
+    ) -> None:
+        """Start or continue a run here, never over another's files unless told, as by `how`."""
         started = self.started
         if started and resume:
             require_same(
@@ -89,7 +97,7 @@ class RunFolder:
                 if self.finished
                 else "an unfinished run (resume=true continues it)"
             )
-            raise InputError(f"{self.path} holds {state}; use a new folder, or overwrite=true")
+            raise InputError(f"{self.path} holds {state}; use a new folder, or {how}")
         for name in _OWN_FOLDERS:
             shutil.rmtree(self.path / name, ignore_errors=True)
         for name in _OWN_FILES:
@@ -157,9 +165,10 @@ class RunFolder:
         return centre
 
     def centre_to_backtest(self, solution: Solution) -> Solution | None:
-        """None if the run has no hedge to test."""
+        """None if the run has no hedge to test. Under solve_for each side has its own."""
         record, problem = record_of(solution), solution.problem
         has_hedge = record.can_simulate and record.settings.gives_greeks
         if not (has_hedge and isinstance(problem, Contract)):
             return None
-        return self.centre_solution(problem, record.settings, record.workers())
+        find = self.centre_solution if solution.result.solved is None else centre_solution
+        return find(problem, record.settings, record.workers())

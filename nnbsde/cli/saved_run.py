@@ -3,15 +3,20 @@
 import pkgutil
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import torch
 
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NnbsdeError
+from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for, torch_threads
 from nnbsde.runtime.startup import import_from_current_folder
-from nnbsde.solution import Solution, repeated_warnings
+from nnbsde.solution import Solution, record_of, repeated_warnings
 
+_Result = TypeVar("_Result")
 _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_recursive_", "_partial_")
 
 
@@ -31,6 +36,18 @@ def saved_solutions(options: Namespace) -> list[Solution]:
     for text in chain.from_iterable(map(repeated_warnings, solutions)):
         print(f"warning: {text}", file=sys.stderr)
     return solutions
+
+
+def for_each_side(
+    solutions: Sequence[Solution],
+    tasks: Sequence[Callable[[], _Result]],
+    meanwhile: Callable[[], object] | None = None,
+) -> list[_Result]:
+    """The results of one task for each of the `solutions`, which run at once if they can."""
+    is_shared = len(tasks) > 1 and record_of(solutions[0]).workers().can_fork
+    with torch_threads(max(1, torch.get_num_threads() // (len(tasks) if is_shared else 1))):
+        at_once = is_shared and spare_cores_for(len(tasks))
+        return run_tasks(tasks, meanwhile or (lambda: None), at_once=at_once)[0]
 
 
 def _own_object(key: str, target: str, node: Any) -> Any:

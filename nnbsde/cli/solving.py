@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import warnings
-from dataclasses import asdict
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -11,16 +10,15 @@ from typing import Any
 import torch
 import yaml
 
-from nnbsde import __version__
 from nnbsde.cli.monitor import CommandMonitor, erase_bars
 from nnbsde.cli.request import Request
+from nnbsde.cli.result_file import result_file, target_entries
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.result import Result
 from nnbsde.experiments.catalogue import load, solution_path
-from nnbsde.finance.desk.netting import leg_by_leg
-from nnbsde.finance.desk.reference import price_in, reserve_of
-from nnbsde.finance.model.contract import Contract, own_members, terms_of
+from nnbsde.finance.desk.reference import price_in
+from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.shared_results import sharing_results
@@ -51,9 +49,12 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
         if at_once:
             erase_bars()
 
-    contents = _result_file(request, results, centre)
+    reference, problem = price_in(centre) if centre else None, request.problem
+    contents = result_file(problem, results, reference, request.title, request.config["resume"])
+    contents |= target_entries(problem, centre.result if centre else None)
     if config["report"]:
-        mid = centre if request.regressor.settings.gives_greeks else None
+        has_backtest = request.regressor.settings.gives_greeks and "solve_for" not in contents
+        mid = centre if has_backtest else None
         with for_report():
             _write_report(request, folder, contents, mid, _two_at_once(plan))
     folder.write("result.json", contents)
@@ -115,29 +116,3 @@ def _write_report(
     for side, picture in report.control_surfaces.items():
         write_atomically(folder.path / f"control_surface_{side}.png", picture)
     write_atomically(folder.path / "report.html", report.page)
-
-
-def _result_file(
-    request: Request, results: list[Result], centre: Solution | None
-) -> dict[str, Any]:
-    contents: dict[str, Any] = {}
-    for result in results:
-        contents[result.side] = asdict(result) | {"policy_interval": list(result.interval)}
-        if isinstance(request.problem, Contract):
-            legs = leg_by_leg(request.problem, result.side)
-            contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
-    if isinstance(request.problem, Contract):
-        contents["book_notes"] = terms_of(request.problem).notes
-        # The centre is made from the terms, which know nothing of a subclass's own members.
-        price = price_in(centre) if centre and not own_members(request.problem) else None
-        contents |= {"reference": price and price.value, "reference_stderr": price and price.stderr}
-        for result in results:
-            contents[result.side]["reserve"] = price and reserve_of(result, price.value)
-    passes = ("backward", "forward", "bracket")
-    return contents | {
-        "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},
-        "title": request.title,
-        "is_contract": isinstance(request.problem, Contract),
-        "resumed": request.config["resume"],
-        "nnbsde": __version__,
-    }

@@ -32,8 +32,9 @@ def train(
     *,
     others: Program | None = None,
     on_ready: Callable[[], object] | None = None,
+    is_one_of_many: bool = False,
 ) -> None:
-    """`others` and `on_ready` are as `launched` takes them."""
+    """`others` and `on_ready` are as `launched` takes them. A sweep prints all its JSON at once."""
     reuse_freed_memory()
     config, size, settings = request.config, request.size, request.regressor.settings
     layout = config["device"], config["processes"], config["nodes"]
@@ -46,7 +47,7 @@ def train(
         n_threads = config["threads"] or _default_threads(request, workers, RunFolder(path))
         with torch_threads(n_threads):
             if workers.rank == 0:
-                _lead(request, plan, RunFolder(path))
+                _lead(request, plan, RunFolder(path), is_one_of_many)
             elif shared := workers.gathered(None)[0]:
                 for side in request.sides:
                     request.solve(side, fabric, RunFolder(Path(shared)).checkpoint(side), Monitor())
@@ -66,7 +67,7 @@ def _default_threads(request: Request, workers: Workers, folder: RunFolder) -> i
     return max(1, available // n_sides)
 
 
-def _lead(request: Request, plan: Plan, folder: RunFolder) -> None:
+def _lead(request: Request, plan: Plan, folder: RunFolder, is_one_of_many: bool) -> None:
     """The one writer's part. It tells the others which folder to use, or None to stand down."""
     config, workers = request.config, plan.workers
     with contextlib.ExitStack() as stack:
@@ -92,7 +93,8 @@ def _lead(request: Request, plan: Plan, folder: RunFolder) -> None:
                 )
                 raise
         folder.drop_checkpoints()
-    print_summary(folder)
+    if not (config["json"] and is_one_of_many):
+        print_summary(folder, config["json"])
 
 
 def _identity(request: Request, plan: Plan) -> dict[str, Any]:

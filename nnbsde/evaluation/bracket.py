@@ -24,7 +24,7 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import rounding
 from nnbsde.simulation.estimate import STANDARD_ERRORS, TRIAL_PATHS, Estimate, Means
-from nnbsde.simulation.grid import even_grid, refine, thinned
+from nnbsde.simulation.grid import even_grid, landmark_times, refine, thinned, thinned_by
 from nnbsde.simulation.rollout import Decision
 
 # Foresight gains more than any policy could, which covers what a local search leaves unfound. But
@@ -150,11 +150,15 @@ def _dual_figures(
 
 
 def _dual_times(plan: Plan, policy: FeedbackPolicy) -> Sequence[float]:
-    """The training dates, unless those are very few, or crowded by events."""
+    """The training dates, unless those are very few, or crowded by events, or to be thinned."""
     if is_discrete(plan):
         return policy.times
     if crowding(policy, plan.settings) > 1:
-        return thinned(policy.times, even_grid(plan, plan.settings.n_steps))
+        return thinned(
+            policy.times, even_grid(plan, plan.settings.n_steps // plan.dual_stride or 1)
+        )
+    if (stride := min(plan.dual_stride, len(policy.fits) // FEWEST_DATES)) > 1:
+        return thinned_by(stride, policy.times, landmark_times(plan.problem))
     return refine(policy.times, math.ceil(FEWEST_DATES / len(policy.fits)))
 
 

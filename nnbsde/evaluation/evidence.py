@@ -50,6 +50,7 @@ class Evidence(NamedTuple):
     is_exact: bool  # whether the steps of those passes are the problem's own, with no error
     limits: tuple[float, float]
     remarks: list[Diagnostic]
+    is_fit_stale: bool = False  # whether `regressed` is the value of another problem, nearby
 
 
 def gather_evidence(

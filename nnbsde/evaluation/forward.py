@@ -15,7 +15,15 @@ from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import CHUNK_NUMBERS, PROBE_PATHS, Estimate, Means
 from nnbsde.simulation.mixture import NoiseMixture, mixed
-from nnbsde.simulation.rollout import Decide, Observer, Rollout, TakenStep, brownian, weighted
+from nnbsde.simulation.rollout import (
+    Decide,
+    Noise,
+    Observer,
+    Rollout,
+    TakenStep,
+    brownian,
+    weighted,
+)
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,9 @@ class ForwardPass:
         """From `x` (n, d), the rewards (2, n) less the control variate, which need not be finite,
         and without it."""
         noise = mixed(self.mixture, brownian(stream, len(x), self.n_noises), len(x), stream)
+        return self.totals_on(x, noise, *observers)
+
+    def totals_on(self, x: Tensor, noise: Noise, *observers: Observer) -> Tensor:
         rollout = Rollout(self.problem, self.times, self.decide, drops_ended=not observers)
         gains, taken = x.new_zeros(len(x), dtype=torch.float64), count()
 

@@ -27,6 +27,13 @@ class Result:
     If a contract has `quotes`, all those figures are for the hedged price. Each of `quotes` then
     has its terms, the `quantity` to buy and its `cost`, which add up to `hedge_cost`. `exposure`
     holds each asset's risk, "unhedged" and "hedged". Without quotes these fields are None.
+
+    Under `solve_for`, `solved` is the parameter's value, and `solved_interval` holds all at which
+    the true price could be the target. The other figures are for the value `solved`.
+
+    After `reprice`, `explain` maps each cause to its part of the change in `value`, and
+    `explain_stderr` has their standard errors. If the policy was kept, `trained_width` is the width
+    that the bracket had when it was trained.
     """
 
     side: str
@@ -50,6 +57,11 @@ class Result:
     unhedged_value: float | None = None
     unhedged_bracket: list[float] | None = None
     exposure: dict[str, dict[str, dict[str, float]]] | None = None
+    solved: float | None = None
+    solved_interval: list[float] | None = None
+    explain: dict[str, float] | None = None
+    explain_stderr: dict[str, float] | None = None
+    trained_width: float | None = None
 
     @property
     def interval(self) -> tuple[float, float]:

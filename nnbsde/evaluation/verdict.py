@@ -35,6 +35,7 @@ def judge(
     limits, size = evidence.limits, evidence.at_risk
     regressed, game = _within(evidence.regressed, limits), is_game(plan, policy.times)
     found = bracket if isinstance(bracket, Bracket) else None
+    estimate = earned.value if evidence.is_fit_stale else regressed
     if not (evidence.is_exact and found):  # otherwise one end is proved, and shows any poor fit
         _refuse_divergence(plan, policy, evidence)
     is_attained = evidence.is_exact and not game
@@ -44,7 +45,7 @@ def judge(
         reach = _SLIGHT * size + (min(found.parts["time_step"], _MOST_HELD * size) if found else 0)
         unstepped = replace(earned, value=earned.value + (found.step_error if found else 0))
         rival = constant if is_attained else unstepped
-        value = headline(plan.sign, regressed, unstepped, rival, reach)
+        value = headline(plan.sign, estimate, unstepped, rival, reach)
         value = _within(value, (found.low, found.high) if found else limits)
     result = Result(
         side=plan.side,
@@ -73,10 +74,11 @@ def judge(
         by_policy = Standing.PROVED if is_attained else Standing.STEPPED
         ends = [by_policy(end=near), Standing.DUAL(end=far)]
         diagnostics += [Standing.GAME()] if game else ends
-        return result, diagnostics + _bracket_doubts(plan, policy, result, bracket, size, game)
+        judged = replace(result, regression_value=estimate)
+        return result, diagnostics + _bracket_doubts(plan, policy, judged, bracket, size, game)
     is_failure = bracket.kind in (NoBracket.NOT_FINITE, NoBracket.CONFINED)
     diagnostics += [bracket, *[Doubt.NO_BRACKET(reason=bracket)] * is_failure]
-    diagnostics += unbracketed_doubts(plan.sign, regressed, earned, constant, size)
+    diagnostics += unbracketed_doubts(plan.sign, estimate, earned, constant, size)
     return result, diagnostics + policy.regressor.doubts(policy.fits)
 
 

@@ -1,5 +1,6 @@
 """Figures. Each function returns a matplotlib figure and opens no window."""
 
+from nnbsde.plots.changes import scenario_map, waterfall
 from nnbsde.plots.controls import control_surface
 from nnbsde.plots.diagnostics import state_distribution, training_losses
 from nnbsde.plots.options import option_hedge
@@ -13,6 +14,8 @@ __all__ = [
     "option_hedge",
     "policy_paths",
     "price_curve",
+    "scenario_map",
     "state_distribution",
     "training_losses",
+    "waterfall",
 ]

@@ -26,6 +26,7 @@ class Plan:
     time_scales: TimeScales = field(default_factory=TimeScales, kw_only=True)
     # Errors are judged against at least this, where the problem is what is left of a larger one.
     least_at_risk: float = field(default=0.0, kw_only=True)
+    dual_stride: int = field(default=1, kw_only=True)  # the dual keeps one date in so many
 
     def __post_init__(self) -> None:
         sign_of(self.side)  # refuses an unknown side

@@ -50,6 +50,18 @@ class Split(NamedTuple):
     idle_control: Tensor  # (k,): for the controls that no group chooses, or no longer does
 
 
+class Unknown(NamedTuple):
+    """A number in a problem's terms that must make the problem worth `price`."""
+
+    name: str
+    start: float  # a first guess
+    limits: tuple[float, float]
+    price: float
+    words: Callable[[float], str]  # a value, as the user would write it
+    # The problem at a value, with no unknown. Given a solved one, it holds the same instruments.
+    problem_at: Callable[..., ControlProblem]
+
+
 class Structure:
     """Products with the diffusion matrix, for any problem. A subclass may know quicker ways."""
 
@@ -150,6 +162,9 @@ class Structure:
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
         """The groups that the problem's terms show, if any; or those of an earlier split."""
+        return None
+
+    def unknown(self) -> Unknown | None:
         return None
 
     def check(self, t: float, x: Tensor, a: Tensor) -> None:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from nnbsde.diagnostics import Diagnostic
+from nnbsde.errors import InputError
 from nnbsde.heads.objective import Head, Objective
 from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
@@ -275,6 +276,14 @@ class Regressor(ABC):
     def started_from(self, times: Sequence[float], fits: Sequence[StepFit]) -> Regressor:
         """This regressor, free to start from the `fits` of a problem that differs only a little."""
         return self
+
+    def require_movable(self, purpose: str) -> None:
+        """Refuse, unless its fits can serve a problem with other controls."""
+        raise InputError(f"{purpose} needs the network of solver=default, fast or accurate")
+
+    def moved(self, fit: StepFit, task: Task, delay: float) -> StepFit:
+        """One of its fits, for a nearby `task` whose clock starts later by `delay`."""
+        raise NotImplementedError
 
     @abstractmethod
     def restore(self, task: Task, state: dict[str, Any]) -> StepFit:

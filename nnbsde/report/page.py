@@ -10,13 +10,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from nnbsde import __version__, plots
 from nnbsde.finance.desk.backtest import backtest
-from nnbsde.finance.desk.hedging import contract_of, hedge
+from nnbsde.finance.desk.hedging import contract_of, hedge, stale_by
 from nnbsde.finance.desk.reserve import Reserve, reserve
 from nnbsde.finance.desk.risk import Risk, risk
-from nnbsde.finance.desk.sides import side_label
+from nnbsde.finance.desk.sides import QUOTES, side_label
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.summary import contract_summary, schedule, short_times
+from nnbsde.finance.terms.summary import Lines, contract_summary, schedule, short_times
 from nnbsde.finance.terms.surface.summary import fit_rows
 from nnbsde.plots.canvas import png
 from nnbsde.plots.reserve import reserve_map
@@ -29,6 +29,7 @@ from nnbsde.report.desk_tables import (
     reserve_table,
 )
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
+from nnbsde.report.quote_tables import explain_table, solved_table
 from nnbsde.report.tables import Table, detail_table, headline_table, labelled, leg_prices
 from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
@@ -45,6 +46,7 @@ _ONE_PANEL = 600  # pixels; such a picture is still readable on a phone
 class Report(NamedTuple):
     page: str
     control_surfaces: dict[str, bytes]  # each side's picture, which is also a file of its own
+    waterfall: bytes  # likewise; empty unless the run is a new mark
 
 
 class _HedgeTest(NamedTuple):
@@ -67,15 +69,19 @@ def render_report(
     mid: Solution | None,
     *,
     at_once: bool,
+    is_brief: bool = False,
 ) -> Report:
     """`contents` are those of result.json. `mid` is the solution at the centre of all bands;
     without it the page has no backtest.
 
-    With `at_once`, the work is shared with forked processes.
+    With `at_once`, the work is shared with forked processes. A brief page simulates nothing.
     """
     solutions = sorted(solutions, key=lambda solution: solution.result.side)  # the bid first
     problem, settings = solutions[0].problem, record_of(solutions[0]).settings
-    sections, pictures = _sections(solutions, mid, settings.gives_greeks, at_once)
+    sections, pictures = list[_SideSection](), dict[str, bytes]()
+    if not is_brief:
+        sections, pictures = _sections(solutions, mid, settings.gives_greeks, at_once)
+    waterfall = png(plots.waterfall(*solutions)) if solutions[0].result.explain else b""
     results, quoted = [solution.result for solution in solutions], isinstance(problem, Contract)
     labels = [side_label(result.side, quoted) for result in results]
     pages = Environment(
@@ -87,10 +93,19 @@ def render_report(
         version=__version__,
         settings=settings,
         quoted=quoted,
-        **_desk_parts(solutions, [section.risk for section in sections if section.risk]),
+        **_desk_parts(
+            solutions,
+            [section.risk for section in sections if section.risk],
+            "price_curve" in pictures,
+        ),
         reserves=_reserves(sections, contents),
         headline=headline_table(results, contents),
-        has_reference=contents.get("reference") is not None,
+        solved=solved_table(results, contents),
+        explain=explain_table(results),
+        waterfall=waterfall,
+        is_brief=is_brief,
+        is_stale=any(map(stale_by, results)),
+        has_reference=_has_reference(contents),
         detail=detail_table(results, leg_prices(contents), quoted),
         has_bracket=any(result.bracket for result in results),
         book_notes=contents.get("book_notes", []),
@@ -100,16 +115,23 @@ def render_report(
             ]
             for field in ("notes", "warnings")
         },
-        sections=dict(zip(labels, sections, strict=True)),
+        sections=dict(zip(labels, sections, strict=False)),
         has_choice=quoted or not problem.controls.low.equal(problem.controls.high),
         has_backtest=mid is not None,
         pictures=pictures,
     )
-    pairs = zip(results, sections, strict=True)
-    return Report(page, {result.side: section.control_surface for result, section in pairs})
+    surfaces = {r.side: each.control_surface for r, each in zip(results, sections, strict=False)}
+    return Report(page, surfaces, waterfall)
 
 
-def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, Any]:
+def _has_reference(contents: dict[str, Any]) -> bool:
+    """One for the same terms as the sides', which under solve_for it is not."""
+    return contents.get("reference") is not None and "solve_for" not in contents
+
+
+def _desk_parts(
+    solutions: Sequence[Solution], risks: list[Risk], with_hedges: bool
+) -> dict[str, Any]:
     """What only a contract's page has."""
     parts: dict[str, Any] = dict.fromkeys(
         ("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing", "surfaces")
@@ -117,11 +139,13 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
     if not isinstance(contract := solutions[0].problem, Contract):
         return parts
     terms, is_function = terms_of(contract), payoff_is_function(contract)
-    parts["terms"] = contract_summary(terms, is_function)
+    parts["terms"] = _of_each_side(solutions, is_function)
     if terms.event_dates and not terms.positions:  # a book's dates stand beside its positions
         runs = schedule(terms, is_function)
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
-    if record_of(solutions[0]).settings.gives_greeks:
+    if risks:
+        parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
+    if with_hedges:
         hedges = {s.result.side: replace(hedge(s), options=[]) for s in solutions}  # shown apart
         parts["hedges"] = hedge_tables(hedges)
     if terms.quotes:
@@ -133,9 +157,19 @@ def _desk_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, A
         for i, asset in _drawn_surfaces(contract)
         for rows in [fit_rows(asset, terms)]
     ]
-    if risks:
-        parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
     return parts
+
+
+def _of_each_side(solutions: Sequence[Solution], is_function: bool) -> Lines:
+    """The terms. One that the sides do not share, as under solve_for, is given for each."""
+    summaries = [contract_summary(terms_of(contract_of(each)), is_function) for each in solutions]
+    if len({len(each) for each in summaries}) > 1:
+        return summaries[0]
+    sides, lines = [QUOTES[each.result.side] for each in solutions], Lines()
+    for row in zip(*summaries, strict=True):
+        own = [(f"{name}, {side}", text) for side, (name, text) in zip(sides, row, strict=True)]
+        lines += own if len(set(row)) > 1 else row[:1]
+    return lines
 
 
 def _drawn_surfaces(contract: Contract) -> list[tuple[int, Asset]]:
@@ -144,7 +178,7 @@ def _drawn_surfaces(contract: Contract) -> list[tuple[int, Asset]]:
 
 def _reserves(sections: Sequence[_SideSection], contents: dict[str, Any]) -> Table | None:
     found = [section.reserve for section in sections if section.reserve]
-    if not found or contents.get("reference") is None:
+    if not found or not _has_reference(contents):
         return None
     return reserve_table(found, {each.side: contents[each.side]["reserve"] for each in found})
 

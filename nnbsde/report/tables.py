@@ -36,14 +36,12 @@ def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
 
 def headline_table(results: Sequence[Result], contents: dict[str, Any]) -> Table:
     """The bid, any reference, and the ask. `contents` are those of `result.json`."""
-    places, rows, reference = _places(results), [], contents.get("reference")
+    places, rows = _places(results), []
+    reference = None if "solve_for" in contents else contents.get("reference")
     for result in sorted(results, key=lambda result: result.side):
         bracket = f"none: {result.bracket_note}"
         if result.bracket is not None:
-            # Rounded outwards, so that what is shown holds all that the bracket does.
-            low, high = (end * 10**places for end in result.bracket)
-            ends = math.floor(low) / 10**places, math.ceil(high) / 10**places
-            bracket = f"[{amount(ends[0], places)}, {amount(ends[1], places)}]"
+            bracket = bracket_words(result.bracket, places)
         label = side_label(result.side, contents["is_contract"])
         reserve = [] if reference is None else [amount(reserve_of(result, reference), places)]
         rows.append([label, amount(result.value, places), bracket, *reserve])
@@ -53,6 +51,13 @@ def headline_table(results: Sequence[Result], contents: dict[str, Any]) -> Table
     n_below = sum(result.side == "lower" for result in results)
     rows.insert(n_below, ["reference", amount(reference, places), error, ""])
     return Table(["", "value", "bracket", "reserve"], rows)
+
+
+def bracket_words(bracket: Sequence[float], places: int, unit: str = "") -> str:
+    """Rounded outwards, so that what is shown holds all that the bracket does."""
+    low, high = (end * 10**places for end in bracket)
+    ends = math.floor(low) / 10**places, math.ceil(high) / 10**places
+    return f"[{amount(ends[0], places)}{unit}, {amount(ends[1], places)}{unit}]"
 
 
 def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool) -> Table:

@@ -25,6 +25,9 @@ class Monitor:
         It follows the unhedged solve, and begins with 0.
         """
 
+    def parameter_tried(self, name: str, value: str, price: float) -> None:
+        """In the search for a target price, a rough solve has given `price`."""
+
     def pilot_started(self, number: int, planned: int) -> None:
         """A rough solve begins, in search of where the training paths should go."""
 

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     SURVEY = 18
     SPIKE = 19
     LEVELS = 20
+    COMMON = 21
 
 
 @dataclass(frozen=True)

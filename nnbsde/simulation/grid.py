@@ -11,6 +11,7 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.problem.time_scales import TimeScales
 from nnbsde.simulation.estimate import ROUGH_STEPS
 
+SAME_TIME = 1e-9  # two sums that should give one date may differ by less
 _NO_SCALES = TimeScales()
 # With this many steps asked for, the time left until such a payment halves at each date.
 _GROWTH_FROM_A_SPIKE, _GROWTH_FROM_A_JUMP = 16, 36
@@ -103,3 +104,10 @@ def refine(times: Sequence[float], n_substeps: int) -> list[float]:
 def thinned(times: Sequence[float], coarser: Sequence[float]) -> list[float]:
     """Those of `times` that lie nearest to the dates of a coarser grid."""
     return sorted({min(times, key=lambda t: abs(t - date)) for date in coarser})
+
+
+def thinned_by(stride: int, times: Sequence[float], landmarks: Sequence[float]) -> list[float]:
+    """One in `stride` of `times`, counted back from each of the `landmarks` among them."""
+    places = [bisect_right(times, t) - 1 for t in landmarks]
+    kept = {i for first, last in pairwise(places) for i in range(last, first, -stride)}
+    return [times[i] for i in sorted(kept | {0})]

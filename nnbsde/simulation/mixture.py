@@ -1,6 +1,6 @@
 """Importance sampling: noise that drifts, on some of the paths, towards where rare rewards lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,10 @@ class NoiseMixture:
         counter = torch.arange(n, dtype=torch.float64, device=self.shares.device)
         levels = (counter * GOLDEN_SECTION + stream.uniform(1)).frac()
         return torch.searchsorted(self.shares.double().cumsum(0)[:-1], levels)
+
+    def delayed(self, length: float) -> "NoiseMixture":
+        """For paths that start that much later."""
+        return replace(self, until=(self.until - length).clamp_min(0))
 
     def shifts(self, start: float, end: float) -> Tensor:
         """What each component adds (m, q) to the noise of a step."""

@@ -6,7 +6,8 @@ from helpers import EXAMPLES
 from nnbsde import Contract, InputError
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.finance.terms import numbers
-from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.contract import read_terms
+from nnbsde.finance.terms.contract_file import read_contract_file
 from nnbsde.finance.terms.summary import contract_summary
 
 CONTRACT = """\

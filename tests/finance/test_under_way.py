@@ -7,7 +7,8 @@ import nnbsde
 from nnbsde import InputError, InputWarning
 from nnbsde.errors import already_warned
 from nnbsde.finance.desk.reference import centre_contract
-from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.contract import read_terms
+from nnbsde.finance.terms.contract_file import read_contract_file
 
 pytestmark = pytest.mark.filterwarnings("error::nnbsde.InputWarning")
 

@@ -9,7 +9,8 @@ from helpers import TINY_ARGUMENTS, one_asset, run_in_process
 
 import nnbsde
 from nnbsde import InputError, InputWarning
-from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.finance.terms.contract import read_terms
+from nnbsde.finance.terms.contract_file import read_contract_file
 
 pytestmark = pytest.mark.filterwarnings("error::nnbsde.InputWarning")
 

@@ -19,11 +19,10 @@ def run(options: Namespace) -> None:
     solutions = saved_solutions(options)
     if isinstance(solutions[0].problem, Contract):
         record_of(solutions[0]).require_simulation()
-    if (mid := folder.centre_to_backtest(solutions[0])) is None:
-        raise InputError("a backtest needs a contract, solved with solver.dispersion above 0")
-    tests = [
-        backtest(solution, n_paths=options.paths, seed=options.seed, mid=mid)
-        for solution in solutions
-    ]
+    tests = []
+    for solution in solutions:
+        if (mid := folder.centre_to_backtest(solution)) is None:
+            raise InputError("a backtest needs a contract, solved with solver.dispersion above 0")
+        tests.append(backtest(solution, n_paths=options.paths, seed=options.seed, mid=mid))
     text = "\n\n".join(f"{side_label(t.side, True)}\n{backtest_table(t)}" for t in tests)
     show(options, {test.side: test.summary() for test in tests}, text)

@@ -3,7 +3,9 @@
 import sys
 from argparse import Namespace
 
-from nnbsde.finance.terms.contract import read_contract_file, read_terms
+from nnbsde.cli.changes import typed_changes
+from nnbsde.finance.terms.contract import read_terms
+from nnbsde.finance.terms.contract_file import read_contract_file
 from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.quotes.summary import quote_lines
 from nnbsde.finance.terms.summary import aligned, contract_summary, schedule_lines
@@ -12,8 +14,9 @@ from nnbsde.runtime.startup import collector_paused
 
 
 def run(options: Namespace) -> None:
+    changes = typed_changes(options.changes)
     with collector_paused():  # a whole chain is a million objects, and none of them is garbage
-        terms = read_contract_file(options.contract, read_terms)
+        terms = read_contract_file(options.contract, read_terms, changes=changes)
     for term, text in contract_summary(terms):
         print(f"{term}: {text}")
     print("schedule:", *schedule_lines(terms), sep="\n")

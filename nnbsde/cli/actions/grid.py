@@ -1,16 +1,26 @@
 """`nnbsde grid`: prices a one-asset contract by finite differences."""
 
+import sys
 from argparse import Namespace
 
+from nnbsde.cli.changes import typed_changes
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.desk.sides import side_label
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.report.tables import Table
 from nnbsde.runtime.settings import count
 
 
 def run(options: Namespace) -> None:
-    contract, n_nodes = Contract.from_file(options.contract), count(options.nodes, "--nodes", 11)
+    contract = Contract.from_file(options.contract, **typed_changes(options.changes))
+    n_nodes = count(options.nodes, "--nodes", 11)
+    if target := terms_of(contract).target:
+        name, value = (
+            target.parameter.name,
+            parameter_words(target.parameter, target.parameter.value),
+        )
+        print(f"warning: the grid ignores solve_for, and takes {name} as {value}", file=sys.stderr)
     rows, spot = [], contract.assets[0].spot
     for side in ("upper", "lower"):
         solved = finite_difference(contract, side, n_nodes=n_nodes)

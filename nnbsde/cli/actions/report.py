@@ -13,7 +13,7 @@ from nnbsde.runtime.atomic import write_atomically
 def run(options: Namespace) -> None:
     folder = RunFolder(Path(options.run))
     contents, solutions = folder.read("result.json"), saved_solutions(options)
-    mid = folder.centre_to_backtest(solutions[0])
+    mid = folder.centre_to_backtest(solutions[0]) if solutions[0].result.solved is None else None
     path = Path(options.output or folder.path / "report.html")
     if path.suffix not in (".html", ".htm"):
         raise InputError(f"--output must name an .html file, not {path}")

@@ -1,26 +1,54 @@
-"""`nnbsde risk`: what each end of each band costs, and the chance of ending on each date."""
+"""`nnbsde risk`: the price's slope in every input and when the trade ends, or else scenarios."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from nnbsde.cli.printing import show
-from nnbsde.cli.saved_run import saved_solutions
+from nnbsde.cli.saved_run import for_each_side, saved_solutions
+from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.risk import Risk, risk
+from nnbsde.finance.desk.scenarios import Outcome, scenario_tasks
+from nnbsde.finance.desk.sensitivities import Sensitivity, require_sensitivities, sensitivities
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.report.desk_tables import band_table, ending_table
+from nnbsde.report.quote_tables import scenario_table, sensitivity_table
+from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.settings import count
+from nnbsde.solution import Solution
 
 
 def run(options: Namespace) -> None:
+    if options.scenarios:
+        return _run_scenarios(options)
+    if options.output:
+        raise InputError("--output is for the heat map of --scenarios; add those, or drop it")
     solutions = saved_solutions(options)
-    risks = [risk(solution, n_paths=options.paths, seed=options.seed) for solution in solutions]
-    terms = terms_of(contract_of(solutions[0]))
-    tables = filter(None, [band_table(risks, terms), ending_table(risks, terms)])
-    show(options, {each.side: _plain(each) for each in risks}, "\n\n".join(map(str, tables)))
+    sample = {"seed": options.seed} | ({"n_paths": options.paths} if options.paths else {})
+    risks = [risk(solution, **sample) for solution in solutions]
+    slopes, terms = _slopes(solutions, sample), terms_of(contract_of(solutions[0]))
+    tables = [band_table(risks, terms), ending_table(risks, terms)]
+    tables += [sensitivity_table(slopes, terms)] if slopes else []
+    data = {each.side: _plain(each, slopes.get(each.side, [])) for each in risks}
+    return show(options, data, "\n\n".join(map(str, filter(None, tables))))
 
 
-def _plain(found: Risk) -> dict[str, Any]:
+def _slopes(solutions: list[Solution], sample: dict[str, Any]) -> dict[str, list[Sensitivity]]:
+    try:
+        require_sensitivities(solutions[0])
+    except InputError as error:  # the other tables need less
+        print(f"warning: there are no sensitivities by simulation: {error}", file=sys.stderr)
+        return {}
+    found = for_each_side(solutions, [partial(sensitivities, s, **sample) for s in solutions])
+    return {solution.result.side: own for solution, own in zip(solutions, found, strict=True)}
+
+
+def _plain(found: Risk, slopes: list[Sensitivity]) -> dict[str, Any]:
     between = found.ending_between_dates
     return {
         "bands": [
@@ -29,4 +57,38 @@ def _plain(found: Risk) -> dict[str, Any]:
         ],
         "endings": [{"time": t, **asdict(chance)} for t, chance in found.endings.items()],
         "ending_between_dates": between and asdict(between),
+        "sensitivities": [each._asdict() for each in slopes],
     }
+
+
+def _run_scenarios(options: Namespace) -> None:
+    from nnbsde.plots import scenario_map  # matplotlib, which the other tables do not need
+    from nnbsde.plots.canvas import png
+
+    run = Path(options.run)
+    path = Path(options.output or (run.parent if run.is_file() else run) / "scenarios.png")
+    if path.suffix != ".png":
+        raise InputError(f"--output must name a .png file, not {path}")
+    if options.paths:
+        raise InputError("--paths is not for --scenarios, which take the run's own; drop it")
+    solutions, seed = saved_solutions(options), count(options.seed, "--seed", 0)
+    tasks = {s.result.side: scenario_tasks(s, options.scenarios, seed) for s in solutions}
+    found = for_each_side(solutions, [partial(_priced, *each) for each in tasks.items()])
+    outcomes = dict(zip(tasks, found, strict=True))
+    for side, own in outcomes.items():
+        for each in own:
+            for text in each.warnings:
+                print(f"warning ({side}, {each.name}): {text}", file=sys.stderr)
+    data = {side: {"scenarios": [each._asdict() for each in own]} for side, own in outcomes.items()}
+    show(options, data, scenario_table(outcomes))
+    write_atomically(path, png(scenario_map(outcomes)))
+    print(f"heat map: {path}", file=sys.stderr if options.json else sys.stdout)
+
+
+def _priced(side: str, tasks: list[Callable[[], Outcome]]) -> list[Outcome]:
+    found = []
+    for number, task in enumerate(tasks, 1):
+        found.append(each := task())
+        line = f"{side}: {number} of {len(tasks)}, {each.name}: {each.policy}\n"
+        print(line, end="", file=sys.stderr, flush=True)  # one write, as the sides share it
+    return found

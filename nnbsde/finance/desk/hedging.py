@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.errors import ExtrapolationWarning, InputError, SolveWarning
+from nnbsde.errors import ExtrapolationWarning, InputError
 from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.desk.states import named_state, without_ended
 from nnbsde.finance.model.contract import Contract, terms_of
@@ -22,7 +23,7 @@ from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tensors import plain_tensors
-from nnbsde.solution import NO_DERIVATIVES, Solution, record_of, repeated_warnings
+from nnbsde.solution import NO_DERIVATIVES, Solution, record_of, repeat_warnings
 
 
 @dataclass(frozen=True)
@@ -161,11 +162,26 @@ def _with_the_trade(
     return _Figures(jet, a, chosen(theta, alone.theta, goes_on))
 
 
+def stale_by(result: Result) -> float:
+    """How far a kept fit is from the value, if that is more than the bracket's width."""
+    if result.trained_width is None or result.bracket is None:
+        return 0.0
+    gap = abs(result.regression_value - result.value)
+    return gap * (gap > result.bracket[1] - result.bracket[0])
+
+
 def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
     """Warn the user's own line if the fit's derivatives at `t` are no Greeks to hedge with."""
     record = record_of(solution)
-    for text in repeated_warnings(solution):
-        warnings.warn(text, SolveWarning, stacklevel=stacklevel)
+    repeat_warnings(solution, stacklevel)
+    if gap := stale_by(solution.result):
+        warnings.warn(
+            f"the {solution.result.side} fit is from an earlier market, and misses today's value "
+            f"by {gap:.3g}, so its Greeks are that market's too; take the sensitivities of "
+            "nnbsde risk, or reprice with retrain",
+            ExtrapolationWarning,
+            stacklevel=stacklevel,
+        )
     if not record.has_derivatives_at(t):
         warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=stacklevel)
     elif record.settings.basis is not None:

@@ -8,6 +8,7 @@ from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.black import black_price
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.grid_driver import convex_prices
+from nnbsde.finance.terms.market import MarketData
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.problem.base import sign_of
 
@@ -30,12 +31,11 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
     @cache
     @already_warned()
     def digital(index: int, kind: str, strike: float, maturity: float, dear: bool) -> float:
-        stated, asset = terms.stated, contract.assets[index]
+        market, asset = MarketData.of(terms).stated(), contract.assets[index]
         row = {"asset": "S", "type": kind, "strike": strike, "maturity": maturity, "quantity": 1}
         alone = Contract(
-            assets={"S": list(stated["assets"].values())[index]},
-            rate=stated["rate"],
-            valuation_date=stated["valuation_date"],
+            assets={"S": market["assets"][asset.name]},
+            rate=market["rate"],
             book=[row],
         )
         n_nodes = _NODES if n_digitals <= _MANY_DIGITALS and not asset.surface else _FEWER_NODES

@@ -5,11 +5,20 @@ from typing import Any
 
 from torch import Tensor
 
+from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError, already_warned
 from nnbsde.evaluation.result import Result
-from nnbsde.finance.model.contract import Contract, own_members, payoff_is_function, terms_of
+from nnbsde.finance.model.contract import (
+    Contract,
+    own_members,
+    payoff_is_function,
+    remade,
+    terms_of,
+)
+from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.assets import stated_surface
 from nnbsde.finance.terms.fields import keyword
+from nnbsde.moved_policy import moved_policy
 from nnbsde.problem.base import sign_of
 from nnbsde.regression.choice import SolverOptions
 from nnbsde.runtime.presets import read_preset
@@ -17,10 +26,12 @@ from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import Estimate
-from nnbsde.solution import Solution
+from nnbsde.solution import Solution, record_of
 from nnbsde.solver import solve
+from nnbsde.storage.solution_file import SolutionRecord
 
 _FEWER_STEPS = 4  # times, if the fit only cuts the noise
+_MORE_PATHS = 2  # times, if that fit is a side's
 
 
 @plain_tensors
@@ -34,12 +45,30 @@ def reference(contract: Contract, *, solver: str = "default", seed: int = 0) -> 
     if own := own_members(contract):
         raise InputError(f"a reference price would ignore this contract's own {', '.join(own)}")
     settings = SolverOptions.of(solver, {}, None, None).settings()
+    if (terms := terms_of(contract)).target:
+        contract = remade(contract, terms.stated | {"solve_for": None})
     return price_in(centre_solution(contract, settings, Workers(count(seed, "seed", 0))))
 
 
 def price_in(centre: Solution) -> Estimate:
     result = centre.result
     return Estimate(result.policy_value, result.policy_stderr, result.n_eval_paths)
+
+
+def reference_beside(solution: Solution, seed: int) -> Estimate:
+    """With no rule for exercise to learn, a side's fit will do to cut the noise."""
+    record = record_of(solution)
+    contract, n_paths = contract_in(record.policy), _MORE_PATHS * record.settings.n_eval_paths
+    found = terms_of(contract).exercise_dates == [] and price_at_centre(record, n_paths, seed)
+    return found or price_in(centre_solution(contract, record.settings, record.workers(seed)))
+
+
+def price_at_centre(record: SolutionRecord, n_paths: int, seed: int) -> Estimate | None:
+    """Under that side's own rule for exercise. None if its groups do not suit the centre."""
+    if (policy := moved_policy(record.policy, centre_contract(contract_in(record.policy)))) is None:
+        return None
+    noise = CommonNoise(record.settings, n_paths, record.workers(seed))
+    return noise.mean(noise.totals([Variant(policy)])[0])
 
 
 def reserve_of(result: Result, reference_price: float) -> float:

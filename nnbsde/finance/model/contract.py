@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from inspect import signature
@@ -11,19 +12,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nnbsde.errors import InputError, already_warned
 from nnbsde.finance.model import fused
 from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure, with_volatilities
-from nnbsde.finance.terms.contract import Terms, read_contract_file, read_terms
+from nnbsde.finance.terms.contract import Terms, read_terms
+from nnbsde.finance.terms.contract_file import read_contract_file
 from nnbsde.finance.terms.groups import asset_groups
+from nnbsde.finance.terms.market import with_parameter
 from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
+from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.problem.calls import is_users, users_functions
-from nnbsde.problem.structure import Branch, Split, recipe_of, structure_of
+from nnbsde.problem.structure import Branch, Split, Unknown, recipe_of, structure_of
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -48,11 +53,11 @@ class Contract(Market):
     def __init__(
         self,
         *,
-        assets: Mapping[str, Any],
+        assets: Mapping[str, Any] | Sequence[str] | None = None,
         payoff: str | Callable[[Tensor], Tensor] | None = None,
         maturity: Any = None,
-        rate: Any = 0,
-        correlation: Any = 0,
+        rate: Any = None,
+        correlation: Any = None,
         book: Any = None,
         fixings: Any = None,
         knock_out: Any = (),
@@ -64,6 +69,13 @@ class Contract(Market):
         knock_in: Any = None,
         past_fixings: Any = None,
         quotes: Any = None,
+        market: Any = None,
+        start: Any = None,
+        parameters: Any = None,
+        solve_for: Any = None,
+        trade_date: Any = None,
+        trade_spots: Any = None,
+        history: Any = None,
     ) -> None:
         given = locals()
         terms = read_terms(**{key: given[key] for key in signature(read_terms).parameters})
@@ -90,9 +102,13 @@ class Contract(Market):
             self.survival = self._bridge_survival  # type: ignore[method-assign]
 
     @classmethod
-    def from_file(cls, path: str | PathLike[str]) -> Contract:
-        """Read a YAML contract file. A book's path counts from the file's own folder."""
-        return read_contract_file(path, cls, terms_of)
+    def from_file(cls, path: str | PathLike[str], **changes: Any) -> Contract:
+        """Read a YAML contract file. The paths in it count from its own folder.
+
+        `changes` are to its `market`, `parameters`, `solve_for`, `start`, `assets`, `rate` or
+        `correlation`, such as `parameters={"coupon": 3}` or `assets={"ACME": {"spot": 95}}`.
+        """
+        return read_contract_file(path, cls, terms_of, changes)
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         return formula_values(self._terms.script.payoff, x)
@@ -152,6 +168,20 @@ def own_members(contract: Contract) -> list[str]:
     return own + ["controls_at"] * is_users(contract, "controls_at")
 
 
+def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
+    """With other terms, but with any Python payoff, and any options that it holds."""
+    if own := own_members(contract):
+        raise InputError(f"this changes the contract's terms, which lack its own {', '.join(own)}")
+    payoff = {"payoff": contract.terminal_reward} if payoff_is_function(contract) else {}
+    with already_warned():
+        terms = read_terms(**{**stated, **payoff})
+    structure = structure_of(contract)
+    assert isinstance(structure, ContractStructure)
+    made = structure.with_terms(terms)
+    vars(made).update({"terminal_reward": contract.terminal_reward} if payoff else {})
+    return made
+
+
 def at_level(barrier: Barrier, x: Tensor, short_by: float = 0.0) -> Tensor:
     """States `x` (n, d) with the barrier's asset on it, or short of it by that share."""
     x = x.clone()
@@ -175,6 +205,9 @@ def trades_reward_at_hit(
 @structure_of.register(Contract)
 class ContractStructure(MarketStructure):
     problem: Contract
+
+    def with_terms(self, terms: Terms) -> Contract:
+        return _with_terms(terms)
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
         contract = self.problem
@@ -256,6 +289,17 @@ class ContractStructure(MarketStructure):
         terms = self.problem._terms
         is_joined = not are_independent(terms.script.watched, self.problem.correlation)
         return 3 if is_joined or (terms.is_american and terms.script.knock_outs) else 1
+
+    def unknown(self) -> Unknown | None:
+        if (target := self.problem._terms.target) is None:
+            return None
+        parameter = target.parameter
+
+        def problem_at(value: float, like: Contract = self.problem) -> Contract:
+            return remade(like, with_parameter(like._terms.stated, parameter, value))
+
+        words, limits = partial(parameter_words, parameter), target.between or (-math.inf, math.inf)
+        return Unknown(parameter.name, parameter.value, limits, target.price, words, problem_at)
 
     def doubts(self) -> list[str]:
         return list(self.problem._terms.doubts)

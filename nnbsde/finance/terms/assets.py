@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from nnbsde.finance.terms.times import MOST_DATES
 from nnbsde.spelling import unknown_name
 
 MOST_ASSETS = 500  # more would let a mistaken file run for hours
+_KEYS = "spot", "volatility", "dividend", "borrow", "cash_dividends", "start"
 _BANDS = "band", "relative_band"
 _LARGEST_PLAIN_BAND = 0.5  # without a percent sign, a larger one was more likely meant as points
 
@@ -30,11 +31,12 @@ class Asset:
     name: str
     spot: float
     start: float  # the spot when the trade was struck
-    yields: RateCurve
+    yields: RateCurve  # with any cost of borrowing it, which its holder earns likewise
     periods: tuple[tuple[float, float, float], ...]
     cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
     surface: Surface | None = None
     is_relative: bool = False  # whether the offset is a share of the local volatility
+    has_borrow: bool = False
 
     @property
     def dates(self) -> set[float]:
@@ -103,27 +105,27 @@ def asset_names(assets: Any) -> list[str]:
 
 def read_spot(name: str, terms: Any, reading: Reading) -> tuple[float, float]:
     """And the start. They come first: a book's strikes need them, and it may set the maturity."""
-    terms = _terms(name, terms)
-    spot = _price(terms["spot"], f"assets.{name}.spot", reading)
+    terms = asset_keys(name, terms)
+    spot = read_price(terms["spot"], f"assets.{name}.spot", reading)
     if "start" not in terms:
         return spot, spot
-    start = _price(terms["start"], f"assets.{name}.start", reading)
+    start = read_price(reading.resolved(terms["start"]), f"assets.{name}.start", reading)
     reading.weigh_level(start, f"assets.{name}.start", spot, "as it is the spot at the start")
     return spot, start
 
 
 def has_start(terms: Any) -> bool:
-    return "start" in _terms("", terms)
+    return "start" in asset_keys("", terms)
 
 
 def has_implied_dividend(terms: Any) -> bool:
     """It is then read as none, until the quotes are known."""
-    return fields.folded(_terms("", terms).get("dividend")) == "implied"
+    return fields.folded(asset_keys("", terms).get("dividend")) == "implied"
 
 
 def stated_surface(name: str, terms: Any) -> dict[str, Any] | None:
     """The keys under `volatility`, if it has any."""
-    if not isinstance(stated := _terms(name, terms)["volatility"], Mapping):
+    if not isinstance(stated := asset_keys(name, terms)["volatility"], Mapping):
         return None
     field = f"assets.{name}.volatility"
     stated = fields.mapping(stated, field, ("surface", *_BANDS), ("surface",))
@@ -134,7 +136,7 @@ def stated_surface(name: str, terms: Any) -> dict[str, Any] | None:
 
 def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Reading) -> Asset:
     """Any surface is still to be fitted, and so keeps the cash dividends after `maturity`."""
-    field, terms, around = f"assets.{name}", _terms(name, terms), stated_surface(name, terms)
+    field, terms, around = f"assets.{name}", asset_keys(name, terms), stated_surface(name, terms)
 
     def band(stated: Any) -> tuple[float, float]:
         low, high = reading.volatility(stated, f"{field}.volatility")
@@ -142,9 +144,14 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
             raise FieldError(f"{field}.volatility", " must not be negative")
         return low, high
 
-    spot = _price(terms["spot"], f"{field}.spot", reading)
+    spot = read_price(terms["spot"], f"{field}.spot", reading)
     dividend = 0 if has_implied_dividend(terms) else terms.get("dividend", 0)
     yields = read_rates(dividend, f"{field}.dividend", "a yield", maturity, reading)
+    if "borrow" in terms:
+        if has_implied_dividend(terms):
+            raise FieldError(f"{field}.borrow", " is part of an implied dividend already; drop it")
+        borrow = read_rates(terms["borrow"], f"{field}.borrow", "a borrow cost", maturity, reading)
+        yields = yields.plus(borrow)
     is_relative = _BANDS[1] in (around or ())
     if around:
         where = f"{field}.volatility.{_BANDS[is_relative]}"
@@ -157,7 +164,7 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
     cash, last = terms.get("cash_dividends", []), math.inf if around else maturity
     cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, last, reading)
     bands = tuple((end, *ends) for end, ends in periods)
-    return Asset(name, spot, start, yields, bands, cash, is_relative=is_relative)
+    return Asset(name, spot, start, yields, bands, cash, None, is_relative, "borrow" in terms)
 
 
 def _offsets(stated: Any, field: str, is_relative: bool) -> tuple[float, float]:
@@ -176,22 +183,46 @@ def _offsets(stated: Any, field: str, is_relative: bool) -> tuple[float, float]:
 def with_surface(asset: Asset, terms: Any, surface: Surface) -> tuple[Asset, dict[str, Any]]:
     """The asset, and its `terms` with the surface written out, so that it needs no file again."""
     volatility = (stated_surface(asset.name, terms) or {}) | {"surface": surface.stated()}
-    return replace(asset, surface=surface), _terms(asset.name, terms) | {"volatility": volatility}
+    stated = asset_keys(asset.name, terms) | {"volatility": volatility}
+    return replace(asset, surface=surface), stated
 
 
 def with_yields(asset: Asset, terms: Any, yields: RateCurve) -> tuple[Asset, dict[str, Any]]:
     """The asset, and its `terms` with the yields written out, so that it needs no chain again."""
-    stated = _terms(asset.name, terms) | {"dividend": stated_rates(yields, "dividend")}
+    stated = asset_keys(asset.name, terms) | {"dividend": stated_rates(yields, "dividend")}
     rounded = read_rates(stated["dividend"], "dividend", "a yield", 0, Reading(None))
     return replace(asset, yields=rounded), stated
 
 
-def _terms(name: str, terms: Any) -> dict[str, Any]:
-    keys = ("spot", "volatility", "dividend", "cash_dividends", "start")
-    return fields.mapping(terms, f"assets.{name}", keys, keys[:2])
+def asset_keys(name: str, terms: Any, required: Sequence[str] = _KEYS[:2]) -> dict[str, Any]:
+    return fields.mapping(terms, f"assets.{name}", _KEYS, required)
 
 
-def _price(value: Any, field: str, reading: Reading) -> float:
+def with_starts(assets: Any, start: Any) -> Any:
+    """The stated `assets`, with the trade's `start` written under each that it names."""
+    if start is None:
+        return assets
+    names, terms = asset_names(assets), list(assets.values())
+    for i, level in by_asset(start, names, "start").items():
+        if "start" in (own := asset_keys(names[i], terms[i])):
+            raise FieldError("start", f": assets.{names[i]} has a start too; keep one")
+        terms[i] = own | {"start": level}
+    return dict(zip(assets, terms, strict=True))
+
+
+def by_asset(stated: Any, names: Sequence[str], field: str) -> dict[int, Any]:
+    """From a mapping by name or, if there is one asset, from its value alone."""
+    if not isinstance(stated, Mapping) and len(names) > 1:
+        raise FieldError(field, f" must name its assets, as in {{{names[0]}: 100}}")
+    known = {fields.folded(name): name for name in names}
+    given = stated if isinstance(stated, Mapping) else {names[0]: stated}
+    found = {asset_index(name, known, field): value for name, value in given.items()}
+    if len(found) < len(given):
+        raise FieldError(field, " names an asset twice (letter case does not count); keep one")
+    return found
+
+
+def read_price(value: Any, field: str, reading: Reading) -> float:
     if not 1e-9 <= (price := reading.spot(value, field)) <= 1e12:
         raise FieldError(field, f" must be positive, from 1e-9 to 1e12, not {price:g}")
     return price

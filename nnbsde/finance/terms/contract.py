@@ -1,53 +1,57 @@
-"""A whole contract's terms, from keyword arguments or from a file."""
+"""A whole contract's terms, from the keys that state it."""
 
-import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, partial
 from itertools import repeat
-from os import PathLike
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from nnbsde.errors import FieldError, InputError, InputWarning
-from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import (
     Asset,
     asset_names,
+    by_asset,
     has_implied_dividend,
     read_asset,
+    read_price,
     read_spot,
     stated_surface,
+    with_starts,
     with_surface,
     with_yields,
 )
 from nnbsde.finance.terms.book.position import Position, PositionReader
-from nnbsde.finance.terms.book.reader import located, read_positions, weigh_styles
+from nnbsde.finance.terms.book.reader import read_positions, weigh_styles
 from nnbsde.finance.terms.combinations import doubt_cancelled_book, doubt_missing_starts
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
+from nnbsde.finance.terms.history import History, read_history, stated_history
+from nnbsde.finance.terms.market_file import in_market, read_market
+from nnbsde.finance.terms.parameters import Target, read_parameters, read_target, weigh_unused
 from nnbsde.finance.terms.periods import RateCurve, read_rates
 from nnbsde.finance.terms.quotes.forwards import on_dates
 from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.quotes.reader import QuoteReader
-from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.reading import Parameter, Reading
 from nnbsde.finance.terms.schedules import read_exercise
 from nnbsde.finance.terms.script.assembly import Parts, read_script
-from nnbsde.finance.terms.script.barriers import read_barriers
+from nnbsde.finance.terms.script.barriers import from_today_on, read_barriers
+from nnbsde.finance.terms.script.past import Past, TradeEndedError, after_today
 from nnbsde.finance.terms.script.rehearsal import rehearse
 from nnbsde.finance.terms.script.script import Barrier, Script
-from nnbsde.finance.terms.surface.reader import SurfaceReader, located_under
+from nnbsde.finance.terms.surface.reader import SurfaceReader
 from nnbsde.finance.terms.surface.verdict import doubt_reach
-from nnbsde.finance.terms.text_files import read_yaml
 from nnbsde.finance.terms.times import LONGEST_MATURITY, MOST_DATES
 
-CONTRACT_FORMAT = 1
 _LONGEST_NAME = 200  # characters; the name is a page's title
-
-_Made = TypeVar("_Made")
+_KEPT_IF_GIVEN = (
+    *("variables", "events", "knock_in", "past_fixings"),
+    *("parameters", "solve_for", "trade_spots"),
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,11 @@ class Terms:
     knock_ins: list[Barrier]
     exercise_dates: list[float] | None  # before maturity; None means at any time
     quotes: list[Quote]
+    parameters: list[Parameter]
+    target: Target | None
+    trade_date: date | None
+    trade_spots: list[float]
+    paid: dict[float, float]  # since the trade date, by time
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
     doubts: list[str]  # of terms that were read as written, but look like mistakes
     notes: list[str]  # on what was left out, such as past dates or a book's other columns
@@ -103,11 +112,11 @@ class Terms:
 
 def read_terms(
     *,
-    assets: Any,
+    assets: Any = None,
     payoff: Any = None,
     maturity: Any = None,
-    rate: Any = 0,
-    correlation: Any = 0,
+    rate: Any = None,
+    correlation: Any = None,
     book: Any = None,
     fixings: Any = None,
     knock_out: Any = (),
@@ -119,70 +128,58 @@ def read_terms(
     knock_in: Any = None,
     past_fixings: Any = None,
     quotes: Any = None,
+    market: Any = None,
+    start: Any = None,
+    parameters: Any = None,
+    solve_for: Any = None,
+    trade_date: Any = None,
+    trade_spots: Any = None,
+    history: Any = None,
 ) -> Terms:
     """The arguments are the keys of a contract file; docs/contracts.md explains them."""
-    assets, maturity, rate, correlation, book, fixings, knock_out, exercise = map(
-        fields.plain_values,
-        (assets, maturity, rate, correlation, book, fixings, knock_out, exercise),
-    )
-    optional = {"variables": variables, "events": events}
-    optional = fields.plain_values(optional | {"knock_in": knock_in, "past_fixings": past_fixings})
-    today, names = _valuation_date(valuation_date), asset_names(assets)
-    if payoff is None and book is None and not optional["events"]:
+    given = fields.plain_values(locals())
+    if market is not None:
+        given = dict.fromkeys(given) | in_market(given, read_market(market)[0])
+    given |= {key: 0 for key in ("rate", "correlation") if given[key] is None}
+    given["assets"] = with_starts(given["assets"], given["start"])
+    terms = _read(given)
+    _refuse_clashes(terms)
+    if events is not None:
+        rehearse_terms(terms, with_payoff=not callable(payoff))
+    for doubt in terms.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)  # the line that made the Contract
+    return terms
+
+
+def _read(given: dict[str, Any]) -> Terms:
+    assets, payoff, events = given["assets"], given["payoff"], given["events"]
+    reading = _reading(given, names := asset_names(assets))
+    if payoff is None and given["book"] is None and not events:
         raise InputError("the contract needs a payoff or a book, or events; add one")
-    reading = Reading(today)
     spots, starts = zip(*map(read_spot, names, assets.values(), repeat(reading)), strict=True)
     by_name = {fields.folded(name): name for name in names}
     reader = PositionReader(by_name, starts, reading, multiplier=None, has_signs=False)
-    legs = [] if book is None else read_positions(book, reader)
-    horizon = _maturity(maturity, legs, reading, is_book_alone=payoff is None and events is None)
-    last_day = maturity is not None and calendar_date(maturity, "maturity")
-    reading = replace(reading, maturity_as_written=last_day or f"{horizon!r}Y")
-    chain = QuoteReader(fields.plain_values(quotes), reader, spots, horizon)
-    market = [
-        read_asset(*each, chain.last_date, reading)
-        for each in zip(names, assets.values(), starts, strict=True)
-    ]
-    rates = read_rates(rate, "rate", "a rate", chain.last_date, reading)
-    implying = [i for i, given in enumerate(assets.values()) if has_implied_dividend(given)]
-    for i, (key, given) in enumerate(assets.items()):
-        around = stated_surface(names[i], given)
-        file = SurfaceReader(around["surface"], i, reader, spots) if around else None
-        if i in implying and file and file.is_chain:
-            market[i] = file.with_implied_yields(market[i], rates, chain.last_date)
-        elif i in implying:
-            market[i] = chain.with_implied_yields(i, market[i], rates)
-        if file:
-            surface = file.surface(market[i], rates, chain.last_date)
-            market[i], assets[key] = with_surface(market[i].until(chain.last_date), given, surface)
-    weigh_styles(legs, market, rates, reading)
-    name = None if name is None else fields.tidy(name)[:_LONGEST_NAME]
-    # An interrupted run is recognised by a digest of these entries. So keep their order, and add
-    # a further key only where it is given.
-    stated = {
-        "assets": assets,
-        "payoff": _stand_in(optional["variables"]) if callable(payoff) else payoff,
-        "maturity": horizon,
-        "rate": rate,
-        "correlation": correlation,
-        "book": [_stated_position(leg, names) for leg in legs] or None,
-        "fixings": fixings,
-        "knock_out": knock_out,
-        "exercise": exercise,
-        "valuation_date": today and today.isoformat(),
-        "name": name,
-    } | {key: value for key, value in optional.items() if value is not None}
-    parts = Parts(
-        horizon,
-        rates,
-        [asset.until(horizon) for asset in market],
-        [replace(leg, maturity=leg.maturity or horizon) for leg in legs],
-        read_barriers(knock_out, "knock_out", market, horizon, reading),
-        read_barriers(stated.get("knock_in", ()), "knock_in", market, horizon, reading),
-    )
-    correlations = read_correlation(correlation, names)
-    script = read_script(stated, parts, reading)
-    exercise_dates = read_exercise(exercise, horizon, reading)
+    legs, stated_book = _book(given["book"], reader)
+    tenor = _tenor(given["maturity"], legs, reading, payoff is None and events is None)
+    horizon = reading.from_today(tenor)
+    last_day = given["maturity"] is not None and calendar_date(given["maturity"], "maturity")
+    reading = replace(reading, maturity_as_written=last_day or f"{tenor!r}Y")
+    chain = QuoteReader(given["quotes"], reader, spots, horizon)
+    market, rates, implying = _market(given, chain, reader, spots)
+    legs = [replace(leg, maturity=reading.from_today(leg.maturity or tenor)) for leg in legs]
+    weigh_styles([leg for leg in legs if leg.maturity > 0], market, rates, reading)
+
+    history = read_history(given["history"], names, spots, reading)
+    past = Past(market, _trade_spots(given["trade_spots"], market, history, reading), history)
+    then = [replace(a, spot=spot) for a, spot in zip(market, past.trade_spots, strict=True)]
+    stated = _stated(given, tenor, stated_book, past, reading)
+    knock_outs = read_barriers(stated["knock_out"], "knock_out", then, tenor, reading)
+    knock_ins = read_barriers(stated.get("knock_in", ()), "knock_in", then, tenor, reading)
+    parts = Parts(tenor, rates, [a.until(horizon) for a in then], legs, knock_outs, knock_ins)
+    correlation = read_correlation(given["correlation"], names)
+    script, paid = after_today(read_script(stated, parts, reading), past, rates, horizon, reading)
+    exercise_dates = read_exercise(given["exercise"], tenor, reading)
+
     of_trade = cache(partial(landmarks, script, market, horizon, exercise_dates != []))
     chosen = chain.chosen(market, rates, of_trade)
     dates = {horizon, *script.by_date, *(exercise_dates or ()), *(q.maturity for q in chosen)}
@@ -190,62 +187,123 @@ def read_terms(
         market[i] = _with_stated_yields(assets, i, market[i], dates.union(of_trade(i)))
     if quoted := chain.usable(chosen, market, rates):
         stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
+    if last_day and reading.recurrences:  # their months are then the calendar's
+        stated["maturity"] = last_day.isoformat()
+
     for i, asset in enumerate(market):
         if asset.surface:
             doubt_reach(asset, of_trade(i), horizon, reading)
     doubt_missing_starts(assets, reading)
     if payoff is not None or events is not None:
         doubt_cancelled_book(script, reading)
-    terms = Terms(
-        name=name,
-        valuation_date=today,
-        correlation=correlations,
+    weigh_unused(reading, target := read_target(given["solve_for"], reading.parameters))
+    return Terms(
+        name=stated["name"],
+        valuation_date=reading.today,
+        maturity=horizon,
+        rates=rates,
+        assets=market,
+        correlation=correlation,
         script=script,
+        positions=[leg for leg in legs if leg.maturity > 0],
+        knock_outs=from_today_on(knock_outs),
+        knock_ins=from_today_on(knock_ins),
         exercise_dates=exercise_dates,
+        quotes=quoted,
+        parameters=list(reading.parameters.values()),
+        target=target,
+        trade_date=reading.trade_date,
+        trade_spots=list(past.trade_spots),
+        paid=paid,
         stated=stated,
         doubts=reading.doubts(),
         notes=list(dict.fromkeys(reading.notes)),  # a chain may be both a surface and the quotes
-        quotes=quoted,
-        **parts._replace(assets=market)._asdict(),
     )
-    if last_day and reading.recurrences:  # their months are then the calendar's
-        stated["maturity"] = last_day.isoformat()
-    _refuse_clashes(terms)
-    if events is not None:
-        _rehearse(terms, with_payoff=not callable(payoff))
-    for doubt in terms.doubts:
-        warnings.warn(doubt, InputWarning, stacklevel=3)  # the line that made the Contract
-    return terms
 
 
-def read_contract_file(
-    path: str | PathLike[str],
-    make: Callable[..., _Made],
-    terms_of: Callable[[Any], Terms] = lambda terms: terms,
-) -> _Made:
-    """Call `make`, which takes the arguments of `read_terms`, with a YAML file's keys."""
-    path = Path(path).expanduser()
-    keys, document = [*inspect.signature(read_terms).parameters, "format"], read_yaml(path)
-    stated = fields.mapping(document.contents, str(path), keys, ("assets",))
-    version = numbers.number(stated.pop("format", CONTRACT_FORMAT), f"{path}: format")
-    if version != CONTRACT_FORMAT:
-        raise InputError(
-            f"{path} has format {version:g}, but this nnbsde reads format {CONTRACT_FORMAT}; "
-            "upgrade nnbsde"
-        )
-    stated |= {
-        key: located(stated[key], path.parent) for key in ("book", "quotes") if key in stated
+def _reading(given: dict[str, Any], names: list[str]) -> Reading:
+    today, struck = (read_date(given[key], key) for key in ("valuation_date", "trade_date"))
+    if struck and not today:
+        raise FieldError("trade_date", " needs a valuation_date; add one, or give it in the market")
+    if struck and today and struck > today:
+        raise FieldError("trade_date", f": {struck} is after the valuation date, {today}")
+    return Reading(today, trade_date=struck, parameters=read_parameters(given["parameters"], names))
+
+
+def _book(book: Any, reader: PositionReader) -> tuple[list[Position], Any]:
+    """Its positions, with times from the trade date, and the same as plain values."""
+    if book is None:
+        return [], None
+    reading, names = reader.reading.on_trade_date(), list(reader.assets.values())
+    n_used, legs = (
+        len(reading.used_parameters),
+        read_positions(book, replace(reader, reading=reading)),
+    )
+    has_parameters = len(reading.used_parameters) > n_used
+    return legs, book if has_parameters else [_stated_position(leg, names) for leg in legs]
+
+
+def _market(
+    given: dict[str, Any], chain: QuoteReader, reader: PositionReader, spots: Sequence[float]
+) -> tuple[list[Asset], RateCurve, list[int]]:
+    """The assets, the rates, and which assets' yields are implied. Each surface is fitted, and
+    written into the stated assets."""
+    assets, names, reading = given["assets"], list(reader.assets.values()), reader.reading
+    market = [
+        read_asset(*each, chain.last_date, reading)
+        for each in zip(names, assets.values(), reader.starts, strict=True)
+    ]
+    rates = read_rates(given["rate"], "rate", "a rate", chain.last_date, reading)
+    implying = [i for i, terms in enumerate(assets.values()) if has_implied_dividend(terms)]
+    for i, (key, terms) in enumerate(assets.items()):
+        around = stated_surface(names[i], terms)
+        file = SurfaceReader(around["surface"], i, reader, spots) if around else None
+        if i in implying and file and file.is_chain:
+            market[i] = file.with_implied_yields(market[i], rates, chain.last_date)
+        elif i in implying:
+            market[i] = chain.with_implied_yields(i, market[i], rates)
+        if file:
+            surface = file.surface(market[i], rates, chain.last_date)
+            market[i], assets[key] = with_surface(market[i].until(chain.last_date), terms, surface)
+    return market, rates, implying
+
+
+def _trade_spots(
+    stated: Any, assets: Sequence[Asset], history: History, reading: Reading
+) -> list[float]:
+    """As stated, or else from the history, or else the starts. With no age they are today's."""
+    spots = [asset.start if reading.age else asset.spot for asset in assets]
+    for i, bar in history.get(reading.from_today(0.0), {}).items():
+        spots[i] = bar.close or spots[i]
+    names = [asset.name for asset in assets]
+    for i, spot in ({} if stated is None else by_asset(stated, names, "trade_spots")).items():
+        spots[i] = read_price(spot, f"trade_spots.{names[i]}", reading)
+    return spots
+
+
+def _stated(
+    given: dict[str, Any], tenor: float, book: Any, past: Past, reading: Reading
+) -> dict[str, Any]:
+    """An interrupted run is recognised by a digest of these entries. So keep their order, and add
+    a further key only where it is given."""
+    payoff, name, names = given["payoff"], given["name"], [asset.name for asset in past.assets]
+    later = {key: given[key] for key in _KEPT_IF_GIVEN} | {
+        "trade_date": reading.trade_date and reading.trade_date.isoformat(),
+        "history": stated_history(past.history, names, reading) or None,
     }
-    stated["assets"] = located_under(stated["assets"], path.parent, (None, "volatility", "surface"))
-    try:
-        made = make(**stated)
-        if "payoff" in stated and "events" not in stated:
-            # In Python it is `solve` that finds this out, with a NumericalError.
-            _rehearse(terms_of(made), with_payoff=True)
-    except InputError as error:
-        line = isinstance(error, FieldError) and document.line_of(error.place)
-        raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
-    return made
+    return {
+        "assets": given["assets"],
+        "payoff": _stand_in(given["variables"]) if callable(payoff) else payoff,
+        "maturity": tenor,
+        "rate": given["rate"],
+        "correlation": given["correlation"],
+        "book": book,
+        "fixings": given["fixings"],
+        "knock_out": given["knock_out"],
+        "exercise": given["exercise"],
+        "valuation_date": reading.today and reading.today.isoformat(),
+        "name": None if name is None else fields.tidy(name)[:_LONGEST_NAME],
+    } | {key: value for key, value in later.items() if value is not None}
 
 
 def _with_stated_yields(
@@ -269,7 +327,7 @@ def _refuse_clashes(terms: Terms) -> None:
         )
 
 
-def _rehearse(terms: Terms, with_payoff: bool) -> None:
+def rehearse_terms(terms: Terms, with_payoff: bool) -> None:
     middle, reading = (
         (terms.correlation.low + terms.correlation.high) / 2,
         Reading(terms.valuation_date),
@@ -283,21 +341,27 @@ def _stand_in(variables: Any) -> str:
     return " * ".join(["0", *(f"`{fields.tidy(name)}`" for name in names)])
 
 
-def _valuation_date(value: Any) -> date | None:
-    today = None if value is None else calendar_date(value, "valuation_date")
-    if value is not None and today is None:
-        raise FieldError(
-            "valuation_date", f" must be a date, YYYY-MM-DD, not {fields.shown(value)}"
-        )
-    if today and today.year + LONGEST_MATURITY >= date.max.year:
-        raise FieldError("valuation_date", f": the year {today.year} is too late; write YYYY-MM-DD")
-    return today
+def read_date(value: Any, field: str) -> date | None:
+    day = None if value is None else calendar_date(value, field)
+    if value is not None and day is None:
+        raise FieldError(field, f" must be a date, YYYY-MM-DD, not {fields.shown(value)}")
+    if day and day.year + LONGEST_MATURITY >= date.max.year:
+        raise FieldError(field, f": the year {day.year} is too late; write YYYY-MM-DD")
+    return day
 
 
 def _stated_position(leg: Position, names: list[str]) -> dict[str, Any]:
     terms = {"asset": names[leg.asset], "type": leg.type, "strike": leg.strike}
     terms |= {"maturity": leg.maturity, "quantity": leg.quantity}
     return terms | {"strike": None, "maturity": None} if leg.type == "stock" else terms
+
+
+def _tenor(value: Any, positions: list[Position], reading: Reading, is_book_alone: bool) -> float:
+    """The time from the trade date to the maturity."""
+    tenor = _maturity(value, positions, reading.on_trade_date(), is_book_alone)
+    if (left := reading.from_today(tenor)) <= 0:
+        raise TradeEndedError(f"the trade matured on {reading.moment(left)}")
+    return tenor
 
 
 def _maturity(

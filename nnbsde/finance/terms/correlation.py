@@ -30,8 +30,33 @@ class CorrelationBands:
     low: Matrix
     high: Matrix
 
+    def among(self, assets: Sequence[int]) -> "CorrelationBands":
+        pairs = np.ix_(assets, assets)
+        return CorrelationBands(self.low[pairs], self.high[pairs])
+
+    def stated(self) -> list[Any]:
+        """As `read_correlation` takes them."""
+        return np.stack([self.low, self.high], 2).tolist()
+
 
 def read_correlation(correlation: Any, names: Sequence[str]) -> CorrelationBands:
+    d, bands = len(names), _bands(correlation, names)
+    if d > MOST_ASSETS_WITH_UNCERTAIN_CORRELATION and not np.array_equal(bands.low, bands.high):
+        raise FieldError(
+            "correlation",
+            f": bands are limited to {MOST_ASSETS_WITH_UNCERTAIN_CORRELATION} assets; "
+            f"with {d}, give each pair one number",
+        )
+    valid_matrix_between(bands.low, bands.high, np)
+    return bands
+
+
+def correlation_among(correlation: Any, names: Sequence[str], chosen: Sequence[int]) -> Any:
+    """The stated `correlation` of all `names`, stated for the `chosen` ones alone."""
+    return _bands(correlation, names).among(chosen).stated()
+
+
+def _bands(correlation: Any, names: Sequence[str]) -> CorrelationBands:
     d = len(names)
     given: dict[tuple[int, int], tuple[float, float]] = {}
     entries: Iterator[tuple[int, int, Any]] = iter(())
@@ -53,15 +78,7 @@ def read_correlation(correlation: Any, names: Sequence[str]) -> CorrelationBands
             raise FieldError(field, " is given twice, with different values; keep one")
         bounds[i, j] = bounds[j, i] = band
     bounds[range(d), range(d)] = 1
-    low, high = bounds[..., 0].copy(), bounds[..., 1].copy()
-    if d > MOST_ASSETS_WITH_UNCERTAIN_CORRELATION and not np.array_equal(low, high):
-        raise FieldError(
-            "correlation",
-            f": bands are limited to {MOST_ASSETS_WITH_UNCERTAIN_CORRELATION} assets; "
-            f"with {d}, give each pair one number",
-        )
-    valid_matrix_between(low, high, np)
-    return CorrelationBands(low, high)
+    return CorrelationBands(bounds[..., 0].copy(), bounds[..., 1].copy())
 
 
 def _band(value: Any, field: str) -> tuple[float, float]:

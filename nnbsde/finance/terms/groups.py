@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.correlation import CorrelationBands
 from nnbsde.finance.terms.formula.program import Formula, applied, constant
 from nnbsde.finance.terms.formula.scope import Touch
 from nnbsde.finance.terms.formula.summands import summands
@@ -73,16 +72,17 @@ def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms
         for index, levels in script.touches
         if index in places
     ]
-    variables, pairs = [script.variables[i - d] for i in states if i >= d], np.ix_(group, group)
+    variables = [script.variables[i - d] for i in states if i >= d]
     return replace(
         terms,
         maturity=last,
         assets=[terms.assets[index] for index in group],
-        correlation=CorrelationBands(terms.correlation.low[pairs], terms.correlation.high[pairs]),
+        correlation=terms.correlation.among(group),
         script=Script(variables, events, payoff or constant(0), touches),
         positions=[],  # a group is never stored or shown on its own
         quotes=[replace(q, asset=places[q.asset]) for q in terms.quotes if q.asset in group],
         stated={},
+        target=None,
         doubts=[],
     )
 

@@ -4,14 +4,17 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 from nnbsde.errors import FieldError
-from nnbsde.finance.terms import fields
+from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.times import MOST_DATES
 
 _Value = TypeVar("_Value")
+_PILLARS = "zero_rates", "discount_factors"
+_LARGEST_FACTOR = 2  # a larger one is more likely in percent
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,50 @@ class RateCurve:
         """With the last rate in force for ever."""
         return RateCurve((*self.periods[:-1], (math.inf, self.periods[-1][1])))
 
+    def plus(self, other: "RateCurve") -> "RateCurve":
+        last = min(self.periods[-1][0], other.periods[-1][0])
+        ends = sorted({end for end, _ in self.periods + other.periods if end <= last})
+        rates = (self.at(start) + other.at(start) for start in [0.0, *ends])
+        return RateCurve(tuple(zip(ends, rates, strict=False)))
+
 
 def read_rates(value: Any, field: str, what: str, maturity: float, reading: Reading) -> RateCurve:
     def rate(stated: Any) -> float:
         return reading.rate(stated, field, what)
 
+    if isinstance(value, Mapping):
+        return _through_pillars(value, field, what, reading)
     return RateCurve(tuple(read_periods(value, field, rate, maturity, reading)))
+
+
+def _through_pillars(value: Any, field: str, what: str, reading: Reading) -> RateCurve:
+    """The forward rate is flat between two pillars, and goes on after the last."""
+    given = fields.mapping(value, field, _PILLARS)
+    if len(given) != 1:
+        raise FieldError(field, f": give either {' or '.join(_PILLARS)}")
+    ((kind, pillars),) = given.items()
+    if not isinstance(pillars, Mapping) or not 1 <= len(pillars) <= MOST_DATES:
+        raise FieldError(f"{field}.{kind}", f" must map from 1 to {MOST_DATES} times to numbers")
+    logs, places = {0.0: 0.0}, dict[float, str]()
+    for key, stated in pillars.items():
+        t = reading.time(key, where := f"{field}.{kind}.{fields.tidy(key)}")
+        if places.setdefault(t, where) != where:
+            raise FieldError(where, " is a time that is given twice; keep one")
+        is_rate = kind == _PILLARS[0]
+        logs[t] = t * reading.rate(stated, where, what) if is_rate else _minus_log(stated, where, t)
+    if len(logs) == 1:
+        raise FieldError(f"{field}.{kind}", " needs a time after the valuation date")
+    periods = [(b, (logs[b] - logs[a]) / (b - a)) for a, b in pairwise(sorted(logs))]
+    for end, forward in periods:
+        reading.weigh_rate(forward, places[end], "the step to this pillar", what, "check both")
+    return RateCurve(tuple(periods)).extended()
+
+
+def _minus_log(stated: Any, field: str, t: float) -> float:
+    factor = numbers.fraction(stated, field, _LARGEST_FACTOR, "a discount factor")
+    if factor <= 0 or (t == 0 and factor != 1):
+        raise FieldError(field, f" must be positive, and 1 on the valuation date, not {factor:g}")
+    return -math.log(factor)
 
 
 def stated_rates(curve: RateCurve, key: str) -> list[dict[str, str]]:

@@ -1,15 +1,16 @@
 """Reads one contract's times, rates and levels, and collects those that look like mistakes."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from nnbsde.finance.terms import numbers
 from nnbsde.finance.terms.dates import DateOrder, calendar_date
-from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.fields import folded, tidy
 from nnbsde.finance.terms.numbers import DecimalMark
-from nnbsde.finance.terms.times import DAYS_A_YEAR, on_calendar, years
+from nnbsde.finance.terms.times import DAYS_A_YEAR, SAME_DAY, after_days, nearest_day, years
 
 # Without a percent sign, a larger number was more likely meant as a percentage.
 _LARGEST_PLAIN_RATE = 0.5
@@ -26,6 +27,16 @@ _MOST_OF_A_KIND = 3  # a book can repeat one mistake in every row
 _MOST_NOTED = 50  # more than the columns of any export
 
 
+class Parameter(NamedTuple):
+    name: str
+    value: float
+    is_share: bool  # whether it was written with a percent sign
+
+    def stated(self, value: float) -> float | str:
+        """Any `value`, in this parameter's own unit."""
+        return f"{100 * value:.15g}%" if self.is_share else value
+
+
 @dataclass(frozen=True)
 class Reading:
     """`mark` and `order` are what the source shows of its decimal mark and its dates.
@@ -36,6 +47,9 @@ class Reading:
     today: date | None
     mark: DecimalMark = DecimalMark.LIKELY_POINT
     order: DateOrder | None = None
+    trade_date: date | None = None  # from which the trade's own spans count, if not from today
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)  # by folded name
+    used_parameters: list[Parameter] = field(default_factory=list)
     maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
     recurrences: list[str] = field(default_factory=list)  # the fields that have such a schedule
     notes: list[str] = field(default_factory=list)  # on what was left out, or taken for granted
@@ -44,6 +58,30 @@ class Reading:
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _times: dict[Any, float] = field(default_factory=dict)  # chains and events repeat their dates
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
+
+    @property
+    def age(self) -> int:
+        """The days since the trade date."""
+        return (self.today - self.trade_date).days if self.today and self.trade_date else 0
+
+    def on_trade_date(self) -> "Reading":
+        return replace(self, today=self.trade_date, _times={}) if self.age else self
+
+    def from_today(self, t: float) -> float:
+        """A time that counts from the trade date. One whose day has come is put on that day."""
+        if not self.age:
+            return t
+        day, days = nearest_day(t), t * DAYS_A_YEAR
+        is_whole = day <= self.age or abs(days - day) < SAME_DAY
+        return after_days((day if is_whole else days) - self.age)
+
+    def resolved(self, value: Any) -> Any:
+        """The number that `value` stands for, if it is a parameter's name, or minus that."""
+        name = folded(value) if self.parameters and isinstance(value, str) else ""
+        if not (found := self.parameters.get(name.removeprefix("-").strip())):
+            return value
+        self.used_parameters.append(found)
+        return found.stated(-found.value if name.startswith("-") else found.value)
 
     def note(self, heading: str, items: list[str], most: int = _MOST_NOTED) -> None:
         rest = len(items) - most
@@ -88,14 +126,14 @@ class Reading:
             return self.time(value, where)
         day = calendar_date(value, where, self.order)
         if day and self.today and day < self.today:
-            return on_calendar((day - self.today).days / DAYS_A_YEAR)
+            return after_days((day - self.today).days)
         return self.time(value, where)
 
     def moment(self, t: float, digits: int = 6) -> str:
         """The nearest date or, without a valuation date, the years."""
         if self.today is None:
             return f"{t:.{digits}g} year{'s' * (t != 1)}"
-        return str(self.today + timedelta(round(t * DAYS_A_YEAR)))
+        return str(self.today + timedelta(nearest_day(t)))
 
     def rate(self, value: Any, where: str, what: str) -> float:
         rate = numbers.fraction(value, where, _LARGEST_PLAIN_RATE, what)
@@ -130,7 +168,7 @@ class Reading:
 
     def level(self, value: Any, where: str, asset: int, start: float) -> float:
         """One of the trade's own strikes or barriers."""
-        level = self.plain_level(value, where, start)
+        level = self.plain_level(value := self.resolved(value), where, start)
         self.weigh_level(level, where, start)
         if numbers.written(value, where, self.mark).is_share:
             self.uses_of_start.setdefault(asset, where)

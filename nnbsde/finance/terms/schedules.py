@@ -46,18 +46,22 @@ def read_dates(schedule: Any, field: str, maturity: float, reading: Reading) -> 
     return times
 
 
-def dates_to_come(schedule: Any, field: str, maturity: float, reading: Reading) -> list[float]:
-    """Those from today on. A trade that is under way may keep its past dates."""
-    times = read_dates(schedule, field, maturity, reading)
-    reading.note(f"{field} has past dates, left out", [reading.moment(t) for t in times if t < 0])
+def dates_to_come(schedule: Any, field: str, tenor: float, reading: Reading) -> list[float]:
+    """Those from the trade date on, as times from today. `tenor` counts from the trade date.
+
+    A trade that is under way may keep its earlier dates.
+    """
+    then = reading.on_trade_date()
+    times = read_dates(schedule, field, tenor, then)
+    reading.note(f"{field} has past dates, left out", [then.moment(t) for t in times if t < 0])
     if times[0] < 0:
         reading.begun.append(field)
     if times[-1] < 0:
         reading.doubt("schedule", f"{field}: all of its dates are past, so it does nothing.")
-    return [t for t in times if t >= 0]
+    return [reading.from_today(t) for t in times if t >= 0]
 
 
-def read_exercise(exercise: Any, maturity: float, reading: Reading) -> list[float] | None:
+def read_exercise(exercise: Any, tenor: float, reading: Reading) -> list[float] | None:
     """The early exercise dates, or None if exercise is allowed at any time."""
     if isinstance(exercise, str) and exercise.strip()[:1].isalpha() and not is_recurrence(exercise):
         styles: dict[str, list[float] | None] = {"european": [], "american": None}
@@ -67,7 +71,9 @@ def read_exercise(exercise: Any, maturity: float, reading: Reading) -> list[floa
                 "exercise", f": {message} (for a Bermudan, list the dates or count them)"
             )
         return styles[fields.folded(exercise)]
-    return [t for t in dates_to_come(exercise, "exercise", maturity, reading) if t < maturity]
+    dates = dates_to_come(exercise, "exercise", tenor, reading)
+    reading.note("taken as not exercised on", [reading.moment(t) for t in dates if t < 0])
+    return [t for t in dates if 0 <= t < reading.from_today(tenor)]
 
 
 def _is_one_date(value: Any, field: str, maturity: float, reading: Reading) -> bool:

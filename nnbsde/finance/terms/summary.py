@@ -11,7 +11,7 @@ from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.numbers import as_percent, as_typed
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.reading import Parameter, Reading
 from nnbsde.finance.terms.script.barriers import level_words
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.times import DAYS_A_YEAR
@@ -26,9 +26,14 @@ Lines = list[tuple[str, str]]
 def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     """(term, text) pairs, with levels as prices, and rates and volatilities in percent."""
     lines = [] if terms.valuation_date is None else [("valuation date", str(terms.valuation_date))]
+    lines += [("trade date", str(terms.trade_date))] * (terms.trade_date is not None)
     rates = _rates(terms.rates, terms)
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
     script = terms.script
+    lines += [(f"parameter {p.name}", parameter_words(p, p.value)) for p in terms.parameters]
+    if target := terms.target:
+        price = as_typed(target.price)
+        lines.append(("solve for", f"{target.parameter.name}, at a price of {price}"))
     if terms.has_payoff:
         lines.append(("payoff", "a function" if payoff_is_function else script.payoff.text))
     if fixings := [t for event in script.events if event.field == "fixings" for t in event.dates]:
@@ -51,6 +56,10 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
         lines.append(("book", f"{len(legs)} position{'s' * (len(legs) > 1)} ({kinds})"))
         lines += [("position", _position(leg, terms)) for leg in legs]
     return lines
+
+
+def parameter_words(parameter: Parameter, value: float) -> str:
+    return as_percent(value) if parameter.is_share else as_typed(value)
 
 
 def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[float], list[str]]]:
@@ -110,7 +119,8 @@ def _market(terms: Terms) -> Lines:
         periods = ", ".join(
             _volatility(asset, *band) + _until(end, terms) for end, *band in asset.periods
         )
-        text = f"spot {as_typed(asset.spot)}, dividend {_rates(asset.yields, terms)}"
+        earned = "dividend and borrow" if asset.has_borrow else "dividend"
+        text = f"spot {as_typed(asset.spot)}, {earned} {_rates(asset.yields, terms)}"
         text += f", start {as_typed(asset.start)}" * (asset.start != asset.spot)
         if n_paid := len(asset.cash_dividends):
             text += f", {n_paid} cash dividend{'s' * (n_paid > 1)}"

@@ -1,5 +1,6 @@
 """Times from today, in years: a bare number, a span such as 90d or 29/365, or a date."""
 
+import math
 import re
 from datetime import date
 from typing import Any
@@ -11,6 +12,7 @@ from nnbsde.finance.terms.numbers import DecimalMark, number
 
 LONGEST_MATURITY = 100.0  # years; a larger number is more likely a date or a count of days
 DAYS_A_YEAR = 365
+SAME_DAY = 1e-6  # days; more than the rounding of any time
 MOST_DATES = 2000  # each needs a fit, so more would let a mistaken file run for hours
 
 _UNITS_A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
@@ -77,3 +79,12 @@ def _divides_a_year(parts: float) -> bool:
 def on_calendar(time: float) -> float:
     """Rounded, so that one date reached by two sums is one point of the time grid."""
     return round(time, 12)
+
+
+def after_days(days: float) -> float:
+    return on_calendar(days / DAYS_A_YEAR)
+
+
+def nearest_day(time: float) -> int:
+    """The day to which a time belongs. One at midnight belongs to the day that it ends."""
+    return math.ceil(time * DAYS_A_YEAR - 0.5 - SAME_DAY)

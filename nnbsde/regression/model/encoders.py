@@ -26,6 +26,10 @@ class Encoder(Part):
         """As it is for the time `t`."""
         return self
 
+    def delayed(self, length: float) -> "Encoder":
+        """For a clock that starts that much later."""
+        return self
+
     def arranged(self, x: Tensor) -> Tensor:
         """`x` (n, d), laid out in memory as this encoder reads it."""
         return x
@@ -94,6 +98,11 @@ class Levels(Encoder):
         variances = self.own_variances + self.variance_rates * (self.date - t).clamp_min(0)
         moved = copy.copy(self)
         moved.widths = _STEP_WIDTH * variances.sqrt()
+        return moved
+
+    def delayed(self, length: float) -> "Levels":
+        moved = copy.copy(self)
+        moved.date = self.date - length
         return moved
 
     def __call__(self, states: Scaled) -> tuple[Tensor, Any]:

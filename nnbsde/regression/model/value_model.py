@@ -72,7 +72,10 @@ class ValueModel(nn.Module):
 
     def at(self, t: float) -> "ValueModel":
         """For a time `t` near its own date. It shares its weights."""
-        if (encoder := self.encoder.at(t)) is self.encoder:
+        return self.with_encoder(self.encoder.at(t))
+
+    def with_encoder(self, encoder: Encoder) -> "ValueModel":
+        if encoder is self.encoder:
             return self
         moved = copy.copy(self)
         moved.encoder = encoder

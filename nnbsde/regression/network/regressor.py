@@ -91,6 +91,14 @@ class NetworkRegressor(Regressor):
         }
         return replace(self, precedents=precedents)
 
+    def require_movable(self, purpose: str) -> None:
+        """The control is read from the value's derivatives, whatever the set of controls."""
+
+    def moved(self, fit: StepFit, task: Task, delay: float) -> NetworkFit:
+        assert isinstance(fit, NetworkFit)
+        encoder = fit.model.encoder.delayed(delay) if delay else fit.model.encoder
+        return replace(fit, task=task, model=fit.model.with_encoder(encoder))
+
     def footprint(self, size: Dimensions) -> Footprint:
         return sizes.footprint(self.settings, size)
 

@@ -5,6 +5,7 @@ and a grid on each asset values them. So the trade is paid that value as it ends
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -74,6 +75,11 @@ def _of_terms(terms: Terms, side: str, quantities: Sequence[float]) -> HedgedCon
 @structure_of.register(HedgedContract)
 class _HedgedStructure(ContractStructure):
     problem: HedgedContract
+
+    def with_terms(self, terms: Terms) -> Contract:
+        """The quotes stay as they were dealt, whatever the new terms would choose."""
+        options, quotes = self.problem.options, self.problem._terms.quotes
+        return _of_terms(replace(terms, quotes=quotes), options.side, options.quantities)
 
     @property
     def pays_at_a_hit(self) -> bool:

@@ -31,7 +31,8 @@ from nnbsde.spelling import unknown
 
 MOST_ROWS = 10_000
 _ROOM_FOR_OTHER_ROWS = 1000  # totals and headings
-_FIGURES = ("strike", "maturity", "quantity", "multiplier")
+_AMOUNTS = ("strike", "quantity", "multiplier")
+_FIGURES = (*_AMOUNTS, "maturity")
 _NEGATIVE = re.compile(r"^\W*[-(].*[1-9]|[1-9].*-$")
 # Position holds a number in one export, and Long or Short in the next. The cells decide.
 _OTHER_MEANINGS = {
@@ -53,7 +54,8 @@ class Source(NamedTuple):
 
 def read_positions(book: Any, reader: PositionReader) -> list[Position]:
     if isinstance(book, list | tuple):
-        entries, place = [_listed(row, number) for number, row in enumerate(book, 1)], "book"
+        entries = [_listed(row, number, reader.reading) for number, row in enumerate(book, 1)]
+        place = "book"
     elif isinstance(book, str | Mapping):
         source = source_of(book, "book", ROLES)
         reader = replace(reader, multiplier=source.multiplier, style=source.style)
@@ -113,7 +115,7 @@ def located(book: Any, folder: Path) -> Any:
     return folder / Path(book.replace("\\", "/")).expanduser() if isinstance(book, str) else book
 
 
-def _listed(row: Any, number: int) -> Entry:
+def _listed(row: Any, number: int, reading: Reading) -> Entry:
     where = f"book, position {number}"
     if not isinstance(row, Mapping):
         raise FieldError(
@@ -122,7 +124,7 @@ def _listed(row: Any, number: int) -> Entry:
     cells = [(column_named(str(key), {}), value) for key, value in row.items()]
     if strange := [column.name for column, _ in cells if column.role is None]:
         fields.mapping({strange[0]: None}, where, ROLES)  # refuses it as any unknown key
-    return Entry(where, cells)
+    return Entry(where, [(c, reading.resolved(v) if c.role in _AMOUNTS else v) for c, v in cells])
 
 
 def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> Source:
@@ -169,7 +171,10 @@ def _entries_of_file(source: Source, reader: PositionReader) -> tuple[list[Entry
     texts = (cell for row in [*table.title, *table.body] for cell in row.cells)
     order = source.dates or evident_order(texts)
     reading = replace(
-        reader.reading, mark=decimal_mark(entries, table.delimiter, _FIGURES), order=order
+        reader.reading,
+        mark=decimal_mark(entries, table.delimiter, _FIGURES),
+        order=order,
+        parameters={},  # a file's rows are stored as numbers, which could not follow a change
     )
     return entries, replace(reader, reading=reading)
 
@@ -193,8 +198,15 @@ def _columns(table: Table, given: dict[str, str]) -> list[Column]:
 def decimal_mark(entries: list[Entry], delimiter: str | None, roles: Sequence[str]) -> DecimalMark:
     """The mark on which the terms agree or, if they show none, the prices beside them."""
     cells = {pair for entry in entries for pair in entry.cells}
-    marks = _marks(text for column, text in cells if column.role in roles)
-    marks = marks or _marks(text for column, text in cells if column.is_figure)
+    terms = (text for column, text in cells if column.role in roles)
+    figures = (text for column, text in cells if column.is_figure)
+    return evident_decimal_mark(terms, figures, delimiter)
+
+
+def evident_decimal_mark(
+    texts: Iterable[str], fallback: Iterable[str], delimiter: str | None
+) -> DecimalMark:
+    marks = _marks(texts) or _marks(fallback)
     if len(marks) == 1:
         return DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
     # Where decimals take a comma, spreadsheets separate the columns with something else.

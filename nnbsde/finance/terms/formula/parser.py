@@ -104,6 +104,9 @@ class _Parser:
             if tokens.take("("):
                 with self._nested():
                     self._call(token)
+            elif found := self.scope.reading.parameters.get(folded(token.text.strip("`"))):
+                self.scope.reading.used_parameters.append(found)
+                self._emit("percentage" if found.is_share else "constant", found.value)
             else:
                 self._emit("state", self._coordinate(token))
         else:
@@ -120,7 +123,8 @@ class _Parser:
         if (name := folded(token.text.strip("`"))) in self.scope.coordinates:
             return self.scope.coordinates[name]
         if name != EACH:
-            self.tokens.fail(token, unknown_name("name", token.text, self.scope.names))
+            known = [*self.scope.names, *(p.name for p in self.scope.reading.parameters.values())]
+            self.tokens.fail(token, unknown_name("name", token.text, known))
         if not self.rounds:
             self.tokens.fail(
                 token, f"each needs a call of one argument around it, of {', '.join(_POOLS)}"

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.fields import folded
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.formula.program import Formula
+from nnbsde.finance.terms.reading import Reading
 
 STATISTICS = ("running_average", "running_max", "running_min", "realised_variance")
 
@@ -31,6 +33,7 @@ class Scope:
 
     assets: Sequence[Asset]
     variables: Sequence[str] = ()
+    reading: Reading = field(default_factory=partial(Reading, None))  # with the parameters
     statistics: list[Statistic] = field(default_factory=list)
     touches: list[Touch] = field(default_factory=list)
     uses_of_start: dict[int, str] = field(default_factory=dict)  # by asset, the first field

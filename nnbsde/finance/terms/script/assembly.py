@@ -4,9 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.formula.levels import Level
@@ -14,20 +11,20 @@ from nnbsde.finance.terms.formula.parser import parse_formula
 from nnbsde.finance.terms.formula.program import applied, coordinate
 from nnbsde.finance.terms.formula.scope import Scope, Touch
 from nnbsde.finance.terms.formula.units import check_units
-from nnbsde.finance.terms.formula.values import Evaluator, value_at
+from nnbsde.finance.terms.formula.values import value_at
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script import barriers
 from nnbsde.finance.terms.script.events import described, read_events, read_variables, require_used
 from nnbsde.finance.terms.script.fixings import read_fixings
 from nnbsde.finance.terms.script.holdings import book_events, dividend_events
-from nnbsde.finance.terms.script.script import Barrier, Event, Script, Variable, run_events
+from nnbsde.finance.terms.script.script import Barrier, Event, Script, Variable
 
 
 class Parts(NamedTuple):
-    """The terms that have been read before the formulas."""
+    """The terms that have been read before the formulas, as they stood on the trade date."""
 
-    maturity: float
+    tenor: float  # from that date; all other times count from today
     rates: RateCurve
     assets: list[Asset]
     positions: list[Position]
@@ -36,12 +33,12 @@ class Parts(NamedTuple):
 
 
 def read_script(stated: Mapping[str, Any], parts: Parts, reading: Reading) -> Script:
-    """`stated` holds the contract's keys."""
-    maturity, rates, assets, positions, knock_outs, knock_ins = parts
-    own = read_variables(stated.get("variables"), assets)
-    scope = Scope(assets, [variable.name for variable in own])
+    """The whole script, from the trade date on. `stated` holds the contract's keys."""
+    tenor, rates, assets, positions, knock_outs, knock_ins = parts
+    own = read_variables(stated.get("variables"), assets, reading)
+    scope, maturity = Scope(assets, [each.name for each in own], reading), reading.from_today(tenor)
     payoff = parse_formula(0 if stated["payoff"] is None else stated["payoff"], "payoff", scope)
-    events = read_events(stated.get("events"), scope, maturity, reading)
+    events = read_events(stated.get("events"), scope, tenor, reading)
     require_used(scope, events, payoff)
     reading.uses_of_start.update(scope.uses_of_start)
     today = [*(asset.spot for asset in assets), *(variable.today for variable in own)]
@@ -50,7 +47,7 @@ def read_script(stated: Mapping[str, Any], parts: Parts, reading: Reading) -> Sc
 
     variables = dict(enumerate(described(own, events, len(assets)), len(assets)))
     statistics, fixings = read_fixings(
-        stated["fixings"], stated.get("past_fixings"), scope, maturity, reading
+        stated["fixings"], stated.get("past_fixings"), scope, tenor, reading
     )
     variables |= statistics
     flags: dict[int, Sequence[Level]] = dict(scope.touches)
@@ -90,8 +87,7 @@ def read_script(stated: Mapping[str, Any], parts: Parts, reading: Reading) -> Sc
     ]
     continuous = [barrier for barrier in knock_outs if barrier.dates is None]
     listed = [variables[index] for index in sorted(variables)]
-    script = Script(listed, in_order, payoff, touches, continuous, knocked_in)
-    return _after_today(script, assets, reading)
+    return Script(listed, in_order, payoff, touches, continuous, knocked_in)
 
 
 def _flag(name: str, levels: Sequence[Level], today: Sequence[float]) -> Variable:
@@ -102,31 +98,3 @@ def _only_once_in(event: Event, knocked_in: int) -> Event:
     if event.pay is None:
         return event
     return replace(event, pay=applied("if", coordinate(knocked_in), event.pay, 0))
-
-
-def _after_today(script: Script, assets: Sequence[Asset], reading: Reading) -> Script:
-    """Today's events run now. A price is for what comes after them, as on any other date."""
-    today = [*(asset.spot for asset in assets), *(each.today for each in script.variables)]
-    state = Evaluator(np.array(today))
-    for event in script.by_date.get(0.0, []):
-        paid, alive = run_events([event], state)
-        if not np.isfinite([paid, alive, *state.columns]).all():
-            raise FieldError(event.field, " gives a number that is not finite today; check it")
-        if not alive:
-            raise FieldError(
-                event.field,
-                " ends the contract today; if today is no observation date, start its dates later",
-            )
-        if paid:
-            reading.doubt(
-                "payment",
-                f"{event.field} pays {paid:g} today, which the price leaves out. If today is no "
-                "payment date, start its dates later.",
-            )
-    values = map(float, state.columns[len(assets) :])
-    events = (replace(e, dates=tuple(t for t in e.dates if t > 0)) for e in script.events)
-    return replace(
-        script,
-        variables=[v._replace(today=x) for v, x in zip(script.variables, values, strict=True)],
-        events=[event for event in events if event.dates],
-    )

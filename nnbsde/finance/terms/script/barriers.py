@@ -23,9 +23,9 @@ _IF_PAST = {  # what follows if the spot is past a level that is watched now, an
 
 
 def read_barriers(
-    stated: Any, field: str, assets: Sequence[Asset], maturity: float, reading: Reading
+    stated: Any, field: str, assets: Sequence[Asset], tenor: float, reading: Reading
 ) -> list[Barrier]:
-    """`field` is "knock_out" or "knock_in"."""
+    """`field` is "knock_out" or "knock_in". The `assets` have the spots of the trade date."""
     entries = [stated] if isinstance(stated, Mapping) else stated
     if not isinstance(entries, list | tuple) or len(entries) > 2 * len(assets) + 10:
         raise FieldError(field, " must be a mapping such as {asset: A, above: 120}, or a few")
@@ -37,7 +37,7 @@ def read_barriers(
         dates = None
         if fields.folded(watch := entry.get("watch", "continuous")) != "continuous":
             where = f"{field}.watch (if not 'continuous')"
-            dates = tuple(dates_to_come(watch, where, maturity, reading))
+            dates = tuple(dates_to_come(watch, where, tenor, reading))
         start = assets[index].start
         levels = {
             k: reading.level(entry[k], f"{field}.{k}", index, start)
@@ -49,27 +49,29 @@ def read_barriers(
         if len(levels) == 2 and levels["below"] >= levels["above"]:
             raise FieldError(field, ": below must be less than above; swap them")
         for key, level in levels.items():
-            barriers.append(Barrier(index, level, key == "above", dates, *_rebate(entry, field)))
+            rebate = _rebate(entry, field, reading)
+            barriers.append(Barrier(index, level, key == "above", dates, *rebate))
             _weigh_spot(barriers[-1], assets[index].spot, field, reading)
     if field == "knock_in" and len({barrier.rebate for barrier in barriers} - {0}) > 1:
         raise FieldError("knock_in", " has one rebate, paid if no level is reached; give it once")
     return barriers
 
 
-def _rebate(entry: dict[str, Any], field: str) -> tuple[float, bool]:
+def _rebate(entry: dict[str, Any], field: str, reading: Reading) -> tuple[float, bool]:
     """Its amount, and whether it waits for maturity."""
     moments = ("hit", "maturity") if field == "knock_out" else ("maturity",)
     if (moment := fields.folded(entry.get("rebate_at", moments[0]))) not in moments:
         raise FieldError(f"{field}.rebate_at", f": {unknown('moment', moment, moments)}")
     if "rebate_at" in entry and "rebate" not in entry:
         raise FieldError(f"{field}.rebate_at", " needs a rebate; add its amount")
-    return numbers.amount(entry.get("rebate", 0), f"{field}.rebate"), moment == "maturity"
+    amount = numbers.amount(reading.resolved(entry.get("rebate", 0)), f"{field}.rebate")
+    return amount, moment == "maturity"
 
 
 def _weigh_spot(barrier: Barrier, spot: float, field: str, reading: Reading) -> None:
     if spot < barrier.level if barrier.upward else spot > barrier.level:
         return
-    is_watched = barrier.dates is None or 0 in barrier.dates
+    is_watched = barrier.dates is None or reading.from_today(0) in barrier.dates
     error = FieldError(
         f"{field}.{'above' if barrier.upward else 'below'}",
         f": the spot {spot:g} is already past "
@@ -79,6 +81,13 @@ def _weigh_spot(barrier: Barrier, spot: float, field: str, reading: Reading) -> 
     if is_watched and field == "knock_out":
         raise error
     reading.doubt("barrier", f"{error}.")
+
+
+def from_today_on(barriers: Sequence[Barrier]) -> list[Barrier]:
+    return [
+        replace(each, dates=each.dates and tuple(t for t in each.dates if t >= 0))
+        for each in barriers
+    ]
 
 
 def level_words(level: Level, assets: Sequence[Asset]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -23,13 +23,13 @@ from nnbsde.spelling import unknown_name
 
 MOST_EVENTS = 200  # each runs on every path of its dates
 _RESERVED = (*WORDS, *STATISTICS, "last_fixing", "knocked_in", "touched")
-_SAME_DAY = 0.99  # days; nearer dates are one that was rounded, or counted in two ways
+_HOURS_APART = 0.99  # days; nearer dates are one that was rounded, or counted in two ways
 _KEYS = ("dates", "when", "pay", "set", "end")
 _ANSWERS = {"true": True, "yes": True, "false": False, "no": False}
 _KEEP_POSITIVE = ("+", "*", "/", "min", "sum", "mean", "sqrt", "abs")
 
 
-def read_variables(value: Any, assets: Sequence[Asset]) -> list[Variable]:
+def read_variables(value: Any, assets: Sequence[Asset], reading: Reading) -> list[Variable]:
     """Today's value of each is a number, or a formula of the spots."""
     if value is None:
         return []
@@ -37,27 +37,32 @@ def read_variables(value: Any, assets: Sequence[Asset]) -> list[Variable]:
         raise FieldError("variables", " must map names to today's values, as in {missed: 0}")
     if len(value) > MOST_VARIABLES:
         raise FieldError("variables", f": {len(value)} are over the limit of {MOST_VARIABLES}")
-    taken, found = {fields.folded(asset.name) for asset in assets}, []
+    taken, found = {*(fields.folded(asset.name) for asset in assets), *reading.parameters}, []
     for key, today in value.items():
-        name, field = fields.tidy(key), f"variables.{fields.tidy(key)}"
-        if not re.fullmatch(NAME, name) or len(name) > 100:
-            raise FieldError(field, ": a name is one word of letters, digits and _; rename it")
-        if (plain := fields.folded(name)) in taken or re.sub(r"_\d+$", "", plain) in _RESERVED:
-            raise FieldError(field, ": that name is taken (letter case does not count); rename it")
-        taken.add(plain)
-        found.append(Variable(name, _todays_value(today, field, assets)))
+        taken.add(fields.folded(name := free_name(key, "variables", taken)))
+        scope = Scope(assets, reading=reading)
+        found.append(Variable(name, _todays_value(today, f"variables.{name}", scope)))
     return found
 
 
-def _todays_value(stated: Any, field: str, assets: Sequence[Asset]) -> float:
+def free_name(key: Any, under: str, taken: Collection[str]) -> str:
+    """One that formulas can use, and that is none of the folded names `taken`."""
+    name, field = fields.tidy(key), f"{under}.{fields.tidy(key)}"
+    if not re.fullmatch(NAME, name) or len(name) > 100:
+        raise FieldError(field, ": a name is one word of letters, digits and _; rename it")
+    if (plain := fields.folded(name)) in taken or re.sub(r"_\d+$", "", plain) in _RESERVED:
+        raise FieldError(field, ": that name is taken (letter case does not count); rename it")
+    return name
+
+
+def _todays_value(stated: Any, field: str, scope: Scope) -> float:
     if stated is None:
         raise FieldError(field, " needs today's value, such as 0")
     if (answer := fields.folded(stated)) in ("true", "false"):
         return float(answer == "true")
     if numbers.is_number(answer):
         return numbers.written(stated, field).value
-    scope = Scope(assets)
-    formula = parse_formula(stated, field, scope)
+    formula, assets = parse_formula(stated, field, scope), scope.assets
     if scope.size > len(assets):
         raise FieldError(field, ": today's value must be a number or a formula of the spots")
     if not math.isfinite(today := value_at(formula, [asset.spot for asset in assets])):
@@ -65,21 +70,20 @@ def _todays_value(stated: Any, field: str, assets: Sequence[Asset]) -> float:
     return today
 
 
-def read_events(value: Any, scope: Scope, maturity: float, reading: Reading) -> list[Event]:
+def read_events(value: Any, scope: Scope, tenor: float, reading: Reading) -> list[Event]:
     entries = [value] if isinstance(value, Mapping) else [] if value is None else value
     if not isinstance(entries, list | tuple):
         raise FieldError("events", " must be a list, as in [{dates: 4, pay: 2}]")
     if len(entries) > MOST_EVENTS:
         raise FieldError("events", f": {len(entries)} are over the limit of {MOST_EVENTS}")
     events = [
-        _event(entry, f"events[{number}]", scope, maturity, reading)
+        _event(entry, f"events[{number}]", scope, tenor, reading)
         for number, entry in enumerate(entries, 1)
     ]
-    fields_by_date = {t: event.field for event in events for t in event.dates} | {
-        maturity: "maturity"
-    }
+    fields_by_date = {t: event.field for event in events for t in event.dates}
+    fields_by_date[reading.from_today(tenor)] = "maturity"
     for (early, one), (late, other) in pairwise(sorted(fields_by_date.items())):
-        if one != other and (late - early) * DAYS_A_YEAR < _SAME_DAY:
+        if one != other and (late - early) * DAYS_A_YEAR < _HOURS_APART:
             reading.doubt(
                 "date",
                 f"{one} comes hours before {other} around {reading.moment(late)}, and so they "
@@ -88,12 +92,12 @@ def read_events(value: Any, scope: Scope, maturity: float, reading: Reading) -> 
     return events
 
 
-def _event(entry: Any, field: str, scope: Scope, maturity: float, reading: Reading) -> Event:
+def _event(entry: Any, field: str, scope: Scope, tenor: float, reading: Reading) -> Event:
     terms = fields.mapping(entry, field, _KEYS, ("dates",))
     for key, stated in entry.items():
         if stated is None:  # an empty `when` would otherwise mean always
             raise FieldError(f"{field}.{fields.keyword(key)}", " is empty; fill it in, or drop it")
-    dates = dates_to_come(terms["dates"], f"{field}.dates", maturity, reading)
+    dates = dates_to_come(terms["dates"], f"{field}.dates", tenor, reading)
     when, pay = (
         parse_formula(terms[key], f"{field}.{key}", scope) if key in terms else None
         for key in ("when", "pay")

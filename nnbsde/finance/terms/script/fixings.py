@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from nnbsde.errors import FieldError, InputError
-from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.assets import Asset, asset_index
+from nnbsde.finance.terms.assets import Asset, by_asset
 from nnbsde.finance.terms.formula.program import Formula, applied, coordinate
 from nnbsde.finance.terms.formula.scope import STATISTICS, Scope, Statistic
 from nnbsde.finance.terms.formula.values import Evaluator, value_at
@@ -20,9 +19,13 @@ _Past = list[tuple[float | None, list[float]]]
 
 
 def read_fixings(
-    fixings: Any, past_fixings: Any, scope: Scope, maturity: float, reading: Reading
+    fixings: Any, past_fixings: Any, scope: Scope, tenor: float, reading: Reading
 ) -> tuple[dict[int, Variable], list[Event]]:
-    """The statistics by coordinate, as the past fixings have left them, and the fixings to come."""
+    """The statistics by coordinate, as the past fixings have left them, and the fixings to come.
+
+    Both are as of the trade date, from which `tenor` counts.
+    """
+    from_today, reading = reading.from_today, reading.on_trade_date()
     statistics, is_given = scope.statistics, fixings is not None or past_fixings is not None
     if statistics and not is_given:
         raise InputError(f"a formula uses {statistics[0].kind}, so add fixings: dates or a count")
@@ -30,7 +33,7 @@ def read_fixings(
         if is_given:
             raise FieldError("fixings", f" are given, but no formula uses any of {STATISTICS}")
         return {}, []
-    listed = [] if fixings is None else read_dates(fixings, "fixings", maturity, reading)
+    listed = [] if fixings is None else read_dates(fixings, "fixings", tenor, reading)
     dates = [t for t in listed if t >= 0]
     past = _past(past_fixings, [t for t in listed if t < 0], scope.assets, reading)
     if not past and dates == [0]:
@@ -60,7 +63,7 @@ def read_fixings(
         reading.notes.append(f"past fixings: {len(past)}")
     return (
         {i: each._replace(today=float(state.columns[i])) for i, each in variables.items()},
-        [fixing(count, t) for count, t in enumerate(dates, len(past) + 1)],
+        [fixing(count, from_today(t)) for count, t in enumerate(dates, len(past) + 1)],
     )
 
 
@@ -121,9 +124,8 @@ def _past(stated: Any, due: list[float], assets: Sequence[Asset], reading: Readi
 
 
 def _spots(stated: Any, assets: Sequence[Asset], reading: Reading) -> list[float]:
-    names, field = {fields.folded(asset.name): asset.name for asset in assets}, "past_fixings"
-    by_name = stated if isinstance(stated, Mapping) else {assets[0].name: stated}
-    given = {asset_index(name, names, field): spot for name, spot in by_name.items()}
+    field, names = "past_fixings", [asset.name for asset in assets]
+    given = by_asset(stated if isinstance(stated, Mapping) else {names[0]: stated}, names, field)
     if len(given) < len(assets):
         example = ", ".join(f"{asset.name}: {asset.spot:g}" for asset in assets[:3])
         raise FieldError(field, f": each needs every asset's spot, as in {{{example}}}")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nnbsde.errors import FieldError
 
 Array = NDArray[np.float64]
+_INSTANT = 1e-9  # years; no shorter slice is kept
 
 
 class Slice(NamedTuple):
@@ -67,6 +68,15 @@ class Surface:
         """The moneyness beyond which the volatility is flat during that time."""
         knots = [self.slices[index].knots for *_, index in self.pieces(start, end)]
         return min(each[0] for each in knots), max(each[-1] for each in knots)
+
+    def moved(self, later: float, shift: float) -> "Surface":
+        """As seen from a `later` time, and with `shift` added to every moneyness."""
+        slices = [
+            Slice(each.until - later, tuple(knot + shift for knot in each.knots), each.volatilities)
+            for each in self.slices[bisect_right(self._changes, later + _INSTANT) :]
+        ]
+        slices[-1] = slices[-1]._replace(until=max(slices[-1].until, later))
+        return Surface(tuple(slices), self.smiles)
 
     def stated(self) -> dict[str, Any]:
         """As plain values, which `from_stated` reads."""

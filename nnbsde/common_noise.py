@@ -1,0 +1,113 @@
+"""Differences between the values of nearby problems, from common random numbers."""
+
+from bisect import bisect_left
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.evaluation.pricing import policy_pass
+from nnbsde.groups.policy import GroupedPolicy
+from nnbsde.problem.check import start_states
+from nnbsde.runtime.settings import Settings
+from nnbsde.runtime.streams import Purpose
+from nnbsde.runtime.workers import Workers
+from nnbsde.simulation.estimate import Estimate, Means
+from nnbsde.simulation.grid import SAME_TIME
+from nnbsde.simulation.mixture import mixed
+
+_CHUNK = 8192  # paths
+
+
+class Variant(NamedTuple):
+    """A policy, on the problem to which it has been moved."""
+
+    policy: FeedbackPolicy
+    start: Tensor | None = None  # (d,), in place of the problem's own
+    delay: float = 0.0  # by which its time zero comes after that of the others
+
+
+@dataclass(frozen=True)
+class CommonNoise:
+    """Paths keep to the policy's own dates, since a difference loses most of a step's error."""
+
+    settings: Settings
+    n_paths: int
+    workers: Workers
+
+    def change(
+        self, before: Variant, after: Variant, members: Collection[int] | None = None
+    ) -> Estimate:
+        first, second = self.totals([before, after], members)
+        return self.mean(second - first)
+
+    def totals(self, variants: Sequence[Variant], members: Collection[int] | None = None) -> Tensor:
+        """Each path's rewards (variants, 2, n), with the control variate and without.
+
+        If the problem splits, only the groups with any of these `members` are simulated.
+        """
+        n = self.workers.share(self.n_paths)
+        totals = self.workers.tensor(0).double().repeat(len(variants), 2, n)
+        with self.workers.failing_together():
+            for key, own in _by_group(variants, members).items():
+                grid = _joint_grid(own.values())
+                for i, variant in own.items():
+                    for chunk, rows in enumerate(totals[i].split(_CHUNK, 1)):
+                        rows += self._totals(variant, grid, rows.shape[1], (key, chunk))
+        return totals
+
+    def mean(self, totals: Tensor) -> Estimate:
+        """Of any sum (2, n) of the variants' `totals`."""
+        means = Means()
+        means.add(totals)
+        return means.surest(self.workers)
+
+    def _totals(self, variant: Variant, grid: list[float], n: int, key: tuple[int, int]) -> Tensor:
+        """(2, n). Each step of the `grid` has its own stream, so a variant may start anywhere."""
+        policy, workers = variant.policy, replace(self.workers, group=key[0], round=key[1])
+        n_noises, problem = policy.task.stopping.n_noises, policy.task.problem
+
+        def noise(start: float, end: float) -> Tensor:
+            first, last = (bisect_left(grid, t + variant.delay - SAME_TIME) for t in (start, end))
+            dw = workers.tensor(0).expand(n, n_noises)
+            for i in range(first, last):
+                draws = workers.stream(Purpose.COMMON, i + 1).normal(n, n_noises)
+                dw = torch.add(dw, draws, alpha=(grid[i + 1] - grid[i]) ** 0.5)
+            return dw
+
+        forward = replace(policy_pass(policy, self.settings, n_noises), times=policy.times)
+        x = start_states(problem, n, workers)
+        x = x if variant.start is None else variant.start.to(x).repeat(n, 1)
+        return forward.totals_on(
+            x, mixed(forward.mixture, noise, n, workers.stream(Purpose.COMMON))
+        )
+
+
+def _by_group(
+    variants: Sequence[Variant], members: Collection[int] | None
+) -> dict[int, dict[int, Variant]]:
+    """By each group's first member, its part of each variant that has it."""
+    found: dict[int, dict[int, Variant]] = {}
+    for i, variant in enumerate(variants):
+        for key, part in _parts(variant, members):
+            found.setdefault(key, {})[i] = part
+    return found
+
+
+def _parts(variant: Variant, members: Collection[int] | None) -> Iterator[tuple[int, Variant]]:
+    whole, start, delay = variant
+    if not isinstance(whole, GroupedPolicy):
+        yield 0, variant
+        return
+    for group, policy in zip(whole.split.groups, whole.policies, strict=True):
+        if members is None or set(group.members).intersection(members):
+            own = start if start is None else start[group.states]
+            yield group.members[0], Variant(policy, own, delay)
+
+
+def _joint_grid(variants: Collection[Variant]) -> list[float]:
+    times = sorted(t + each.delay for each in variants for t in each.policy.times)
+    return [t for t, before in zip(times, [-1.0, *times], strict=False) if t - before > SAME_TIME]

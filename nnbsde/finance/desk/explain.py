@@ -1,0 +1,56 @@
+"""Why a price changed: the market is changed one cause at a time, and the policy is kept."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from nnbsde.common_noise import CommonNoise, Variant
+from nnbsde.finance.desk.marking import delay_between, moved_to
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.walk import contract_in
+from nnbsde.finance.terms.market import MarketData
+from nnbsde.moved_policy import moved_policy
+from nnbsde.simulation.estimate import Estimate
+from nnbsde.storage.solution_file import SolutionRecord
+
+TIME, CASH, LEFT_OVER = "time", "cash paid", "left over"
+_Step = tuple[str, MarketData, list[int] | None]  # a cause, the market after it, and whom it moves
+
+
+def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Estimate]:
+    """Each cause's part of the change from `record` to `new`.
+
+    What two causes do together goes to the later one.
+    """
+    old = contract_in(record.policy)
+    noise = CommonNoise(record.settings, record.settings.n_eval_paths // 2, record.workers(seed))
+    paid = sum(terms_of(new).paid.values()) - sum(terms_of(old).paid.values())
+    delay, parts = (
+        delay_between(old, new),
+        {TIME: Estimate(0.0, 0.0, 0), CASH: Estimate(-paid, 0, 0)},
+    )
+    before, last = Variant(record.policy), MarketData.of(terms_of(old)).stated()
+    for cause, market, assets in _steps(old, new):
+        parts.setdefault(cause, Estimate(0.0, 0.0, 0))
+        if market.stated() == last:
+            continue
+        if (policy := moved_policy(record.policy, moved_to(old, market), delay)) is None:
+            return {CASH: parts[CASH]}
+        after = Variant(policy, delay=delay.length)
+        parts[cause] = noise.change(before, after, assets)
+        before, last = after, market.stated()
+    return parts | {TIME: replace(parts[TIME], value=parts[TIME].value + paid)}
+
+
+def _steps(old: Contract, new: Contract) -> Iterator[_Step]:
+    market, goal = MarketData.of(terms_of(old)), MarketData.of(terms_of(new))
+    if goal.valuation_date:  # the trade's state moves with the date, by the true fixings
+        market = replace(market.on(goal.valuation_date), history=goal.history)
+    yield TIME, market, None
+    for i, asset in enumerate(goal.assets):
+        yield f"spot {asset.name}", (market := market.with_spot(i, asset.spot)), [i]
+    for i, asset in enumerate(goal.assets):
+        own = {key: getattr(asset, key) for key in ("periods", "surface", "is_relative")}
+        yield f"volatility {asset.name}", (market := market.with_asset(i, **own)), [i]
+    yield "correlation", (market := replace(market, correlation=goal.correlation)), None
+    yield "rates", (market := replace(market, rates=goal.rates)), None
+    yield "dividends", replace(market, assets=goal.assets), None

@@ -1,0 +1,86 @@
+"""A solved trade's price after shocks to its market."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from nnbsde.diagnostics import sentences
+from nnbsde.errors import InputError
+from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.desk.marking import marked, moved_to
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.terms.market import MarketData
+from nnbsde.finance.terms.scenarios import Scenario, read_scenarios, shocked
+from nnbsde.finance.terms.script.past import TradeEndedError
+from nnbsde.runtime.settings import count
+from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.solution import Solution, record_of, repeat_warnings
+from nnbsde.storage.solution_file import SolutionRecord
+
+
+class Outcome(NamedTuple):
+    """One side's `value` and `bracket` in a scenario, and its `change` from today's value.
+
+    `stderr` is that of the change. `policy` is "kept" or "retrained", or "ended" if the shock
+    knocks the trade out.
+    """
+
+    name: str
+    family: str
+    shocks: dict[str, float]
+    value: float
+    change: float
+    stderr: float
+    bracket: list[float] | None
+    policy: str
+    warnings: list[str]
+
+
+def scenarios(solution: Solution, shocks: Any, *, seed: int = 1) -> list[Outcome]:
+    """`shocks` is a file of scenarios, or a mapping such as {"crash": {"spots": -0.2}}.
+
+    Each is priced as by `reprice`, so a large one trains the policy again.
+    """
+    repeat_warnings(solution, stacklevel=2)
+    return [price() for price in scenario_tasks(solution, shocks, count(seed, "seed", 0))]
+
+
+def scenario_tasks(solution: Solution, shocks: Any, seed: int) -> list[Callable[[], Outcome]]:
+    """Every scenario is read and checked before any is priced."""
+    contract, record = contract_of(solution), record_of(solution)
+    record.require_simulation()
+    record.policy.regressor.require_movable("a scenario")
+    listed = read_scenarios(shocks, [asset.name for asset in contract.assets])
+    return [partial(_outcome, record, each, _after(contract, each), seed) for each in listed]
+
+
+def _after(contract: Contract, scenario: Scenario) -> Contract | float:
+    """The trade in the shocked market, or what it pays if the shock ends it."""
+    terms = terms_of(contract)
+    try:
+        return moved_to(contract, shocked(MarketData.of(terms), scenario.shocks, terms.last_date))
+    except TradeEndedError as ended:
+        if terms.quotes or terms.is_american:  # the options go on, or the holder exercises first
+            raise InputError(
+                f"scenario {scenario.name}: {ended.how}; such a scenario is not priced with quotes "
+                "or American exercise, so make it smaller"
+            ) from None
+        return ended.last_payment
+    except InputError as error:
+        raise error.within(f"scenario {scenario.name}") from None
+
+
+@plain_tensors
+def _outcome(
+    record: SolutionRecord, scenario: Scenario, after: Contract | float, seed: int
+) -> Outcome:
+    today = record.result
+    if not isinstance(after, Contract):
+        change = after - today.value
+        return Outcome(*scenario, after, change, today.policy_stderr, [after] * 2, "ended", [])
+    new = marked(record, after, seed)
+    result, stderr = new.result, math.hypot(today.policy_stderr, new.result.policy_stderr)
+    policy = "retrained" if result.trained_width is None else "kept"
+    change, doubts = result.value - today.value, sentences(list(new.diagnostics))["warnings"]
+    return Outcome(*scenario, result.value, change, stderr, result.bracket, policy, doubts)

@@ -1,0 +1,204 @@
+"""A price's slope in each input. Each is a difference on common noise, with the policy kept."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+from torch import Tensor
+
+from nnbsde.common_noise import CommonNoise, Variant
+from nnbsde.errors import InputError
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.desk.marking import moved_to
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.walk import POINT
+from nnbsde.finance.terms.groups import asset_groups
+from nnbsde.finance.terms.market import MarketData, with_parameter
+from nnbsde.finance.terms.reading import Parameter
+from nnbsde.finance.terms.summary import short_time
+from nnbsde.finance.terms.surface.shifts import key_expiries, shifted_at
+from nnbsde.groups.policy import GroupedPolicy
+from nnbsde.moved_policy import moved_policy
+from nnbsde.problem.check import start_states
+from nnbsde.runtime.settings import count
+from nnbsde.runtime.tensors import CANCELLATION, plain_tensors
+from nnbsde.simulation.grid import kink_times
+from nnbsde.solution import Solution, record_of, repeat_warnings
+
+MOST_PAIRED = 10  # assets; more would have over 45 pairs, each with four passes
+# Each input moves this far both ways. A smaller move is noisier, and a larger one feels curvature.
+_VOLATILITY, _SURFACE, _CORRELATION, _RATE, _CASH = 0.01, 0.005, 0.05, 0.005, 0.2
+_SPOT = 0.25  # standard deviations until the next event
+_PARAMETER, _MOST_PARAMETER = 0.15, 0.05  # of itself: likewise until maturity, up to this share
+
+
+class Sensitivity(NamedTuple):
+    """The change in price, with its standard error, for a rise in the input `kind` `of` those.
+
+    "delta" and "gamma" are per unit of the spots, and "parameter" per unit of itself. All others,
+    and a parameter in percent, are per point, 0.01.
+    """
+
+    kind: str
+    of: tuple[str, ...]
+    value: float
+    stderr: float
+
+
+@plain_tensors
+def sensitivities(solution: Solution, *, n_paths: int = 16384, seed: int = 1) -> list[Sensitivity]:
+    """To the spots and their pairs, the volatilities or each surface's expiries, the correlations,
+    the rate, the dividends and the parameters. Any options are held as they were dealt."""
+    require_sensitivities(solution)
+    contract, record = contract_of(solution), record_of(solution)
+    repeat_warnings(solution, stacklevel=3)
+    workers = record.workers(count(seed, "seed", 0))
+    noise = CommonNoise(record.settings, count(n_paths, "n_paths", 16), workers)
+    bumps = _Bumps(contract, record.policy, noise)
+    return [*bumps.of_spots(), *filter(None, bumps.of_others())]
+
+
+def require_sensitivities(solution: Solution) -> None:
+    contract, record = contract_of(solution), record_of(solution)
+    record.require_simulation()
+    record.policy.regressor.require_movable("a change of the market")
+    moved_to(contract, MarketData.of(terms_of(contract)))  # refuses a contract with its own code
+
+
+class _Bumps:
+    def __init__(self, contract: Contract, policy: FeedbackPolicy, noise: CommonNoise) -> None:
+        self._contract, self._policy, self._noise = contract, policy, noise
+        self._terms = terms_of(contract)
+        self._market, self._names = MarketData.of(self._terms), contract.state_names
+        is_split = isinstance(policy, GroupedPolicy)
+        self._groups = asset_groups(self._terms) if is_split else [list(range(contract.n_assets))]
+
+    def of_spots(self) -> Iterator[Sensitivity]:
+        """The trade's levels and variables stay, and so does a local volatility."""
+        contract, found = self._contract, []
+        start = start_states(contract, 1, self._noise.workers)[0]
+
+        def totals(group: list[int], moves: dict[int, float]) -> Tensor:
+            x = start.clone()
+            x[list(moves)] += x.new_tensor(list(moves.values()))
+            return self._noise.totals([Variant(self._policy, x)], group)[0]
+
+        for group in self._groups:
+            here, sizes, bends = totals(group, {}), {i: self._spot_move(i) for i in group}, {}
+            for i, size in sizes.items():
+                up, down = (totals(group, {i: way * size}) for way in (1, -1))
+                bends[i], name = up + down - 2 * here, self._names[i]
+                yield self._mean("delta", (name,), (up - down) / (2 * size))
+                found.append(self._mean("gamma", (name,), bends[i] / size**2))
+            for i, j in self._pairs(group):
+                both = sum(totals(group, {i: way * sizes[i], j: way * sizes[j]}) for way in (1, -1))
+                cross = (both - 2 * here - bends[i] - bends[j]) / (2 * sizes[i] * sizes[j])
+                found.append(self._mean("gamma", (self._names[i], self._names[j]), cross))
+        yield from found
+
+    def of_others(self) -> Iterator[Sensitivity | None]:
+        market, assets = self._market, [i for group in self._groups for i in group]
+        for i in assets:
+            yield from self._of_volatility(i)
+        for group in self._groups:
+            pairs = [[pair] for pair in self._pairs(group)] or [list(combinations(group, 2))]
+            for moved in filter(None, pairs):
+                of = tuple(self._names[i] for i in moved[0]) if len(moved) == 1 else ()
+                shifted = partial(market.with_correlation_shift, pairs=moved)
+                yield self._in_market("correlation", of, shifted, _CORRELATION, group)
+        yield self._in_market("rate", (), market.with_rate_shift, _RATE, None)
+        for i in assets:
+            name = (self._names[i],)
+            yield self._in_market("dividend", name, partial(market.with_yield_shift, i), _RATE, [i])
+            if market.assets[i].cash_dividends:
+                scaled = partial(market.with_cash_dividends_scaled, i)
+                yield self._in_market("cash dividends", name, scaled, _CASH, [i])
+        yield from map(self._of_parameter, self._terms.parameters)
+
+    def _of_volatility(self, i: int) -> Iterator[Sensitivity | None]:
+        market, name = self._market, self._names[i]
+        if not (asset := market.assets[i]).surface:
+            shifted = partial(market.with_volatility_shift, i)
+            yield self._in_market("volatility", (name,), shifted, _VOLATILITY, [i])
+            return
+        expiries = key_expiries(asset.surface, self._terms.last_date)
+
+        def at_expiry(expiry: float, size: float) -> MarketData:
+            shifts = {each: size * (each == expiry) for each in expiries}
+            return market.with_asset(i, surface=shifted_at(asset, market.rates, shifts))
+
+        for expiry in expiries:
+            of = name, short_time(expiry, self._terms)
+            yield self._in_market("surface", of, partial(at_expiry, expiry), _SURFACE, [i])
+
+    def _of_parameter(self, parameter: Parameter) -> Sensitivity | None:
+        def at(change: float) -> Contract:
+            stated = with_parameter(self._terms.stated, parameter, parameter.value + change)
+            return moved_to(self._contract, self._market, parameters=stated["parameters"])
+
+        variance = max(asset.variance(0, self._terms.maturity, 1) for asset in self._terms.assets)
+        share = min(_PARAMETER * variance**0.5 or 1, _MOST_PARAMETER)
+        size, unit = share * (abs(parameter.value) or POINT), POINT if parameter.is_share else 1
+        return self._slope("parameter", (parameter.name,), at, size, unit, None)
+
+    def _in_market(
+        self,
+        kind: str,
+        of: tuple[str, ...],
+        shifted: Callable[[float], MarketData],
+        size: float,
+        assets: list[int] | None,
+    ) -> Sensitivity | None:
+        def at(change: float) -> Contract:
+            return moved_to(self._contract, shifted(change))
+
+        return self._slope(kind, of, at, size, POINT, assets)
+
+    def _slope(
+        self,
+        kind: str,
+        of: tuple[str, ...],
+        at: Callable[[float], Contract],
+        size: float,
+        unit: float,
+        assets: list[int] | None,
+    ) -> Sensitivity | None:
+        """One way only if the other is refused, as a correlation above 1 is."""
+        tried = ((change, self._variant(at, change)) for change in (-size, size))
+        ends = {change * bool(end): end or Variant(self._policy) for change, end in tried}
+        if len(ends) == 1:
+            name = " ".join([kind, ", ".join(of)]).strip()
+            warnings.warn(f"{name} can move neither way, so it is left out", stacklevel=1)
+            return None
+        down, up = self._noise.totals(list(ends.values()), assets)
+        return self._mean(kind, of, (up - down) * unit / (max(ends) - min(ends)))
+
+    def _variant(self, at: Callable[[float], Contract], change: float) -> Variant | None:
+        try:
+            contract = at(change)
+        except InputError:
+            return None
+        policy = moved_policy(self._policy, contract)
+        return Variant(policy) if policy else None
+
+    def _mean(self, kind: str, of: tuple[str, ...], totals: Tensor) -> Sensitivity:
+        found = self._noise.mean(totals)
+        return Sensitivity(kind, of, found.value, found.stderr)
+
+    def _pairs(self, group: list[int]) -> list[tuple[int, int]]:
+        return list(combinations(group, 2)) if len(group) <= MOST_PAIRED else []
+
+    def _spot_move(self, i: int) -> float:
+        """It stops well short of a level that is always watched, where the price has a kink."""
+        asset, until = self._terms.assets[i], kink_times(self._contract)[1]
+        share = min(_SPOT * asset.variance(0, until, 0.5) ** 0.5, _SPOT)
+        gaps = (
+            abs(each.level - asset.spot) for each in self._terms.script.watched if each.asset == i
+        )
+        return max(
+            min(share * asset.spot, min(gaps, default=math.inf) / 2), CANCELLATION * asset.spot
+        )

@@ -1,0 +1,152 @@
+"""A market as data that can be changed, and a trade stated again in another market."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from nnbsde.finance.terms.assets import Asset, asset_keys
+from nnbsde.finance.terms.black import growth
+from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.correlation import CorrelationBands
+from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.market_file import MARKET_KEYS
+from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.reading import Parameter
+from nnbsde.finance.terms.times import DAYS_A_YEAR, after_days
+
+
+@dataclass(frozen=True)
+class MarketData:
+    valuation_date: date | None
+    rates: RateCurve
+    assets: list[Asset]
+    correlation: CorrelationBands
+    history: list[Any]  # as it is stated. Today's fixings are in it, so a shock leaves them alone.
+
+    @classmethod
+    def of(cls, terms: Terms) -> "MarketData":
+        spots = {str(terms.valuation_date): {asset.name: asset.spot for asset in terms.assets}}
+        history = [spots, terms.stated.get("history", {})] if terms.valuation_date else []
+        return cls(terms.valuation_date, terms.rates, terms.assets, terms.correlation, history)
+
+    def with_asset(self, index: int, **changes: Any) -> "MarketData":
+        assets = list(self.assets)
+        assets[index] = replace(assets[index], **changes)
+        return replace(self, assets=assets)
+
+    def with_spot(self, index: int, spot: float) -> "MarketData":
+        """A local volatility stays the same function of the spot."""
+        asset = self.assets[index]
+        surface = asset.surface and asset.surface.moved(0.0, math.log(asset.spot / spot))
+        return self.with_asset(index, spot=spot, surface=surface)
+
+    def with_volatility_shift(self, index: int, size: float) -> "MarketData":
+        """Of both ends of each flat band."""
+        bands = self.assets[index].periods
+        periods = tuple((end, low + size, high + size) for end, low, high in bands)
+        return self.with_asset(index, periods=periods)
+
+    def with_correlation_shift(self, size: float, pairs: Sequence[tuple[int, int]]) -> "MarketData":
+        shifts = np.zeros_like(self.correlation.low)
+        for i, j in pairs:
+            shifts[i, j] = shifts[j, i] = size
+        bands = CorrelationBands(self.correlation.low + shifts, self.correlation.high + shifts)
+        return replace(self, correlation=bands)
+
+    def with_rate_shift(self, size: float) -> "MarketData":
+        return replace(self, rates=self.rates.plus(RateCurve(((math.inf, size),))))
+
+    def with_yield_shift(self, index: int, size: float) -> "MarketData":
+        yields = self.assets[index].yields.plus(RateCurve(((math.inf, size),)))
+        return self.with_asset(index, yields=yields)
+
+    def with_cash_dividends_scaled(self, index: int, share: float) -> "MarketData":
+        paid = tuple((t, (1 + share) * amount) for t, amount in self.assets[index].cash_dividends)
+        return self.with_asset(index, cash_dividends=paid)
+
+    def on(self, day: date) -> "MarketData":
+        """On a later day, if the spots stand still, and all else comes as this market has it."""
+        assert self.valuation_date
+        if not (days := (day - self.valuation_date).days):
+            return self
+        rates, assets = _later_rates(self.rates, days), self.assets
+        assets = [_later_asset(asset, self.rates, days) for asset in assets]
+        return replace(self, valuation_date=day, rates=rates, assets=assets)
+
+    def stated(self) -> dict[str, Any]:
+        """The keys of a market file."""
+        return {
+            "valuation_date": self.valuation_date,
+            "rate": _stated_rates(self.rates, "rate"),
+            "assets": {asset.name: _stated_asset(asset) for asset in self.assets},
+            "correlation": self.correlation.stated(),
+            "history": self.history,
+        }
+
+
+def trade_of(terms: Terms) -> dict[str, Any]:
+    """The keys that state the same trade in any market, on any later day. It has no quotes."""
+    own = {k: v for k, v in terms.stated.items() if k not in (*MARKET_KEYS, "quotes", "solve_for")}
+    names, day = [asset.name for asset in terms.assets], terms.trade_date or terms.valuation_date
+    keys = map(asset_keys, names, terms.stated["assets"].values())
+    return own | {
+        "assets": names,
+        "start": {a.name: k.get("start", a.start) for a, k in zip(terms.assets, keys, strict=True)},
+        "trade_spots": dict(zip(names, terms.trade_spots, strict=True)),
+        "trade_date": day,
+    }
+
+
+def with_parameter(stated: Mapping[str, Any], parameter: Parameter, value: float) -> dict[str, Any]:
+    """It then has nothing to solve for."""
+    others = {k: v for k, v in stated["parameters"].items() if tidy(k) != parameter.name}
+    parameters = others | {parameter.name: parameter.stated(value)}
+    return {**stated, "parameters": parameters, "solve_for": None}
+
+
+def _later(periods: Iterable[tuple[Any, ...]], days: int) -> tuple[Any, ...]:
+    """Those that end after so many days, with their ends counted from then."""
+    moved = ((after_days(end * DAYS_A_YEAR - days), *rest) for end, *rest in periods)
+    return tuple(period for period in moved if period[0] > 0)
+
+
+def _later_rates(curve: RateCurve, days: int) -> RateCurve:
+    return RateCurve(_later(curve.extended().periods, days))
+
+
+def _later_asset(asset: Asset, rates: RateCurve, days: int) -> Asset:
+    t = after_days(days)
+    return replace(
+        asset,
+        yields=_later_rates(asset.yields, days),
+        periods=_later(asset.periods, days),
+        cash_dividends=_later(asset.cash_dividends, days),
+        surface=asset.surface and asset.surface.moved(t, math.log(growth(asset, rates, 0, t))),
+    )
+
+
+def _percent(value: float) -> str:
+    return f"{100 * value:.15g}%"
+
+
+def _until(end: float) -> dict[str, str]:
+    return {} if math.isinf(end) else {"until": f"{end:.12f}Y"}
+
+
+def _stated_rates(curve: RateCurve, key: str) -> list[dict[str, str]]:
+    return [{key: _percent(rate)} | _until(end) for end, rate in curve.periods]
+
+
+def _stated_asset(asset: Asset) -> dict[str, Any]:
+    key = "relative_band" if asset.is_relative else "band" if asset.surface else "volatility"
+    bands = [{key: list(map(_percent, band))} | _until(end) for end, *band in asset.periods]
+    return {
+        "spot": asset.spot,
+        "volatility": {"surface": asset.surface.stated(), key: bands} if asset.surface else bands,
+        "dividend": _stated_rates(asset.yields, "dividend"),
+        "cash_dividends": [{"date": f"{t:.12f}Y", "amount": c} for t, c in asset.cash_dividends],
+    }

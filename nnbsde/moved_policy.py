@@ -1,0 +1,119 @@
+"""A policy that was learned on one problem, put to work on a nearby one.
+
+The value is stationary in the policy, so it loses only to second order in the difference.
+"""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.groups.policy import GroupedPolicy
+from nnbsde.heads.generic import named_head
+from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.plan import Plan
+from nnbsde.problem.stopping import Stopping
+from nnbsde.problem.structure import structure_of
+from nnbsde.regression.backward import Learned
+from nnbsde.runtime.streams import Purpose
+from nnbsde.simulation.grid import SAME_TIME, landmark_times
+from nnbsde.simulation.survey import survey
+from nnbsde.storage.fingerprint import Probes, fingerprint
+from nnbsde.storage.solution_file import SolutionRecord, Trained
+
+
+class Delay(NamedTuple):
+    """How much later the nearby problem starts. Events up to `past` count as over."""
+
+    length: float = 0.0
+    past: float = 0.0
+
+
+NO_DELAY = Delay()
+
+
+def moved_policy(
+    policy: FeedbackPolicy, problem: ControlProblem, delay: Delay = NO_DELAY
+) -> FeedbackPolicy | None:
+    """`problem` must have the same state. None if it lacks the groups that the policy needs."""
+    times = _dates(policy.times, problem, delay)
+    if isinstance(policy, GroupedPolicy):
+        return _moved_groups(policy, problem, delay, times)
+    task, stopping = policy.task, policy.task.stopping
+    if stopping.has_zero_noise and not structure_of(problem).zero_noise():
+        stopping = Stopping(problem, stopping.n_noises)
+    mixture = task.survey.mixture
+    task = replace(
+        task,
+        problem=problem,
+        head=named_head(task.head_name, problem),
+        stopping=replace(stopping, problem=problem),
+        survey=replace(task.survey, mixture=mixture and mixture.delayed(delay.length)),
+    )
+    old = (policy.fits[i] for i in _nearest(policy, times[:-1], delay))
+    fits = [policy.regressor.moved(fit, task, delay.length) for fit in old]
+    return FeedbackPolicy(Learned(task, policy.regressor, times, fits, policy.limits))
+
+
+def moved_training(record: SolutionRecord, plan: Plan, delay: Delay = NO_DELAY) -> Trained | None:
+    """Likewise with what is kept of the training paths, for the plan's problem."""
+    problem, x = plan.problem, record.samples[0]
+    if (policy := moved_policy(record.policy, problem, delay)) is None:
+        return None
+    policy.limits, rows = record.limits, [*_nearest(record.policy, policy.times[:-1], delay), -1]
+    stream = plan.workers.stream(Purpose.PROBE, 10, shared=True)
+    region, a = (record.low[rows], record.high[rows]), problem.controls.sample(len(x), stream, 0, 0)
+    probes = Probes(policy.times, x, a, record.n_noises, region)
+    return Trained(policy, *region, record.n_noises, (x, a), fingerprint(problem, probes))
+
+
+def has_sound_groups(policy: FeedbackPolicy) -> bool:
+    """Whether any groups that it was moved with still add up to its problem."""
+    if not isinstance(policy, GroupedPolicy):
+        return True
+    split, groups = structure_of(policy.task.problem).split(), policy.split.groups
+    return split is not None and [g.members for g in split.groups] == [g.members for g in groups]
+
+
+def surveyed_again(plan: Plan, trained: Trained) -> Trained:
+    """The new problem's rewards may lie elsewhere, and may have another sign."""
+    policy, found = trained.policy, survey(plan, None)
+    task, (floor, ceiling) = replace(policy.task, survey=found), policy.limits
+    limits = (
+        floor if found.extremes[0] >= floor else -float("inf"),
+        ceiling if found.extremes[1] <= ceiling else float("inf"),
+    )
+    fits = [policy.regressor.moved(fit, task, 0.0) for fit in policy.fits]
+    learned = Learned(task, policy.regressor, policy.times, fits, limits)
+    return replace(trained, policy=FeedbackPolicy(learned))
+
+
+def _dates(times: Sequence[float], problem: ControlProblem, delay: Delay) -> list[float]:
+    """The old dates that are still to come, and the problem's own events."""
+    landmarks = landmark_times(problem)
+
+    def is_free(t: float) -> bool:
+        after = bisect_left(landmarks, t - SAME_TIME)
+        return after < len(landmarks) and landmarks[after] > t + SAME_TIME
+
+    later = (t - delay.length for t in times if t > delay.past)
+    return sorted({*landmarks, *filter(is_free, later)})
+
+
+def _nearest(policy: FeedbackPolicy, times: Sequence[float], delay: Delay) -> list[int]:
+    """The old fit for each new date. Rounding must not put one before an event that it is on."""
+    return [policy.nearest(max(t + delay.length, delay.past) + SAME_TIME) for t in times]
+
+
+def _moved_groups(
+    whole: GroupedPolicy, problem: ControlProblem, delay: Delay, times: list[float]
+) -> GroupedPolicy | None:
+    alive = list(whole.alive_at(delay.past + SAME_TIME))
+    split = structure_of(problem).split([group.members for group, _ in alive])
+    if split is None or [g.states for g in split.groups] != [g.states for g, _ in alive]:
+        return None
+    pairs = zip(split.groups, alive, strict=True)
+    policies = [moved_policy(own, group.problem, delay) for group, (_, own) in pairs]
+    n_noises = whole.task.stopping.n_noises
+    return GroupedPolicy(problem, times, n_noises, split, list(filter(None, policies)))
