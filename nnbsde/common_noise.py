@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import torch
@@ -16,10 +17,11 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import Estimate, Means
-from nnbsde.simulation.grid import SAME_TIME
+from nnbsde.simulation.grid import SAME_TIME, kink_times, refine
 from nnbsde.simulation.mixture import mixed
 
 _CHUNK = 8192  # paths
+_SAME_STEP = SAME_TIME / 100  # below any step, and above the rounding of a date
 
 
 class Variant(NamedTuple):
@@ -29,20 +31,30 @@ class Variant(NamedTuple):
     start: Tensor | None = None  # (d,), in place of the problem's own
     delay: float = 0.0  # by which its time zero comes after that of the others
 
+    def on_common_clock(self, times: Sequence[float]) -> list[float]:
+        """The time to its first event is stretched over the delay too. So its paths meet that event
+        with nearly the same noise as the others', and not a whole delay's noise apart."""
+        first = kink_times(self.policy.task.problem)[1]
+        return [t + self.delay * min(t / first, 1) for t in times]
+
 
 @dataclass(frozen=True)
 class CommonNoise:
-    """Paths keep to the policy's own dates, since a difference loses most of a step's error."""
+    """Few substeps will do, since a difference loses most of a step's error."""
 
     settings: Settings
     n_paths: int
     workers: Workers
+    n_substeps: int = 1
 
-    def change(
-        self, before: Variant, after: Variant, members: Collection[int] | None = None
-    ) -> Estimate:
-        first, second = self.totals([before, after], members)
-        return self.mean(second - first)
+    def changes(
+        self, variants: Sequence[Variant], members: Sequence[Collection[int] | None]
+    ) -> list[Estimate]:
+        """From each variant to the next, which differs only in the groups with those `members`."""
+        if isinstance(variants[0].policy, GroupedPolicy):
+            pairs = zip(pairwise(variants), members, strict=True)
+            return [self.mean(self.totals(*each).diff(dim=0)[0]) for each in pairs]
+        return list(map(self.mean, self.totals(variants).diff(dim=0))) if members else []
 
     def totals(self, variants: Sequence[Variant], members: Collection[int] | None = None) -> Tensor:
         """Each path's rewards (variants, 2, n), with the control variate and without.
@@ -53,7 +65,7 @@ class CommonNoise:
         totals = self.workers.tensor(0).double().repeat(len(variants), 2, n)
         with self.workers.failing_together():
             for key, own in _by_group(variants, members).items():
-                grid = _joint_grid(own.values())
+                grid = _joint_grid(own.values(), self.n_substeps)
                 for i, variant in own.items():
                     for chunk, rows in enumerate(totals[i].split(_CHUNK, 1)):
                         rows += self._totals(variant, grid, rows.shape[1], (key, chunk))
@@ -66,19 +78,22 @@ class CommonNoise:
         return means.surest(self.workers)
 
     def _totals(self, variant: Variant, grid: list[float], n: int, key: tuple[int, int]) -> Tensor:
-        """(2, n). Each step of the `grid` has its own stream, so a variant may start anywhere."""
+        """(2, n). Each step of the `grid` has its own stream, so all variants draw the same."""
         policy, workers = variant.policy, replace(self.workers, group=key[0], round=key[1])
         n_noises, problem = policy.task.stopping.n_noises, policy.task.problem
 
         def noise(start: float, end: float) -> Tensor:
-            first, last = (bisect_left(grid, t + variant.delay - SAME_TIME) for t in (start, end))
-            dw = workers.tensor(0).expand(n, n_noises)
+            first, last = places[start], places[end]
+            dw, rate = workers.tensor(0), (end - start) / (grid[last] - grid[first])
             for i in range(first, last):
                 draws = workers.stream(Purpose.COMMON, i + 1).normal(n, n_noises)
-                dw = torch.add(dw, draws, alpha=(grid[i + 1] - grid[i]) ** 0.5)
+                dw = torch.add(dw, draws, alpha=(rate * (grid[i + 1] - grid[i])) ** 0.5)
             return dw
 
-        forward = replace(policy_pass(policy, self.settings, n_noises), times=policy.times)
+        times = refine(policy.times, self.n_substeps)
+        common = (bisect_left(grid, t - _SAME_STEP) for t in variant.on_common_clock(times))
+        places = dict(zip(times, common, strict=True))
+        forward = replace(policy_pass(policy, self.settings, n_noises), times=times)
         x = start_states(problem, n, workers)
         x = x if variant.start is None else variant.start.to(x).repeat(n, 1)
         return forward.totals_on(
@@ -108,6 +123,7 @@ def _parts(variant: Variant, members: Collection[int] | None) -> Iterator[tuple[
             yield group.members[0], Variant(policy, own, delay)
 
 
-def _joint_grid(variants: Collection[Variant]) -> list[float]:
-    times = sorted(t + each.delay for each in variants for t in each.policy.times)
-    return [t for t, before in zip(times, [-1.0, *times], strict=False) if t - before > SAME_TIME]
+def _joint_grid(variants: Collection[Variant], n_substeps: int) -> list[float]:
+    own = (each.on_common_clock(refine(each.policy.times, n_substeps)) for each in variants)
+    times = sorted(chain.from_iterable(own))
+    return [t for t, before in zip(times, [-1.0, *times], strict=False) if t - before > _SAME_STEP]

@@ -35,19 +35,21 @@ class Job(Plan):
         return replace(self, settings=settings, regressor=regressor, memory=memory)
 
 
+def unbracketed(settings: Settings) -> Settings:
+    """For a solve that is wanted for its policy, and priced only on the first batch of paths."""
+    return replace(settings, relative_stderr=0.0, bracket=False, tolerance=None)
+
+
 def rough(settings: Settings) -> Settings:
     """For the solves of a search, which only have to head the right way."""
     return replace(
-        settings,
+        unbracketed(settings),
         n_paths=max(settings.n_paths // 2, min(settings.n_paths, TRIAL_PATHS)),
         n_steps=max(settings.n_steps // 4, min(settings.n_steps, ROUGH_STEPS)),
         first_iterations=max(settings.first_iterations * 2 // 5, 1),
         n_substeps=min(settings.n_substeps, 2),
         n_eval_paths=min(settings.n_eval_paths, TRIAL_PATHS),
-        relative_stderr=0.0,
         relative_step_error=0.0,
-        bracket=False,
-        tolerance=None,
     )
 
 

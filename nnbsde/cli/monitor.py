@@ -30,10 +30,13 @@ class CommandMonitor(Monitor):
     """Events are written in the calling thread. TensorBoard's own writer has a background
     thread, in which a full disk would be a traceback or a hang."""
 
-    def __init__(self, side: str, event_folder: Path, line: int) -> None:
+    def __init__(self, side: str, event_folder: Path | None, line: int) -> None:
         """`line` says how far below the cursor to draw, so that two sides' bars keep apart."""
         self._line = line
-        self.side, self._events = side, event_folder / "events.out.tfevents.0.nnbsde"
+        self.side, self._events = (
+            side,
+            event_folder and event_folder / "events.out.tfevents.0.nnbsde",
+        )
         self._bar: Any = None
         self._stage = ""
         self._started = False
@@ -137,6 +140,8 @@ class CommandMonitor(Monitor):
                 print(line + "\n", end="", file=sys.stderr, flush=True)  # one write
 
     def _write(self, points: list[tuple[str, int, float]]) -> None:
+        if self._events is None:
+            return
         buffer = io.BytesIO()
         records, now = RecordWriter(buffer), time.time()
         if not self._started:

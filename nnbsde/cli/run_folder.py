@@ -73,31 +73,27 @@ class RunFolder:
         finally:
             lock.release()
 
-    def claim(
-        self,
-        identity: dict[str, Any],
-        *,
-        resume: bool,
-        overwrite: bool,
-        how: str = "overwrite=true",
-    ) -> None:
-        """Start or continue a run here, never over another's files unless told, as by `how`."""
-        started = self.started
-        if started and resume:
-            require_same(
-                self.read("run.json")["identity"], json.loads(json.dumps(identity)), self.path
-            )
-            return
+    def require_free(self, overwrite: bool, how: str = "overwrite=true") -> None:
+        """A run never goes over another one's files, unless it is told to, as by `how`."""
         present = [name for name in (*_OWN_FILES, *_OWN_FOLDERS) if (self.path / name).exists()]
-        if present and not started:
+        if present and not self.started:
             raise InputError(f"{self.path} holds a {present[0]} of its own; use a new folder")
-        if started and not overwrite:
+        if self.started and not overwrite:
             state = (
                 "a finished run"
                 if self.finished
                 else "an unfinished run (resume=true continues it)"
             )
             raise InputError(f"{self.path} holds {state}; use a new folder, or {how}")
+
+    def claim(self, identity: dict[str, Any], *, resume: bool, overwrite: bool) -> None:
+        """Start or continue a run here."""
+        if self.started and resume:
+            require_same(
+                self.read("run.json")["identity"], json.loads(json.dumps(identity)), self.path
+            )
+            return
+        self.require_free(overwrite)
         for name in _OWN_FOLDERS:
             shutil.rmtree(self.path / name, ignore_errors=True)
         for name in _OWN_FILES:

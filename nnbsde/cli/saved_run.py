@@ -14,7 +14,7 @@ from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NnbsdeError
 from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for, torch_threads
 from nnbsde.runtime.startup import import_from_current_folder
-from nnbsde.solution import Solution, record_of, repeated_warnings
+from nnbsde.solution import Solution, repeated_warnings
 
 _Result = TypeVar("_Result")
 _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_recursive_", "_partial_")
@@ -39,14 +39,12 @@ def saved_solutions(options: Namespace) -> list[Solution]:
 
 
 def for_each_side(
-    solutions: Sequence[Solution],
-    tasks: Sequence[Callable[[], _Result]],
-    meanwhile: Callable[[], object] | None = None,
+    tasks: Sequence[Callable[[], _Result]], meanwhile: Callable[[], object] | None = None
 ) -> list[_Result]:
-    """The results of one task for each of the `solutions`, which run at once if they can."""
-    is_shared = len(tasks) > 1 and record_of(solutions[0]).workers().can_fork
-    with torch_threads(max(1, torch.get_num_threads() // (len(tasks) if is_shared else 1))):
-        at_once = is_shared and spare_cores_for(len(tasks))
+    """The results of one task for each side. They run at once if the machine allows."""
+    n_threads = max(1, torch.get_num_threads() // len(tasks))
+    with torch_threads(n_threads):
+        at_once = len(tasks) > 1 and spare_cores_for(len(tasks))
         return run_tasks(tasks, meanwhile or (lambda: None), at_once=at_once)[0]
 
 

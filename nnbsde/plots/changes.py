@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from nnbsde.amounts import amount, decimals_for
 from nnbsde.errors import InputError
+from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.scenarios import Outcome
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.terms.scenarios import shock_words
 from nnbsde.plots.canvas import SIDE_COLOURS, drawing, panels
-from nnbsde.solution import Solution
 
 _RISE, _FALL = "#2e8b57", "#c97b1a"
 _MOST_CAUSES = 14  # the smaller ones beyond them share a bar
@@ -22,11 +22,11 @@ _INCHES_A_ROW = 0.32
 
 
 @drawing
-def waterfall(*solutions: Solution) -> Figure:
-    """From each side's earlier value to its new one, for solutions that `reprice` gave."""
-    results = sorted((each.result for each in solutions), key=lambda result: result.side)
-    if not results or any(result.explain is None for result in results):
-        raise InputError("a waterfall needs solutions that reprice gave")
+def waterfall(*results: Result) -> Figure:
+    """From each side's earlier value to its new one, for the results of `reprice`."""
+    if not results or not all(getattr(result, "explain", None) for result in results):
+        raise InputError("a waterfall needs the result of each solution that reprice gave")
+    results = tuple(sorted(results, key=lambda result: result.side))
     figure, (axes,) = panels(1, len(results))
     for axis, result in zip(axes, results, strict=True):
         parts = _largest({cause: part for cause, part in (result.explain or {}).items() if part})

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from nnbsde import __version__, plots
+from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.backtest import backtest
 from nnbsde.finance.desk.hedging import contract_of, hedge, stale_by
 from nnbsde.finance.desk.reserve import Reserve, reserve
@@ -21,6 +22,7 @@ from nnbsde.finance.terms.surface.summary import fit_rows
 from nnbsde.plots.canvas import png
 from nnbsde.plots.reserve import reserve_map
 from nnbsde.plots.surface import surface_fit
+from nnbsde.problem.base import ControlProblem
 from nnbsde.report.desk_tables import (
     backtest_table,
     band_table,
@@ -31,6 +33,7 @@ from nnbsde.report.desk_tables import (
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
 from nnbsde.report.quote_tables import explain_table, solved_table
 from nnbsde.report.tables import Table, detail_table, headline_table, labelled, leg_prices
+from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.side_by_side import run_tasks
 from nnbsde.solution import Solution, record_of
 
@@ -41,6 +44,11 @@ _RESERVE_PATHS = 1024
 _MOST_SURFACES = 6  # that are drawn; `nnbsde check` has the errors of all
 _LEAST_SCALE = 0.7  # a picture that is shrunk further cannot be read, so it scrolls instead
 _ONE_PANEL = 600  # pixels; such a picture is still readable on a phone
+_OPTIONAL_PARTS = (
+    *("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing", "surfaces"),
+    *("reserves", "sections", "has_choice", "has_backtest", "pictures"),
+)
+_Sides = Sequence[tuple[Result, ControlProblem]]
 
 
 class Report(NamedTuple):
@@ -69,41 +77,54 @@ def render_report(
     mid: Solution | None,
     *,
     at_once: bool,
-    is_brief: bool = False,
 ) -> Report:
     """`contents` are those of result.json. `mid` is the solution at the centre of all bands;
     without it the page has no backtest.
 
-    With `at_once`, the work is shared with forked processes. A brief page simulates nothing.
+    With `at_once`, the work is shared with forked processes.
     """
     solutions = sorted(solutions, key=lambda solution: solution.result.side)  # the bid first
     problem, settings = solutions[0].problem, record_of(solutions[0]).settings
-    sections, pictures = list[_SideSection](), dict[str, bytes]()
-    if not is_brief:
-        sections, pictures = _sections(solutions, mid, settings.gives_greeks, at_once)
-    waterfall = png(plots.waterfall(*solutions)) if solutions[0].result.explain else b""
-    results, quoted = [solution.result for solution in solutions], isinstance(problem, Contract)
-    labels = [side_label(result.side, quoted) for result in results]
+    sections, pictures = _sections(solutions, mid, settings.gives_greeks, at_once)
+    by_side = {each.result.side: own for each, own in zip(solutions, sections, strict=True)}
+    quoted = isinstance(problem, Contract)
+    simulated = {
+        **_hedge_parts(solutions, [section.risk for section in sections if section.risk]),
+        "reserves": _reserves(sections, contents),
+        "sections": {side_label(side, quoted): section for side, section in by_side.items()},
+        "has_choice": quoted or not problem.controls.low.equal(problem.controls.high),
+        "has_backtest": mid is not None,
+        "pictures": pictures,
+    }
+    report = _rendered(contents, [(s.result, s.problem) for s in solutions], settings, simulated)
+    surfaces = {side: section.control_surface for side, section in by_side.items()}
+    return report._replace(control_surfaces=surfaces)
+
+
+def render_brief(contents: dict[str, Any], sides: _Sides, settings: Settings) -> Report:
+    """With only what needs no simulation: the prices, their change, and the terms."""
+    return _rendered(contents, sorted(sides, key=lambda side: side[0].side), settings, {})
+
+
+def _rendered(
+    contents: dict[str, Any], sides: _Sides, settings: Settings, simulated: dict[str, Any]
+) -> Report:
+    results, quoted = [result for result, _ in sides], isinstance(sides[0][1], Contract)
+    waterfall = png(plots.waterfall(*results)) if results[0].explain else b""
     pages = Environment(
         loader=PackageLoader("nnbsde.report", "."), autoescape=True, undefined=StrictUndefined
     )
     pages.filters |= {"embedded": _embedded, "least_width": _least_width}
     page = pages.get_template("page.html").render(
+        dict.fromkeys(_OPTIONAL_PARTS, ()) | _trade_parts(sides) | simulated,
         title=contents["title"],
         version=__version__,
         settings=settings,
         quoted=quoted,
-        **_desk_parts(
-            solutions,
-            [section.risk for section in sections if section.risk],
-            "price_curve" in pictures,
-        ),
-        reserves=_reserves(sections, contents),
         headline=headline_table(results, contents),
         solved=solved_table(results, contents),
         explain=explain_table(results),
         waterfall=waterfall,
-        is_brief=is_brief,
         is_stale=any(map(stale_by, results)),
         has_reference=_has_reference(contents),
         detail=detail_table(results, leg_prices(contents), quoted),
@@ -115,13 +136,8 @@ def render_report(
             ]
             for field in ("notes", "warnings")
         },
-        sections=dict(zip(labels, sections, strict=False)),
-        has_choice=quoted or not problem.controls.low.equal(problem.controls.high),
-        has_backtest=mid is not None,
-        pictures=pictures,
     )
-    surfaces = {r.side: each.control_surface for r, each in zip(results, sections, strict=False)}
-    return Report(page, surfaces, waterfall)
+    return Report(page, {}, waterfall)
 
 
 def _has_reference(contents: dict[str, Any]) -> bool:
@@ -129,23 +145,23 @@ def _has_reference(contents: dict[str, Any]) -> bool:
     return contents.get("reference") is not None and "solve_for" not in contents
 
 
-def _desk_parts(
-    solutions: Sequence[Solution], risks: list[Risk], with_hedges: bool
-) -> dict[str, Any]:
-    """What only a contract's page has."""
-    parts: dict[str, Any] = dict.fromkeys(
-        ("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing", "surfaces")
-    )
-    if not isinstance(contract := solutions[0].problem, Contract):
-        return parts
+def _trade_parts(sides: _Sides) -> dict[str, Any]:
+    if not isinstance(contract := sides[0][1], Contract):
+        return {}
     terms, is_function = terms_of(contract), payoff_is_function(contract)
-    parts["terms"] = _of_each_side(solutions, is_function)
+    parts: dict[str, Any] = {"terms": _of_each_side(sides, is_function)}
     if terms.event_dates and not terms.positions:  # a book's dates stand beside its positions
         runs = schedule(terms, is_function)
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
-    if risks:
-        parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
-    if with_hedges:
+    return parts
+
+
+def _hedge_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
+    if not isinstance(contract := solutions[0].problem, Contract):
+        return parts
+    terms = terms_of(contract)
+    if record_of(solutions[0]).settings.gives_greeks:
         hedges = {s.result.side: replace(hedge(s), options=[]) for s in solutions}  # shown apart
         parts["hedges"] = hedge_tables(hedges)
     if terms.quotes:
@@ -157,17 +173,21 @@ def _desk_parts(
         for i, asset in _drawn_surfaces(contract)
         for rows in [fit_rows(asset, terms)]
     ]
+    if risks:
+        parts |= {"bands": band_table(risks, terms), "endings": ending_table(risks, terms)}
     return parts
 
 
-def _of_each_side(solutions: Sequence[Solution], is_function: bool) -> Lines:
+def _of_each_side(sides: _Sides, is_function: bool) -> Lines:
     """The terms. One that the sides do not share, as under solve_for, is given for each."""
-    summaries = [contract_summary(terms_of(contract_of(each)), is_function) for each in solutions]
-    if len({len(each) for each in summaries}) > 1:
-        return summaries[0]
-    sides, lines = [QUOTES[each.result.side] for each in solutions], Lines()
-    for row in zip(*summaries, strict=True):
-        own = [(f"{name}, {side}", text) for side, (name, text) in zip(sides, row, strict=True)]
+    summaries = {
+        QUOTES[result.side]: contract_summary(terms_of(contract), is_function)
+        for result, contract in sides
+        if isinstance(contract, Contract)
+    }
+    lines = Lines()
+    for row in zip(*summaries.values(), strict=False):
+        own = [(f"{name}, {side}", text) for side, (name, text) in zip(summaries, row, strict=True)]
         lines += own if len(set(row)) > 1 else row[:1]
     return lines
 

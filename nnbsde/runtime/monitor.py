@@ -26,7 +26,7 @@ class Monitor:
         """
 
     def parameter_tried(self, name: str, value: str, price: float) -> None:
-        """In the search for a target price, a rough solve has given `price`."""
+        """In the search for a target price, a solve has given `price`."""
 
     def pilot_started(self, number: int, planned: int) -> None:
         """A rough solve begins, in search of where the training paths should go."""

@@ -24,8 +24,12 @@ def from_bytes(data: bytes, device: torch.device | str) -> Any:
     return torch.load(io.BytesIO(data), map_location=device, weights_only=True)
 
 
+def record_bytes(kind: str, contents: dict[str, Any]) -> bytes:
+    return to_bytes({"format": FORMAT, "kind": kind, **contents})
+
+
 def write_record(path: Path, kind: str, contents: dict[str, Any]) -> None:
-    write_atomically(path, to_bytes({"format": FORMAT, "kind": kind, **contents}))
+    write_atomically(path, record_bytes(kind, contents))
 
 
 def read_record(path: Path, kind: str, device: torch.device | str = "cpu") -> dict[str, Any]:

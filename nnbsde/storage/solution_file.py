@@ -19,11 +19,12 @@ from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.choice import OwnModels
 from nnbsde.regression.reward_range import NO_LIMITS
+from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
 from nnbsde.static_hedge.instruments import instruments_of
-from nnbsde.storage.files import read_record, write_record
+from nnbsde.storage.files import read_record, record_bytes
 from nnbsde.storage.fingerprint import TYPICAL_ROWS, Fingerprint, Probes, fingerprint_on
 from nnbsde.storage.policy_record import record_policy, restore_policy
 from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, restore_problem
@@ -89,7 +90,11 @@ class SolutionRecord(Trained):
 
 
 def write_solution(solution: SolutionRecord, path: Path) -> None:
-    write_record(path, "solution", stored_form(solution))
+    write_atomically(path, solution_bytes(solution))
+
+
+def solution_bytes(solution: SolutionRecord) -> bytes:
+    return record_bytes("solution", stored_form(solution))
 
 
 def stored_form(solution: SolutionRecord) -> dict[str, Any]:

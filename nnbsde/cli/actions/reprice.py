@@ -1,76 +1,94 @@
 """`nnbsde reprice`: marks a saved run's trade in a new market, as a new run."""
 
 import contextlib
+import warnings
 from argparse import Namespace
 from functools import partial
 from importlib import import_module
-from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from nnbsde.cli.monitor import CommandMonitor, erase_bars
 from nnbsde.cli.printing import print_summary
-from nnbsde.cli.result_file import result_file
+from nnbsde.cli.result_file import result_file, results_in
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, InputWarning
 from nnbsde.evaluation.result import Result
-from nnbsde.experiments.catalogue import load, solution_path
+from nnbsde.experiments.catalogue import solution_path
+from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.reference import reference_beside
-from nnbsde.finance.desk.reprice import repriced, trade_in
-from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.desk.reprice import reprice
+from nnbsde.finance.model.contract import Contract, terms_of, with_terms
+from nnbsde.finance.terms.contract import Terms
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.monitor import reporting_to
-from nnbsde.runtime.settings import count
+from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.startup import collector_paused, reuse_freed_memory
 from nnbsde.simulation.estimate import Estimate
-from nnbsde.solution import Solution
+from nnbsde.solution import record_of
+from nnbsde.storage.solution_file import solution_bytes
+
+
+class _Mark(NamedTuple):
+    """What one side's process sends back."""
+
+    result: Result
+    settings: Settings
+    terms: Terms
+    file: bytes
+    reference: Estimate | None
 
 
 def run(options: Namespace) -> None:
+    """Nothing is written, or replaced, until every side has its mark."""
     reuse_freed_memory()
     old, new = RunFolder(Path(options.run)), RunFolder(Path(options.out).expanduser().resolve())
     if new.path == old.path.resolve():
         raise InputError("--out is the run itself; give a new folder")
     seed, earlier = count(options.seed, "--seed", 0), old.read("result.json")
-    solutions, config = saved_solutions(options), old.recorded_config()
-    # The sides share one trade, unless each was solved for its own value of a parameter.
-    n_trades = 1 if solutions[0].result.solved is None else len(solutions)
-    contracts = [trade_in(solution, options.market) for solution in solutions[:n_trades]]
+    new.require_free(options.overwrite, "--overwrite")
+    results, config = results_in(earlier), old.recorded_config()
+    sides = [options.side] if options.side else [result.side for result in results]
+    # Under solve_for each side has its own trade, so they share no reference.
+    has_reference = len(sides) == 1 or results[0].solved is None
+    tasks = [
+        partial(_mark, options, side, seed, line, has_reference and line == 0)
+        for line, side in enumerate(sides)
+    ]
     has_report, source = config.get("report", True), {"repriced": str(old.path.resolve())}
+    try:
+        marks = for_each_side(tasks, _import_report if has_report else None)
+    finally:
+        erase_bars()
+    contracts = [with_terms(mark.terms) for mark in marks]
+    results = [mark.result for mark in marks]
+    contents = result_file(contracts[0], results, marks[0].reference, earlier["title"])
     with new.locked():
-        new.claim(source, resume=False, overwrite=options.overwrite, how="--overwrite")
+        new.claim(source, resume=False, overwrite=options.overwrite)
         config |= source | {"market": options.market, "seed": seed}
         write_atomically(new.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
-        tasks = [
-            partial(_mark, solution, contract, new, options.retrain, seed, line)
-            for line, (solution, contract) in enumerate(zip(solutions, cycle(contracts)))
-        ]
-        try:
-            marks = for_each_side(solutions, tasks, _import_report if has_report else None)
-        finally:
-            erase_bars()
-        results = [result for result, _ in marks]
-        reference = marks[0][1] if n_trades == 1 else None
-        contents = result_file(contracts[0], results, reference, earlier["title"])
+        for mark in marks:
+            write_atomically(solution_path(new.path, mark.result.side), mark.file)
         if has_report:
-            _write_report(new, contents, results)
+            _write_report(
+                new, contents, list(zip(results, contracts, strict=True)), marks[0].settings
+            )
         new.write("result.json", contents)
     print_summary(new, options.json)
 
 
-def _mark(
-    old: Solution, contract: Contract, folder: RunFolder, retrain: bool, seed: int, line: int
-) -> tuple[Result, Estimate | None]:
-    """The first side also finds the reference."""
-    side = old.result.side
-    monitor = CommandMonitor(side, folder.curves(side), line)
-    with contextlib.closing(monitor), reporting_to(monitor):
-        new = repriced(old, contract, retrain, seed)
-    new.save(solution_path(folder.path, side))
-    return new.result, None if line else reference_beside(new, seed)
+def _mark(options: Namespace, side: str, seed: int, line: int, with_reference: bool) -> _Mark:
+    (old,) = saved_solutions(Namespace(**vars(options) | {"side": side}))
+    monitor = CommandMonitor(side, None, line)
+    with contextlib.closing(monitor), reporting_to(monitor), warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the closing table has them, once
+        new = reprice(old, options.market, retrain=options.retrain, seed=seed)
+    record, reference = record_of(new), reference_beside(new, seed) if with_reference else None
+    terms = terms_of(contract_of(new))
+    return _Mark(new.result, record.settings, terms, solution_bytes(record), reference)
 
 
 def _import_report() -> None:
@@ -78,10 +96,14 @@ def _import_report() -> None:
         import_module("nnbsde.report.page")
 
 
-def _write_report(folder: RunFolder, contents: dict[str, Any], results: list[Result]) -> None:
-    from nnbsde.report.page import render_report
+def _write_report(
+    folder: RunFolder,
+    contents: dict[str, Any],
+    sides: list[tuple[Result, Contract]],
+    settings: Settings,
+) -> None:
+    from nnbsde.report.page import render_brief  # matplotlib, which report=false does not need
 
-    solutions = [load(folder.path, side=result.side) for result in results]
-    report = render_report(contents, solutions, None, at_once=False, is_brief=True)
+    report = render_brief(contents, sides, settings)
     write_atomically(folder.path / "waterfall.png", report.waterfall)
     write_atomically(folder.path / "report.html", report.page)

@@ -12,9 +12,10 @@ from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
+from nnbsde.finance.desk.marking import require_movable
 from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.desk.scenarios import Outcome, scenario_tasks
-from nnbsde.finance.desk.sensitivities import Sensitivity, require_sensitivities, sensitivities
+from nnbsde.finance.desk.sensitivities import Sensitivity, sensitivities
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.report.desk_tables import band_table, ending_table
 from nnbsde.report.quote_tables import scenario_table, sensitivity_table
@@ -40,11 +41,11 @@ def run(options: Namespace) -> None:
 
 def _slopes(solutions: list[Solution], sample: dict[str, Any]) -> dict[str, list[Sensitivity]]:
     try:
-        require_sensitivities(solutions[0])
+        require_movable(solutions[0], "each")
     except InputError as error:  # the other tables need less
         print(f"warning: there are no sensitivities by simulation: {error}", file=sys.stderr)
         return {}
-    found = for_each_side(solutions, [partial(sensitivities, s, **sample) for s in solutions])
+    found = for_each_side([partial(sensitivities, s, **sample) for s in solutions])
     return {solution.result.side: own for solution, own in zip(solutions, found, strict=True)}
 
 
@@ -73,7 +74,7 @@ def _run_scenarios(options: Namespace) -> None:
         raise InputError("--paths is not for --scenarios, which take the run's own; drop it")
     solutions, seed = saved_solutions(options), count(options.seed, "--seed", 0)
     tasks = {s.result.side: scenario_tasks(s, options.scenarios, seed) for s in solutions}
-    found = for_each_side(solutions, [partial(_priced, *each) for each in tasks.items()])
+    found = for_each_side([partial(_priced, *each) for each in tasks.items()])
     outcomes = dict(zip(tasks, found, strict=True))
     for side, own in outcomes.items():
         for each in own:

@@ -22,28 +22,28 @@ def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Est
     What two causes do together goes to the later one.
     """
     old = contract_in(record.policy)
-    noise = CommonNoise(record.settings, record.settings.n_eval_paths // 2, record.workers(seed))
+    noise = CommonNoise(record.settings, record.settings.n_eval_paths, record.workers(seed))
     paid = sum(terms_of(new).paid.values()) - sum(terms_of(old).paid.values())
-    delay, parts = (
-        delay_between(old, new),
-        {TIME: Estimate(0.0, 0.0, 0), CASH: Estimate(-paid, 0, 0)},
-    )
-    before, last = Variant(record.policy), MarketData.of(terms_of(old)).stated()
+    delay, nothing = delay_between(old, new), Estimate(0.0, 0.0, 0)
+    parts = {TIME: nothing, CASH: Estimate(-paid or 0.0, 0.0, 0)}
+    variants, causes, last = [Variant(record.policy)], [], MarketData.of(terms_of(old)).stated()
     for cause, market, assets in _steps(old, new):
-        parts.setdefault(cause, Estimate(0.0, 0.0, 0))
-        if market.stated() == last:
+        parts[cause] = nothing
+        if last == (last := market.stated()):
             continue
         if (policy := moved_policy(record.policy, moved_to(old, market), delay)) is None:
             return {CASH: parts[CASH]}
-        after = Variant(policy, delay=delay.length)
-        parts[cause] = noise.change(before, after, assets)
-        before, last = after, market.stated()
+        variants.append(Variant(policy, delay=delay.length))
+        causes.append((cause, assets))
+    changes = noise.changes(variants, [assets for _, assets in causes])
+    parts |= {cause: change for (cause, _), change in zip(causes, changes, strict=True)}
     return parts | {TIME: replace(parts[TIME], value=parts[TIME].value + paid)}
 
 
 def _steps(old: Contract, new: Contract) -> Iterator[_Step]:
     market, goal = MarketData.of(terms_of(old)), MarketData.of(terms_of(new))
-    if goal.valuation_date:  # the trade's state moves with the date, by the true fixings
+    if goal.valuation_date and terms_of(new).trade_date != goal.valuation_date:
+        # The trade's state moves with the date, by the true fixings.
         market = replace(market.on(goal.valuation_date), history=goal.history)
     yield TIME, market, None
     for i, asset in enumerate(goal.assets):

@@ -6,20 +6,24 @@ from typing import Any
 
 from nnbsde.diagnostics import Diagnostic, Doubt, Note, Retraining
 from nnbsde.errors import NumericalError
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result, total_seconds
+from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.reference import price_at_centre
-from nnbsde.finance.model.contract import Contract, remade, terms_of
+from nnbsde.finance.model.contract import Contract, remade, require_plain, terms_of
+from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market
 from nnbsde.finance.terms.times import nearest_day
-from nnbsde.job import Job
+from nnbsde.job import Job, unbracketed
 from nnbsde.moved_policy import NO_DELAY, Delay, has_sound_groups, moved_training
 from nnbsde.problem.check import check_problem
 from nnbsde.runtime.monitor import current_monitor
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.tensors import rounding
-from nnbsde.simulation.estimate import STANDARD_ERRORS, TRIAL_PATHS
+from nnbsde.simulation.estimate import PROBE_PATHS, STANDARD_ERRORS, TRIAL_PATHS
+from nnbsde.solution import Solution, record_of
 from nnbsde.solver import solve_as_stated
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 
@@ -27,7 +31,15 @@ from nnbsde.storage.solution_file import SolutionRecord, Trained
 # that training left, or this share of the side's reserve. The dual sees the old market's value, and
 # so overstates the policy's loss about four times.
 _MOST_WIDENING, _SHARE_OF_RESERVE = 3, 0.1
-_SUBSTEPS, _DUAL_STRIDE = 2, 4  # for a kept policy
+_SUBSTEPS, _DUAL_STRIDE, _DUAL_PATHS = 4, 4, 128  # for a kept policy
+
+
+def require_movable(solution: Solution, purpose: str) -> None:
+    """Refuse a solution whose policy, or whose contract, cannot go to another market."""
+    contract, record = contract_of(solution), record_of(solution)
+    record.require_simulation()
+    record.policy.regressor.require_movable(purpose)
+    require_plain(contract)
 
 
 def moved_to(contract: Contract, market: MarketData, **changes: Any) -> Contract:
@@ -47,18 +59,30 @@ def delay_between(old: Contract, new: Contract) -> Delay:
     return Delay(length, max([length, *(t for t in old.event_times if nearest_day(t) <= days)]))
 
 
-def marked(
-    record: SolutionRecord, contract: Contract, seed: int, retrain: bool = False
-) -> SolutionRecord:
-    old, workers = record.policy.task.problem, record.workers(seed)
-    assert isinstance(old, Contract)
-    size, side = check_problem(contract, workers), record.result.side
+def trained_for(record: SolutionRecord, contract: Contract, seed: int) -> FeedbackPolicy:
+    """A policy that is trained again from the record's weights, and hardly priced."""
+    job = _job(record, contract, seed)
+    job = job.with_settings(
+        replace(unbracketed(job.settings), n_eval_paths=PROBE_PATHS, n_substeps=1)
+    )
+    return solve_as_stated(replace(job, precedent=record.policy)).policy
+
+
+def _job(record: SolutionRecord, contract: Contract, seed: int) -> Job:
+    workers, side = record.workers(seed), record.result.side
     # Any substeps that the first solve added are in its settings already.
     settings = replace(record.settings, relative_step_error=0.0)
     regressor = replace(record.policy.regressor, settings=settings)
-    memory = regressor.memory_budget(size, workers)
-    job = Job(contract, side, size, settings, workers, memory, current_monitor(), regressor)
-    trained = moved_training(record, job, delay_between(old, contract))
+    memory = regressor.memory_budget(size := check_problem(contract, workers), workers)
+    return Job(contract, side, size, settings, workers, memory, current_monitor(), regressor)
+
+
+def marked(
+    record: SolutionRecord, contract: Contract, seed: int, retrain: bool = False
+) -> SolutionRecord:
+    job = _job(record, contract, seed)
+    delay, settings = delay_between(contract_in(record.policy), contract), job.settings
+    trained = moved_training(record, job, delay)
 
     reason, tried = Retraining.ASKED() if retrain else _obstacle(job, trained), []
     if reason is None:
@@ -86,6 +110,7 @@ def _quick(settings: Settings) -> Settings:
     return replace(
         settings,
         n_substeps=min(settings.n_substeps, _SUBSTEPS),
+        n_dual_paths=min(settings.n_dual_paths, _DUAL_PATHS),
         relative_stderr=0.0,
         bracket=True,
         tolerance=None,

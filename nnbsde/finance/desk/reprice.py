@@ -8,7 +8,7 @@ from typing import Any
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.desk.explain import LEFT_OVER, explained
 from nnbsde.finance.desk.hedging import contract_of
-from nnbsde.finance.desk.marking import marked
+from nnbsde.finance.desk.marking import marked, require_movable
 from nnbsde.finance.model.contract import Contract, remade, terms_of
 from nnbsde.finance.terms.contract import Terms, read_date
 from nnbsde.finance.terms.contract_file import placed
@@ -21,20 +21,31 @@ from nnbsde.solution import Solution, record_of
 from nnbsde.solver import in_words
 
 
+@plain_tensors
 def reprice(solution: Solution, market: Any, *, retrain: bool = False, seed: int = 1) -> Solution:
     """The same trade in another `market`: a market file's path, or a mapping of its keys.
 
     The policy is kept, unless its bracket has widened too far or `retrain` is true. The result's
     notes say which, and its `explain` splits the change in value by cause.
     """
-    return repriced(solution, trade_in(solution, market), retrain, count(seed, "seed", 0))
+    require_movable(solution, "reprice")
+    old, seed = record_of(solution), count(seed, "seed", 0)
+    contract, started = _trade_in(contract_of(solution), market), time.perf_counter()
+    parts = explained(old, contract, seed)
+    seconds = time.perf_counter() - started
+    new = marked(old, contract, seed, retrain)
+    values = {cause: part.value for cause, part in parts.items()}
+    errors = {cause: part.stderr for cause, part in parts.items()}
+    values[LEFT_OVER] = new.result.value - old.result.value - sum(values.values())
+    ends = old.result.policy_stderr, new.result.policy_stderr
+    errors[LEFT_OVER] = math.hypot(*ends, *errors.values())
+    spent = new.result.seconds | {"forward": new.result.seconds["forward"] + seconds}
+    new = new.with_result(explain=values, explain_stderr=errors, seconds=spent)
+    return in_words(contract, new.with_result(solved=old.result.solved))
 
 
-def trade_in(solution: Solution, market: Any) -> Contract:
-    """The solution's trade, carried to that market's date."""
-    old, record = contract_of(solution), record_of(solution)
-    record.require_simulation()
-    record.policy.regressor.require_movable("reprice")
+def _trade_in(old: Contract, market: Any) -> Contract:
+    """The same trade, carried to that market's date."""
     if (terms := terms_of(old)).quotes:
         raise InputError(
             "a price with quotes rests on the day's option prices, which a market file lacks; "
@@ -48,24 +59,8 @@ def trade_in(solution: Solution, market: Any) -> Contract:
     except InputError as error:
         raise InputError(placed(error, market if document else "market", document)) from None
     for doubt in terms_of(new).doubts:
-        warnings.warn(doubt, InputWarning, stacklevel=3)
+        warnings.warn(doubt, InputWarning, stacklevel=4)
     return new
-
-
-@plain_tensors
-def repriced(solution: Solution, contract: Contract, retrain: bool, seed: int) -> Solution:
-    old, started = record_of(solution), time.perf_counter()
-    parts = explained(old, contract, seed)
-    seconds = time.perf_counter() - started
-    new = marked(old, contract, seed, retrain)
-    values = {cause: part.value for cause, part in parts.items()}
-    errors = {cause: part.stderr for cause, part in parts.items()}
-    values[LEFT_OVER] = new.result.value - old.result.value - sum(values.values())
-    ends = old.result.policy_stderr, new.result.policy_stderr
-    errors[LEFT_OVER] = math.hypot(*ends, *errors.values())
-    spent = new.result.seconds | {"forward": new.result.seconds["forward"] + seconds}
-    new = new.with_result(explain=values, explain_stderr=errors, seconds=spent)
-    return in_words(contract, new.with_result(solved=old.result.solved))
 
 
 def _carried(terms: Terms, market: dict[str, Any]) -> dict[str, Any]:

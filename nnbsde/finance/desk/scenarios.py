@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nnbsde.diagnostics import sentences
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
-from nnbsde.finance.desk.marking import marked, moved_to
+from nnbsde.finance.desk.marking import marked, moved_to, require_movable
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.market import MarketData
 from nnbsde.finance.terms.scenarios import Scenario, read_scenarios, shocked
@@ -42,15 +42,15 @@ def scenarios(solution: Solution, shocks: Any, *, seed: int = 1) -> list[Outcome
 
     Each is priced as by `reprice`, so a large one trains the policy again.
     """
+    tasks = scenario_tasks(solution, shocks, count(seed, "seed", 0))
     repeat_warnings(solution, stacklevel=2)
-    return [price() for price in scenario_tasks(solution, shocks, count(seed, "seed", 0))]
+    return [price() for price in tasks]
 
 
 def scenario_tasks(solution: Solution, shocks: Any, seed: int) -> list[Callable[[], Outcome]]:
     """Every scenario is read and checked before any is priced."""
+    require_movable(solution, "a scenario")
     contract, record = contract_of(solution), record_of(solution)
-    record.require_simulation()
-    record.policy.regressor.require_movable("a scenario")
     listed = read_scenarios(shocks, [asset.name for asset in contract.assets])
     return [partial(_outcome, record, each, _after(contract, each), seed) for each in listed]
 

@@ -11,11 +11,9 @@ from torch import Tensor
 
 from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError
-from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.desk.hedging import contract_of
-from nnbsde.finance.desk.marking import moved_to
+from nnbsde.finance.desk.marking import moved_to, require_movable, trained_for
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.model.walk import POINT
+from nnbsde.finance.model.walk import POINT, contract_in
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.market import MarketData, with_parameter
 from nnbsde.finance.terms.reading import Parameter
@@ -26,13 +24,18 @@ from nnbsde.moved_policy import moved_policy
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import CANCELLATION, plain_tensors
+from nnbsde.simulation.estimate import STANDARD_ERRORS
 from nnbsde.simulation.grid import kink_times
 from nnbsde.solution import Solution, record_of, repeat_warnings
+from nnbsde.storage.solution_file import SolutionRecord
 
 MOST_PAIRED = 10  # assets; more would have over 45 pairs, each with four passes
+_SUBSTEPS = 2  # with one, a slope beside a barrier was 6% off
+_MOST_LOSS = 0.03  # of a parameter's effect, that keeping the policy may cost
 # Each input moves this far both ways. A smaller move is noisier, and a larger one feels curvature.
-_VOLATILITY, _SURFACE, _CORRELATION, _RATE, _CASH = 0.01, 0.005, 0.05, 0.005, 0.2
-_SPOT = 0.25  # standard deviations until the next event
+_VOLATILITY, _SURFACE, _CORRELATION, _CASH = 0.01, 0.005, 0.05, 0.2
+_DRIFT, _RATES = 0.1, (0.001, 0.02)  # a rate moves the forward by so many deviations, within these
+_DELTA, _GAMMA = 0.2, 0.5  # standard deviations until the next event
 _PARAMETER, _MOST_PARAMETER = 0.15, 0.05  # of itself: likewise until maturity, up to this share
 
 
@@ -53,28 +56,23 @@ class Sensitivity(NamedTuple):
 def sensitivities(solution: Solution, *, n_paths: int = 16384, seed: int = 1) -> list[Sensitivity]:
     """To the spots and their pairs, the volatilities or each surface's expiries, the correlations,
     the rate, the dividends and the parameters. Any options are held as they were dealt."""
-    require_sensitivities(solution)
-    contract, record = contract_of(solution), record_of(solution)
+    require_movable(solution, "a sensitivity")
+    record = record_of(solution)
     repeat_warnings(solution, stacklevel=3)
     workers = record.workers(count(seed, "seed", 0))
-    noise = CommonNoise(record.settings, count(n_paths, "n_paths", 16), workers)
-    bumps = _Bumps(contract, record.policy, noise)
+    noise = CommonNoise(record.settings, count(n_paths, "n_paths", 16), workers, _SUBSTEPS)
+    bumps = _Bumps(record, noise)
     return [*bumps.of_spots(), *filter(None, bumps.of_others())]
 
 
-def require_sensitivities(solution: Solution) -> None:
-    contract, record = contract_of(solution), record_of(solution)
-    record.require_simulation()
-    record.policy.regressor.require_movable("a change of the market")
-    moved_to(contract, MarketData.of(terms_of(contract)))  # refuses a contract with its own code
-
-
 class _Bumps:
-    def __init__(self, contract: Contract, policy: FeedbackPolicy, noise: CommonNoise) -> None:
-        self._contract, self._policy, self._noise = contract, policy, noise
+    def __init__(self, record: SolutionRecord, noise: CommonNoise) -> None:
+        self._record, self._policy, self._noise = record, record.policy, noise
+        self._contract = contract = contract_in(record.policy)
         self._terms = terms_of(contract)
         self._market, self._names = MarketData.of(self._terms), contract.state_names
-        is_split = isinstance(policy, GroupedPolicy)
+        self._deviation = min(a.variance(0, contract.horizon, 1) for a in contract.assets) ** 0.5
+        is_split = isinstance(record.policy, GroupedPolicy)
         self._groups = asset_groups(self._terms) if is_split else [list(range(contract.n_assets))]
 
     def of_spots(self) -> Iterator[Sensitivity]:
@@ -88,12 +86,14 @@ class _Bumps:
             return self._noise.totals([Variant(self._policy, x)], group)[0]
 
         for group in self._groups:
-            here, sizes, bends = totals(group, {}), {i: self._spot_move(i) for i in group}, {}
+            here, bends = totals(group, {}), {}
+            sizes = {i: self._spot_move(i, _GAMMA) for i in group}
             for i, size in sizes.items():
-                up, down = (totals(group, {i: way * size}) for way in (1, -1))
-                bends[i], name = up + down - 2 * here, self._names[i]
-                yield self._mean("delta", (name,), (up - down) / (2 * size))
-                found.append(self._mean("gamma", (name,), bends[i] / size**2))
+                name, short = (self._names[i],), self._spot_move(i, _DELTA)
+                rise = totals(group, {i: short}) - totals(group, {i: -short})
+                yield self._mean("delta", name, rise / (2 * short))
+                bends[i] = totals(group, {i: size}) + totals(group, {i: -size}) - 2 * here
+                found.append(self._mean("gamma", name, bends[i] / size**2))
             for i, j in self._pairs(group):
                 both = sum(totals(group, {i: way * sizes[i], j: way * sizes[j]}) for way in (1, -1))
                 cross = (both - 2 * here - bends[i] - bends[j]) / (2 * sizes[i] * sizes[j])
@@ -110,10 +110,11 @@ class _Bumps:
                 of = tuple(self._names[i] for i in moved[0]) if len(moved) == 1 else ()
                 shifted = partial(market.with_correlation_shift, pairs=moved)
                 yield self._in_market("correlation", of, shifted, _CORRELATION, group)
-        yield self._in_market("rate", (), market.with_rate_shift, _RATE, None)
+        step = min(max(_DRIFT * self._deviation / self._terms.maturity, _RATES[0]), _RATES[1])
+        yield self._in_market("rate", (), market.with_rate_shift, step, None)
         for i in assets:
             name = (self._names[i],)
-            yield self._in_market("dividend", name, partial(market.with_yield_shift, i), _RATE, [i])
+            yield self._in_market("dividend", name, partial(market.with_yield_shift, i), step, [i])
             if market.assets[i].cash_dividends:
                 scaled = partial(market.with_cash_dividends_scaled, i)
                 yield self._in_market("cash dividends", name, scaled, _CASH, [i])
@@ -136,14 +137,30 @@ class _Bumps:
             yield self._in_market("surface", of, partial(at_expiry, expiry), _SURFACE, [i])
 
     def _of_parameter(self, parameter: Parameter) -> Sensitivity | None:
+        """If it moves a jump in the payoff, a kept policy loses to first order, and unevenly.
+
+        Both ends then fall short of their line through today's price, and are trained again.
+        """
+
         def at(change: float) -> Contract:
             stated = with_parameter(self._terms.stated, parameter, parameter.value + change)
             return moved_to(self._contract, self._market, parameters=stated["parameters"])
 
-        variance = max(asset.variance(0, self._terms.maturity, 1) for asset in self._terms.assets)
-        share = min(_PARAMETER * variance**0.5 or 1, _MOST_PARAMETER)
+        share = min(_PARAMETER * self._deviation or 1, _MOST_PARAMETER)
         size, unit = share * (abs(parameter.value) or POINT), POINT if parameter.is_share else 1
-        return self._slope("parameter", (parameter.name,), at, size, unit, None)
+        if not (ends := self._ends(name := ("parameter", (parameter.name,)), at, size)):
+            return None
+        down, up, here = self._noise.totals([*ends.values(), Variant(self._policy)])
+        rise, bend = self._noise.mean(up - down), self._noise.mean(up + down - 2 * here)
+        if (
+            0 in ends
+            or abs(bend.value) > _MOST_LOSS * abs(rise.value) + STANDARD_ERRORS * bend.stderr
+        ):
+            policies = (
+                trained_for(self._record, at(end), self._noise.workers.seed) for end in ends
+            )
+            down, up = self._noise.totals(list(map(Variant, policies)))
+        return self._mean(*name, (up - down) * unit / (max(ends) - min(ends)))
 
     def _in_market(
         self,
@@ -156,26 +173,22 @@ class _Bumps:
         def at(change: float) -> Contract:
             return moved_to(self._contract, shifted(change))
 
-        return self._slope(kind, of, at, size, POINT, assets)
-
-    def _slope(
-        self,
-        kind: str,
-        of: tuple[str, ...],
-        at: Callable[[float], Contract],
-        size: float,
-        unit: float,
-        assets: list[int] | None,
-    ) -> Sensitivity | None:
-        """One way only if the other is refused, as a correlation above 1 is."""
-        tried = ((change, self._variant(at, change)) for change in (-size, size))
-        ends = {change * bool(end): end or Variant(self._policy) for change, end in tried}
-        if len(ends) == 1:
-            name = " ".join([kind, ", ".join(of)]).strip()
-            warnings.warn(f"{name} can move neither way, so it is left out", stacklevel=1)
+        if not (ends := self._ends((kind, of), at, size)):
             return None
         down, up = self._noise.totals(list(ends.values()), assets)
-        return self._mean(kind, of, (up - down) * unit / (max(ends) - min(ends)))
+        return self._mean(kind, of, (up - down) * POINT / (max(ends) - min(ends)))
+
+    def _ends(
+        self, name: tuple[str, tuple[str, ...]], at: Callable[[float], Contract], size: float
+    ) -> dict[float, Variant] | None:
+        """By their changes. One is today's if its way is refused, as a correlation above 1 is."""
+        tried = ((change, self._variant(at, change)) for change in (-size, size))
+        ends = {change * bool(end): end or Variant(self._policy) for change, end in tried}
+        if len(ends) == 2:
+            return ends
+        words = " ".join([name[0], *name[1]])
+        warnings.warn(f"{words} can move neither way, so it is left out", stacklevel=1)
+        return None
 
     def _variant(self, at: Callable[[float], Contract], change: float) -> Variant | None:
         try:
@@ -192,10 +205,10 @@ class _Bumps:
     def _pairs(self, group: list[int]) -> list[tuple[int, int]]:
         return list(combinations(group, 2)) if len(group) <= MOST_PAIRED else []
 
-    def _spot_move(self, i: int) -> float:
+    def _spot_move(self, i: int, deviations: float) -> float:
         """It stops well short of a level that is always watched, where the price has a kink."""
         asset, until = self._terms.assets[i], kink_times(self._contract)[1]
-        share = min(_SPOT * asset.variance(0, until, 0.5) ** 0.5, _SPOT)
+        share = deviations * min(asset.variance(0, until, 0.5) ** 0.5, 1)
         gaps = (
             abs(each.level - asset.spot) for each in self._terms.script.watched if each.asset == i
         )

@@ -147,7 +147,7 @@ def _of_leading(payoff: Callable[[Tensor], Tensor], width: int, x: Tensor) -> Te
     return payoff(x[:, :width])
 
 
-def _with_terms(terms: Terms) -> Contract:
+def with_terms(terms: Terms) -> Contract:
     contract = Contract.__new__(Contract)
     contract._adopt(terms)
     return contract
@@ -168,10 +168,14 @@ def own_members(contract: Contract) -> list[str]:
     return own + ["controls_at"] * is_users(contract, "controls_at")
 
 
-def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
-    """With other terms, but with any Python payoff, and any options that it holds."""
+def require_plain(contract: Contract) -> None:
     if own := own_members(contract):
         raise InputError(f"this changes the contract's terms, which lack its own {', '.join(own)}")
+
+
+def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
+    """With other terms, but with any Python payoff, and any options that it holds."""
+    require_plain(contract)
     payoff = {"payoff": contract.terminal_reward} if payoff_is_function(contract) else {}
     with already_warned():
         terms = read_terms(**{**stated, **payoff})
@@ -207,13 +211,13 @@ class ContractStructure(MarketStructure):
     problem: Contract
 
     def with_terms(self, terms: Terms) -> Contract:
-        return _with_terms(terms)
+        return with_terms(terms)
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
         contract = self.problem
         if len(members := members or asset_groups(contract._terms)) < 2:
             return None
-        return split_of(contract, contract._terms, members, _with_terms)
+        return split_of(contract, contract._terms, members, with_terms)
 
     def absorption_reward(
         self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
