@@ -22,12 +22,13 @@ from nnbsde.evaluation.value_jet import is_alive, value_jet
 from nnbsde.problem.base import ControlProblem, decision_times, positive_mask, state_name
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.simulation.grid import refine, substeps
-from nnbsde.storage.solution_file import SolutionRecord, write_solution
+from nnbsde.storage.solution_file import SolutionRecord, solution_bytes
 
 _QUERY_NUMBERS = 2**20  # Hessian entries in one chunk of a query
 NO_DERIVATIVES = (
@@ -163,7 +164,7 @@ class Solution:
     @plain_tensors
     def save(self, path: str | PathLike[str]) -> None:
         """Write tensors and plain values to `path`, atomically; `nnbsde.load` reads them."""
-        write_solution(self._record, Path(path))
+        write_atomically(Path(path), solution_bytes(self._record))
 
     def __repr__(self) -> str:
         result = self.result

@@ -19,7 +19,6 @@ from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.choice import OwnModels
 from nnbsde.regression.reward_range import NO_LIMITS
-from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import CUSTOM, Settings
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.randomization import TrainingPaths
@@ -87,10 +86,6 @@ class SolutionRecord(Trained):
                 "this solution was stored without its problem's code; to simulate it, load it "
                 "with nnbsde.load(path, problem=...), or add --problem MODULE.CLASS to the command"
             )
-
-
-def write_solution(solution: SolutionRecord, path: Path) -> None:
-    write_atomically(path, solution_bytes(solution))
 
 
 def solution_bytes(solution: SolutionRecord) -> bytes:

@@ -1,6 +1,5 @@
 """Prices a solved contract on nearby terms: with its policy kept, or else trained again."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -95,7 +94,7 @@ def marked(
             reason = Retraining.FAILED()
         else:
             width = record.result.trained_width or _width(record.result) or _noise(record.result)
-            if _holds_up(kept, width, settings.tolerance, seed):
+            if _holds_up(kept, record, width, seed):
                 kept = replace(kept, settings=record.settings).with_result(trained_width=width)
                 return kept.adding(Note.KEPT())
             reason, tried = Retraining.WIDE(was=width, now=_width(kept.result)), [kept.result]
@@ -126,16 +125,13 @@ def _obstacle(job: Job, trained: Trained | None) -> Diagnostic | None:
     return Retraining.OUTSIDE() if (outside > rounding(x.dtype) * x.abs()).any() else None
 
 
-def _holds_up(
-    kept: SolutionRecord, trained_width: float, tolerance: float | None, seed: int
-) -> bool:
-    result = kept.result
-    if not result.bracket_parts or _width(result) > (tolerance or math.inf) * abs(result.value):
+def _holds_up(kept: SolutionRecord, old: SolutionRecord, trained_width: float, seed: int) -> bool:
+    result, tolerance = kept.result, old.settings.tolerance
+    if not result.bracket_parts or (tolerance and _width(result) > tolerance * abs(result.value)):
         return False
-    if _width(result) <= _MOST_WIDENING * trained_width:
-        return True
     if any(each.kind is Doubt.WIDE and not each.group for each in kept.diagnostics):
-        return False
+        # Training would not help if it left the same warning before.
+        return bool(old.result.warnings) and _width(result) <= _MOST_WIDENING * trained_width
     if (fit := result.bracket_parts["fit"]) <= _MOST_WIDENING * trained_width:
         return True
     centre = price_at_centre(kept, TRIAL_PATHS, seed)

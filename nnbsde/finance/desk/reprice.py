@@ -10,11 +10,12 @@ from nnbsde.finance.desk.explain import LEFT_OVER, explained
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import marked, require_movable
 from nnbsde.finance.model.contract import Contract, remade, terms_of
-from nnbsde.finance.terms.contract import Terms, read_date
+from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.contract_file import placed
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market, read_market
 from nnbsde.finance.terms.script.past import TradeEndedError
+from nnbsde.finance.terms.trade_dates import read_date
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of

@@ -89,7 +89,9 @@ def asset_index(name: Any, assets: dict[str, str], field: str) -> int:
 def asset_names(assets: Any) -> list[str]:
     if not isinstance(assets, Mapping) or not assets:
         raise FieldError(
-            "assets", " must map names to terms, as in ACME: {spot: 90, volatility: 0.2}"
+            "assets",
+            " must map names to terms, as in ACME: {spot: 90, volatility: 0.2}, "
+            "or list those of a market: FILE",
         )
     if len(assets) > MOST_ASSETS:
         raise FieldError("assets", f": {len(assets)} are over the limit of {MOST_ASSETS}")

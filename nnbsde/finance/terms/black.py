@@ -9,7 +9,6 @@ from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.surface.local import Array
 
-_HIGHEST_VOLATILITY = 50.0  # a price that needs more is within rounding of its upper limit
 _DEVIATIONS, _HALVINGS = (1e-7, 30.0), 36  # which place one to a billionth of itself
 
 
@@ -47,14 +46,13 @@ def implied_volatility(
     asset: Asset, rates: RateCurve, kind: str, strike: float, maturity: float, price: float
 ) -> float:
     """Zero for a price at or below the option's intrinsic value, and infinite above its limit."""
-    from scipy.optimize import brentq  # slow to import, and only quotes need it
-
-    def excess(sigma: float) -> float:
-        return black_price(asset, rates, kind, strike, maturity, sigma**2 * maturity) - price
-
-    if excess(0) >= 0:
-        return 0.0
-    return brentq(excess, 0, _HIGHEST_VOLATILITY) if excess(_HIGHEST_VOLATILITY) > 0 else math.inf
+    forward = forward_price(asset, rates, maturity)
+    excess = price - black_price(asset, rates, kind, strike, maturity, 0)
+    time_value = excess / rates.discount(0, maturity) / forward
+    if time_value <= 0 or time_value >= min(strike / forward, 1):
+        return math.inf if time_value > 0 else 0.0
+    deviations = implied_deviations(np.log([strike / forward]), np.array([time_value]))
+    return float(deviations[0]) / math.sqrt(maturity)
 
 
 def implied_deviations(log_strikes: Array, time_values: Array) -> Array:
@@ -62,7 +60,7 @@ def implied_deviations(log_strikes: Array, time_values: Array) -> Array:
 
     Strikes and undiscounted time values are in units of the forward.
     """
-    from scipy.special import ndtr
+    from scipy.special import ndtr  # slow to import, and only quotes and surfaces need it
 
     way, strikes = np.where(log_strikes < 0, -1, 1), np.exp(log_strikes)
     found, factor = np.full_like(time_values, _DEVIATIONS[0]), _DEVIATIONS[1] / _DEVIATIONS[0]

@@ -1,7 +1,6 @@
 """A whole contract's terms, from the keys that state it."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, partial
@@ -13,26 +12,19 @@ from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import (
     Asset,
     asset_names,
-    by_asset,
-    has_implied_dividend,
-    read_asset,
-    read_price,
     read_spot,
-    stated_surface,
     with_starts,
-    with_surface,
-    with_yields,
 )
 from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.reader import read_positions, weigh_styles
 from nnbsde.finance.terms.combinations import doubt_cancelled_book, doubt_missing_starts
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
-from nnbsde.finance.terms.history import History, read_history, stated_history
+from nnbsde.finance.terms.history import read_history, stated_history
 from nnbsde.finance.terms.market_file import in_market, read_market
-from nnbsde.finance.terms.parameters import Target, read_parameters, read_target, weigh_unused
-from nnbsde.finance.terms.periods import RateCurve, read_rates
-from nnbsde.finance.terms.quotes.forwards import on_dates
+from nnbsde.finance.terms.market_reader import read_assets, with_stated_yields
+from nnbsde.finance.terms.parameters import Target, read_target, weigh_unused
+from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.quotes.reader import QuoteReader
@@ -40,12 +32,12 @@ from nnbsde.finance.terms.reading import Parameter, Reading
 from nnbsde.finance.terms.schedules import read_exercise
 from nnbsde.finance.terms.script.assembly import Parts, read_script
 from nnbsde.finance.terms.script.barriers import from_today_on, read_barriers
-from nnbsde.finance.terms.script.past import Past, TradeEndedError, after_today
+from nnbsde.finance.terms.script.past import Past, after_today
 from nnbsde.finance.terms.script.rehearsal import rehearse
 from nnbsde.finance.terms.script.script import Barrier, Script
-from nnbsde.finance.terms.surface.reader import SurfaceReader
 from nnbsde.finance.terms.surface.verdict import doubt_reach
-from nnbsde.finance.terms.times import LONGEST_MATURITY, MOST_DATES
+from nnbsde.finance.terms.times import MOST_DATES
+from nnbsde.finance.terms.trade_dates import read_tenor, read_trade_spots, reading_for
 
 _LONGEST_NAME = 200  # characters; the name is a page's title
 _KEPT_IF_GIVEN = (
@@ -153,24 +145,24 @@ def read_terms(
 
 def _read(given: dict[str, Any]) -> Terms:
     assets, payoff, events = given["assets"], given["payoff"], given["events"]
-    reading = _reading(given, names := asset_names(assets))
+    reading = reading_for(given, names := asset_names(assets))
     if payoff is None and given["book"] is None and not events:
         raise InputError("the contract needs a payoff or a book, or events; add one")
     spots, starts = zip(*map(read_spot, names, assets.values(), repeat(reading)), strict=True)
     by_name = {fields.folded(name): name for name in names}
     reader = PositionReader(by_name, starts, reading, multiplier=None, has_signs=False)
     legs, stated_book = _book(given["book"], reader)
-    tenor = _tenor(given["maturity"], legs, reading, payoff is None and events is None)
+    tenor = read_tenor(given["maturity"], legs, reading, payoff is None and events is None)
     horizon = reading.from_today(tenor)
     last_day = given["maturity"] is not None and calendar_date(given["maturity"], "maturity")
     reading = replace(reading, maturity_as_written=last_day or f"{tenor!r}Y")
     chain = QuoteReader(given["quotes"], reader, spots, horizon)
-    market, rates, implying = _market(given, chain, reader, spots)
+    market, rates, implying = read_assets(given, chain, reader, spots)
     legs = [replace(leg, maturity=reading.from_today(leg.maturity or tenor)) for leg in legs]
     weigh_styles([leg for leg in legs if leg.maturity > 0], market, rates, reading)
 
     history = read_history(given["history"], names, spots, reading)
-    past = Past(market, _trade_spots(given["trade_spots"], market, history, reading), history)
+    past = Past(market, read_trade_spots(given["trade_spots"], market, history, reading), history)
     then = [replace(a, spot=spot) for a, spot in zip(market, past.trade_spots, strict=True)]
     stated = _stated(given, tenor, stated_book, past, reading)
     knock_outs = read_barriers(stated["knock_out"], "knock_out", then, tenor, reading)
@@ -184,7 +176,7 @@ def _read(given: dict[str, Any]) -> Terms:
     chosen = chain.chosen(market, rates, of_trade)
     dates = {horizon, *script.by_date, *(exercise_dates or ()), *(q.maturity for q in chosen)}
     for i in implying:
-        market[i] = _with_stated_yields(assets, i, market[i], dates.union(of_trade(i)))
+        market[i] = with_stated_yields(assets, i, market[i], dates.union(of_trade(i)))
     if quoted := chain.usable(chosen, market, rates):
         stated["quotes"] = [quote.stated(market[quote.asset]) for quote in quoted]
     if last_day and reading.recurrences:  # their months are then the calendar's
@@ -221,15 +213,6 @@ def _read(given: dict[str, Any]) -> Terms:
     )
 
 
-def _reading(given: dict[str, Any], names: list[str]) -> Reading:
-    today, struck = (read_date(given[key], key) for key in ("valuation_date", "trade_date"))
-    if struck and not today:
-        raise FieldError("trade_date", " needs a valuation_date; add one, or give it in the market")
-    if struck and today and struck > today:
-        raise FieldError("trade_date", f": {struck} is after the valuation date, {today}")
-    return Reading(today, trade_date=struck, parameters=read_parameters(given["parameters"], names))
-
-
 def _book(book: Any, reader: PositionReader) -> tuple[list[Position], Any]:
     """Its positions, with times from the trade date, and the same as plain values."""
     if book is None:
@@ -241,44 +224,6 @@ def _book(book: Any, reader: PositionReader) -> tuple[list[Position], Any]:
     )
     has_parameters = len(reading.used_parameters) > n_used
     return legs, book if has_parameters else [_stated_position(leg, names) for leg in legs]
-
-
-def _market(
-    given: dict[str, Any], chain: QuoteReader, reader: PositionReader, spots: Sequence[float]
-) -> tuple[list[Asset], RateCurve, list[int]]:
-    """The assets, the rates, and which assets' yields are implied. Each surface is fitted, and
-    written into the stated assets."""
-    assets, names, reading = given["assets"], list(reader.assets.values()), reader.reading
-    market = [
-        read_asset(*each, chain.last_date, reading)
-        for each in zip(names, assets.values(), reader.starts, strict=True)
-    ]
-    rates = read_rates(given["rate"], "rate", "a rate", chain.last_date, reading)
-    implying = [i for i, terms in enumerate(assets.values()) if has_implied_dividend(terms)]
-    for i, (key, terms) in enumerate(assets.items()):
-        around = stated_surface(names[i], terms)
-        file = SurfaceReader(around["surface"], i, reader, spots) if around else None
-        if i in implying and file and file.is_chain:
-            market[i] = file.with_implied_yields(market[i], rates, chain.last_date)
-        elif i in implying:
-            market[i] = chain.with_implied_yields(i, market[i], rates)
-        if file:
-            surface = file.surface(market[i], rates, chain.last_date)
-            market[i], assets[key] = with_surface(market[i].until(chain.last_date), terms, surface)
-    return market, rates, implying
-
-
-def _trade_spots(
-    stated: Any, assets: Sequence[Asset], history: History, reading: Reading
-) -> list[float]:
-    """As stated, or else from the history, or else the starts. With no age they are today's."""
-    spots = [asset.start if reading.age else asset.spot for asset in assets]
-    for i, bar in history.get(reading.from_today(0.0), {}).items():
-        spots[i] = bar.close or spots[i]
-    names = [asset.name for asset in assets]
-    for i, spot in ({} if stated is None else by_asset(stated, names, "trade_spots")).items():
-        spots[i] = read_price(spot, f"trade_spots.{names[i]}", reading)
-    return spots
 
 
 def _stated(
@@ -304,15 +249,6 @@ def _stated(
         "valuation_date": reading.today and reading.today.isoformat(),
         "name": None if name is None else fields.tidy(name)[:_LONGEST_NAME],
     } | {key: value for key, value in later.items() if value is not None}
-
-
-def _with_stated_yields(
-    assets: dict[str, Any], index: int, asset: Asset, dates: set[float]
-) -> Asset:
-    """Writes the implied yields into the stated `assets`, changing only on these dates."""
-    key = list(assets)[index]
-    asset, assets[key] = with_yields(asset, assets[key], on_dates(asset.yields, dates))
-    return asset
 
 
 def _refuse_clashes(terms: Terms) -> None:
@@ -341,46 +277,7 @@ def _stand_in(variables: Any) -> str:
     return " * ".join(["0", *(f"`{fields.tidy(name)}`" for name in names)])
 
 
-def read_date(value: Any, field: str) -> date | None:
-    day = None if value is None else calendar_date(value, field)
-    if value is not None and day is None:
-        raise FieldError(field, f" must be a date, YYYY-MM-DD, not {fields.shown(value)}")
-    if day and day.year + LONGEST_MATURITY >= date.max.year:
-        raise FieldError(field, f": the year {day.year} is too late; write YYYY-MM-DD")
-    return day
-
-
 def _stated_position(leg: Position, names: list[str]) -> dict[str, Any]:
     terms = {"asset": names[leg.asset], "type": leg.type, "strike": leg.strike}
     terms |= {"maturity": leg.maturity, "quantity": leg.quantity}
     return terms | {"strike": None, "maturity": None} if leg.type == "stock" else terms
-
-
-def _tenor(value: Any, positions: list[Position], reading: Reading, is_book_alone: bool) -> float:
-    """The time from the trade date to the maturity."""
-    tenor = _maturity(value, positions, reading.on_trade_date(), is_book_alone)
-    if (left := reading.from_today(tenor)) <= 0:
-        raise TradeEndedError(f"the trade matured on {reading.moment(left)}")
-    return tenor
-
-
-def _maturity(
-    value: Any, positions: list[Position], reading: Reading, is_book_alone: bool
-) -> float:
-    """The last date on which anything is paid."""
-    last_position = max((position.maturity for position in positions), default=0.0)
-    needs_own = not is_book_alone or last_position == 0  # stock alone has no last date
-    if value is None:
-        if needs_own:
-            raise FieldError("maturity", " is missing; add it, in years or as a date")
-        return last_position
-    maturity = reading.time(value, "maturity")
-    if maturity == 0:
-        raise FieldError("maturity", " must lie after the valuation date")
-    if last_position > maturity:
-        raise FieldError(
-            "maturity",
-            f" {maturity:g} is before the book's last date, {last_position:g}; "
-            "move it, or leave it out if there is no payoff",
-        )
-    return maturity if needs_own else last_position

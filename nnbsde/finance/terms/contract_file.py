@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import asset_index, asset_keys, asset_names
 from nnbsde.finance.terms.contract import Terms, read_terms, rehearse_terms
 from nnbsde.finance.terms.market_file import MARKET_KEYS, in_market, read_keys, read_market
-from nnbsde.finance.terms.parameters import parameter_named, read_parameters
+from nnbsde.finance.terms.parameters import changed_parameter, read_parameters
 from nnbsde.finance.terms.text_files import Document
 
 CHANGEABLE = ("market", "parameters", "solve_for", "start", "assets", "rate", "correlation")
@@ -70,16 +70,31 @@ def _changed(stated: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, An
             raise FieldError(key, f": change one entry at a time, as in {key}.NAME=VALUE")
         if isinstance(stated.get(key), Mapping):
             found[key] = _with_entries(stated[key], changes[key])
-    for name in changes.get("parameters", ()):  # a new one would be a slip, and change nothing
-        parameter_named(name, read_parameters(stated.get("parameters"), ()), "parameters")
+    if "parameters" in changes:
+        known = read_parameters(stated.get("parameters"), ())
+        own = {k: changed_parameter(k, v, known) for k, v in changes["parameters"].items()}
+        found["parameters"] = _with_entries(stated["parameters"], own) if known else None
     if "assets" in changes:
         names = asset_names(stated["assets"])
         terms = list(map(asset_keys, names, stated["assets"].values()))
-        for name, given in changes["assets"].items():
-            i = asset_index(name, {fields.folded(each): each for each in names}, "assets")
+        by_name = {fields.folded(each): each for each in names}
+        for name, given in _with_whole_names(changes["assets"], by_name):
+            i = asset_index(name, by_name, "assets")
             terms[i] = terms[i] | asset_keys(names[i], given, required=())
         found["assets"] = dict(zip(names, terms, strict=True))
     return found
+
+
+def _with_whole_names(
+    changes: Mapping[str, Any], names: Collection[str]
+) -> Iterator[tuple[str, Any]]:
+    """A command line splits assets.BRK.B.spot at every dot."""
+    for name, given in changes.items():
+        is_part = any(each.startswith(f"{fields.folded(name)}.") for each in names)
+        if is_part and fields.folded(name) not in names and isinstance(given, Mapping):
+            yield from _with_whole_names({f"{name}.{k}": v for k, v in given.items()}, names)
+        else:
+            yield name, given
 
 
 def _with_entries(stated: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

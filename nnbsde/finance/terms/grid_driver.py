@@ -14,8 +14,7 @@ from nnbsde.finance.terms.black import black_price, growth
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.script.holdings import after_dividend
-
-Array = NDArray[np.float64]
+from nnbsde.finance.terms.surface.local import Array
 
 CELL_POINTS = 16
 _STABLE_SHARE = 0.8  # of the longest step for which no weight is negative

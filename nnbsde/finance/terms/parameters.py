@@ -10,6 +10,7 @@ from nnbsde.finance.terms.script.events import free_name
 from nnbsde.spelling import unknown_name
 
 MOST_PARAMETERS = 200  # `nnbsde risk` simulates each
+_ALIKE = 5  # times; a change within this is to the same number, as 0.7 is beside 65%
 
 
 class Target(NamedTuple):
@@ -43,6 +44,22 @@ def parameter_named(name: Any, parameters: Mapping[str, Parameter], field: str) 
         raise FieldError(field, f": the contract has no parameters; list {name!r} under parameters")
     known = (each.name for each in parameters.values())
     raise FieldError(field, f": {unknown_name('parameter', name, known)}")
+
+
+def changed_parameter(name: Any, value: Any, parameters: Mapping[str, Parameter]) -> Any:
+    """The new `value`, in the parameter's own unit. A new name is refused as a slip."""
+    old = parameter_named(name, parameters, "parameters")
+    new = numbers.written(value, field := f"parameters.{old.name}")
+    if new.is_share == old.is_share or new.value == 0:
+        return old.stated(new.value)
+    if not abs(old.value) / _ALIKE <= abs(new.value) <= abs(old.value) * _ALIKE:
+        way = "with" if old.is_share else "without"
+        raise FieldError(
+            field,
+            f": {fields.tidy(value)} is ambiguous; write it {way} a percent sign, "
+            f"like the file's {old.stated(old.value)}",
+        )
+    return old.stated(new.value)
 
 
 def read_target(stated: Any, parameters: Mapping[str, Parameter]) -> Target | None:

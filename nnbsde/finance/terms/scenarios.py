@@ -46,7 +46,8 @@ def read_scenarios(source: Any, assets: Sequence[str]) -> list[Scenario]:
 def shock_words(what: str, size: float) -> str:
     if what == "correlation":
         return f"{size:+z.10g}"
-    return f"{100 * size:+z.10g}{'%' if what.startswith('spots') else ' points'}"
+    unit = "%" if what.startswith("spots") else " point" + "s" * (abs(size) != 0.01)
+    return f"{100 * size:+z.10g}{unit}"
 
 
 def shocked(market: MarketData, shocks: Mapping[str, float], last_date: float) -> MarketData:

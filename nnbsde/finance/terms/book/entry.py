@@ -12,6 +12,8 @@ from nnbsde.finance.terms.fields import folded, tidy
 
 _BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
 
+MOST_LINES = 10  # that a note names
+
 
 def is_blank(value: Any) -> bool:
     return value == "" or folded(value) in _BLANKS

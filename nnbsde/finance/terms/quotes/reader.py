@@ -7,7 +7,7 @@ from typing import Any
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.book.entry import line_of
+from nnbsde.finance.terms.book.entry import MOST_LINES, line_of
 from nnbsde.finance.terms.book.position import PositionReader
 from nnbsde.finance.terms.numbers import as_typed
 from nnbsde.finance.terms.periods import RateCurve
@@ -18,8 +18,6 @@ from nnbsde.finance.terms.quotes.landmarks import Landmark
 from nnbsde.finance.terms.quotes.quote import MOST_QUOTES, Quote
 from nnbsde.finance.terms.quotes.rows import QuoteRow, QuoteRows
 from nnbsde.finance.terms.quotes.screening import agreeing, doubt_unknown_style, fresh, uncrossed
-
-_MOST_LINES = 10
 
 Landmarks = Callable[[int], dict[float, list[Landmark]]]
 """Those of the trade, for an asset."""
@@ -36,7 +34,7 @@ class QuoteReader:
         found.read([] if stated is None else stated)
         self._all, self._useless = found.rows, found.useless
         self._reading.note(
-            "quotes left out as adjusted", [*map(line_of, found.adjusted)], _MOST_LINES
+            "quotes left out as adjusted", [*map(line_of, found.adjusted)], MOST_LINES
         )
         if found.adjusted and not found.rows:
             raise FieldError("quotes", ": all are of adjusted series; give standard ones")
@@ -94,7 +92,7 @@ class QuoteReader:
     def _account_for_the_rest(self, found: list[Quote]) -> None:
         """A whole chain always has rows that are empty or expired, so there they are only noted."""
         lines = [line_of(where) for where in self._useless]
-        self._reading.note("quotes left out as empty or expired", lines, _MOST_LINES)
+        self._reading.note("quotes left out as empty or expired", lines, MOST_LINES)
         for where, fault in () if len(self._all) > MOST_QUOTES else self._useless.items():
             self._reading.doubt("quote", f"{where}: the quote {fault}, so it is left out.")
         if self._all and not found:
@@ -102,7 +100,7 @@ class QuoteReader:
         if self._useless and not found:
             raise FieldError(
                 "quotes",
-                f": all are empty or expired ({', '.join(lines[:_MOST_LINES])}); "
+                f": all are empty or expired ({', '.join(lines[:MOST_LINES])}); "
                 "check valuation_date, or give newer ones",
             )
 

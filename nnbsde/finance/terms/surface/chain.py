@@ -7,7 +7,7 @@ import numpy as np
 
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import forward_price, implied_deviations
-from nnbsde.finance.terms.book.entry import line_of
+from nnbsde.finance.terms.book.entry import MOST_LINES, line_of
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.early_exercise import without_premiums
 from nnbsde.finance.terms.quotes.forwards import doubt_forwards
@@ -19,7 +19,6 @@ from nnbsde.finance.terms.surface.points import Point
 
 _TREES = 6  # for each expiry's calls, and its puts; other premiums are interpolated
 _VOLATILITIES = 1e-3, 20.0  # a price that implies less or more has no volatility
-_MOST_LINES = 10
 
 
 def chain_points(
@@ -29,7 +28,7 @@ def chain_points(
     priced = ((row, row.priced(asset, rates)) for row in rows if not row.quote.is_digital)
     quotes = [quote for row, quote in priced if row.filter.admits_spread(quote)]
     crossed = [line_of(quote.where) for quote in quotes if quote.listed[0] > quote.listed[1]]
-    reading.note(f"{asset.name}'s surface leaves out as crossed", crossed, _MOST_LINES)
+    reading.note(f"{asset.name}'s surface leaves out as crossed", crossed, MOST_LINES)
     doubt_forwards([q for q in quotes if q.maturity <= last_date], asset, rates, reading)
     forwards = {t: forward_price(asset, rates, t) for t in {quote.maturity for quote in quotes}}
     series = _series(quotes, forwards)
