@@ -12,6 +12,7 @@ import accuracy
 import brackets
 import speed
 from common import Benchmark
+from desk import desk, desk_sensitivities
 from hedged import hedged
 from kernel_rates import kernel_rates
 from large_book import large_book
@@ -35,7 +36,7 @@ SUITES = {
         *(brackets.q_network_brackets, brackets.tolerance, speed.bracket_time),
         *(speed.commands, speed.processes, speed.scaling, speed_ups, hedged_speed_up),
         *(book_speed_up, second_core, kernel_rates, peers),
-        *(surface_trades, own_options, worst_of_on_surfaces),
+        *(surface_trades, own_options, worst_of_on_surfaces, desk, desk_sensitivities),
     )
 }
 

@@ -5,7 +5,7 @@ import shlex
 import sys
 
 import pytest
-from helpers import ROOT, checked
+from helpers import EXAMPLES, ROOT, checked
 from measure import first_trade
 
 import nnbsde
@@ -39,7 +39,10 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
         lines = [line for line in text.splitlines() if not line.startswith(("seconds", "report:"))]
         return [(NUMBER.sub("0", line).split(), NUMBER.findall(line)) for line in lines if line]
 
-    (tmp_path / "spread.yaml").write_text(blocks("docs/walk-through.md", "yaml")[0])
+    for block in blocks("docs/walk-through.md", "yaml"):
+        name, text = block.removeprefix("# ").split("\n", 1)
+        assert text == (EXAMPLES / "desk" / name).read_text()
+        (tmp_path / name).write_text(text)
     examples = blocks("docs/walk-through.md", "console")
     assert examples
     for example in examples:
@@ -53,7 +56,8 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
             largest = max(map(abs, expected), default=0)
             # A width measures the fit's own error, which another machine's rounding changes more.
             share = 0.75 if words[0] in ("width", "from") else 0.03
-            assert actual == pytest.approx(expected, abs=share * largest), line
+            noise = 4 * expected[-1] if "+-" in words else 0
+            assert actual == pytest.approx(expected, abs=share * largest + noise), line
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ _MOST_LOSS = 0.03  # of a parameter's effect, that keeping the policy may cost
 # Each input moves this far both ways. A smaller move is noisier, and a larger one feels curvature.
 _VOLATILITY, _SURFACE, _CORRELATION, _CASH = 0.01, 0.005, 0.05, 0.2
 _DRIFT, _RATES = 0.1, (0.001, 0.02)  # a rate moves the forward by so many deviations, within these
-_DELTA, _GAMMA = 0.2, 0.5  # standard deviations until the next event
+_SPOT, _SHORT = 0.5, 0.5  # standard deviations until the next event; a delta adds a shorter move
 _PARAMETER, _MOST_PARAMETER = 0.15, 0.05  # of itself: likewise until maturity, up to this share
 
 
@@ -87,12 +87,14 @@ class _Bumps:
 
         for group in self._groups:
             here, bends = totals(group, {}), {}
-            sizes = {i: self._spot_move(i, _GAMMA) for i in group}
+            sizes = {i: self._spot_move(i) for i in group}
             for i, size in sizes.items():
-                name, short = (self._names[i],), self._spot_move(i, _DELTA)
-                rise = totals(group, {i: short}) - totals(group, {i: -short})
-                yield self._mean("delta", name, rise / (2 * short))
-                bends[i] = totals(group, {i: size}) + totals(group, {i: -size}) - 2 * here
+                name, moves = (self._names[i],), (size, -size, _SHORT * size, -_SHORT * size)
+                up, down, *short = (totals(group, {i: move}) for move in moves)
+                far, near = (up - down) / (2 * size), (short[0] - short[1]) / (2 * _SHORT * size)
+                # Richardson's rule: a delta may be small beside the curvature that it feels.
+                yield self._mean("delta", name, (near - _SHORT**2 * far) / (1 - _SHORT**2))
+                bends[i] = up + down - 2 * here
                 found.append(self._mean("gamma", name, bends[i] / size**2))
             for i, j in self._pairs(group):
                 both = sum(totals(group, {i: way * sizes[i], j: way * sizes[j]}) for way in (1, -1))
@@ -205,10 +207,10 @@ class _Bumps:
     def _pairs(self, group: list[int]) -> list[tuple[int, int]]:
         return list(combinations(group, 2)) if len(group) <= MOST_PAIRED else []
 
-    def _spot_move(self, i: int, deviations: float) -> float:
+    def _spot_move(self, i: int) -> float:
         """It stops well short of a level that is always watched, where the price has a kink."""
         asset, until = self._terms.assets[i], kink_times(self._contract)[1]
-        share = deviations * min(asset.variance(0, until, 0.5) ** 0.5, 1)
+        share = _SPOT * min(asset.variance(0, until, 0.5) ** 0.5, 1)
         gaps = (
             abs(each.level - asset.spot) for each in self._terms.script.watched if each.asset == i
         )

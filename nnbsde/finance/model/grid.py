@@ -12,7 +12,6 @@ from nnbsde.finance.model.contract import Contract, own_members, terms_of, trade
 from nnbsde.finance.model.layers import Layers
 from nnbsde.finance.terms.grid_driver import (
     CELL_POINTS,
-    Array,
     Driver,
     Slice,
     cell_of,
@@ -20,6 +19,7 @@ from nnbsde.finance.terms.grid_driver import (
     spot_range,
 )
 from nnbsde.finance.terms.quotes.quote import Quote
+from nnbsde.finance.terms.surface.local import Array
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import kink_times, landmark_times
 
