@@ -21,7 +21,7 @@ from nnbsde.simulation.grid import SAME_TIME, kink_times, refine
 from nnbsde.simulation.mixture import mixed
 
 _CHUNK = 8192  # paths
-_SAME_STEP = SAME_TIME / 100  # below any step, and above the rounding of a date
+_SAME_STEP = SAME_TIME / 100  # above the rounding of a date; a shorter step has no noise
 
 
 class Variant(NamedTuple):
@@ -84,9 +84,10 @@ class CommonNoise:
 
         def noise(start: float, end: float) -> Tensor:
             first, last = places[start], places[end]
-            dw, rate = workers.tensor(0), (end - start) / (grid[last] - grid[first])
+            dw = workers.tensor(0).expand(n, n_noises)
             for i in range(first, last):
                 draws = workers.stream(Purpose.COMMON, i + 1).normal(n, n_noises)
+                rate = (end - start) / (grid[last] - grid[first])
                 dw = torch.add(dw, draws, alpha=(rate * (grid[i + 1] - grid[i])) ** 0.5)
             return dw
 

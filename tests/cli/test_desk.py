@@ -90,7 +90,9 @@ def test_a_quote_gives_each_side_its_own_trade(tmp_path, capsys):
     assert found["upper"]["solved"] < found["reference_solved"] < found["lower"]["solved"]
     assert "parameter coupon, ask" in (tmp_path / "q" / "report.html").read_text()
     mark = "reprice", tmp_path / "q", "--market", DESK / "tomorrow.yaml", "--out", tmp_path / "m"
-    assert json.loads(printed(capsys, *mark, "--json"))["reference"] is None
+    marked = json.loads(printed(capsys, *mark, "--json"))
+    assert marked["reference"] is None
+    assert [note[:16] for note in marked["book_notes"]] == ["upper: coupon is", "lower: coupon is"]
     printed(capsys, "report", tmp_path / "m")
     assert "Where it hurts" in (tmp_path / "m" / "report.html").read_text()
     assert "reference hedge" in printed(capsys, "backtest", tmp_path / "q", "--paths", 64)

@@ -290,3 +290,14 @@ def test_lists_in_a_scenario_give_every_combination():
 def test_a_bad_scenario_is_refused(shocks, message):
     with pytest.raises(InputError, match=message):
         read_scenarios({"x": shocks}, ["A"])
+
+
+@pytest.mark.parametrize("schedule", ["every 2M from 4M to 10M", ["8M"], "monthly to 11M"])
+def test_schedules_that_meet_share_their_date_whatever_the_rounding(schedule):
+    events = [
+        {"dates": "every 2M", "pay": 1},
+        {"dates": schedule, "pay": 2},
+        {"dates": 3, "pay": 3},
+    ]
+    on_date = [own for t, own in alone(events=events).script.by_date.items() if 0.66 < t < 0.67]
+    assert [[event.pay.text for event in own] for own in on_date] == [["1", "2", "3"]]

@@ -23,6 +23,7 @@ from nnbsde.finance.desk.reference import reference_beside
 from nnbsde.finance.desk.reprice import reprice
 from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.monitor import reporting_to
 from nnbsde.runtime.settings import Settings, count
@@ -66,6 +67,7 @@ def run(options: Namespace) -> None:
     contracts = [with_terms(mark.terms) for mark in marks]
     results = [mark.result for mark in marks]
     contents = result_file(contracts[0], results, marks[0].reference, earlier["title"])
+    contents["book_notes"] = _notes(marks)
     with new.locked():
         new.claim(source, resume=False, overwrite=options.overwrite)
         config |= source | {"market": options.market, "seed": seed}
@@ -89,6 +91,21 @@ def _mark(options: Namespace, side: str, seed: int, line: int, with_reference: b
     record, reference = record_of(new), reference_beside(new, seed) if with_reference else None
     terms = terms_of(contract_of(new))
     return _Mark(new.result, record.settings, terms, solution_bytes(record), reference)
+
+
+def _notes(marks: list[_Mark]) -> list[str]:
+    """After solve_for the sides are of different trades, so some notes are one side's alone."""
+    by_side = {}
+    for mark in marks:
+        values = (f"{p.name} is {parameter_words(p, p.value)}" for p in mark.terms.parameters)
+        by_side[mark.result.side] = [*values, *mark.terms.notes]
+    shared = [note for note in marks[0].terms.notes if all(note in n for n in by_side.values())]
+    return shared + [
+        f"{side}: {note}"
+        for side, notes in by_side.items()
+        for note in notes
+        if any(note not in other for other in by_side.values())
+    ]
 
 
 def _import_report() -> None:

@@ -23,6 +23,7 @@ _USUAL_RATES = (-0.05, 0.15)  # wider than the rates and yields of the main mark
 _USUAL_VOLATILITIES = (0.01, 1.5)  # outside lie 0.2% for 20%, and [0,2] for 0.2
 _USUAL_MONEYNESS = 5  # a level in the wrong unit is off by a factor of 10 or more
 _OR_A_SHARE = "or write a share of the spot, such as 90%"
+_SAME_DATE_DIGITS = 9  # of a year
 _MOST_OF_A_KIND = 3  # a book can repeat one mistake in every row
 _MOST_NOTED = 50  # more than the columns of any export
 
@@ -57,6 +58,7 @@ class Reading:
     uses_of_start: dict[int, str] = field(default_factory=dict)  # by asset, the first field
     _doubts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     _times: dict[Any, float] = field(default_factory=dict)  # chains and events repeat their dates
+    _dates: dict[float, float] = field(default_factory=dict)  # each first time, by its rounding
     _currencies: dict[str, str] = field(default_factory=dict)  # each sign's first field
 
     @property
@@ -107,6 +109,7 @@ class Reading:
     def time(self, value: Any, where: str) -> float:
         if (time := self._times.get(key := (repr(value), self.mark, self.order))) is None:
             time = self._times[key] = years(value, where, self.today, self.mark, self.order)
+            self.same_date(time)
         if time <= _USUAL_YEARS:
             return time
         if calendar_date(value, where, self.order):
@@ -119,6 +122,10 @@ class Reading:
                 f"{time:g}M for months, or {time:g}Y if you do mean years.",
             )
         return time
+
+    def same_date(self, t: float) -> float:
+        """`t` as it first came. Two schedules may reach one date by sums that round apart."""
+        return self._dates.setdefault(round(t, _SAME_DATE_DIGITS), t)
 
     def signed_time(self, value: Any, where: str) -> float:
         """Like `time`, but a calendar date may be past."""

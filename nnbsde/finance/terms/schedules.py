@@ -29,7 +29,9 @@ def read_dates(schedule: Any, field: str, maturity: float, reading: Reading) -> 
                 " must be a list of dates such as [3M, 6M], a count from 1 to "
                 f"{MOST_DATES}, or a schedule such as quarterly, not {fields.shown(schedule)}",
             )
-        return [on_calendar(maturity * (i + 1) / int(text)) for i in range(int(text))]
+        shares = range(1, int(text) + 1)
+        return [reading.same_date(on_calendar(maturity * i / int(text))) for i in shares]
+    times = list(map(reading.same_date, times))
     if not 1 <= len(times) <= MOST_DATES:
         raise FieldError(field, f" must list from 1 to {MOST_DATES} dates, not {len(times)}")
     if len(set(times)) < len(times):
