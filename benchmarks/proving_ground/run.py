@@ -22,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
     run, outcomes = {"seed": options.seed, "solver": options.solver}, []
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.jobs, context, prepare_process) as pool:
-        one = partial(_one, options.seed, options.solver, folder, options.advice)
+        one = partial(_one, options.seed, options.solver, folder, options.advice, options.marks)
         for outcome, file in pool.map(one, draws(options.n, options.families)):
             outcomes.append(outcome)
             stored = run | {"outcomes": [each._asdict() for each in outcomes]}
@@ -39,11 +39,11 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _one(
-    seed: int, solver: str, folder: Path, follows_advice: bool, draw: tuple[str, int]
+    seed: int, solver: str, folder: Path, follows_advice: bool, by_mark: bool, draw: tuple[str, int]
 ) -> tuple[Outcome, Path | None]:
     family, number = draw
     case, own_seed = drawn(family, seed, number), 1000 * seed + number
-    outcome = tried(family, number, case, solver, own_seed)
+    outcome = tried(family, number, case, solver, own_seed, by_mark)
     if follows_advice and outcome.advice:
         again = tried(family, number, case, solver, own_seed, **outcome.advice)
         outcome = outcome._replace(advised_width=math.inf if again.width is None else again.width)
@@ -62,6 +62,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add("--out", type=Path, help="the folder for outcomes.json and the failures' files")
     add("--against", type=Path, help="the outcomes.json of an earlier run with the same seed")
     add("--advice", action="store_true", help="solve again with the settings that a warning names")
+    add("--marks", action="store_true", help="solve each contract in a nearby market, and reprice")
     options = parser.parse_args(arguments)
     if options.seed < 0 or min(options.n, options.jobs) < 1:
         parser.error("--seed must be at least 0, and -n and --jobs at least 1")

@@ -11,6 +11,7 @@ import nnbsde
 from nnbsde.runtime.startup import reuse_freed_memory
 from nnbsde.solution import record_of
 from proving_ground.case import Case
+from proving_ground.marks import marked
 
 _ROUNDING = 1e-6  # of the value; a 32-bit bracket cannot resolve less
 _SLIGHT = 1e-4  # of what is at risk; a bracket that misses by less is not counted
@@ -46,10 +47,19 @@ def prepare_process() -> None:
     logging.disable()
 
 
-def tried(family: str, number: int, case: Case, solver: str, seed: int, **settings: int) -> Outcome:
+def tried(
+    family: str,
+    number: int,
+    case: Case,
+    solver: str,
+    seed: int,
+    by_mark: bool = False,
+    **settings: int,
+) -> Outcome:
     started, problem = time.process_time(), case.problem()
+    solve = marked if by_mark and isinstance(problem, nnbsde.Contract) else nnbsde.solve
     try:
-        solution = nnbsde.solve(problem, side=case.side, solver=solver, seed=seed, **settings)
+        solution = solve(problem, side=case.side, solver=solver, seed=seed, **settings)
     except nnbsde.NnbsdeError as refusal:
         return Outcome(family, number, time.process_time() - started, str(refusal))
     seconds, result, (true, slack) = time.process_time() - started, solution.result, case.truth

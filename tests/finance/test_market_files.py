@@ -261,7 +261,7 @@ def test_a_new_spot_moves_neither_levels_nor_variables():
 
 
 def test_a_history_may_be_a_file(tmp_path):
-    rows = "Date;Other;a;A low\n05.04.2027;1;70,5;\n13.04.2027;1;72;61,5\n01.01.2020;1;x;\n"
+    rows = "Date;Other;a;A low\n05.04.2027;1;70,5;n/a\n13.04.2027;1;72;61,5\n01.01.2020;1;x;\n"
     (path := tmp_path / "closes.csv").write_text(rows)
     dates = {"trade_date": STRUCK, "valuation_date": "2027-04-13", "history": path}
     found = alone(72, start=100, payoff="touched(A <= 62) + missed", **MEMORY, **dates)
@@ -301,3 +301,10 @@ def test_schedules_that_meet_share_their_date_whatever_the_rounding(schedule):
     ]
     on_date = [own for t, own in alone(events=events).script.by_date.items() if 0.66 < t < 0.67]
     assert [[event.pay.text for event in own] for own in on_date] == [["1", "2", "3"]]
+
+
+def test_a_history_that_cannot_be_used_warns():
+    events = [{"dates": ["2027-02-01", "2027-06-01"], "set": {"n": "n + 1"}}]
+    terms = {"variables": {"n": 0}, "events": events, "payoff": "n", "valuation_date": "2027-03-01"}
+    with pytest.warns(InputWarning, match="no trade_date. So history is not used"):
+        alone(history={"2027-02-01": {"A": 90}}, **terms)

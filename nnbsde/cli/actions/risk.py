@@ -32,7 +32,8 @@ def run(options: Namespace) -> None:
     solutions = saved_solutions(options)
     sample = {"seed": options.seed} | ({"n_paths": options.paths} if options.paths else {})
     risks = [risk(solution, **sample) for solution in solutions]
-    slopes, terms = _slopes(solutions, sample), terms_of(contract_of(solutions[0]))
+    slopes = {} if options.quick else _slopes(solutions, sample)
+    terms = terms_of(contract_of(solutions[0]))
     tables = [band_table(risks, terms), ending_table(risks, terms)]
     tables += [sensitivity_table(slopes, terms)] if slopes else []
     data = {each.side: _plain(each, slopes.get(each.side, [])) for each in risks}
@@ -45,6 +46,8 @@ def _slopes(solutions: list[Solution], sample: dict[str, Any]) -> dict[str, list
     except InputError as error:  # the other tables need less
         print(f"warning: there are no sensitivities by simulation: {error}", file=sys.stderr)
         return {}
+    if sys.stderr.isatty():
+        print("simulating every input; --quick leaves that out", file=sys.stderr, flush=True)
     found = for_each_side([partial(sensitivities, s, **sample) for s in solutions])
     return {solution.result.side: own for solution, own in zip(solutions, found, strict=True)}
 

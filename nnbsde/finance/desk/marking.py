@@ -130,8 +130,7 @@ def _holds_up(kept: SolutionRecord, old: SolutionRecord, trained_width: float, s
     if not result.bracket_parts or (tolerance and _width(result) > tolerance * abs(result.value)):
         return False
     if any(each.kind is Doubt.WIDE and not each.group for each in kept.diagnostics):
-        # Training would not help if it left the same warning before.
-        return bool(old.result.warnings) and _width(result) <= _MOST_WIDENING * trained_width
+        return False
     if (fit := result.bracket_parts["fit"]) <= _MOST_WIDENING * trained_width:
         return True
     centre = price_at_centre(kept, TRIAL_PATHS, seed)

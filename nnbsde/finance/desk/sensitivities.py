@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError
+from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import moved_to, require_movable, trained_for
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.walk import POINT, contract_in
@@ -24,12 +25,13 @@ from nnbsde.moved_policy import moved_policy
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import CANCELLATION, plain_tensors
-from nnbsde.simulation.estimate import STANDARD_ERRORS
+from nnbsde.simulation.estimate import STANDARD_ERRORS, TRIAL_PATHS
 from nnbsde.simulation.grid import kink_times
 from nnbsde.solution import Solution, record_of, repeat_warnings
 from nnbsde.storage.solution_file import SolutionRecord
 
 MOST_PAIRED = 10  # assets; more would have over 45 pairs, each with four passes
+_PATHS = 16384
 _SUBSTEPS = 2  # with one, a slope beside a barrier was 6% off
 _MOST_LOSS = 0.03  # of a parameter's effect, that keeping the policy may cost
 # Each input moves this far both ways. A smaller move is noisier, and a larger one feels curvature.
@@ -53,13 +55,22 @@ class Sensitivity(NamedTuple):
 
 
 @plain_tensors
-def sensitivities(solution: Solution, *, n_paths: int = 16384, seed: int = 1) -> list[Sensitivity]:
+def sensitivities(
+    solution: Solution, *, n_paths: int | None = None, seed: int = 1
+) -> list[Sensitivity]:
     """To the spots and their pairs, the volatilities or each surface's expiries, the correlations,
-    the rate, the dividends and the parameters. Any options are held as they were dealt."""
+    the rate, the dividends and the parameters. Any options are held as they were dealt.
+
+    By default there are 16,384 paths, and fewer with over three assets.
+    """
     require_movable(solution, "a sensitivity")
     record = record_of(solution)
     repeat_warnings(solution, stacklevel=3)
     workers = record.workers(count(seed, "seed", 0))
+    if n_paths is None:  # both a pass's cost and the number of passes grow with the assets
+        n_paths = min(
+            max(_PATHS * 3**2 // contract_of(solution).n_assets ** 2, TRIAL_PATHS), _PATHS
+        )
     noise = CommonNoise(record.settings, count(n_paths, "n_paths", 16), workers, _SUBSTEPS)
     bumps = _Bumps(record, noise)
     return [*bumps.of_spots(), *filter(None, bumps.of_others())]

@@ -19,6 +19,16 @@ def doubt_missing_starts(assets: Mapping[str, Any], reading: Reading) -> None:
             )
 
 
+def doubt_unused_history(script: Script, reading: Reading) -> None:
+    """For a trade whose market has one."""
+    if reading.trade_date is None and reading.begun and script.variables:
+        reading.doubt(
+            "history",
+            f"{reading.begun[0]} has past dates, but the trade has no trade_date. So history is "
+            "not used, and the variables are taken as they are stated. To run the past, add one.",
+        )
+
+
 def doubt_cancelled_book(script: Script, reading: Reading) -> None:
     """For a book beside a trade. Alone, a book with a barrier is how barrier options are stated."""
     last = max((e.dates[-1] for e in script.events if e.field == "book"), default=0)

@@ -17,7 +17,11 @@ from nnbsde.finance.terms.assets import (
 )
 from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.reader import read_positions, weigh_styles
-from nnbsde.finance.terms.combinations import doubt_cancelled_book, doubt_missing_starts
+from nnbsde.finance.terms.combinations import (
+    doubt_cancelled_book,
+    doubt_missing_starts,
+    doubt_unused_history,
+)
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.history import read_history, stated_history
@@ -186,6 +190,8 @@ def _read(given: dict[str, Any]) -> Terms:
         if asset.surface:
             doubt_reach(asset, of_trade(i), horizon, reading)
     doubt_missing_starts(assets, reading)
+    if given["history"]:
+        doubt_unused_history(script, reading)
     if payoff is not None or events is not None:
         doubt_cancelled_book(script, reading)
     weigh_unused(reading, target := read_target(given["solve_for"], reading.parameters))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.book.entry import is_blank
 from nnbsde.finance.terms.book.reader import evident_decimal_mark
 from nnbsde.finance.terms.book.tables import read_table
 from nnbsde.finance.terms.dates import calendar_date, evident_order
@@ -63,7 +64,7 @@ def _one_history(
         if (t := after_days((day - reading.today).days)) in found:
             raise FieldError(where, f": {day} is given twice; keep one")
         found[t] = {
-            i: _bar(given, f"{where}.{names[i]}", spots[i], source)
+            i: _bar(given, f"{where}: {names[i]}", spots[i], source)
             for name, given in prices.items()
             if (i := places.get(fields.folded(name))) is not None and given is not None
         }
@@ -104,7 +105,9 @@ def _of_file(path: Path, reading: Reading) -> Iterator[_Day]:
                 f"{table.place(row)} has more cells than the header; put a number with a comma "
                 "in quotes"
             )
-        given = {name: cell for name, cell in zip(header, row.cells, strict=False) if cell}
+        given = {
+            name: cell for name, cell in zip(header, row.cells, strict=False) if not is_blank(cell)
+        }
         day, prices = given.pop("date", ""), dict[str, dict[str, str]]()
         for column, cell in given.items():
             name, _, part = column.rpartition(" ")
