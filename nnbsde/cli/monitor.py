@@ -33,10 +33,8 @@ class CommandMonitor(Monitor):
     def __init__(self, side: str, event_folder: Path | None, line: int) -> None:
         """`line` says how far below the cursor to draw, so that two sides' bars keep apart."""
         self._line = line
-        self.side, self._events = (
-            side,
-            event_folder and event_folder / "events.out.tfevents.0.nnbsde",
-        )
+        self.side = side
+        self._events = event_folder and event_folder / "events.out.tfevents.0.nnbsde"
         self._bar: Any = None
         self._stage = ""
         self._started = False

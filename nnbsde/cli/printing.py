@@ -23,12 +23,9 @@ def print_summary(folder: RunFolder, as_json: bool = False) -> None:
         print(json.dumps(contents, indent=2))
         return
     results, quoted = results_in(contents), contents["is_contract"]
-    first = (
-        solved_table(results, contents),
-        headline_table(results, contents),
-        explain_table(results),
-    )
-    print(f"\n{contents['title']}", "\n\n".join(map(str, filter(None, first))), "", sep="\n")
+    first = [solved_table(results, contents), headline_table(results, contents)]
+    print(f"\n{contents['title']}")
+    print(*filter(None, [*first, explain_table(results)]), sep="\n\n", end="\n\n")
     if results[0].quotes:
         parts = narrowing(results), holdings_table(results), exposure_table(results)
         print(*filter(None, parts), sep="\n\n", end="\n\n")

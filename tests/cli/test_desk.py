@@ -53,6 +53,7 @@ def test_risk_lists_every_input_and_prices_a_file_of_scenarios(run, tmp_path, ca
     found = json.loads(printed(capsys, "risk", run, "--paths", 256, "--json"))["upper"]
     kinds = [each["kind"] for each in found["sensitivities"]]
     assert kinds == ["delta", "gamma", "volatility", "rate", "dividend", "parameter"]
+    assert "by simulation" not in printed(capsys, "risk", run, "--paths", 256, "--quick")
     (file := tmp_path / "s.yaml").write_text("scenarios:\n  $a$: {spots: [-5%, 0], rate: [0, 1%]}")
     text = printed(capsys, "risk", run, "--scenarios", file, "--output", tmp_path / "map.png")
     assert "$a$, spots -5%, rate +1 point " in text

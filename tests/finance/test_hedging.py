@@ -4,6 +4,7 @@ import pytest
 from helpers import EXAMPLES, black_scholes, one_asset, tiny
 
 import nnbsde
+from nnbsde.finance.desk.netting import leg_by_leg
 
 
 def test_greeks_are_in_the_users_units():
@@ -60,3 +61,17 @@ def test_queries_know_of_barriers_exercise_and_fixings():
     quote = nnbsde.hedge(asian, 0.6, {"running_average": 88})
     assert 0.1 <= quote.correlation["ACME", "BOLT"] <= 0.6 + 1e-6
     assert all(math.isfinite(row["mean"]) for row in nnbsde.backtest(asian, n_paths=64).summary())
+
+
+def test_a_lone_legs_own_price_is_the_grids_under_a_surface():
+    smile = {
+        "strikes": [80, 100, 120],
+        "expiries": [0.5, 1],
+        "volatilities": [[0.25, 0.2, 0.18]] * 2,
+    }
+    assets = {"S": {"spot": 100, "volatility": {"surface": smile, "band": "2%"}}}
+    for kind in ("call", "digital"):
+        book = [{"asset": "S", "type": kind, "strike": 100, "maturity": 1, "quantity": 1}]
+        contract = nnbsde.Contract(assets=assets, book=book, rate=0.02)
+        true = nnbsde.finite_difference(contract, "upper", n_nodes=401).value(100)
+        assert leg_by_leg(contract, "upper") == pytest.approx(true, rel=5e-3)

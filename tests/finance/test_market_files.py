@@ -308,3 +308,10 @@ def test_a_history_that_cannot_be_used_warns():
     terms = {"variables": {"n": 0}, "events": events, "payoff": "n", "valuation_date": "2027-03-01"}
     with pytest.warns(InputWarning, match="no trade_date. So history is not used"):
         alone(history={"2027-02-01": {"A": 90}}, **terms)
+
+
+def test_a_surfaces_expiries_move_no_date_that_is_stored():
+    table = {"strikes": [80, 100, 120], "expiries": ["8M", 1], "volatilities": [[0.2] * 3] * 2}
+    events = [{"dates": "every 2M to 10M", "pay": 1}]
+    found = alone(asset={"volatility": {"surface": table}}, events=events)
+    assert read_terms(**found.stated).event_dates == found.event_dates

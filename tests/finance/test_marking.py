@@ -289,3 +289,11 @@ def test_a_likely_touch_between_two_marks_warns():
     with pytest.warns(InputWarning, match="taken as not touched"):
         result = nnbsde.reprice(solution, market("2027-02-03", spot=99)).result
     assert "taken as not touched" in result.warnings[0]
+
+
+def test_a_mark_stands_even_if_its_change_cannot_be_split():
+    paying = market(cash_dividends=[{"date": 0.5, "amount": 40}])
+    solution = tiny(Contract(market=paying, maturity=1, payoff="A"))
+    result = nnbsde.reprice(solution, market(spot=35)).result
+    assert list(result.explain) == ["cash paid", "left over"]
+    assert result.value == pytest.approx(35, abs=0.1)

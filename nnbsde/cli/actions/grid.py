@@ -16,10 +16,8 @@ def run(options: Namespace) -> None:
     contract = Contract.from_file(options.contract, **typed_changes(options.changes))
     n_nodes = count(options.nodes, "--nodes", 11)
     if target := terms_of(contract).target:
-        name, value = (
-            target.parameter.name,
-            parameter_words(target.parameter, target.parameter.value),
-        )
+        name = target.parameter.name
+        value = parameter_words(target.parameter, target.parameter.value)
         print(f"warning: the grid ignores solve_for, and takes {name} as {value}", file=sys.stderr)
     rows, spot = [], contract.assets[0].spot
     for side in ("upper", "lower"):

@@ -15,7 +15,7 @@ from nnbsde.cli.printing import print_summary
 from nnbsde.cli.result_file import result_file, results_in
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
-from nnbsde.errors import InputError, InputWarning
+from nnbsde.errors import InputError, InputWarning, NumericalError
 from nnbsde.evaluation.result import Result
 from nnbsde.experiments.catalogue import solution_path
 from nnbsde.finance.desk.hedging import contract_of
@@ -75,9 +75,8 @@ def run(options: Namespace) -> None:
         for mark in marks:
             write_atomically(solution_path(new.path, mark.result.side), mark.file)
         if has_report:
-            _write_report(
-                new, contents, list(zip(results, contracts, strict=True)), marks[0].settings
-            )
+            priced = list(zip(results, contracts, strict=True))
+            _write_report(new, contents, priced, marks[0].settings)
         new.write("result.json", contents)
     print_summary(new, options.json)
 
@@ -88,8 +87,11 @@ def _mark(options: Namespace, side: str, seed: int, line: int, with_reference: b
     with contextlib.closing(monitor), reporting_to(monitor), warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the closing table has them, once
         new = reprice(old, options.market, retrain=options.retrain, seed=seed)
-    record, reference = record_of(new), reference_beside(new, seed) if with_reference else None
-    terms = terms_of(contract_of(new))
+    record, terms, reference = record_of(new), terms_of(contract_of(new)), None
+    try:
+        reference = reference_beside(new, seed) if with_reference else None
+    except NumericalError as error:  # the marks are sound; keep them
+        warnings.warn(f"there is no reference price: {error}", stacklevel=1)
     return _Mark(new.result, record.settings, terms, solution_bytes(record), reference)
 
 

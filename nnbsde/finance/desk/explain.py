@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from nnbsde.common_noise import CommonNoise, Variant
+from nnbsde.errors import InputError
 from nnbsde.finance.desk.marking import delay_between, moved_to
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.walk import contract_in
@@ -19,7 +20,8 @@ _Step = tuple[str, MarketData, list[int] | None]  # a cause, the market after it
 def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Estimate]:
     """Each cause's part of the change from `record` to `new`.
 
-    What two causes do together goes to the later one.
+    What two causes do together goes to the later one. If the policy cannot be priced in one of the
+    markets on the way, only the cash is known.
     """
     old = contract_in(record.policy)
     noise = CommonNoise(record.settings, record.settings.n_eval_paths, record.workers(seed))
@@ -31,7 +33,11 @@ def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Est
         parts[cause] = nothing
         if last == (last := market.stated()):
             continue
-        if (policy := moved_policy(record.policy, moved_to(old, market), delay)) is None:
+        try:
+            policy = moved_policy(record.policy, moved_to(old, market), delay)
+        except InputError:  # as with the new spot below an old dividend
+            policy = None
+        if policy is None:
             return {CASH: parts[CASH]}
         variants.append(Variant(policy, delay=delay.length))
         causes.append((cause, assets))

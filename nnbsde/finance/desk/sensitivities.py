@@ -30,7 +30,7 @@ from nnbsde.simulation.grid import kink_times
 from nnbsde.solution import Solution, record_of, repeat_warnings
 from nnbsde.storage.solution_file import SolutionRecord
 
-MOST_PAIRED = 10  # assets; more would have over 45 pairs, each with four passes
+_MOST_PAIRED = 10  # assets; more would have over 45 pairs, each with four passes
 _PATHS = 16384
 _SUBSTEPS = 2  # with one, a slope beside a barrier was 6% off
 _MOST_LOSS = 0.03  # of a parameter's effect, that keeping the policy may cost
@@ -68,9 +68,7 @@ def sensitivities(
     repeat_warnings(solution, stacklevel=3)
     workers = record.workers(count(seed, "seed", 0))
     if n_paths is None:  # both a pass's cost and the number of passes grow with the assets
-        n_paths = min(
-            max(_PATHS * 3**2 // contract_of(solution).n_assets ** 2, TRIAL_PATHS), _PATHS
-        )
+        n_paths = max(round(_PATHS * min(3 / contract_of(solution).n_assets, 1) ** 2), TRIAL_PATHS)
     noise = CommonNoise(record.settings, count(n_paths, "n_paths", 16), workers, _SUBSTEPS)
     bumps = _Bumps(record, noise)
     return [*bumps.of_spots(), *filter(None, bumps.of_others())]
@@ -165,14 +163,12 @@ class _Bumps:
             return None
         down, up, here = self._noise.totals([*ends.values(), Variant(self._policy)])
         rise, bend = self._noise.mean(up - down), self._noise.mean(up + down - 2 * here)
-        if (
-            0 in ends
-            or abs(bend.value) > _MOST_LOSS * abs(rise.value) + STANDARD_ERRORS * bend.stderr
-        ):
-            policies = (
-                trained_for(self._record, at(end), self._noise.workers.seed) for end in ends
+        allowed = _MOST_LOSS * abs(rise.value) + STANDARD_ERRORS * bend.stderr
+        if 0 in ends or abs(bend.value) > allowed:
+            seed = self._noise.workers.seed
+            down, up = self._noise.totals(
+                [Variant(trained_for(self._record, at(end), seed)) for end in ends]
             )
-            down, up = self._noise.totals(list(map(Variant, policies)))
         return self._mean(*name, (up - down) * unit / (max(ends) - min(ends)))
 
     def _in_market(
@@ -216,15 +212,12 @@ class _Bumps:
         return Sensitivity(kind, of, found.value, found.stderr)
 
     def _pairs(self, group: list[int]) -> list[tuple[int, int]]:
-        return list(combinations(group, 2)) if len(group) <= MOST_PAIRED else []
+        return list(combinations(group, 2)) if len(group) <= _MOST_PAIRED else []
 
     def _spot_move(self, i: int) -> float:
         """It stops well short of a level that is always watched, where the price has a kink."""
         asset, until = self._terms.assets[i], kink_times(self._contract)[1]
         share = _SPOT * min(asset.variance(0, until, 0.5) ** 0.5, 1)
-        gaps = (
-            abs(each.level - asset.spot) for each in self._terms.script.watched if each.asset == i
-        )
-        return max(
-            min(share * asset.spot, min(gaps, default=math.inf) / 2), CANCELLATION * asset.spot
-        )
+        levels = (each.level for each in self._terms.script.watched if each.asset == i)
+        room = min((abs(level / asset.spot - 1) for level in levels), default=math.inf)
+        return asset.spot * max(min(share, room / 2), CANCELLATION)

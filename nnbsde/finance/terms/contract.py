@@ -165,6 +165,9 @@ def _read(given: dict[str, Any]) -> Terms:
     legs = [replace(leg, maturity=reading.from_today(leg.maturity or tenor)) for leg in legs]
     weigh_styles([leg for leg in legs if leg.maturity > 0], market, rates, reading)
 
+    # Schedules give way to these. A surface's expiries must not count, since they are not stored.
+    for t in tenor, *(t for asset in market for t, _ in asset.until(horizon).cash_dividends):
+        reading.same_date(t)
     history = read_history(given["history"], names, spots, reading)
     past = Past(market, read_trade_spots(given["trade_spots"], market, history, reading), history)
     then = [replace(a, spot=spot) for a, spot in zip(market, past.trade_spots, strict=True)]
@@ -224,10 +227,8 @@ def _book(book: Any, reader: PositionReader) -> tuple[list[Position], Any]:
     if book is None:
         return [], None
     reading, names = reader.reading.on_trade_date(), list(reader.assets.values())
-    n_used, legs = (
-        len(reading.used_parameters),
-        read_positions(book, replace(reader, reading=reading)),
-    )
+    n_used = len(reading.used_parameters)
+    legs = read_positions(book, replace(reader, reading=reading))
     has_parameters = len(reading.used_parameters) > n_used
     return legs, book if has_parameters else [_stated_position(leg, names) for leg in legs]
 

@@ -109,7 +109,6 @@ class Reading:
     def time(self, value: Any, where: str) -> float:
         if (time := self._times.get(key := (repr(value), self.mark, self.order))) is None:
             time = self._times[key] = years(value, where, self.today, self.mark, self.order)
-            self.same_date(time)
         if time <= _USUAL_YEARS:
             return time
         if calendar_date(value, where, self.order):
