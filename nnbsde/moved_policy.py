@@ -36,7 +36,9 @@ NO_DELAY = Delay()
 def moved_policy(
     policy: FeedbackPolicy, problem: ControlProblem, delay: Delay = NO_DELAY
 ) -> FeedbackPolicy | None:
-    """`problem` must have the same state. None if it lacks the groups that the policy needs."""
+    """None if `problem` has a state of another size, or lacks the groups that the policy needs."""
+    if len(problem.initial_state) != len(policy.task.problem.initial_state):
+        return None
     times = _dates(policy.times, problem, delay)
     if isinstance(policy, GroupedPolicy):
         return _moved_groups(policy, problem, delay, times)

@@ -297,3 +297,12 @@ def test_a_mark_stands_even_if_its_change_cannot_be_split():
     result = nnbsde.reprice(solution, market(spot=35)).result
     assert list(result.explain) == ["cash paid", "left over"]
     assert result.value == pytest.approx(35, abs=0.1)
+
+
+def test_a_parameter_that_would_change_the_state_is_left_out():
+    """The two levels share one flag only while they are equal."""
+    payoff = "touched(A <= b) + A * touched(A <= 80)"
+    solution = tiny(Contract(market=market(), maturity=1, payoff=payoff, parameters={"b": 80}))
+    with pytest.warns(UserWarning, match="parameter b can move neither way"):
+        found = by_name(nnbsde.sensitivities(solution, n_paths=64))
+    assert ("parameter", "b") not in found
