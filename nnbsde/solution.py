@@ -141,7 +141,7 @@ class Solution:
             raise InputError(
                 f"t must be among the decision_times, such as {self._policy.date(time)}"
             )
-        state = structure_of(self.problem).possible(state[None])
+        state = structure_of(self.problem).possible(time, state[None])
         self._check_region(time, state)
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         forward = policy_pass(self._policy, record.settings, record.n_noises)
@@ -236,7 +236,7 @@ class Solution:
         """`answer` takes the time, some of the states, and the same rows of `beside` if given."""
         time, states = self._states(t, x)
         d = states.shape[-1]
-        batch = structure_of(self.problem).possible(states.reshape(-1, d))
+        batch = structure_of(self.problem).possible(time, states.reshape(-1, d))
         self._check_region(time, batch)
         if is_derivative and not self._record.has_derivatives_at(time):
             warnings.warn(NO_DERIVATIVES, ExtrapolationWarning, stacklevel=4)

@@ -20,6 +20,7 @@ from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import holder_may_stop
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import rounding
@@ -85,8 +86,11 @@ def dual_paths(settings: Settings, n_priced: int) -> int:
 
 
 def is_game(plan: Plan, times: Sequence[float]) -> bool:
-    """Whether the control lowers the value while a holder, who may stop, raises it."""
-    return plan.sign < 0 and _may_stop(plan, times[:-1])
+    """Whether one who may stop is against the control: a holder if it lowers the value, and an
+    issuer if it raises it."""
+    if plan.sign > 0:
+        return bool(structure_of(plan.problem).call_times)
+    return _may_stop(plan, times[:-1])
 
 
 def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Bracket | Diagnostic:
@@ -94,10 +98,9 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
     if missing := next(iter(among(evidence.remarks, NoBracket)), None) or missing_bracket(plan):
         return missing
     times, sign = _dual_times(plan, policy), plan.sign
-    # In a game, each player in turn sees the future while the other keeps to the policy.
-    game, stops = is_game(plan, times), policy.task.stopping.sign == sign
-    relaxations = [InformationRelaxation(policy, sign, steers=True, stops=stops)]
-    relaxations += [InformationRelaxation(policy, 1.0, steers=False, stops=True)] * game
+    # In a game, each side in turn sees the future while the other keeps to the policy.
+    game, relaxations = is_game(plan, times), [InformationRelaxation(policy, sign, steers=True)]
+    relaxations += [InformationRelaxation(policy, -sign, steers=False)] * game
     try:
         coarse, unheld, delay, *gains = _dual_figures(plan, relaxations, times, evidence)
     except NumericalError:
@@ -106,13 +109,16 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
         coarse = unheld = evidence.earned
 
     convergence = _convergence(plan, policy, times, coarse, evidence.earned)
-    if game:
+    if game and sign < 0:
         for_control, for_holder = _by_player(plan, policy, times, convergence)
         far = _dual_end(-1, for_control, unheld, gains[0])
         near = _dual_end(1, for_holder, _raised(for_holder.coarse, 1, delay), gains[1])
     else:
         far = _dual_end(sign, convergence, _raised(unheld, sign, delay), gains[0])
         near = _policy_end(sign, convergence, unheld, evidence)
+        if game:  # the issuer's dates are exact, so only its own rule can fall short
+            sampling = math.hypot(near.sampling, STANDARD_ERRORS * gains[1].stderr)
+            near = near._replace(sampling=sampling, fit=gains[1].value)
     # A policy that loses to a constant control is too far from the best for one pass of a local
     # search. The gain that the search found is then counted from the constant control.
     constant = evidence.constant

@@ -42,16 +42,16 @@ def is_alive(policy: FeedbackPolicy, index: int, x: Tensor) -> Tensor:
 
 
 def _after_stopping(stopping: Stopping, date: float, x: Tensor, going_on: Jet) -> Jet:
-    if (reward := stopping.reward(date, x)) is None:
+    reward, price = stopping.reward(date, x), stopping.call_price(date, x)
+    if reward is None and price is None:
         return going_on
 
-    def finite_reward(states: Tensor) -> Tensor:
-        amounts = stopping.reward(date, states)
-        assert amounts is not None
-        return amounts.masked_fill(amounts.isinf(), 0)
+    def paid(states: Tensor) -> Tensor:
+        offers = stopping.reward(date, states), stopping.call_price(date, states)
+        return stopping.exit_for(*offers, going_on.value).reward
 
-    stops = (stopping.sign * reward >= stopping.sign * going_on.value).to(x)
-    return autograd_jet(finite_reward, x).times(stops) + going_on.times(1 - stops)
+    stops = stopping.exit_for(reward, price, going_on.value).stops
+    return autograd_jet(paid, x) + going_on.times(1 - stops.to(x))
 
 
 def _final_value(problem: ControlProblem, x: Tensor) -> Tensor:

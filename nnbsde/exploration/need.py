@@ -39,6 +39,8 @@ def need_of(plan: Plan, regressor: Regressor) -> Need | None:
         )
     if box.is_bounded and (plan.settings.pilot_rounds == 0 or not len(box.free)):
         return None
+    if structure_of(problem).needs_no_guide:
+        return None
     has_coefficients = regressor.reads_coefficients(problem)
     steers = (_control_steers if has_coefficients else _control_carries_paths)(plan)
     n_steps = min(ROUGH_STEPS, plan.settings.n_steps)

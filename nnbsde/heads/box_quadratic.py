@@ -65,14 +65,18 @@ def _best_in_rectangle(slope: Tensor, curvature: Tensor, low: Tensor, high: Tens
 
 
 def climb_in_box(
-    times_curvature: Callable[[Tensor], Tensor], diagonal: Tensor, low: Tensor, high: Tensor
+    linear: Tensor,
+    times_curvature: Callable[[Tensor], Tensor],
+    diagonal: Tensor,
+    low: Tensor,
+    high: Tensor,
 ) -> Tensor:
-    """A local maximiser (n, k) of a'Ca / 2 for large k, given only a -> Ca and C's `diagonal`.
+    """A local maximiser (n, k) for large k, given b as `linear`, a -> Ca and C's `diagonal`.
 
     All coordinates move towards their own optimum at once, as far as an exact line search allows.
     """
     a = ((low + high) / 2).expand_as(diagonal)
-    slope = times_curvature(a)
+    slope = linear + times_curvature(a)
     for _ in range(SWEEPS):
         move = best_on_interval(slope - diagonal * a, diagonal, low, high) - a
         change = times_curvature(move)

@@ -10,6 +10,7 @@ from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 from nnbsde.finance.terms.triggers import Trigger, observation_dates, triggers
+from nnbsde.finance.terms.windows import Window
 from nnbsde.problem.base import ControlProblem
 
 _MOST_DATES = 60  # more lines would hide the picture, so those dates are drawn as one level
@@ -49,7 +50,11 @@ def levels_over_time(axis: Any, problem: ControlProblem, coordinate: int) -> Non
     for trigger in _in_view(problem, coordinate, axis.get_ylim()):
         dates = trigger.dates
         if dates is None or len(dates) > _MOST_DATES:
-            dates = (dates[0], dates[-1]) if dates else (0, problem.horizon)
+            dates = (
+                (dates[0], dates[-1])
+                if dates
+                else trigger.window.within(Window(0, problem.horizon))
+            )
             axis.plot(dates, [trigger.level] * 2, color="black", linewidth=1.2)
         else:
             style = {"color": "black", "markersize": 3.5, "clip_on": False}

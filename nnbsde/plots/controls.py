@@ -110,7 +110,7 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
     t = policy.times[index]
     if not isinstance(problem, Market):
         return policy(t, x)[:, control]
-    x = structure_of(problem).possible(torch.cat([x, record.samples[0][:_TYPICAL_STATES]]))
+    x = structure_of(problem).possible(t, torch.cat([x, record.samples[0][:_TYPICAL_STATES]]))
     a, band = policy(t, x), problem.controls_at(t)
     if band.low[control] == band.high[control]:
         return a[:n, control]

@@ -48,7 +48,7 @@ def _draw_payoffs(axis: Any, solution: Solution, index: int) -> None:
     spots = x[:, index].double().cpu().numpy()
     if contract.n_assets == 1 and terms.has_payoff:
         state, paid, alive = contract.trade_event(
-            terms.maturity, structure_of(contract).possible(x)
+            terms.maturity, structure_of(contract).possible(terms.maturity, x)
         )
         if terms.script.knock_outs:
             alive = alive * (contract.survival(0.0, x, x, 0.0, x) > 0)

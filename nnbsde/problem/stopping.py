@@ -1,8 +1,9 @@
 """The ways in which a path can end early, for a reward that is known exactly.
 
-A holder may stop, if the problem has a `stop_reward`. Or the control may switch all noise off
-for good, as a market does whose volatility band reaches zero. The value then keeps the payoff's
-kinks for ever. A network would round them off, so zero noise is valued exactly, like stopping.
+A holder may stop, if the problem has a `stop_reward`, and an issuer may call, if its structure says
+so. Or the control may switch all noise off for good, as a market does whose volatility band reaches
+zero. The value then keeps the payoff's kinks for ever. A network would round them off, so zero
+noise is valued exactly, like stopping.
 """
 
 import math
@@ -38,6 +39,7 @@ class Exit(NamedTuple):
 
     stops: Tensor  # (n,)
     reward: Tensor  # (n,), and zero for the others
+    is_called: Tensor  # (n,): those of them whom the issuer stops
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,17 @@ class Stopping:
         move = advance(problem, t, problem.horizon, x, still, x.new_zeros(len(x), self.n_noises))
         return move.reward + move.weight * terminal_reward(problem, move.state)
 
+    def call_price(self, t: float, x: Tensor) -> Tensor | None:
+        """What the issuer must pay (n,) to end now. A holder who is called may still stop."""
+        if t not in (structure := structure_of(self.problem)).call_times:
+            return None
+        price, reward = structure.call_price(t, x), self.reward(t, x)
+        return price if reward is None else price.maximum(reward)
+
     def best(self, t: float, x: Tensor, going_on: Tensor) -> Tensor:
-        """The value (n,) of the better of ending at `t` and going on."""
+        """The value (n,) if each who may end at `t` does so where that beats going on."""
+        if (price := self.call_price(t, x)) is not None:
+            going_on = going_on.minimum(price)
         if (reward := self.reward(t, x)) is None:
             return going_on
         return (torch.maximum if self.sign > 0 else torch.minimum)(going_on, reward)
@@ -75,12 +86,30 @@ class Stopping:
 
         A fit rounds off the kink at a peak, and alone would stop such a path too soon.
         """
-        if (reward := self.reward(t, x)) is None:
+        reward, price = self.reward(t, x), self.call_price(t, x)
+        if reward is None and price is None:
             return None
-        stops = self.sign * reward >= self.sign * fit.value(x)
-        if peak is not None:
-            stops &= ~(peak.is_near & (self.sign * peak.worth > self.sign * reward))
-        return Exit(stops, torch.where(stops, reward, 0.0))
+        return self.exit_for(reward, price, fit.value(x), peak)
+
+    def exit_for(
+        self,
+        reward: Tensor | None,
+        price: Tensor | None,
+        going_on: Tensor,
+        peak: Peak | None = None,
+    ) -> Exit:
+        """Given what stopping, a call and going on are worth, each (n,)."""
+        stops = is_called = torch.zeros_like(going_on, dtype=torch.bool)
+        paid = torch.zeros_like(going_on)
+        if reward is not None:
+            stops = self.sign * reward >= self.sign * going_on
+            if peak is not None:
+                stops &= ~(peak.is_near & (self.sign * peak.worth > self.sign * reward))
+            paid = reward.where(stops, paid)
+        if price is not None:
+            is_called = price < going_on
+            stops, paid = stops | is_called, price.where(is_called, paid)
+        return Exit(stops, paid, is_called)
 
     def in_motion(self, t: float, a: Tensor) -> Tensor:
         """The controls `a` (n, k) of paths that go on. With zero noise they would never move."""

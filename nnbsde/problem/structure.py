@@ -119,7 +119,16 @@ class Structure:
         """One for each coin that `transition` tossed on its way from `x` to `x_next`."""
         return []
 
-    def possible(self, x: Tensor) -> Tensor:
+    @property
+    def call_times(self) -> Collection[float]:
+        """On which an issuer, who lowers the value on both sides, may end the paths."""
+        return ()
+
+    def call_price(self, t: float, x: Tensor) -> Tensor:
+        """What that costs (n,) on one of those dates; infinite on paths that may not be called."""
+        raise NotImplementedError
+
+    def possible(self, t: float, x: Tensor) -> Tensor:
         """States (n, d) that were made up, with any coordinate set that the others decide."""
         return x
 
@@ -151,6 +160,11 @@ class Structure:
     def scatter_start(self, noise: Tensor) -> Tensor | None:
         """Training's starting states (n, d) from `noise` (n, d); None to size them from data."""
         return None
+
+    @property
+    def needs_no_guide(self) -> bool:
+        """Whether its control, even if it moves the drift, is known to carry no paths away."""
+        return False
 
     def own_head(self) -> Callable[..., Tensor] | None:
         """A control head made for this kind of problem, if there is one."""

@@ -52,6 +52,8 @@ class RewardRange:
         if (offer := stop_reward(problem, step.start, x)) is not None:
             totals = torch.cat([totals, offer.max().clamp_min(totals.min())[None]])
             paid = paid + (offer.clamp_min(0).mean() - self._size).clamp_min(0)
+        if (price := step.task.stopping.call_price(step.start, x)) is not None:
+            totals = torch.cat([totals, price.min().clamp_max(totals.max())[None]])
         self._ends, self._size = workers.extremes(totals), self._size + float(workers.mean(paid))
         self._widest = torch.stack(torch.cat([self._widest, self._ends]).aminmax())
 

@@ -39,9 +39,9 @@ def hedge_tables(hedges: Mapping[str, Hedge]) -> list[Table]:
         for option in hedge.options:
             held[f"holding {option_name(option)}"] += option["quantity"]
         cells = {"learned value": amount(hedge.price, figures=6)}
-        return cells | {
-            name: amount(v) for name, v in {"theta, a day": hedge.theta, **held}.items()
-        }
+        rates = {f"worst quanto correlation, {k}": v for k, v in hedge.quanto_correlation.items()}
+        figures = {"theta, a day": hedge.theta, **rates, **held}
+        return cells | {name: amount(figure) for name, figure in figures.items()}
 
     return [
         Table(["", "delta", "cash delta", "gamma", "cash gamma", "worst volatility"], assets),
@@ -138,10 +138,13 @@ def ending_table(risks: Sequence[Risk], terms: Terms) -> Table | None:
     """None if the trade always runs to maturity."""
 
     def column(risk: Risk) -> dict[str, str]:
-        chances = {
-            "at maturity" if t == terms.maturity else short_time(t, terms): chance
-            for t, chance in risk.endings.items()
-        }
+        chances = {}
+        for t, chance in risk.endings.items():
+            when = "at maturity" if t == terms.maturity else short_time(t, terms)
+            if not (call := risk.calls.get(t)) or any(r.calls[t] != r.endings[t] for r in risks):
+                chances[when] = chance
+            if call:
+                chances[f"{when}, by the issuer's call"] = call
         if between := risk.ending_between_dates:
             chances = {"between dates" if len(chances) > 1 else "early": between} | chances
         return {when: f"{c.value:z.1%} +- {c.stderr:.1%}" for when, c in chances.items()}

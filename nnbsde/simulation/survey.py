@@ -56,7 +56,7 @@ class _Sample(NamedTuple):
     dates: Tensor  # (m,): each component's place among those
     spans: Tensor  # (m, 2, 1): the lengths of its legs
     rewards: Tensor  # (policies, n), with foresight of when to stop
-    totals: Tensor  # likewise, with no stopping
+    totals: Tensor  # likewise, with no stopping, and with foresight of any call
 
     def log_ratios(self, drifts: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Of the likelihood (n, m) under `drifts` (m, 2, q), in place of its own `rows`."""
@@ -110,6 +110,7 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
     n, (until, dates) = len(own), wide.until.unique(return_inverse=True)
     legs = wide.drifts.new_zeros(len(until), n, 2, plan.size.noise, dtype=torch.float64)
     stopped = legs.new_full((n * len(policies),), -torch.inf)
+    called, structure = -stopped, structure_of(problem)
 
     def decide(t: float, end: float, x: Tensor) -> Decision:
         return Decision(
@@ -124,15 +125,18 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
     def offer(step: TakenStep) -> None:
         if (reward := problem.stop_reward(step.end, step.move.state)) is not None:
             torch.fmax(stopped, step.earned + step.final_weight * reward, out=stopped)
+        if step.end in structure.call_times:
+            price = structure.call_price(step.end, step.move.state)
+            torch.fmin(called, step.earned + step.final_weight * price, out=called)
 
-    times = even_grid(plan)
-    totals = Rollout(problem, times, decide, unchecked).rewards(
-        plan.start(len(stopped)), noise, offer
-    )
+    start = plan.start(len(stopped))
+    if 0.0 in structure.call_times:
+        called = structure.call_price(0.0, start).double()
+    totals = Rollout(problem, even_grid(plan), decide, unchecked).rewards(start, noise, offer)
     wide = NoiseMixture(wide.drifts, wide.until, own.bincount() / n)
     spans = torch.stack([wide.until, problem.horizon - wide.until], 1)[..., None]
     rewards = totals.maximum(stopped).view(-1, n)
-    return _Sample(wide, legs, dates, spans, rewards, totals.view(-1, n))
+    return _Sample(wide, legs, dates, spans, rewards, totals.minimum(called).view(-1, n))
 
 
 def _wide_mixture(plan: Plan, policy: Feedback, stream: Stream) -> NoiseMixture:

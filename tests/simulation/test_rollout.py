@@ -31,7 +31,7 @@ def test_events_exits_and_discounting_add_up_path_by_path(stream):
 
     def decide(t, end, x):
         stops = torch.tensor([False, t == 0.5])
-        return Decision(0 * x + 1, exit=Exit(stops, 7.0 * stops))
+        return Decision(0 * x + 1, exit=Exit(stops, 7.0 * stops, stops & False))
 
     seen, x = [], torch.ones(2, 1).double()
     rewards = Rollout(problem, [0, 0.5, 1], decide).rewards(x, brownian(stream, 2, 1), seen.append)

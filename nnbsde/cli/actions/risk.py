@@ -61,6 +61,7 @@ def _plain(found: Risk, slopes: list[Sensitivity]) -> dict[str, Any]:
         ],
         "endings": [{"time": t, **asdict(chance)} for t, chance in found.endings.items()],
         "ending_between_dates": between and asdict(between),
+        "calls": [{"time": t, **asdict(chance)} for t, chance in found.calls.items()],
         "sensitivities": [each._asdict() for each in slopes],
     }
 

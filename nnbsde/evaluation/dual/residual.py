@@ -146,4 +146,4 @@ class DualStep:
             return x.new_zeros(len(x))
         later = (move.reward + move.weight * reward).view(2, -1).mean(0)
         lost = stopping.sign * (leaving.reward - later)
-        return torch.where(leaving.stops & later.isfinite(), lost, 0.0)
+        return torch.where(leaving.stops & ~leaving.is_called & later.isfinite(), lost, 0.0)

@@ -41,12 +41,14 @@ _NEAREST = 1e-3  # the least share of the way from the policy's control to anoth
 
 @dataclass(frozen=True)
 class InformationRelaxation:
-    """Who sees the future, and which way they push the total."""
+    """Who sees the future: all who may stop and push the total its way, and perhaps the control.
+
+    The others keep to the policy.
+    """
 
     policy: FeedbackPolicy
     sign: float
     steers: bool  # otherwise the control follows the policy
-    stops: bool  # otherwise stopping follows the policy
 
     def gains(self, reference: Reference, visited: Tensor, stream: Stream) -> Tensor:
         """How much better than the policy's total the best one found is, on each kept path (n,).
@@ -141,15 +143,19 @@ class InformationRelaxation:
         self, t: float, x: Tensor, peak: Peak | None, value: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """The signed residual (m,) of stopping, -inf where it is no option, and who must stop."""
-        policy = self.policy
-        if self.stops:
-            if (reward := policy.task.stopping.reward(t, x)) is None:
-                return None
-            return self.sign * (reward - value), torch.zeros_like(value, dtype=torch.bool)
-        if (leaving := policy.exit(t, x, peak)) is None:
+        stopping, must = self.policy.task.stopping, torch.zeros_like(value, dtype=torch.bool)
+        offers = [(stopping.sign, stopping.reward(t, x)), (-1, stopping.call_price(t, x))]
+        if not (ways := [way for way, offer in offers if offer is not None]):
             return None
-        must, reward = leaving
-        return torch.where(must, self.sign * (reward - value), -torch.inf), must
+        best = torch.full_like(value, -torch.inf)
+        for way, offer in offers:
+            best = (
+                best.maximum(self.sign * offer) if offer is not None and way == self.sign else best
+            )
+        if -self.sign in ways and (leaving := self.policy.exit(t, x, peak)):
+            must = leaving.is_called if self.sign > 0 else leaving.stops & ~leaving.is_called
+            best = torch.where(must, self.sign * leaving.reward, best)
+        return best - self.sign * value, must
 
     def _trials(
         self,

@@ -12,7 +12,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
 from nnbsde.finance.desk.reference import centre_solution
 from nnbsde.finance.model.contract import Contract, own_members
-from nnbsde.finance.model.market import growth_at
+from nnbsde.finance.model.market import growth_under
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import walk, walk_times, worst_case
 from nnbsde.problem.check import start_states
@@ -129,8 +129,9 @@ def _seller_gains(
 
     for stride in walk(policies[0], times, x, stream, scenarios, len(SCENARIOS)):
         t, end, x, alive = stride.start, stride.end, stride.x, stride.alive[1]
-        # Dividends and funding accrue on the position until the next rebalance.
-        carry = torch.exp(-growth_at(contract, t).to(x) * (end - t))
+        # Dividends and funding accrue on the position until the next rebalance. A quanto's
+        # profit is in its own currency, and so also earns its covariance with the exchange rate.
+        carry = torch.exp(-growth_under(contract, t, x, stride.a, end - t).to(x) * (end - t))
         profit, discount = stride.exits * carry - x[:, :d], contract.rates.discount(0, t)
         gains -= stride.paid
         for gain, policy in zip(gains, policies, strict=True) if t < contract.horizon else ():

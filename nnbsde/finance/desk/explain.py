@@ -59,4 +59,7 @@ def _steps(old: Contract, new: Contract) -> Iterator[_Step]:
         yield f"volatility {asset.name}", (market := market.with_asset(i, **own)), [i]
     yield "correlation", (market := replace(market, correlation=goal.correlation)), None
     yield "rates", (market := replace(market, rates=goal.rates)), None
+    for i, asset in enumerate(goal.assets):
+        if asset.quanto or market.assets[i].quanto:
+            yield f"quanto {asset.name}", (market := market.with_asset(i, quanto=asset.quanto)), [i]
     yield "dividends", replace(market, assets=goal.assets), None

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.desk.states import named_state, without_ended
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.model.market import with_volatilities
+from nnbsde.finance.model.market import quanto_correlations, with_volatilities
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import contract_in, worst_case
 from nnbsde.finance.terms.times import DAYS_A_YEAR, years
@@ -36,6 +36,9 @@ class Hedge:
     `price` is the learned value. All come from the regression, and have no error bar.
     With a surface, they hold its local volatility fixed as a function of time and spot.
 
+    With a notional, all are in money and for the whole of it. A quanto's `delta` is in the trade's
+    currency; divide it by the exchange rate for the units to hold.
+
     With quotes, all are for the trade together with the `options` that have not yet expired.
     """
 
@@ -48,6 +51,7 @@ class Hedge:
     cash_gamma: dict[str, float]
     theta: float
     options: list[dict[str, Any]]
+    quanto_correlation: dict[str, float] = field(default_factory=dict)
 
 
 def contract_of(solution: Solution) -> Contract:
@@ -92,6 +96,7 @@ def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge
     cash_gamma = gamma.diagonal(dim1=1, dim2=2) * x[:, :d] ** 2 / 100
     a = with_volatilities(contract, date, x, a)
     correlations = contract.correlation.chosen(a.double())
+    with_rates = quanto_correlations(contract, a.double()).tolist()
 
     def named(row: Tensor) -> dict[str, float]:
         return dict(zip(names, row.tolist(), strict=False))
@@ -107,6 +112,11 @@ def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge
             named(cash_gamma[n]),
             float(theta[n]),
             options,
+            {
+                asset.name: with_rates[n][i]
+                for i, asset in enumerate(contract.assets)
+                if asset.quanto
+            },
         )
         for n, matrix in enumerate(correlations.tolist())
     ]
@@ -142,7 +152,7 @@ def _with_the_trade(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)  # both kinds have been given
         jet = Jet(solution.value(t, x), solution.gradient(t, x), Curvature(solution.hessian(t, x)))
-    index, x = policy.nearest(t), structure_of(contract).possible(x)
+    index, x = policy.nearest(t), structure_of(contract).possible(t, x)
     date = policy.times[index]
     theta, goes_on = _figures(contract, date, x, jet, a).theta, alive.clone()
     goes_on &= is_alive(policy, index, x) > 0

@@ -56,10 +56,10 @@ def price_in(centre: Solution) -> Estimate:
 
 
 def reference_beside(solution: Solution, seed: int) -> Estimate:
-    """With no rule for exercise to learn, a side's fit will do to cut the noise."""
+    """With no rule for exercise or a call to learn, a side's fit will do to cut the noise."""
     record = record_of(solution)
     contract, n_paths = contract_in(record.policy), _MORE_PATHS * record.settings.n_eval_paths
-    found = terms_of(contract).exercise_dates == [] and price_at_centre(record, n_paths, seed)
+    found = not terms_of(contract).has_choices and price_at_centre(record, n_paths, seed)
     return found or price_in(centre_solution(contract, record.settings, record.workers(seed)))
 
 
@@ -78,7 +78,7 @@ def reserve_of(result: Result, reference_price: float) -> float:
 
 def centre_solution(contract: Contract, settings: Settings, like: Workers) -> Solution:
     """`settings` are those of the contract's own sides."""
-    has_policy = terms_of(contract).exercise_dates != []
+    has_policy = terms_of(contract).has_choices
     n_steps = settings.n_steps // (1 if has_policy else _FEWER_STEPS)
     return solve(
         centre_contract(contract),
@@ -113,6 +113,9 @@ def centre_contract(contract: Contract) -> Contract:
         if around := stated_surface(asset.name, keys):
             volatility = {"surface": around["surface"]}
         assets[asset.name] = {keyword(k): v for k, v in keys.items()} | {"volatility": volatility}
+        if asset.quanto:
+            own = {keyword(k): v for k, v in assets[asset.name]["quanto"].items()}
+            assets[asset.name]["quanto"] = own | {"correlation": sum(asset.quanto.correlation) / 2}
     terms: dict[str, Any] = stated | {"assets": assets, "quotes": None}
     if contract.correlation.uncertain:
         # Slightly towards the identity, so that rounding cannot make the matrix invalid.

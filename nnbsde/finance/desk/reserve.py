@@ -62,7 +62,7 @@ def reserve(solution: Solution, n_paths: int) -> Reserve:
     return Reserve(
         solution.result.side,
         dict(zip(contract.state_names, by_asset, strict=False)),
-        by_correlation if contract.correlation.uncertain else None,
+        by_correlation if contract.controls.dim > d else None,
         total,
         times,
         torch.stack(spots).double().cpu().numpy(),

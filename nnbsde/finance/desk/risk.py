@@ -5,7 +5,7 @@ again when a band moves. So the price moves by the discounted sum of the Hamilto
 volatility, over the moments at which the market presses against the end that moved.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_p
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.walk import POINT, contract_in, walk_times, worst_walk
 from nnbsde.problem.check import start_states
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
@@ -46,13 +47,15 @@ class Risk:
     """`endings` maps each date on which the trade can end, maturity too, to the chance of that.
 
     `ending_between_dates` is the chance of a continuous knock-out or an American exercise, if the
-    trade has either. The chances are those of this side's worst-case market, and no forecast.
+    trade has either. `calls` has the part of each earlier date's chance that is the issuer's call.
+    The chances are those of this side's worst-case market, and no forecast.
     """
 
     side: str
     bands: list[BandRisk]
     endings: dict[float, Estimate]
     ending_between_dates: Estimate | None
+    calls: dict[float, Estimate] = field(default_factory=dict)
 
 
 @plain_tensors
@@ -81,41 +84,50 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
         for asset in contract.assets
         for until, low, high in asset.periods
     ]
-    *on_dates, between = chances.estimates(workers)
+    found = chances.estimates(workers)
+    on_dates, between, called = found[: len(dates)], found[len(dates)], found[len(dates) + 1 :]
     return Risk(
         solution.result.side,
         [b._replace(low=None) if b.band[0] == 0 and b.asset in flat else b for b in bands],
         dict(zip(dates, on_dates, strict=True)),
-        between if terms.script.knock_outs or terms.is_american else None,
+        between if terms.script.knock_outs or terms.american else None,
+        dict(zip(_call_dates(contract), called, strict=True)),
     )
+
+
+def _call_dates(contract: Contract) -> list[float]:
+    return sorted(structure_of(contract).call_times)
 
 
 def _ending_dates(contract: Contract) -> list[float]:
     terms = terms_of(contract)
     dated = (t for event in terms.script.events if event.ends for t in event.dates)
-    return sorted({*dated, *(terms.exercise_dates or ()), contract.horizon})
+    return sorted({*dated, *terms.exercise_dates, *terms.script.calls, contract.horizon})
 
 
 def _by_path(
     policy: FeedbackPolicy, times: list[float], dates: list[float], x: Tensor, stream: Stream
 ) -> tuple[Tensor, Tensor]:
-    """Each path's slopes (n, 2 bands), low end first, and when it ends (n, dates + 1).
+    """Each path's slopes (n, 2 bands), low end first, and when it ends (n, dates + 1 + calls).
 
-    The last column is for endings between the dates.
+    After the dates comes a column for endings between them, and then one for each call.
     """
     contract, columns = contract_in(policy), {t: column for column, t in enumerate(dates)}
     n_bands = sum(len(asset.periods) for asset in contract.assets)
     slopes = x.new_zeros(len(x), n_bands, 2, dtype=torch.float64)
     endings = x.new_zeros(len(x), len(dates) + 1, dtype=torch.float64)
+    calls = dict.fromkeys(_call_dates(contract), endings[:, 0].clone())
     for stride, worst in worst_walk(policy, times, x, stream):
         t, end, alive = stride.start, stride.end, stride.alive
         for when, ends in zip((t, None, end), alive[:-1] & ~alive[1:], strict=True):
             endings[:, -1 if when is None else columns.get(when, -1)] += ends
+        if t in calls:
+            calls[t] = stride.is_called.double()
         slope = worst.slope * (contract.rates.discount(0, t) * (end - t) * POINT)
         wants_more = policy.task.sign * slope > 0
         by_end = torch.stack([~wants_more, wants_more], 2) * slope[..., None]
         slopes[:, _bands_at(contract, t)] += by_end
-    return slopes.flatten(1), endings
+    return slopes.flatten(1), torch.column_stack([endings, *calls.values()])
 
 
 def _bands_at(contract: Contract, t: float) -> list[int]:

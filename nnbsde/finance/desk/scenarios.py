@@ -61,7 +61,7 @@ def _after(contract: Contract, scenario: Scenario) -> Contract | float:
     try:
         return moved_to(contract, shocked(MarketData.of(terms), scenario.shocks, terms.last_date))
     except TradeEndedError as ended:
-        if terms.quotes or terms.is_american:  # the options go on, or the holder exercises first
+        if terms.quotes or terms.american:  # the options go on, or the holder exercises first
             raise InputError(
                 f"scenario {scenario.name}: {ended.how}; such a scenario is not priced with quotes "
                 "or American exercise, so make it smaller"

@@ -15,6 +15,7 @@ from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import moved_to, require_movable, trained_for
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.walk import POINT, contract_in
+from nnbsde.finance.terms.formula.levels import watched_after
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.market import MarketData, with_parameter
 from nnbsde.finance.terms.reading import Parameter
@@ -59,7 +60,7 @@ def sensitivities(
     solution: Solution, *, n_paths: int | None = None, seed: int = 1
 ) -> list[Sensitivity]:
     """To the spots and their pairs, the volatilities or each surface's expiries, the correlations,
-    the rate, the dividends and the parameters. Any options are held as they were dealt.
+    the rate, the dividends, a quanto's terms and the parameters. Options are held as dealt.
 
     By default there are 16,384 paths, and fewer with over three assets.
     """
@@ -126,9 +127,13 @@ class _Bumps:
         for i in assets:
             name = (self._names[i],)
             yield self._in_market("dividend", name, partial(market.with_yield_shift, i), step, [i])
-            if market.assets[i].cash_dividends:
+            if market.assets[i].dividend_dates:
                 scaled = partial(market.with_cash_dividends_scaled, i)
                 yield self._in_market("cash dividends", name, scaled, _CASH, [i])
+            moves = {"rate": step, "volatility": _VOLATILITY, "correlation": _CORRELATION}
+            for key, size in moves.items() if market.assets[i].quanto else ():
+                quanto = partial(market.with_quanto_shift, i, key)
+                yield self._in_market(f"quanto {key}", name, quanto, size, [i])
         yield from map(self._of_parameter, self._terms.parameters)
 
     def _of_volatility(self, i: int) -> Iterator[Sensitivity | None]:
@@ -218,6 +223,7 @@ class _Bumps:
         """It stops well short of a level that is always watched, where the price has a kink."""
         asset, until = self._terms.assets[i], kink_times(self._contract)[1]
         share = _SPOT * min(asset.variance(0, until, 0.5) ** 0.5, 1)
-        levels = (each.level for each in self._terms.script.watched if each.asset == i)
+        watched = watched_after(0.0, self._terms.script.watched)
+        levels = (each.level for each in watched if each.asset == i)
         room = min((abs(level / asset.spot - 1) for level in levels), default=math.inf)
         return asset.spot * max(min(share, room / 2), CANCELLATION)

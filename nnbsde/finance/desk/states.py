@@ -57,6 +57,7 @@ def _changed_by(contract: Contract, t: float) -> list[int]:
     changed = {
         i for event in script.events if event.dates and event.dates[0] <= t for i in event.sets
     }
+    changed |= {each.coordinate for each in script.running if t > max(each.window.start, 0)}
     return sorted(i for i in changed if i >= d and script.variables[i - d].kind != "flag")
 
 

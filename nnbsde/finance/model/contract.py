@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
@@ -19,16 +20,18 @@ from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.market import Market, MarketStructure, with_volatilities
+from nnbsde.finance.model.running import beyond, followed
 from nnbsde.finance.terms.contract import Terms, read_terms
 from nnbsde.finance.terms.contract_file import read_contract_file
+from nnbsde.finance.terms.formula.levels import watched_after
+from nnbsde.finance.terms.formula.scope import Touch
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.market import with_parameter
 from nnbsde.finance.terms.quotes.refusal import require_explained
-from nnbsde.finance.terms.script.barriers import rebate_value
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.problem.calls import is_users, users_functions
-from nnbsde.problem.structure import Branch, Split, Unknown, recipe_of, structure_of
+from nnbsde.problem.structure import Branch, Split, Unknown, ZeroNoise, recipe_of, structure_of
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -37,8 +40,8 @@ class Contract(Market):
     """A payoff, a book or events under uncertain volatility and correlation; see docs/contracts.md.
 
     The state is the d spots, then the v `variables`, and then whatever the formulas must remember.
-    The control is the d volatilities, followed by each pair's correlation if any is a band.
-    For an asset with a surface, it is the offset from the local volatility.
+    The control is the d volatilities, followed by each pair's correlation if any is a band,
+    and by each quanto's that is one. With a surface, a volatility's is the offset from that.
     `payoff` is a formula, or a function from the spots and variables (n, d + v) to amounts (n,).
 
     >>> contract = Contract(
@@ -76,12 +79,17 @@ class Contract(Market):
         trade_date: Any = None,
         trade_spots: Any = None,
         history: Any = None,
+        callable: Any = None,
+        calendar: Any = None,
+        payment_lag: Any = None,
+        notional: Any = None,
+        currency: Any = None,
     ) -> None:
         given = locals()
         terms = read_terms(**{key: given[key] for key in signature(read_terms).parameters})
         require_explained(terms.quotes, terms.assets, terms.rates)
         self._adopt(terms)
-        if callable(payoff):
+        if builtins.callable(payoff):
             width = self.n_assets + len(variables or ())
             is_whole = width == len(self.initial_state)
             reward = payoff if is_whole else partial(_of_leading, payoff, width)
@@ -96,7 +104,8 @@ class Contract(Market):
         self.state_names = [*self.state_names, *(each.name for each in script.variables)]
         self.positive_states = [True] * self.n_assets + [v.is_positive for v in script.variables]
         self.event_times = terms.event_dates
-        self.n_noises += bool(script.touches)  # one more draw decides what happened between dates
+        # Further draws decide what happened between dates: each extreme's, and last the touches'.
+        self.n_noises += sum(abs(each.way) for each in script.running) + bool(script.touches)
         if script.knock_outs:
             # Set only where it is needed, since the solver spends more on a problem that has it.
             self.survival = self._bridge_survival  # type: ignore[method-assign]
@@ -113,11 +122,23 @@ class Contract(Market):
     def terminal_reward(self, x: Tensor) -> Tensor:
         return formula_values(self._terms.script.payoff, x)
 
+    def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
+        rates = super().drift(t, x, a)
+        for each in self._terms.script.running:
+            if not each.way and each.window.start < t < each.window.end:
+                gap = formula_values(each.observed, x) - x[:, each.coordinate]
+                rates[:, each.coordinate] = gap / (t - each.window.start)
+        return rates
+
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
-        moved = super().transition(t, x, a, dt, dw)
-        if not (touches := self._terms.script.touches):
+        moved, running = super().transition(t, x, a, dt, dw), self._terms.script.running
+        if not (touches := touches_after(self, t)) and not running:
             return moved
         a = with_volatilities(self, t, x, a, dt)
+        if running:
+            moved = followed(running, t, dt, x, a, moved, dw[:, self.n_assets :], self.correlation)
+        if not touches:
+            return moved
         uniform = torch.special.ndtr(dw[:, -1] / max(dt, 1e-30) ** 0.5)
         flagged = fused.flagged(touches, x, a, dt, moved, uniform, self.correlation)
         if flagged is not None:
@@ -129,18 +150,47 @@ class Contract(Market):
         return flagged
 
     def event(self, t: float, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return after_events(self._terms.script.by_date.get(t, []), x)
+        terms = self._terms
+        state, paid, alive = after_events(terms.script.by_date.get(t, []), x)
+        if t < self.horizon or t not in terms.script.calls or terms.has_exercise:
+            return state, paid, alive
+        # At maturity the issuer's choice needs no fit.
+        price = trades_call_price(self, t, state)
+        is_called = (alive > 0) & (price < self.terminal_reward(state))
+        return state, paid + price.where(is_called, 0.0), alive * ~is_called
 
     def stop_reward(self, t: float, x: Tensor) -> Tensor | None:
-        dates, knocked_in = self._terms.exercise_dates, self._terms.script.knocked_in
-        if dates is not None and t not in dates:
+        terms, knocked_in = self._terms, self._terms.script.knocked_in
+        if not (terms.american.holds(t) if terms.american else t in terms.exercise_dates):
             return None
-        payoff = self.terminal_reward(x) * (1 if knocked_in is None else x[:, knocked_in])
+        delay = terms.settlement.worth(t) / terms.settlement.worth(self.horizon)
+        payoff = self.terminal_reward(x) * (
+            delay if knocked_in is None else delay * x[:, knocked_in]
+        )
         return payoff.masked_fill(payoff <= 0, -torch.inf)
 
     def _bridge_survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
+        if not (barriers := knock_outs_after(self, t)):
+            return x.new_ones(len(x))
         a = with_volatilities(self, t, x, a, dt)
-        return bridge_survival(self._terms.script.knock_outs, x, a, dt, x_next, self.correlation)
+        return bridge_survival(barriers, x, a, dt, x_next, self.correlation)
+
+
+def knock_outs_after(contract: Contract, t: float) -> list[Barrier]:
+    """Those that are watched during a step from `t`."""
+    return watched_after(t, contract._terms.script.knock_outs)
+
+
+def touches_after(contract: Contract, t: float) -> list[Touch]:
+    """Likewise."""
+    touches = contract._terms.script.touches
+    return [Touch(i, own) for i, levels in touches if (own := tuple(watched_after(t, levels)))]
+
+
+def trades_call_price(contract: Contract, t: float, x: Tensor) -> Tensor:
+    """(n,), and infinite where the issuer may not call."""
+    _, price, alive = after_events([contract._terms.script.calls[t]], x)
+    return price.masked_fill(alive > 0, torch.inf)
 
 
 def _of_leading(payoff: Callable[[Tensor], Tensor], width: int, x: Tensor) -> Tensor:
@@ -197,8 +247,8 @@ def trades_reward_at_hit(
     contract: Contract, barrier: Barrier, t: float, x: Tensor
 ) -> Tensor | float:
     """The rebate (n,), unless an American holder does better to exercise an instant before."""
-    rebate = rebate_value(barrier, t, contract.rates, contract.horizon)
-    if not contract._terms.is_american:
+    rebate, window = contract._terms.settlement.rebate(barrier, t), contract._terms.american
+    if not (window and window.is_open_after(t)):
         return rebate
     just_before = at_level(barrier, x, 4 * torch.finfo(x.dtype).eps)
     exercise = Contract.stop_reward(contract, t, just_before)  # without any options that are held
@@ -224,9 +274,9 @@ class ContractStructure(MarketStructure):
     ) -> Tensor | None:
         """A rebate is discounted as if the hit came in the middle of the step."""
         terms, middle = self.problem._terms, t + dt / 2
-        if not self.pays_at_a_hit:
+        if not self.pays_at_a_hit or not (barriers := knock_outs_after(self.problem, t)):
             return None
-        paid, alive, barriers = 0 * x[:, 0], 1 + 0 * x[:, 0], terms.script.knock_outs
+        paid, alive = 0 * x[:, 0], 1 + 0 * x[:, 0]
         a = with_volatilities(self.problem, t, x, a, dt)
         left = survivals(barriers, x, a, dt, x_next, self.problem.correlation)
         for barrier, clear in zip(barriers, left, strict=True):
@@ -236,7 +286,7 @@ class ContractStructure(MarketStructure):
     @property
     def pays_at_a_hit(self) -> bool:
         terms = self.problem._terms
-        return any(each.rebate or terms.is_american for each in terms.script.knock_outs)
+        return any(each.rebate or terms.american for each in terms.script.knock_outs)
 
     def paid_at_hit(self, barrier: Barrier, t: float, x: Tensor) -> Tensor | float:
         return trades_reward_at_hit(self.problem, barrier, t, x)
@@ -246,7 +296,7 @@ class ContractStructure(MarketStructure):
         return bool(self.problem._terms.script.touches)
 
     def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
-        found, touches = [], self.problem._terms.script.touches
+        found, touches = [], touches_after(self.problem, t)
         a = with_volatilities(self.problem, t, x, a, dt) if touches else a
         for index, levels in touches:
             clear = bridge_survival(levels, x, a, dt, x_next, self.problem.correlation)
@@ -257,42 +307,85 @@ class ContractStructure(MarketStructure):
             found.append(Branch(rows, other, torch.where(has_touched, clear, 1 - clear)))
         return found
 
-    def possible(self, x: Tensor) -> Tensor:
-        """A spot that is past a level has touched it."""
-        for index, levels in self.problem._terms.script.touches:
-            is_past = torch.stack([clearance(level, x) <= 0 for level in levels]).any(0)
-            x = x.clone()
-            x[:, index] = torch.where(is_past, 1.0, x[:, index])
+    @property
+    def call_times(self) -> Collection[float]:
+        return self.problem._terms.script.calls.keys() - {self.problem.horizon}
+
+    def call_price(self, t: float, x: Tensor) -> Tensor:
+        return trades_call_price(self.problem, t, x)
+
+    def possible(self, t: float, x: Tensor) -> Tensor:
+        """A spot that is past a level has touched it, and none lies beyond its own extreme."""
+        script = self.problem._terms.script
+        x = x.clone() if script.touches or script.running else x
+        for index, levels in script.touches:
+            for level in (each for each in levels if each.window.holds(t)):
+                x[:, index] = torch.where(clearance(level, x) <= 0, 1.0, x[:, index])
+        for each in (e for e in script.running if e.way and e.window.holds(t)):
+            x[:, each.coordinate] = beyond(
+                each, x[:, each.coordinate], formula_values(each.observed, x)
+            )
         return x
 
     def scatter_start(self, noise: Tensor) -> Tensor:
-        """Some paths start as if they had touched, so that both cases are learned everywhere."""
-        x = super().scatter_start(noise)
-        for index, _ in self.problem._terms.script.touches:
+        """Some paths start as if they had touched, so that both cases are learned everywhere.
+
+        An extreme starts at all distances from the spot, or else no fit could part their slopes.
+        """
+        x, script = super().scatter_start(noise), self.problem._terms.script
+        for index, _ in script.touches:
             order = noise[:, index].argsort()
             x[order[: len(x) // _ONE_TOUCHED_IN], index] = 1
-        return self.possible(x)
+        for each in (e for e in script.running if e.way):
+            now, index = formula_values(each.observed, x), each.coordinate
+            gap = (x[:, index] - now + now.std() * noise[:, index] / noise[:, index].std()).abs()
+            if script.variables[index - self.problem.n_assets].is_positive:
+                x[:, index] = now * (each.way * gap / now.mean()).exp()
+            else:
+                x[:, index] = now + each.way * gap
+        return self.possible(0.0, x)
 
     def has_exact_steps(self) -> bool | None:
         contract, script = self.problem, self.problem._terms.script
-        if (known := super().has_exact_steps()) is not None or not script.watched:
+        known = super().has_exact_steps()
+        if known is not None or not (script.watched or script.running):
             return known
+        if not set(users_functions(contract)) <= {"terminal_reward"}:
+            return False
+        if script.running:  # only one spot's own extreme is drawn from its true law
+            first, *others = script.running
+            is_spot = first.observed.is_one_of_first(contract.n_assets)
+            return bool(first.way) and is_spot and not others and not script.watched
         # One draw decides all flags, and what a hit pays depends on which comes first, and when.
-        is_timed = contract._terms.is_american or any(
+        is_timed = contract._terms.american or any(
             each.rebate and not (each.is_rebate_deferred and len(script.watched) == 1)
             for each in script.knock_outs
         )
-        is_plain = set(users_functions(contract)) <= {"terminal_reward"}
-        is_apart = are_independent(script.watched, contract.correlation) and len(script.touches) < 2
-        return is_plain and is_apart and not (is_timed and script.knock_outs)
+        return (
+            self._are_levels_apart()
+            and len(script.touches) < 2
+            and not (is_timed and script.knock_outs)
+        )
+
+    def _are_levels_apart(self) -> bool:
+        levels = self.problem._terms.script.watched
+        together = (watched_after(t, levels) for t in {level.window.start for level in levels})
+        return all(are_independent(each, self.problem.correlation) for each in together)
+
+    def zero_noise(self) -> ZeroNoise | None:
+        script = self.problem._terms.script
+        return None if script.calls or script.running else super().zero_noise()
 
     def kink_times(self) -> Collection[float]:
         return set(self.problem.event_times) - self.problem._terms.smooth_dates
 
     def first_format_with_these_steps(self) -> int:
         terms = self.problem._terms
-        is_joined = not are_independent(terms.script.watched, self.problem.correlation)
-        return 3 if is_joined or (terms.is_american and terms.script.knock_outs) else 1
+        return (
+            1
+            if self._are_levels_apart() and not (terms.american and terms.script.knock_outs)
+            else 3
+        )
 
     def unknown(self) -> Unknown | None:
         if (target := self.problem._terms.target) is None:
@@ -303,7 +396,8 @@ class ContractStructure(MarketStructure):
             return remade(like, with_parameter(like._terms.stated, parameter, value))
 
         words, limits = partial(parameter_words, parameter), target.between or (-math.inf, math.inf)
-        return Unknown(parameter.name, parameter.value, limits, target.price, words, problem_at)
+        price = target.price * self.problem._terms.settlement.unit
+        return Unknown(parameter.name, parameter.value, limits, price, words, problem_at)
 
     def doubts(self) -> list[str]:
         return list(self.problem._terms.doubts)

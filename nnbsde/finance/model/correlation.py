@@ -19,6 +19,7 @@ class CorrelationBounds:
             low, torch.eye(self.size, dtype=low.dtype, device=low.device)
         )
         self.rows, self.columns = torch.triu_indices(self.size, self.size, 1)
+        self.n_controls = self.size + self.uncertain * len(self.rows)  # with the volatilities
         # Found in torch, so that a solve's digits do not depend on how NumPy was built.
         with torch.device("cpu"):
             self.anchor: Tensor = valid_matrix_between(low, high, torch)
@@ -39,7 +40,7 @@ class CorrelationBounds:
     def chosen(self, a: Tensor) -> Tensor:
         """The correlation matrices (n, d, d) under a market's controls `a` (n, k)."""
         if self.uncertain:
-            return self.matrices(a[:, self.size :])
+            return self.matrices(a[:, self.size : self.n_controls])
         return self.anchor.to(a).expand(len(a), -1, -1)
 
     def correlate(self, a: Tensor, dw: Tensor) -> Tensor:
@@ -75,19 +76,22 @@ class CorrelationBounds:
 
 
 class MarketControls(Box):
-    """d volatilities, followed by each pair's correlation if any correlation is uncertain."""
+    """d volatilities, followed by each pair's correlation if any correlation is uncertain, and by
+    the `quantos` (m, 2): the bands of correlations with exchange rates."""
 
-    def __init__(self, low: Tensor, high: Tensor, correlation: CorrelationBounds) -> None:
+    def __init__(
+        self, low: Tensor, high: Tensor, correlation: CorrelationBounds, quantos: Tensor
+    ) -> None:
         self.correlation = correlation
         if correlation.uncertain:
             low = torch.cat([low, correlation.pairs(correlation.low)])
             high = torch.cat([high, correlation.pairs(correlation.high)])
-        super().__init__(low, high)
+        super().__init__(torch.cat([low, quantos[:, 0]]), torch.cat([high, quantos[:, 1]]))
 
     def project(self, a: Tensor) -> Tensor:
         a, bounds = super().project(a), self.correlation
         if bounds.uncertain and bounds.size > 2:
-            matrices = bounds.matrices(a[:, bounds.size :])
+            matrices, pairs = bounds.chosen(a), slice(bounds.size, bounds.n_controls)
             if (invalid := bounds.invalid(matrices)).any():
-                a[invalid, bounds.size :] = bounds.pairs(bounds.shrink(matrices[invalid]))
+                a[invalid, pairs] = bounds.pairs(bounds.shrink(matrices[invalid]))
         return a

@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnbsde.finance.model.barrier import clearance
-from nnbsde.finance.model.contract import Contract, own_members, terms_of, trades_reward_at_hit
+from nnbsde.finance.model.contract import (
+    Contract,
+    knock_outs_after,
+    own_members,
+    terms_of,
+    touches_after,
+    trades_call_price,
+    trades_reward_at_hit,
+)
 from nnbsde.finance.model.layers import Layers
+from nnbsde.finance.model.running_layers import RunningLayers
+from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.grid_driver import (
     CELL_POINTS,
     Driver,
@@ -20,10 +29,12 @@ from nnbsde.finance.terms.grid_driver import (
 )
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.windows import ALWAYS
 from nnbsde.problem.structure import structure_of
-from nnbsde.simulation.grid import kink_times, landmark_times
+from nnbsde.simulation.grid import SAME_TIME, kink_times, landmark_times
 
 _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half of them will do
+_FEWER_NODES, _FEWEST_NODES = 5, 31  # times, beside a statistic that has a layer for each node
 
 
 class Grid(Driver):
@@ -45,21 +56,22 @@ class Grid(Driver):
         halvings: int = 0,
     ) -> None:
         super().__init__(contract.assets[0], contract.rates, quotes, sign)
+        running = terms_of(contract).script.running
+        n_nodes = max(n_nodes // _FEWER_NODES, _FEWEST_NODES) if running else n_nodes
         coarse, self.contract, self.halvings = _nodes(contract, n_nodes, quotes), contract, halvings
         between = (coarse[1] / coarse[0]) ** np.linspace(0, 1, 2**halvings, endpoint=False)
         self.spots = np.append(np.outer(coarse[:-1], between), coarse[-1])
         self.layers = Layers(contract, in_cells := torch.from_numpy(cells(self.spots).flatten()))
+        self.running = None
+        for each in running:
+            self.running = RunningLayers(each, contract.initial_state[each.coordinate], self.spots)
+            self.layers.spread_over(each, torch.from_numpy(self.running.levels))
         self.cells = self.layers.states(in_cells)
         self.nodes = self.layers.states(torch.from_numpy(self.spots))
         self.live = slice(len(self.layers))
-        ends = terms_of(contract).script.may_end_early or terms_of(contract).exercise_dates != []
+        ends = terms_of(contract).script.may_end_early or terms_of(contract).has_exercise
         self.has_option_layer = any(ends or quote.maturity > contract.horizon for quote in quotes)
         self.n_layers = len(self.layers) + self.has_option_layer
-        spots, barriers = self.nodes[: len(self.spots)], terms_of(contract).script.knock_outs
-        self.walls = [(each, clearance(each, spots).numpy() <= 0) for each in barriers]
-        # A node that is past a touched level takes its value from the layer that has touched it.
-        touched = self.layers.of(structure_of(contract).possible(self.nodes))
-        self.sources = touched.numpy().reshape(len(self.layers), -1)
 
     def today(self, holdings: Array) -> Array:
         """The values (portfolios,) at the spot, given the options held (portfolios, quotes)."""
@@ -70,7 +82,7 @@ class Grid(Driver):
         holdings = np.zeros((1, len(self.quotes))) if holdings is None else holdings
         dates = [t, *(date for date in landmark_times(self.contract) if date > t)]
         *_, last = self.slices(holdings, lambda until: self.spots, dates)
-        self._exercise((last := last.on(self.spots)).values, self._offer(t))
+        self._choose((last := last.on(self.spots)).values, t)
         return last
 
     def cross_date(self, now: Slice, holdings: Array) -> None:
@@ -78,7 +90,7 @@ class Grid(Driver):
             now.values[:, self.live] = self._ended(now.values)
             now.values[0, self.live] += self._cell_mean(self.contract.terminal_reward(self.cells))
         if now.t in self.contract.event_times:
-            self._exercise(now.values, self._offer(now.t))
+            self._choose(now.values, now.t)
         super().cross_date(now, holdings)
 
     def run_events(self, now: Slice) -> None:
@@ -110,23 +122,40 @@ class Grid(Driver):
 
     def constraint(self, start: float, end: Slice) -> Callable[[Slice], None]:
         contract, stride = self.contract, (len(self.spots) - 1) // (len(end.spots) - 1)
-        offer = self._offer(-1.0)  # on no date, so only if American
-        offer, sources = offer if offer is None else offer[:, ::stride], self.sources[:, ::stride]
-        walls = [(barrier, np.flatnonzero(past[::stride])) for barrier, past in self.walls]
-        by_layer = self.layers.states(self.nodes[:1, 0])
-        layers, nodes = np.nonzero(sources != np.arange(len(sources))[:, None])
+        if start >= contract.horizon:
+            return super().constraint(start, end)
+        is_american = (window := terms_of(contract).american) and window.is_open_after(start)
+        offer = self._offer(start) if is_american else None
+        by_layer, spots, later = self.layers.states(self.nodes[:1, 0]), end.spots, end.t
+        walls = [(each, _Wall(each, spots)) for each in knock_outs_after(contract, start)]
+        touches = [
+            (
+                self.layers.of(by_layer.index_fill(1, torch.tensor([index]), 1)).numpy(),
+                _Wall(level, spots),
+            )
+            for index, levels in touches_after(contract, start)
+            for level in levels
+        ]
+        settlement = terms_of(contract).settlement
 
         def constrain(now: Slice) -> None:
+            nonlocal later
             t, _, values = now
-            self._exercise(values, offer if t < end.t else None)
-            for barrier, past in walls:
-                values[:, self.live, past] = values[:, -1:, past] if self.has_option_layer else 0.0
-                paid = trades_reward_at_hit(contract, barrier, t, by_layer)
-                values[0, self.live, past] += np.asarray(paid)[..., None]
-            if len(nodes):
-                values[:, layers, nodes] = values[:, sources[layers, nodes], nodes]
+            if self.running and self.running.statistic.window.is_open_after(start):
+                self.running.follow(values[:, self.live], t, later - t)
+            if offer is not None and t < end.t:
+                delay = settlement.worth(t) / settlement.worth(start)
+                self._exercise(values, offer[:, ::stride] * delay)
+            for barrier, wall in walls:
+                paid = trades_reward_at_hit(contract, barrier, min(t, end.t - SAME_TIME), by_layer)
+                there = self._ended(values)[..., wall.nodes].repeat(len(self.layers), 1)
+                there[0] += np.asarray(paid)[..., None]
+                wall.impose(values[:, self.live], there)
+            for touched, wall in touches:
+                wall.impose(values[:, self.live], values[..., wall.nodes][:, touched])
+            later = t
 
-        return constrain if start < contract.horizon else super().constraint(start, end)
+        return constrain
 
     def _ended(self, values: Array) -> Array:
         """(portfolios, 1, nodes)"""
@@ -141,11 +170,41 @@ class Grid(Driver):
         reward = self.contract.stop_reward(when, self.nodes)
         return None if reward is None else reward.numpy().reshape(len(self.layers), -1)
 
-    def _exercise(self, values: Array, offer: Array | None) -> None:
+    def _choose(self, values: Array, t: float) -> None:
+        """The issuer first, since a holder who is called may still exercise."""
+        if t in structure_of(self.contract).call_times:
+            price = trades_call_price(self.contract, t, self.nodes)
+            self._exercise(values, price.numpy().reshape(len(self.layers), -1), way=-1)
+        self._exercise(values, self._offer(t))
+
+    def _exercise(self, values: Array, offer: Array | None, way: int = 1) -> None:
         if offer is not None:
             taken = self._ended(values).repeat(len(offer), 1)
             taken[0] += offer
-            np.copyto(values[:, self.live], taken, where=taken[0] > values[0, self.live])
+            np.copyto(
+                values[:, self.live], taken, where=way * (taken[0] - values[0, self.live]) > 0
+            )
+
+
+class _Wall:
+    """A level that is watched at any time. Its `nodes` are the last two before it, and all past."""
+
+    def __init__(self, level: Level, spots: Array) -> None:
+        room = np.log(level.level / spots) * (1 if level.upward else -1)
+        past, before = np.flatnonzero(room <= 0), np.flatnonzero(room > 0)
+        before = before[room[before].argsort()[:2]]
+        # The last node before a level that is on no node lies on a line to it from the one before.
+        share = room[before[0]] / room[before[1]] if len(before) == 2 and len(past) else 0.5
+        self._share, self._past = share, past
+        self._before = before if share < 0.5 - 1e-6 else before[:0]
+        self.nodes = np.concatenate([self._before, past])
+
+    def impose(self, values: Array, there: Array) -> None:
+        """`there` (..., nodes) is what the `values` become on reaching it."""
+        values[..., self._past] = there[..., len(self._before) :]
+        if len(self._before):
+            last, second = self._before
+            values[..., last] = there[..., 0] + self._share * (values[..., second] - there[..., 1])
 
 
 def ignored_by_the_grid(contract: Contract) -> list[str]:
@@ -160,13 +219,13 @@ def _nodes(contract: Contract, n_nodes: int, quotes: Sequence[Quote]) -> Array:
     low, high = spot_range(contract.assets[0], contract.rates, until)
     whole = math.log(high / low)
     for barrier in () if quotes else script.knock_outs:
-        if low < barrier.level < high:
+        if barrier.window == ALWAYS and low < barrier.level < high:
             low, high = (low, barrier.level) if barrier.upward else (barrier.level, high)
     width = math.log(high / low)
     spacing = width / (max(31, round(n_nodes * width / whole)) - 1)
     if not (anchors := [each.level for each in script.watched if low <= each.level <= high]):
         return np.geomspace(low, high, n_nodes)
-    # Two levels can lie on nodes. Any further one is in effect moved out to the next node.
+    # Two levels can lie on nodes.
     if gap := next(filter(None, (abs(math.log(level / anchors[0])) for level in anchors)), None):
         spacing = gap / math.ceil(gap / spacing - 1e-9)
     first, last = (round(math.log(end / anchors[0]) / spacing) for end in (low, high))

@@ -22,20 +22,24 @@ def split_of(
     """`members` lists each group's assets. `make` turns a group's terms into its problem."""
     d, bounds = whole.n_assets, whole.correlation
     pairs = {pair: d + index for index, pair in enumerate(combinations(range(d), 2))}
+    quantos = [i for i, a in enumerate(whole.assets) if a.quanto and a.quanto.is_uncertain]
     groups, apart = [], torch.eye(d, dtype=torch.float64, device="cpu")
+    has_bands = False
     for number, assets in enumerate(members):
         states = states_of_group(terms, assets, is_first=number == 0)
         problem = make(terms_of_group(terms, states, is_first=number == 0))
         controls = list(assets)
         if problem.correlation.uncertain:
+            has_bands = True
             controls += [pairs[pair] for pair in combinations(assets, 2)]
+        controls += [bounds.n_controls + quantos.index(i) for i in assets if i in quantos]
         names = [asset.name for asset in problem.assets]
         label = ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
         groups.append(Group(label, list(assets), problem, states, controls))
 
     # Groups that choose correlations are uncorrelated with all else; see `asset_groups`.
     matrix = bounds.anchor
-    if any(len(group.controls) > len(group.members) for group in groups):
+    if has_bands:
         is_forced = (bounds.low > 0) | (bounds.high < 0)
         grouped = [asset for assets in members for asset in assets]
         is_forced[grouped] = False
@@ -43,6 +47,7 @@ def split_of(
             rows = torch.tensor(block, dtype=torch.long, device="cpu")
             apart[rows[:, None], rows] = matrix[rows[:, None], rows]
         matrix = apart
-    volatility = (whole.controls.low[:d] + whole.controls.high[:d]).to(matrix) / 2
-    idle = torch.cat([volatility, bounds.pairs(matrix)]) if bounds.uncertain else volatility
+    idle = (whole.controls.low + whole.controls.high).to(matrix) / 2
+    if bounds.uncertain:
+        idle[d : bounds.n_controls] = bounds.pairs(matrix)
     return Split(groups, idle)

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.terms.script.script import Running, Script
 
 MOST_LAYERS = (
     256  # enough for a count of coupons over 20 years of months, and far below an average's
 )
+_MOST_BESIDE_A_STATISTIC = 8
 _DIGITS = 10  # values that agree to these decimals are one, so that sums in any order meet
 
 
@@ -18,15 +20,31 @@ class Layers:
     def __init__(self, contract: Contract, spots: Tensor) -> None:
         """`spots` (m,) are those at which events will be run."""
         self.values = spots.new_tensor([contract.initial_state[1:]]).round(decimals=_DIGITS)
-        touches = terms_of(contract).script.touches
+        script = terms_of(contract).script
+        touches, running = script.touches, [each.coordinate - 1 for each in script.running]
+        _require_apart(script)
         for t in contract.event_times if self.values.numel() else ():
             self._add_touched([index for index, _ in touches])
             state, _, alive = contract.event(t, self.states(spots))
+            state = state.clone()
+            state[:, 1:][:, running] = self.values[0, running]
             self._add(state[alive > 0, 1:])
         self._add_touched([index for index, _ in touches])
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def spread_over(self, statistic: Running, values: Tensor) -> None:
+        """Repeats all layers for each of the statistic's `values` (m,), after today's."""
+        count, index = len(self), statistic.coordinate - 1
+        if count > _MOST_BESIDE_A_STATISTIC:
+            raise InputError(
+                "beside a continuous statistic, the finite-difference solver takes variables with "
+                f"at most {_MOST_BESIDE_A_STATISTIC} values in all"
+            )
+        values = torch.cat([self.values[:1, index], values])
+        self.values = self.values.repeat(len(values), 1)
+        self.values[:, index] = values.repeat_interleave(count)
 
     def states(self, spots: Tensor) -> Tensor:
         """Each of `spots` (m,) in each layer, (layers * m, 1 + variables)."""
@@ -53,5 +71,16 @@ class Layers:
         if len(self) > MOST_LAYERS:
             raise InputError(
                 f"the finite-difference solver takes variables with at most {MOST_LAYERS} values "
-                "in all, such as counts and flags, and no fixings"
+                "in all, such as counts and flags, and no fixings on dates"
             )
+
+
+def _require_apart(script: Script) -> None:
+    """A statistic's values are then a dimension of their own."""
+    own = {each.coordinate for each in script.running}
+    setting = (event for event in script.events if event.sets.keys() - own)
+    read = (f.coordinates for event in setting for f in (event.when, *event.sets.values()) if f)
+    if len(own) > 1 or any(own & coordinates for coordinates in read):
+        raise InputError(
+            "the finite-difference solver takes one continuous statistic, which sets no variable"
+        )

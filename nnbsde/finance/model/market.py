@@ -12,6 +12,7 @@ from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds, MarketControls
 from nnbsde.finance.model.local_volatility import LocalVolatility, milstein_returns
 from nnbsde.finance.model.market_head import worst_market
+from nnbsde.finance.model.quanto import Quantos
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.heads.objective import Hamiltonian, Head, Objective
@@ -30,6 +31,7 @@ _SURFACE_ERROR = 0.0025
 class Market(ControlProblem):
     """dS_i = (r - q_i) S_i dt + sigma_i S_i dB_i, stepped exactly unless sigma_i has a surface.
 
+    A quanto grows at its own rate, less its covariance with the exchange rate.
     The state starts with the d spots; coordinates after them do not move between events.
     """
 
@@ -53,18 +55,23 @@ class Market(ControlProblem):
         if correlation.uncertain:
             pairs = zip(correlation.rows.tolist(), correlation.columns.tolist(), strict=True)
             self.control_names += [f"correlation {names[i]} {names[j]}" for i, j in pairs]
-        curves = rates, *(asset.yields for asset in assets)
+        self._quantos = quantos = Quantos(assets)
+        self.control_names += [f"quanto correlation {names[i]}" for i in quantos.uncertain]
+        curves = [curve for each in assets for curve in (each.own_rates(rates), each.yields)]
         self._growth_changes = sorted({end for curve in curves for end, _ in curve.periods[:-1]})
         self._growth = [
-            torch.tensor([rates.at(t) - each.yields.at(t) for each in assets], dtype=torch.float64)
+            torch.tensor([each.carry(rates, t) for each in assets], dtype=torch.float64)
             for t in [0.0, *self._growth_changes]
         ]
         ends = {period[0] for asset in assets for period in asset.periods}
         self._band_changes = sorted(end for end in ends if end < last_date)
         bands = [[asset.band(t) for asset in assets] for t in [0.0, *self._band_changes]]
         low, high = torch.tensor(bands, dtype=torch.float64).unbind(2)
-        self.controls = MarketControls(low.amin(0), high.amax(0), correlation)
-        self._periods = [MarketControls(*band, correlation) for band in zip(low, high, strict=True)]
+        self.controls = MarketControls(low.amin(0), high.amax(0), correlation, quantos.bands)
+        self._periods = [
+            MarketControls(*band, correlation, quantos.bands)
+            for band in zip(low, high, strict=True)
+        ]
 
     @property
     def rate(self) -> float:
@@ -86,7 +93,7 @@ class Market(ControlProblem):
         return self.controls
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        return _padded(x[:, : self.n_assets] * growth_at(self, t).to(x), x)
+        return _padded(x[:, : self.n_assets] * growth_under(self, t, x, a).to(x), x)
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         units = torch.eye(self.n_noises, dtype=x.dtype, device=x.device)
@@ -95,10 +102,12 @@ class Market(ControlProblem):
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         a, skews = self._local(t, dt, x, a) if self._local else (a, None)
-        growth = growth_at(self, t)
+        growth, d = _carry(self, t), self.n_assets
+        if self._quantos.are_any:  # a factor on the spots, before the step or after it
+            x = x * _padded(self._quantos.covariances(a) * -dt, x).exp()
         if (moved := fused.step(self.correlation, skews, growth, x, a, dt, dw)) is not None:
             return moved
-        d, sigma, noise = self.n_assets, a[:, : self.n_assets], self.correlation.correlate(a, dw)
+        sigma, noise = a[:, :d], self.correlation.correlate(a, dw)
         if skews is None:
             returns = torch.addcmul(
                 growth.to(x) * dt, torch.add(noise, sigma, alpha=-dt / 2), sigma
@@ -128,11 +137,16 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     market, x = objective.problem, objective.x
     assert isinstance(market, Market)
     lows, highs = volatility_ends(market, objective.t, x, controls)
-    best = worst_market(objective, controls.correlation, lows, highs)
+    d, bounds = market.n_assets, controls.correlation
+    if market._quantos.are_any:
+        cash_deltas = objective.sign * (x * objective.jet.gradient)[:, :d]
+        with_rates, earned = market._quantos.worst(cash_deltas)
+        best = torch.cat([worst_market(objective, bounds, lows, highs, earned), with_rates], 1)
+    else:
+        best = worst_market(objective, bounds, lows, highs)
     if not market._local:
         return best
     # Offsets are counted from the top, since the bottom of a band may be cut off at zero.
-    d = market.n_assets
     sigma, lows, highs = best[:, :d], lows[:, :d], highs[:, :d]
     low, high = controls.low[:d].to(x), controls.high[:d].to(x)
     is_relative = torch.tensor([asset.is_relative for asset in market.assets], device=x.device)
@@ -141,8 +155,21 @@ def market_head(objective: Objective, controls: ControlSet) -> Tensor:
     return best
 
 
-def growth_at(market: Market, t: float) -> Tensor:
-    """Each asset's rate less its yield (d,), from `t` on."""
+def growth_under(market: Market, t: float, x: Tensor, a: Tensor, dt: float = 0.0) -> Tensor:
+    """The rates (assets,) at which the spots grow from `t` on, or (n, assets) with a quanto."""
+    if not market._quantos.are_any:
+        return _carry(market, t)
+    return _carry(market, t).to(x) - market._quantos.covariances(
+        with_volatilities(market, t, x, a, dt)
+    )
+
+
+def quanto_correlations(market: Market, a: Tensor) -> Tensor:
+    """(n, assets), under the controls `a` (n, k)."""
+    return market._quantos.correlations(a)
+
+
+def _carry(market: Market, t: float) -> Tensor:
     return market._growth[bisect_right(market._growth_changes, t)]
 
 
@@ -182,8 +209,8 @@ class MarketStructure(Structure):
             return self.shock(t, x, a, dw)
         d = self.problem.n_assets
         # expm1 keeps the growth that 1 + r dt would round away in float32.
-        growth = torch.expm1(growth_at(self.problem, t) * dt).to(x)
-        if (found := fused.surprise(growth, x, x_next)) is not None:
+        growth = torch.expm1(growth_under(self.problem, t, x, a, dt) * dt).to(x)
+        if growth.dim() == 1 and (found := fused.surprise(growth, x, x_next)) is not None:
             return found
         return _padded((x_next[:, :d] - x[:, :d]).addcmul_(x[:, :d], growth, value=-1), x)
 
@@ -215,6 +242,11 @@ class MarketStructure(Structure):
         """A smile is as narrow as its expiry is near, and so is the local volatility."""
         surfaces = (asset.surface for asset in self.problem.assets if asset.surface)
         return min((surface.slices[0].until for surface in surfaces), default=math.inf)
+
+    @property
+    def needs_no_guide(self) -> bool:
+        """A quanto's drift is the product of two volatilities, and so is small beside the noise."""
+        return self.problem._quantos.are_any
 
     def own_head(self) -> Head:
         return market_head

@@ -11,25 +11,37 @@ from nnbsde.kernels.constants import MOST_ASSETS_BY_CORNERS
 
 
 def worst_market(
-    objective: Hamiltonian, bounds: CorrelationBounds, lows: Tensor, highs: Tensor
+    objective: Hamiltonian,
+    bounds: CorrelationBounds,
+    lows: Tensor,
+    highs: Tensor,
+    earned: Tensor | None = None,
 ) -> Tensor:
-    """Maximises sum_ij sigma_i sigma_j rho_ij S_i S_j V_ij, the only controlled term.
+    """Maximises sum_ij sigma_i sigma_j rho_ij S_i S_j V_ij / 2, and what each unit of volatility
+    has `earned` (n, d) through a quanto's drift.
 
     It gives volatilities and correlations (n, k) from `lows` to `highs`, each (k,) or (n, k).
     Exact for independent assets and for two assets.
     """
-    if (best := fused.best_controls(objective, bounds, lows, highs)) is not None:
+    if earned is None and (best := fused.best_controls(objective, bounds, lows, highs)) is not None:
         return best
     d, sign = bounds.size, objective.sign
     spots, gamma = objective.x[:, :d], objective.jet.curvature.leading(d)
     low, high = lows[..., :d], highs[..., :d]
-    if bounds.independent:
+    if bounds.independent and earned is None:
         return best_on_interval(sign * gamma.diagonal(), None, low, high)
+    slope, diagonal = (
+        torch.zeros_like(spots) if earned is None else earned,
+        sign * gamma.diagonal() * spots * spots,
+    )
+    if bounds.independent:
+        return best_on_interval(slope, diagonal, low, high)
     correlation = bounds.anchor.to(spots)
     if d > MOST_ASSETS_BY_CORNERS and not bounds.uncertain:
         return climb_in_box(
+            slope,
             lambda sigma: gamma.weighted_product(correlation, sigma * spots).mul_(spots * sign),
-            sign * gamma.diagonal() * spots * spots,
+            diagonal,
             low,
             high,
         )
@@ -38,10 +50,9 @@ def worst_market(
         correlation = _worst_correlation(cash_gamma, ((low + high) / 2).expand_as(spots), bounds)
     curvature = cash_gamma * correlation
     if d > MOST_ASSETS_BY_CORNERS:
-        diagonal = curvature.diagonal(dim1=1, dim2=2)
-        sigma = climb_in_box(lambda v: (curvature * v[:, None]).sum(2), diagonal, low, high)
+        sigma = climb_in_box(slope, lambda v: (curvature * v[:, None]).sum(2), diagonal, low, high)
     else:
-        sigma = best_in_box(torch.zeros_like(spots), curvature, low, high)
+        sigma = best_in_box(slope, curvature, low, high)
     return torch.cat([sigma, bounds.pairs(correlation)], 1) if bounds.uncertain else sigma
 
 

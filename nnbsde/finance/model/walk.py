@@ -15,10 +15,9 @@ from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.model.barrier import survivals
-from nnbsde.finance.model.contract import Contract, terms_of, trades_reward_at_hit
+from nnbsde.finance.model.contract import Contract, knock_outs_after, terms_of, trades_reward_at_hit
 from nnbsde.finance.model.market import with_volatilities
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
-from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.move import Move, terminal_reward
@@ -44,6 +43,7 @@ class Stride(NamedTuple):
     arrival: Tensor  # (n, d), before any event
     state: Tensor  # (n, d), after it
     paid: Tensor  # (n,): by the trade itself, discounted to today
+    is_called: Tensor  # (n,): whether the issuer ended the trade at the start
 
 
 Steer = Callable[[float, float, Tensor, Tensor], Tensor]
@@ -99,12 +99,14 @@ def walk(
         t, end, x, a = step.start, step.end, step.x, step.decision.control
         arrival, state, amount, survives = step.move
         lives, paid = [alive], x.new_zeros(len(x), dtype=torch.float64)
+        is_called = torch.zeros_like(alive)
         if exercise := step.decision.exit:
+            is_called = alive & exercise.is_called
             reward = exercise.reward - (options.value(t, x) if options else 0)
             paid, alive = paid + (alive & exercise.stops) * reward, alive & ~exercise.stops
         lives.append(alive)
         exits = arrival[:, : contract.n_assets].clone()
-        if barriers := terms_of(contract).script.knock_outs:
+        if barriers := knock_outs_after(contract, t):
             volatilities = with_volatilities(contract, t, x, a, end - t)
             left = survivals(barriers, x, volatilities, end - t, arrival, contract.correlation)
             uniform = stream.uniform(len(x))
@@ -119,13 +121,14 @@ def walk(
         if end == contract.horizon:
             paid += torch.where(alive, discount * terminal_reward(contract, state), 0.0)
             alive = torch.zeros_like(alive)
-        yield Stride(t, end, x, a, torch.stack([*lives, alive]), exits, arrival, state, paid)
+        yield Stride(
+            t, end, x, a, torch.stack([*lives, alive]), exits, arrival, state, paid, is_called
+        )
 
 
 def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:
-    amounts = [dict(asset.cash_dividends).get(t, 0.0) for asset in contract.assets]
-    left = after_dividend(x[:, : len(amounts)], x.new_tensor(amounts))
-    return torch.cat([left, x[:, len(amounts) :]], 1)
+    left = [asset.after_dividend(t, x[:, i]) for i, asset in enumerate(contract.assets)]
+    return torch.cat([torch.stack(left, 1), x[:, len(left) :]], 1)
 
 
 @dataclass(frozen=True)

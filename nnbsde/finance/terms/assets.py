@@ -9,14 +9,15 @@ from typing import Any
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.dividends import Dividends, after_drop, read_dividends
 from nnbsde.finance.terms.periods import RateCurve, read_periods, read_rates, stated_rates
+from nnbsde.finance.terms.quanto import Quanto, read_quanto
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.surface.local import Surface
-from nnbsde.finance.terms.times import MOST_DATES
 from nnbsde.spelling import unknown_name
 
 MOST_ASSETS = 500  # more would let a mistaken file run for hours
-_KEYS = "spot", "volatility", "dividend", "borrow", "cash_dividends", "start"
+_KEYS = "spot", "volatility", "dividend", "borrow", "cash_dividends", "start", "quanto"
 _BANDS = "band", "relative_band"
 _LARGEST_PLAIN_BAND = 0.5  # without a percent sign, a larger one was more likely meant as points
 
@@ -33,15 +34,35 @@ class Asset:
     start: float  # the spot when the trade was struck
     yields: RateCurve  # with any cost of borrowing it, which its holder earns likewise
     periods: tuple[tuple[float, float, float], ...]
-    cash_dividends: tuple[tuple[float, float], ...]  # (date, amount), after today
+    cash_dividends: Dividends
     surface: Surface | None = None
     is_relative: bool = False  # whether the offset is a share of the local volatility
     has_borrow: bool = False
+    proportional_dividends: Dividends = ()
+    quanto: Quanto | None = None
+
+    @property
+    def dividend_dates(self) -> list[float]:
+        return sorted(t for t, _ in self.cash_dividends + self.proportional_dividends)
 
     @property
     def dates(self) -> set[float]:
-        """On which its band or its yield changes, or a dividend is paid."""
-        return {t for t, *_ in (*self.periods, *self.yields.periods, *self.cash_dividends)}
+        """On which its band, its yield or its own rate changes, or a dividend is paid."""
+        curves = [self.yields, *([self.quanto.rates] if self.quanto else [])]
+        ends = (end for curve in curves for end, _ in curve.periods)
+        return {*ends, *(end for end, *_ in self.periods), *self.dividend_dates}
+
+    def own_rates(self, rates: RateCurve) -> RateCurve:
+        """Those of the currency in which it is quoted, if the trade's has these `rates`."""
+        return self.quanto.rates if self.quanto else rates
+
+    def carry(self, rates: RateCurve, t: float) -> float:
+        """The rate at which its forward grows from `t` on, in its own currency."""
+        return self.own_rates(rates).at(t) - self.yields.at(t)
+
+    def after_dividend(self, t: float, spots: Any) -> Any:
+        share_left = 1 - dict(self.proportional_dividends).get(t, 0.0)
+        return after_drop(spots, share_left, dict(self.cash_dividends).get(t, 0.0))
 
     def period_at(self, t: float) -> int:
         """The index of the period in force from `t` on."""
@@ -52,7 +73,11 @@ class Asset:
 
     def until(self, end: float) -> "Asset":
         """Without the dividends that come later."""
-        return replace(self, cash_dividends=tuple(d for d in self.cash_dividends if d[0] <= end))
+        cash, shares = (
+            tuple(each for each in dividends if each[0] <= end)
+            for dividends in (self.cash_dividends, self.proportional_dividends)
+        )
+        return replace(self, cash_dividends=cash, proportional_dividends=shares)
 
     def without_band(self) -> "Asset":
         """At its surface itself."""
@@ -163,10 +188,14 @@ def read_asset(name: str, terms: Any, start: float, maturity: float, reading: Re
         )
     else:
         periods = read_periods(terms["volatility"], f"{field}.volatility", band, maturity, reading)
-    cash, last = terms.get("cash_dividends", []), math.inf if around else maturity
-    cash = _cash_dividends(cash, f"{field}.cash_dividends", spot, last, reading)
-    bands = tuple((end, *ends) for end, ends in periods)
-    return Asset(name, spot, start, yields, bands, cash, None, is_relative, "borrow" in terms)
+    paid, last = terms.get("cash_dividends", []), math.inf if around else maturity
+    cash, shares = read_dividends(paid, f"{field}.cash_dividends", spot, last, reading)
+    bands, quanto = tuple((end, *ends) for end, ends in periods), None
+    if "quanto" in terms:
+        quanto = read_quanto(terms["quanto"], f"{field}.quanto", maturity, reading)
+    return Asset(
+        name, spot, start, yields, bands, cash, None, is_relative, "borrow" in terms, shares, quanto
+    )
 
 
 def _offsets(stated: Any, field: str, is_relative: bool) -> tuple[float, float]:
@@ -228,29 +257,3 @@ def read_price(value: Any, field: str, reading: Reading) -> float:
     if not 1e-9 <= (price := reading.spot(value, field)) <= 1e12:
         raise FieldError(field, f" must be positive, from 1e-9 to 1e12, not {price:g}")
     return price
-
-
-def _cash_dividends(
-    stated: Any, field: str, spot: float, maturity: float, reading: Reading
-) -> tuple[tuple[float, float], ...]:
-    entries = [stated] if isinstance(stated, Mapping) else stated
-    if not isinstance(entries, list | tuple) or len(entries) > MOST_DATES:
-        raise FieldError(field, " must be a list such as [{date: 6M, amount: 3}]")
-    found: dict[float, float] = {}
-    for number, entry in enumerate(entries, 1):
-        where = f"{field}[{number}]"
-        entry = fields.mapping(entry, where, ("date", "amount"), ("date", "amount"))
-        t = reading.signed_time(entry["date"], f"{where}.date")
-        if t in found:
-            raise FieldError(f"{where}.date", " is given twice; add the two amounts up")
-        found[t] = reading.spot(entry["amount"], f"{where}.amount")
-        if not 0 <= found[t] < spot:
-            raise FieldError(
-                f"{where}.amount",
-                f" must lie from 0 to below the spot of {spot:g}, not {found[t]:g}; check its unit",
-            )
-        if t > maturity:
-            late = reading.moment(t)
-            reading.doubt("dividend", f"{where}.date: {late} is after maturity, so it is left out.")
-    reading.note(f"{field} taken as paid already", [reading.moment(t) for t in found if t <= 0])
-    return tuple(sorted((t, amount) for t, amount in found.items() if 0 < t <= maturity and amount))

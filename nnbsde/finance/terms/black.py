@@ -13,8 +13,9 @@ _DEVIATIONS, _HALVINGS = (1e-7, 30.0), 36  # which place one to a billionth of i
 
 
 def growth(asset: Asset, rates: RateCurve, start: float, end: float) -> float:
-    """The factor by which the spot is expected to grow, cash dividends aside."""
-    return asset.yields.discount(start, end) / rates.discount(start, end)
+    """The factor by which its own currency's forward grows, dividends in cash aside."""
+    left = math.prod(1 - share for t, share in asset.proportional_dividends if start < t <= end)
+    return left * asset.yields.discount(start, end) / asset.own_rates(rates).discount(start, end)
 
 
 def dividends_owed(asset: Asset, rates: RateCurve, start: float, end: float) -> float:

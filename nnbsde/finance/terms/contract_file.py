@@ -45,7 +45,7 @@ def read_contract_file(
                 sources |= dict.fromkeys(keys, (Path(market), own))
             stated = in_market(stated, shared)
         made = make(**_changed(stated, changes))
-        if "payoff" in stated and "events" not in stated:
+        if "payoff" in stated and not stated.keys() & {"events", "callable"}:
             # In Python it is `solve` that finds this out, with a NumericalError.
             rehearse_terms(terms_of(made), with_payoff=True)
     except InputError as error:

@@ -13,13 +13,13 @@ from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import black_price, growth
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.finance.terms.surface.local import Array
 
 CELL_POINTS = 16
 _STABLE_SHARE = 0.8  # of the longest step for which no weight is negative
 _REACH = 5.0  # standard deviations on each side of the spot
 _REACH_STEPS, _FARTHEST = 20, 7.0  # a wild wing is not followed past this log distance
+_QUANTO_VOLATILITIES = 5  # that are tried in a band
 _LARGEST_SHIFT = 0.25  # of a node's spacing, by which a surface may move and count as still
 
 
@@ -77,8 +77,8 @@ class Driver:
             if quote.maturity == now.t:
                 now.values[:] += quantities[:, None, None] * quote.payoff(cells(now.spots)).mean(1)
         self.run_events(now)
-        if self.has_option_layer and (amount := dict(self.asset.cash_dividends).get(now.t)):
-            now.values[:, -1] = now.at(after_dividend(now.spots, amount))[:, -1]
+        if self.has_option_layer and now.t in self.asset.dividend_dates:
+            now.values[:, -1] = now.at(self.asset.after_dividend(now.t, now.spots))[:, -1]
 
     def run_events(self, now: Slice) -> None:
         """A trade's, which follow a dividend and come before the options expire."""
@@ -94,13 +94,14 @@ class Driver:
     def _steps(self, end: Slice, start: float) -> Iterator[Slice]:
         asset, spots, values = self.asset, end.spots, end.values
         spacing, rate = math.log(spots[1] / spots[0]), self.rates.at(start)
-        carry, constrain = rate - asset.yields.at(start), self.constraint(start, end)
+        carry, constrain = asset.carry(self.rates, start), self.constraint(start, end)
         constrain(end)
         for first, last in reversed(list(pairwise(_cuts(asset, start, end.t, carry / spacing)))):
             band = volatility_band(asset, self.rates, first, last, spots[1:-1])
-            rates = [_jump_rates(sigma, carry, spacing) for sigma in band]
+            rates = [_jump_rates(*choice, spacing) for choice in _choices(asset, band, carry)]
             fewest = self.fewest_steps * ((last - first) / (end.t - start))
-            n_steps = math.ceil(max(fewest, (last - first) * np.max(sum(rates[1])) / _STABLE_SHARE))
+            fastest = max(np.max(up + down) for up, down in rates)
+            n_steps = math.ceil(max(fewest, (last - first) * fastest / _STABLE_SHARE))
             dt = (last - first) / n_steps
             chances = np.array(rates) * dt
             for step in reversed(range(n_steps)):
@@ -168,10 +169,23 @@ def todays_prices(
     return today.at(np.array([asset.spot]))[1:, 0, 0]
 
 
-def _jump_rates(sigma: Any, growth_rate: float, spacing: float) -> tuple[Any, Any]:
+def _choices(asset: Asset, band: Sequence[Any], carry: float) -> list[tuple[Any, Any]]:
+    """The market's, each a volatility and a rate of growth. A quanto's growth falls with its
+    volatility, so the worst of that may lie inside the band."""
+    if not (quanto := asset.quanto):
+        return [(sigma, carry) for sigma in band]
+    count = 1 if np.array_equal(*band) else _QUANTO_VOLATILITIES
+    return [
+        (sigma, carry - rho * quanto.volatility * sigma)
+        for sigma in np.linspace(band[0], band[1], count)
+        for rho in sorted(set(quanto.correlation))
+    ]
+
+
+def _jump_rates(sigma: Any, growth_rate: Any, spacing: float) -> tuple[Any, Any]:
     """How fast the spot jumps a node up, and down. Upwind if central would be negative."""
     up, down = math.expm1(spacing), -math.expm1(-spacing)
-    variance = np.maximum(sigma**2, max(growth_rate * up, -growth_rate * down))
+    variance = np.maximum(sigma**2, np.maximum(growth_rate * up, -growth_rate * down))
     return (
         (variance + growth_rate * down) / (up * (up + down)),
         (variance - growth_rate * up) / (down * (up + down)),
@@ -181,14 +195,16 @@ def _jump_rates(sigma: Any, growth_rate: float, spacing: float) -> tuple[Any, An
 def _step_back(values: Array, sign: float, chances: Array, spacing: float) -> None:
     """One undiscounted step of `values` (portfolios, ..., nodes), at the first one's worst.
 
-    The `chances` (2, 2, ...) are of a jump up and down, at the two ends of the band.
+    The `chances` (choices, 2, ...) are of a jump up and down.
     """
-    calm, wild = chances
     moves = np.diff(values)
     rise, fall = moves[..., 1:], moves[..., :-1]
-    is_wild = sign * (wild[0] - calm[0]) * rise[0] > sign * (wild[1] - calm[1]) * fall[0]
-    values[..., 1:-1] += rise * np.where(is_wild, wild[0], calm[0])
-    values[..., 1:-1] -= fall * np.where(is_wild, wild[1], calm[1])
+    (up, down), *others = chances
+    for other_up, other_down in others:
+        is_worse = sign * (other_up - up) * rise[0] > sign * (other_down - down) * fall[0]
+        up, down = np.where(is_worse, other_up, up), np.where(is_worse, other_down, down)
+    values[..., 1:-1] += rise * up
+    values[..., 1:-1] -= fall * down
     # Far out a value is linear in the spot.
     values[..., 0] = values[..., 1] + (values[..., 1] - values[..., 2]) / math.exp(spacing)
     values[..., -1] = values[..., -2] + (values[..., -2] - values[..., -3]) * math.exp(spacing)

@@ -18,7 +18,7 @@ def asset_groups(terms: Terms) -> list[list[int]]:
     A sum has no cross gamma between its groups, so their correlation does not move its price.
     """
     d = len(terms.assets)
-    if terms.script.may_end_early or terms.exercise_dates != []:  # all payments end at once
+    if terms.script.may_end_early or terms.has_exercise:  # all payments end at once
         return [list(range(d))]
     links = [{i for i in linked if i < d} for linked in _linked_coordinates(terms.script)]
     used, groups = set[int]().union(*links), _joined(links)
@@ -72,13 +72,18 @@ def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms
         for index, levels in script.touches
         if index in places
     ]
+    running = [
+        each._replace(observed=each.observed.renumbered(places), coordinate=places[each.coordinate])
+        for each in script.running
+        if each.coordinate in places
+    ]
     variables = [script.variables[i - d] for i in states if i >= d]
     return replace(
         terms,
         maturity=last,
         assets=[terms.assets[index] for index in group],
         correlation=terms.correlation.among(group),
-        script=Script(variables, events, payoff or constant(0), touches),
+        script=Script(variables, events, payoff or constant(0), touches, running=running),
         positions=[],  # a group is never stored or shown on its own
         quotes=[replace(q, asset=places[q.asset]) for q in terms.quotes if q.asset in group],
         stated={},
@@ -91,6 +96,7 @@ def _linked_coordinates(script: Script) -> list[list[int]]:
     """Sets of coordinates such that each payment depends on one set alone."""
     paid = [each.coordinates for each in summands(script.payoff)]
     changed = [{index, *(each.asset for each in levels)} for index, levels in script.touches]
+    changed += [{each.coordinate, *each.observed.coordinates} for each in script.running]
     for event in script.events:
         condition = event.when.coordinates if event.when else set()
         paid += [condition | each.coordinates for each in summands(event.pay)] if event.pay else []

@@ -15,6 +15,7 @@ from nnbsde.finance.terms.correlation import CorrelationBands
 from nnbsde.finance.terms.fields import tidy
 from nnbsde.finance.terms.market_file import MARKET_KEYS
 from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.quanto import Quanto
 from nnbsde.finance.terms.reading import Parameter
 from nnbsde.finance.terms.times import DAYS_A_YEAR, after_days
 
@@ -58,15 +59,30 @@ class MarketData:
         return replace(self, correlation=bands)
 
     def with_rate_shift(self, size: float) -> "MarketData":
-        return replace(self, rates=self.rates.plus(RateCurve(((math.inf, size),))))
+        return replace(self, rates=self.rates.shifted(size))
 
     def with_yield_shift(self, index: int, size: float) -> "MarketData":
-        yields = self.assets[index].yields.plus(RateCurve(((math.inf, size),)))
-        return self.with_asset(index, yields=yields)
+        return self.with_asset(index, yields=self.assets[index].yields.shifted(size))
 
     def with_cash_dividends_scaled(self, index: int, share: float) -> "MarketData":
-        paid = tuple((t, (1 + share) * amount) for t, amount in self.assets[index].cash_dividends)
-        return self.with_asset(index, cash_dividends=paid)
+        asset = self.assets[index]
+        cash, shares = (
+            tuple((t, (1 + share) * size) for t, size in dividends)
+            for dividends in (asset.cash_dividends, asset.proportional_dividends)
+        )
+        return self.with_asset(index, cash_dividends=cash, proportional_dividends=shares)
+
+    def with_quanto_shift(self, index: int, key: str, size: float) -> "MarketData":
+        """`key` is "rate", "volatility" or "correlation"."""
+        quanto = self.assets[index].quanto
+        assert quanto
+        low, high = quanto.correlation
+        changed = {
+            "rate": replace(quanto, rates=quanto.rates.shifted(size)),
+            "volatility": replace(quanto, volatility=quanto.volatility + size),
+            "correlation": replace(quanto, correlation=(low + size, high + size)),
+        }
+        return self.with_asset(index, quanto=changed[key])
 
     def on(self, day: date) -> "MarketData":
         """On a later day, if the spots stand still, and all else comes as this market has it."""
@@ -119,12 +135,14 @@ def _later_rates(curve: RateCurve, days: int) -> RateCurve:
 
 
 def _later_asset(asset: Asset, rates: RateCurve, days: int) -> Asset:
-    t = after_days(days)
+    t, quanto = after_days(days), asset.quanto
     return replace(
         asset,
         yields=_later_rates(asset.yields, days),
         periods=_later(asset.periods, days),
         cash_dividends=_later(asset.cash_dividends, days),
+        proportional_dividends=_later(asset.proportional_dividends, days),
+        quanto=quanto and replace(quanto, rates=_later_rates(quanto.rates, days)),
         surface=asset.surface and asset.surface.moved(t, math.log(growth(asset, rates, 0, t))),
     )
 
@@ -144,9 +162,18 @@ def _stated_rates(curve: RateCurve, key: str) -> list[dict[str, str]]:
 def _stated_asset(asset: Asset) -> dict[str, Any]:
     key = "relative_band" if asset.is_relative else "band" if asset.surface else "volatility"
     bands = [{key: list(map(_percent, band))} | _until(end) for end, *band in asset.periods]
+    paid = [*asset.cash_dividends, *((t, _percent(s)) for t, s in asset.proportional_dividends)]
     return {
         "spot": asset.spot,
         "volatility": {"surface": asset.surface.stated(), key: bands} if asset.surface else bands,
         "dividend": _stated_rates(asset.yields, "dividend"),
-        "cash_dividends": [{"date": f"{t:.12f}Y", "amount": c} for t, c in asset.cash_dividends],
+        "cash_dividends": [{"date": f"{t:.12f}Y", "amount": size} for t, size in paid],
+    } | ({"quanto": _stated_quanto(asset.quanto)} if asset.quanto else {})
+
+
+def _stated_quanto(quanto: Quanto) -> dict[str, Any]:
+    return {
+        "rate": _stated_rates(quanto.rates, "rate"),
+        "volatility": _percent(quanto.volatility),
+        "correlation": list(quanto.correlation),
     }

@@ -33,12 +33,13 @@ def read_assets(
     for i, (key, terms) in enumerate(assets.items()):
         around = stated_surface(names[i], terms)
         file = SurfaceReader(around["surface"], i, reader, spots) if around else None
+        own_rates = market[i].own_rates(rates)  # its options trade in its own currency
         if i in implying and file and file.is_chain:
-            market[i] = file.with_implied_yields(market[i], rates, chain.last_date)
+            market[i] = file.with_implied_yields(market[i], own_rates, chain.last_date)
         elif i in implying:
-            market[i] = chain.with_implied_yields(i, market[i], rates)
+            market[i] = chain.with_implied_yields(i, market[i], own_rates)
         if file:
-            surface = file.surface(market[i], rates, chain.last_date)
+            surface = file.surface(market[i], own_rates, chain.last_date)
             market[i], assets[key] = with_surface(market[i].until(chain.last_date), terms, surface)
     return market, rates, implying
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.reading import Parameter, Reading
-from nnbsde.finance.terms.script.events import free_name
+from nnbsde.finance.terms.script.variables import free_name
 from nnbsde.spelling import unknown_name
 
 MOST_PARAMETERS = 200  # `nnbsde risk` simulates each

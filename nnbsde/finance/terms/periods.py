@@ -40,6 +40,9 @@ class RateCurve:
         """With the last rate in force for ever."""
         return RateCurve((*self.periods[:-1], (math.inf, self.periods[-1][1])))
 
+    def shifted(self, size: float) -> "RateCurve":
+        return RateCurve(tuple((end, rate + size) for end, rate in self.periods))
+
     def plus(self, other: "RateCurve") -> "RateCurve":
         last = min(self.periods[-1][0], other.periods[-1][0])
         ends = sorted({end for end, _ in self.periods + other.periods if end <= last})

@@ -7,6 +7,7 @@ from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.calendars import Calendar
 from nnbsde.finance.terms.dates import DateOrder, calendar_date
 from nnbsde.finance.terms.fields import folded, tidy
 from nnbsde.finance.terms.numbers import DecimalMark
@@ -33,6 +34,10 @@ class Parameter(NamedTuple):
     value: float
     is_share: bool  # whether it was written with a percent sign
 
+    @property
+    def words(self) -> str:
+        return (numbers.as_percent if self.is_share else numbers.as_typed)(self.value)
+
     def stated(self, value: float) -> float | str:
         """Any `value`, in this parameter's own unit."""
         return f"{100 * value:.15g}%" if self.is_share else value
@@ -49,6 +54,7 @@ class Reading:
     mark: DecimalMark = DecimalMark.LIKELY_POINT
     order: DateOrder | None = None
     trade_date: date | None = None  # from which the trade's own spans count, if not from today
+    calendar: Calendar | None = None
     parameters: Mapping[str, Parameter] = field(default_factory=dict)  # by folded name
     used_parameters: list[Parameter] = field(default_factory=list)
     maturity_as_written: Any = None  # where a schedule in words ends, unless it says otherwise
@@ -95,13 +101,13 @@ class Reading:
         if message not in self._doubts[kind][:_MOST_OF_A_KIND]:
             self._doubts[kind].append(message)
 
-    def doubts(self) -> list[str]:
+    def doubts(self, has_one_currency: bool = True) -> list[str]:
         found = []
         for kind, messages in self._doubts.items():
             found += messages[:_MOST_OF_A_KIND]
             if (rest := len(messages) - _MOST_OF_A_KIND) > 0:
                 found[-1] += f" The same goes for {rest} more {kind}{'s' * (rest > 1)}."
-        if len(self._currencies) > 1:
+        if has_one_currency and len(self._currencies) > 1:
             places = ", and ".join(f"{at} is in {sign}" for sign, at in self._currencies.items())
             found.append(f"{places}. No currency is converted, so give all in one.")
         return found

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable
 from datetime import date, timedelta
+from functools import partial
 from itertools import count, islice, takewhile
 from typing import Any, NamedTuple
 
 from dateutil.relativedelta import relativedelta
 
 from nnbsde.errors import FieldError
+from nnbsde.finance.terms.calendars import SATURDAY, Calendar
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.fields import folded, shown, tidy
 from nnbsde.finance.terms.reading import Reading
@@ -22,9 +24,8 @@ _FREQUENCIES = {
 _SCHEDULE = re.compile(
     rf"(?P<often>{'|'.join(_FREQUENCIES)}|every (?P<span>[1-9]\d{{0,3}} ?[dwmy])[a-z]*)"
     r"(?: from (?P<first>.+?))?(?: (?:to|until) (?P<last>.+?))?"
-    r"(?:,? (?P<roll>(?:modified )?(?:following|preceding)))?"
+    r"(?:,? (?P<roll>(?:modified )?(?:following|preceding)|unadjusted))?"
 )
-_SATURDAY = 5
 _SAME_TIME = 1e-9  # years
 
 
@@ -63,22 +64,30 @@ def recurring(text: str, field: str, reading: Reading) -> list[date] | list[floa
     first, last = (end and calendar_date(end, field, reading.order) for end in stated)
     if stated[0] and bool(first) != bool(last):
         raise FieldError(field, ": give both from and to as dates, or both as spans such as 6M")
-    only_weekdays = words["often"] == "weekdays"
+    calendar, only_weekdays = reading.calendar or Calendar(), words["often"] == "weekdays"
+    roll = words["roll"] or ("following" if reading.calendar else "unadjusted")
     if not last:
-        if words["roll"] or only_weekdays:
-            raise FieldError(field, ": only dates have weekends, so give from and to as dates")
+        if roll != "unadjusted" or only_weekdays:
+            raise FieldError(
+                field,
+                ": only dates have weekends and holidays, so give from and to, or the maturity, "
+                "as dates",
+            )
         start, end = (None if each is None else reading.time(each, field) for each in stated)
         assert end is not None
         return _in_years(start, end, period, field)
     if reading.today is None:
         raise FieldError(field, " has dates, so the contract needs a valuation_date")
     reading.time(max(last, first or last, reading.today), field)  # refuses one that is too late
-    days = _on_calendar(first or None, last, period, words["roll"], reading.today, field)
+    is_daily = bool(reading.calendar) and period == _Period(0, 1) and roll != "unadjusted"
+    rolled = partial(calendar.rolled, roll="unadjusted" if is_daily else roll)
+    days = _on_calendar(first or None, last, period, rolled, reading.today, field)
+    days = list(filter(calendar.is_open, days)) if is_daily else days
     maturity = calendar_date(reading.maturity_as_written, field)
     if maturity and days and last <= maturity < days[-1]:
         reading.notes.append(f"{field} would roll past the maturity, and so ends on {maturity}")
         days = sorted({*days[:-1], maturity})
-    return [day for day in days if not only_weekdays or day.weekday() < _SATURDAY]
+    return [day for day in days if not only_weekdays or day.weekday() < SATURDAY]
 
 
 def _in_years(first: float | None, last: float, period: _Period, field: str) -> list[float]:
@@ -94,19 +103,24 @@ def _in_years(first: float | None, last: float, period: _Period, field: str) -> 
 
 
 def _on_calendar(
-    first: date | None, last: date, period: _Period, roll: str | None, today: date, field: str
+    first: date | None,
+    last: date,
+    period: _Period,
+    rolled: Callable[[date], date],
+    today: date,
+    field: str,
 ) -> list[date]:
     anchor, way = (first, 1) if first else (last, -1)
     ends_months = period.months and all((d + timedelta(1)).day == 1 for d in (anchor, last))
 
     def nth(i: int) -> date:
         if not period.months:
-            return _rolled(anchor + timedelta(period.days * way * i), roll)
+            return rolled(anchor + timedelta(period.days * way * i))
         # Each is counted from the anchor, so that a short month does not shift those after it.
         step = relativedelta(months=period.months * way * i, day=31 if ends_months else None)
-        return _rolled(anchor + step, roll)
+        return rolled(anchor + step)
 
-    end = _rolled(last, roll)
+    end = rolled(last)
     days = _while(nth, lambda day: day <= end if first else day > today, field)
     if first and days[-1:] != [end]:
         nearest = " or ".join(map(str, [*days[-1:], nth(len(days))]))
@@ -116,15 +130,6 @@ def _on_calendar(
             f"end on {nearest}, or list the dates",
         )
     return sorted(set(days))
-
-
-def _rolled(day: date, roll: str | None) -> date:
-    """Off a weekend. Holidays are not known."""
-    if roll is None or day.weekday() < _SATURDAY:
-        return day
-    monday, friday = (day + timedelta(weekday - day.weekday()) for weekday in (7, 4))
-    first, other = (monday, friday) if roll.endswith("following") else (friday, monday)
-    return other if roll.startswith("modified") and first.month != day.month else first
 
 
 def _while(nth: Callable[[int], Any], is_inside: Callable[[Any], bool], field: str) -> list[Any]:

@@ -14,7 +14,8 @@ from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Parameter, Reading
 from nnbsde.finance.terms.script.barriers import level_words
 from nnbsde.finance.terms.script.script import Barrier
-from nnbsde.finance.terms.times import DAYS_A_YEAR
+from nnbsde.finance.terms.times import DAYS_A_YEAR, after_days
+from nnbsde.finance.terms.windows import Window
 
 _MOST_PAIRS = 50
 _MOST_DATES = 12  # a year of monthly fixings
@@ -29,6 +30,7 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     lines += [("trade date", str(terms.trade_date))] * (terms.trade_date is not None)
     rates = _rates(terms.rates, terms)
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
+    lines += _settlement(terms)
     script = terms.script
     lines += [(f"parameter {p.name}", parameter_words(p, p.value)) for p in terms.parameters]
     if target := terms.target:
@@ -36,19 +38,25 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
         lines.append(("solve for", f"{target.parameter.name}, at a price of {price}"))
     if terms.has_payoff:
         lines.append(("payoff", "a function" if payoff_is_function else script.payoff.text))
-    if fixings := [t for event in script.events if event.field == "fixings" for t in event.dates]:
+    if script.running:
+        lines.append(("fixings", f"continuously{_window(script.running[0].window, terms)}"))
+    elif fixings := [t for event in script.events if event.field == "fixings" for t in event.dates]:
         lines.append(("fixings", _times(fixings, terms)))
     lines += [("knock-out", _barrier(barrier, "at the hit", terms)) for barrier in terms.knock_outs]
     lines += [("knock-in", _barrier(b, "at maturity, if never in", terms)) for b in terms.knock_ins]
     touched = {index: levels for index, levels in script.touches if index != script.knocked_in}
     for index, variable in enumerate(script.variables, len(terms.assets)):
         text = f"{as_typed(variable.today)} today"
-        if levels := [level_words(level, terms.assets) for level in touched.get(index, ())]:
+        own = touched.get(index, ())
+        if levels := [level_words(e, terms.assets) + _window(e.window, terms) for e in own]:
             text += f", and 1 from the first moment with {' or '.join(levels)}"
         lines.append((f"variable {variable.name}", text))
-    if (early := terms.exercise_dates) != []:
-        when = "at any time" if early is None else f"at {_times(early, terms)}"
-        lines.append(("early exercise", when))
+    if terms.american:
+        lines.append(("early exercise", f"at any time{_window(terms.american, terms)}"))
+    if terms.exercise_dates:
+        lines.append(("early exercise", f"at {_times(terms.exercise_dates, terms)}"))
+    if script.calls:
+        lines.append(("issuer's call", f"at {_times(list(script.calls), terms)}"))
     if n_quotes := len(terms.quotes):
         lines.append(("to hedge with", f"{n_quotes} quoted option{'s' * (n_quotes > 1)}"))
     if legs := terms.positions:
@@ -68,8 +76,12 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[
         t: [event.words for event in terms.script.by_date.get(t, [])]
         for t in sorted({*terms.event_dates, terms.maturity})
     }
-    for t in terms.exercise_dates or ():
+    for t, call in terms.script.calls.items():
+        happenings.get(t, []).append(call.words)
+    for t in terms.exercise_dates:
         happenings.get(t, []).append("the holder may exercise")
+    for t, word in zip(terms.american or (), ("from now on", "for the last time"), strict=False):
+        happenings.get(t, []).append(f"the holder may exercise {word}")
     for end, _ in terms.rates.periods:
         if end < terms.maturity:
             happenings[end].append(f"the rate becomes {as_percent(terms.rates.at(end))}")
@@ -82,9 +94,13 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[
             happenings[end].append(
                 f"{asset.name}'s yield becomes {100 * asset.yields.at(end):.4g}%"
             )
+        for end, _ in (own := asset.own_rates(RateCurve(()))).periods:
+            if end < terms.maturity:
+                happenings[end].append(f"{asset.name}'s own rate becomes {as_percent(own.at(end))}")
     if terms.has_payoff:
         payoff = "the payoff" if payoff_is_function else terms.script.payoff.text
-        happenings[terms.maturity].append(f"pay {payoff}")
+        delay = terms.settlement.payment_words(terms.maturity, terms.settlement.lag)
+        happenings[terms.maturity].append(f"pay {payoff}{delay}")
     runs = groupby(happenings, key=lambda t: happenings[t] or ["maturity"])
     return [(list(dates), words) for words, dates in runs]
 
@@ -99,10 +115,33 @@ def schedule_lines(terms: Terms) -> list[str]:
 
 def _barrier(barrier: Barrier, paid: str, terms: Terms) -> str:
     dates = barrier.dates
-    watch = "continuously" if dates is None else f"at {_times(dates, terms) or 'no further date'}"
+    watch = f"continuously{_window(barrier.window, terms)}"
+    watch = watch if dates is None else f"at {_times(dates, terms) or 'no further date'}"
     paid = "at maturity" if barrier.is_rebate_deferred and barrier in terms.knock_outs else paid
     rebate = f", rebate {as_typed(barrier.rebate)} {paid}" if barrier.rebate else ""
     return f"{level_words(barrier, terms.assets)}, watched {watch}{rebate}"
+
+
+def _window(window: Window, terms: Terms) -> str:
+    start = f" from {_time(window.start, terms)}" if window.start > 0 else ""
+    return start + _until(window.end, terms)
+
+
+def _settlement(terms: Terms) -> Lines:
+    own, lines = terms.settlement, []
+    if own.notional:
+        size = f"{own.notional:,.15g} {own.currency or ''}".rstrip()
+        lines.append(("notional", f"{size}, of which the formulas give percent"))
+    elif own.currency:
+        lines.append(("currency", own.currency))
+    if "calendar" in terms.stated and (today := terms.valuation_date):
+        days = (after_days((day - today).days) for day in own.calendar.holidays())
+        closed = [t for t in days if 0 < t <= terms.maturity]
+        words = f"closed on weekends{', and on ' * bool(closed)}{short_times(closed, terms)}"
+        lines.append(("calendar", ", ".join([*own.calendar.exchanges, words])))
+    if own.lag:
+        lines.append(("payment lag", f"{own.lag} business day{'s' * (own.lag > 1)}"))
+    return lines
 
 
 def _until(end: float, terms: Terms) -> str:
@@ -122,9 +161,13 @@ def _market(terms: Terms) -> Lines:
         earned = "dividend and borrow" if asset.has_borrow else "dividend"
         text = f"spot {as_typed(asset.spot)}, {earned} {_rates(asset.yields, terms)}"
         text += f", start {as_typed(asset.start)}" * (asset.start != asset.spot)
-        if n_paid := len(asset.cash_dividends):
+        if n_paid := len(asset.dividend_dates):
             text += f", {n_paid} cash dividend{'s' * (n_paid > 1)}"
         lines.append((asset.name, f"{text}, volatility {periods}"))
+        if quanto := asset.quanto:
+            text = f"its own rate {_rates(quanto.rates, terms)}, the exchange rate's volatility "
+            text += f"{as_percent(quanto.volatility)}, correlation {_band(*quanto.correlation)}"
+            lines.append((f"quanto {asset.name}", text))
     names = [asset.name for asset in terms.assets]
     low, high = terms.correlation.low.tolist(), terms.correlation.high.tolist()
     pairs = [

@@ -12,6 +12,7 @@ from nnbsde.finance.terms.assets import (
     read_price,
 )
 from nnbsde.finance.terms.book.position import Position
+from nnbsde.finance.terms.calendars import read_calendar
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.history import History
 from nnbsde.finance.terms.parameters import read_parameters
@@ -35,7 +36,11 @@ def reading_for(given: dict[str, Any], names: list[str]) -> Reading:
         raise FieldError("trade_date", " needs a valuation_date; add one, or give it in the market")
     if struck and today and struck > today:
         raise FieldError("trade_date", f": {struck} is after the valuation date, {today}")
-    return Reading(today, trade_date=struck, parameters=read_parameters(given["parameters"], names))
+    calendar = None if given["calendar"] is None else read_calendar(given["calendar"])
+    if calendar and not today:
+        raise FieldError("calendar", " needs a valuation_date; add one, or give it in the market")
+    parameters = read_parameters(given["parameters"], names)
+    return Reading(today, trade_date=struck, calendar=calendar, parameters=parameters)
 
 
 def read_tenor(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.formula.levels import Level, comparisons
+from nnbsde.finance.terms.windows import Window
 
 
 class Trigger(NamedTuple):
@@ -12,16 +13,19 @@ class Trigger(NamedTuple):
     level: float
     effect: str  # in a word or two
     dates: tuple[float, ...] | None  # None if it is watched at any time
+    window: Window  # from the first such time to the last
 
 
 def triggers(terms: Terms) -> list[Trigger]:
     """One for each level of each asset. Of a level's several effects, the gravest is named."""
     script, effects = terms.script, dict[tuple[int, float], str]()
     watched: dict[tuple[int, float], set[float | None]] = defaultdict(set)
+    ends: dict[tuple[int, float], list[float]] = defaultdict(list)
 
     def add(level: Level, effect: str, dates: tuple[float, ...] | None) -> None:
         effects.setdefault(key := (level.asset, level.level), effect)
         watched[key].update([None] if dates is None else dates)
+        ends[key] += level.window if dates is None else ()
 
     for effect, barriers in (("knock-out", terms.knock_outs), ("knock-in", terms.knock_ins)):
         for barrier in barriers:
@@ -33,10 +37,18 @@ def triggers(terms: Terms) -> list[Trigger]:
         for formula in event.formulas:
             for level in comparisons(formula, len(terms.assets)).levels:
                 add(level, effect, event.dates)
+    for t, call in script.calls.items():
+        for level in (e for f in call.formulas for e in comparisons(f, len(terms.assets)).levels):
+            add(level, "call", (t,))
     for level in comparisons(script.payoff, len(terms.assets)).levels:
         add(level, "at maturity", (terms.maturity,))
     return [
-        Trigger(*key, effects[key], None if None in dates else tuple(sorted(filter(None, dates))))
+        Trigger(
+            *key,
+            effects[key],
+            None if None in dates else tuple(sorted(filter(None, dates))),
+            Window(min(ends[key], default=0), max(ends[key], default=0)),
+        )
         for key, dates in sorted(watched.items())
     ]
 
@@ -44,4 +56,6 @@ def triggers(terms: Terms) -> list[Trigger]:
 def observation_dates(terms: Terms) -> list[float]:
     """The dates on which the spots decide something, which a dividend or a new band does not."""
     events = (event for event in terms.script.events if not event.field.startswith("assets."))
-    return sorted({t for event in events for t in event.dates}.union(terms.exercise_dates or ()))
+    return sorted(
+        {t for event in events for t in event.dates}.union(terms.exercise_dates, terms.script.calls)
+    )

@@ -70,7 +70,7 @@ def _grids(
     trade: Contract | None, sign: float, n_nodes: int, quotes: list[Quote]
 ) -> tuple[Grid, Grid] | None:
     """The one to search on, and one with twice its nodes, four times at a jump."""
-    if trade is None:
+    if trade is None or terms_of(trade).script.running:
         return None
     try:
         if (n_layers := len(Grid(trade, sign, n_nodes).layers)) > _MOST_LAYERS:

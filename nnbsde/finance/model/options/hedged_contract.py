@@ -92,6 +92,9 @@ class _HedgedStructure(ContractStructure):
         options = self.problem.options.value(t, at_level(barrier, x))
         return super().paid_at_hit(barrier, t, x) + options
 
+    def call_price(self, t: float, x: Tensor) -> Tensor:
+        return super().call_price(t, x) + self.problem.options.value(t, x)
+
     def kink_times(self) -> Collection[float]:
         expiries = (t for t in self.problem.options.expiries if t in self.problem.event_times)
         return {*super().kink_times(), *expiries}

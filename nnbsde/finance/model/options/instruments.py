@@ -135,7 +135,7 @@ class _Survey:
         prices = self._reference.before_step(t, end, spots, variances) / len(spots)
         self._payoffs += (prices[1] - prices[0]).sum(0)
         self._unit_risks += (prices[3] - prices[2]).abs().sum(0)
-        if end in dict(self._asset.cash_dividends):
+        if end in self._asset.dividend_dates:
             before, after = (each[:, index].double() for each in (stride.arrival, stride.state))
             self._payoffs += self._reference.across_dividend(end, before, after)
 

@@ -35,6 +35,7 @@ def gains_by_early_exercise(kind: str, maturity: float, asset: Asset, rates: Rat
 
     if kind not in ("call", "put"):
         return kind.startswith("digital")
+    rates = asset.own_rates(rates)
     earned, lost = (asset.yields, rates) if kind == "call" else (rates, asset.yields)
-    has_cash = kind == "call" and any(t <= maturity for t, _ in asset.cash_dividends)
+    has_cash = kind == "call" and any(t <= maturity for t in asset.dividend_dates)
     return has_cash or max(before(earned)) > 0 or min(before(lost)) < 0

@@ -1,7 +1,8 @@
 """Finds the fixed levels with which a formula compares the assets."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 from nnbsde.finance.terms.formula.program import (
     NUMBERS,
@@ -11,6 +12,7 @@ from nnbsde.finance.terms.formula.program import (
     coordinate,
 )
 from nnbsde.finance.terms.formula.values import value_at
+from nnbsde.finance.terms.windows import ALWAYS, Window
 
 _UPWARD = {">": True, ">=": True, "<": False, "<=": False}
 
@@ -22,10 +24,14 @@ class Level:
     asset: int
     level: float
     upward: bool
+    window: Window = field(default=ALWAYS, kw_only=True)  # if it is watched between dates
 
     @property
     def reached(self) -> Formula:
         return applied(">=" if self.upward else "<=", coordinate(self.asset), self.level)
+
+
+_Level = TypeVar("_Level", bound=Level)
 
 
 class _Prices(NamedTuple):
@@ -86,3 +92,8 @@ def comparisons(formula: Formula, n_assets: int) -> Comparisons:
         return levels if prices.extreme in (None, "max" if upward else "min") else None
 
     return Comparisons(found, isinstance(formula.fold(part), list))
+
+
+def watched_after(t: float, levels: Iterable[_Level]) -> list[_Level]:
+    """Those that are watched during a step that starts at `t`."""
+    return [level for level in levels if level.window.is_open_after(t)]

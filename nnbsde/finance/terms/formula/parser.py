@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.fields import folded, shown, tidy
-from nnbsde.finance.terms.formula.levels import comparisons
+from nnbsde.finance.terms.formula.levels import Level, comparisons
 from nnbsde.finance.terms.formula.program import Formula, Instruction
 from nnbsde.finance.terms.formula.scope import STATISTICS, Scope
 from nnbsde.finance.terms.formula.tokens import Token, Tokens
 from nnbsde.finance.terms.formula.values import COMPARISONS, UNARY_FUNCTIONS
 from nnbsde.finance.terms.limits import require_few_variables
+from nnbsde.finance.terms.windows import WINDOW_WORDS, read_window
 from nnbsde.spelling import unknown_name
 
 LONGEST_FORMULA = 50_000  # characters
@@ -137,8 +138,11 @@ class _Parser:
         if name not in _FUNCTIONS:
             tokens.fail(token, unknown_name("function", token.text, _FUNCTIONS))
         first, commas = len(self.program), tokens.commas_of_call()
+        if name == "touched":
+            return self._touched(token, commas)
         if name in _POOLS and not commas:
             count = self._for_each_asset(token, name)
+            self._close()
         else:
             self.expression()
             while tokens.take(","):
@@ -152,13 +156,41 @@ class _Parser:
         # With one comma fewer, such a call would still have two arguments.
         if name in _POOLS and len(commas) > 1:
             tokens.refuse_commas_in_numbers(commas)
-        if name == "touched":
-            self.program += [Instruction("or", 2)] * (count - 1)
-        if name in ("touched", "start", *STATISTICS):
+        if name in ("start", *STATISTICS):
             self.program[first:] = [self._leaf(token, name, Formula(tuple(self.program[first:])))]
             require_few_variables(self.scope.n_remembered, tokens.field)
         else:
             self._emit(name, count)
+
+    def _touched(self, token: Token, commas: list[int]) -> None:
+        """Each argument may end with its own window."""
+        tokens, scope, first, levels = self.tokens, self.scope, len(self.program), list[Level]()
+        for _ in range(len(commas) + 1):
+            if commas:
+                self.expression()
+            else:
+                self.program += [Instruction("or", 2)] * (
+                    self._for_each_asset(token, "touched") - 1
+                )
+            condition, self.program[first:] = Formula(tuple(self.program[first:])), []
+            own, is_any_reached = comparisons(condition, len(scope.assets))
+            if not is_any_reached or not all(0 < each.level < 1e38 for each in own):
+                tokens.fail(
+                    token,
+                    "touched compares assets with fixed, positive levels, as in touched(A <= 70) "
+                    "or touched(each <= 70% * start(each))",
+                )
+            ends = tokens.rest_of_argument() if folded(tokens.next.text) in WINDOW_WORDS else ""
+            window = read_window(ends, tokens.field, scope.tenor, scope.reading)
+            levels += [replace(level, window=window) for level in own]
+            if tokens.place not in commas:
+                break
+            tokens.pop()
+        self._close()
+        if len(commas) > 1:
+            tokens.refuse_commas_in_numbers(commas)
+        self._emit("state", scope.touch(levels))
+        require_few_variables(scope.n_remembered, tokens.field)
 
     def _for_each_asset(self, token: Token, name: str) -> int:
         """Reads a call's only argument, once for each asset if it has `each`. Returns how often."""
@@ -171,8 +203,7 @@ class _Parser:
             if len(self.program) > _MOST_OPERATIONS:
                 tokens.fail(token, f"written out, it has over {_MOST_OPERATIONS:,} operations")
         self.rounds.pop()
-        self._close()
-        if not this.is_used and name != "touched":
+        if not this.is_used and name != "touched" and tokens.next.text == ")":
             over_time = {"mean": "running_average", "sum": "a variable"}.get(
                 name, f"running_{name}"
             )
@@ -190,15 +221,6 @@ class _Parser:
                 self.tokens.fail(token, "start takes an asset's name, or each")
             scope.uses_of_start.setdefault(asset := argument.coordinates.pop(), self.tokens.field)
             return Instruction("constant", scope.assets[asset].start)
-        if name == "touched":
-            levels, is_any_reached = comparisons(argument, n_assets)
-            if not is_any_reached or not all(0 < each.level < 1e38 for each in levels):
-                self.tokens.fail(
-                    token,
-                    "touched compares assets with fixed, positive levels, as in touched(A <= 70) "
-                    "or touched(each <= 70% * start(each))",
-                )
-            return Instruction("state", scope.touch(levels))
         if max(argument.coordinates, default=0) >= n_assets:
             self.tokens.fail(
                 token,

@@ -1,7 +1,9 @@
 """The names that a contract's formulas may use, and the memory that their functions ask for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +11,7 @@ from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.fields import folded
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.formula.program import Formula
-from nnbsde.finance.terms.reading import Reading
+from nnbsde.finance.terms.reading import Parameter, Reading
 
 STATISTICS = ("running_average", "running_max", "running_min", "realised_variance")
 
@@ -34,6 +36,7 @@ class Scope:
     assets: Sequence[Asset]
     variables: Sequence[str] = ()
     reading: Reading = field(default_factory=partial(Reading, None))  # with the parameters
+    tenor: float = math.inf  # from the trade date to maturity
     statistics: list[Statistic] = field(default_factory=list)
     touches: list[Touch] = field(default_factory=list)
     uses_of_start: dict[int, str] = field(default_factory=dict)  # by asset, the first field
@@ -46,6 +49,15 @@ class Scope:
     @property
     def n_remembered(self) -> int:
         return len(self.variables) + len(self.statistics) + len(self.touches)
+
+    @contextmanager
+    def naming(self, numbers: Sequence[Parameter]) -> Iterator[list[Parameter]]:
+        """Formulas may meanwhile use these too. It gives the list of all that they do use."""
+        outer, own = self.reading, {folded(each.name): each for each in numbers}
+        self.reading = replace(outer, parameters={**outer.parameters, **own}, used_parameters=[])
+        yield (used := self.reading.used_parameters)
+        outer.used_parameters.extend(each for each in used if each not in numbers)
+        self.reading = outer
 
     def new_coordinate(self) -> int:
         self.size += 1

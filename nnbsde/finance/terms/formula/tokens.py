@@ -52,6 +52,13 @@ class Tokens:
         """The next token, if it is one of these."""
         return folded(self.pop().text) if folded(self.next.text) in words else None
 
+    def rest_of_argument(self) -> str:
+        """Takes the text up to the next comma or closing bracket, as it stands."""
+        first = self.next.position
+        while self.next.kind != "end" and self.next.text not in (",", ")"):
+            self.pop()
+        return self.text[first : self.next.position]
+
     def commas_of_call(self) -> list[int]:
         """The places of those that part the arguments which begin here."""
         depth, commas = 0, []

@@ -11,9 +11,9 @@ import numpy as np
 
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.styles import Style, gains_by_early_exercise
+from nnbsde.finance.terms.dividends import after_drop
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.script.holdings import after_dividend
 from nnbsde.finance.terms.surface.local import Array
 
 _STEPS, _REACH = 128, 48  # nodes on either side, which is about 5 standard deviations
@@ -72,10 +72,16 @@ class _Trees:
         times = np.arange(_STEPS + 1.0)[:, None] * self._dt
         self._discounts = _discounts(rates, times)
         self._forwards = asset.spot * _discounts(asset.yields, times) / self._discounts
-        self._dividends = np.zeros_like(times)
-        for t, amount in asset.cash_dividends:
+        self._dividends, self._shares_left = np.zeros_like(times), np.ones_like(times)
+
+        def steps_on(t: float) -> Array:
             steps = np.where(t <= times[-1] + 1e-12, (t / self._dt).round().clip(1), -1)
-            self._dividends += amount * (np.arange(_STEPS + 1)[:, None] == steps)
+            return np.asarray(np.arange(_STEPS + 1)[:, None] == steps)
+
+        for t, amount in asset.cash_dividends:
+            self._dividends += amount * steps_on(t)
+        for t, share in asset.proportional_dividends:
+            self._shares_left *= 1 - share * steps_on(t)
 
     def prices(self, volatilities: Array, is_american: bool) -> Array:
         spacing = _SPACING * volatilities * self._dt**0.5
@@ -90,8 +96,9 @@ class _Trees:
 
         values = exercised(_STEPS).clip(0)
         for step in range(_STEPS, 0, -1):
-            if self._dividends[step].any():
-                after = after_dividend(factors, self._dividends[step] / self._forwards[step])
+            cash, left = self._dividends[step] / self._forwards[step], self._shares_left[step]
+            if cash.any() or (left < 1).any():
+                after = after_drop(factors, left, cash)
                 values = _interpolated(values, factors, after, spacing)
                 values = np.maximum(values, exercised(step)) if is_american else values
             moves = np.diff(values, axis=0)

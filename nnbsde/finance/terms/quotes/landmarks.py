@@ -36,13 +36,14 @@ def landmarks(
 
     dates_of: dict[Formula, set[float]] = defaultdict(set)
     dates_of[script.payoff].update(any_time if is_watched else [maturity])
-    for event in (each for each in script.events if not each.field.startswith("assets.")):
+    events = (each for each in script.events if not each.field.startswith("assets."))
+    for event in [*events, *script.calls.values()]:
         for formula in filter(None, (event.when, event.pay)):
             dates_of[formula].update(event.dates)
         for t in event.dates if event.sets else ():
             found[t].append(Landmark(None, 0.0))
     for level in script.watched:
-        dates_of[level.reached].update(any_time)
+        dates_of[level.reached].update(filter(level.window.holds, any_time))
     for formula, dates in dates_of.items():
         lines = np.broadcast_to(state(formula), state.columns[index].shape)
         own = [Landmark(_roundest(spots[i - 1], spots[i + 1]), w) for i, w in _kinks(lines)]

@@ -57,6 +57,15 @@ class QuoteReader:
         yields = implied_yields(quotes, asset, rates, self.last_date, self._reading)
         return replace(asset, yields=yields)
 
+    def refuse_quantos(self, assets: Sequence[Asset]) -> None:
+        for asset in (assets[row.quote.asset] for row in self._rows):
+            if asset.quanto:
+                raise FieldError(
+                    "quotes",
+                    f": {asset.name} is a quanto, so its listed options pay in another currency "
+                    "and are no hedge here; drop them, or use them as its surface",
+                )
+
     def chosen(
         self, assets: Sequence[Asset], rates: RateCurve, landmarks: Landmarks
     ) -> list[Quote]:

@@ -1,6 +1,7 @@
 """Reads `knock_out` and `knock_in`, and turns what they do on dates into events."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,12 @@ from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import Asset, asset_index
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.formula.program import applied, constant, coordinate
-from nnbsde.finance.terms.periods import RateCurve
+from nnbsde.finance.terms.periods import read_periods
 from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.schedules import dates_to_come
+from nnbsde.finance.terms.schedules import dates_by_place, require_one_for_each_date
 from nnbsde.finance.terms.script.script import Barrier, Event
+from nnbsde.finance.terms.script.settlement import Settlement
+from nnbsde.finance.terms.windows import ALWAYS, Window, from_today, window_after
 from nnbsde.spelling import unknown
 
 _KEYS = ("asset", "above", "below", "watch", "rebate", "rebate_at")
@@ -34,27 +37,92 @@ def read_barriers(
     for entry in entries:
         entry = fields.mapping(entry, field, _KEYS, ("asset",) if len(assets) > 1 else ())
         index = asset_index(entry.get("asset", assets[0].name), names, field)
-        dates = None
-        if fields.folded(watch := entry.get("watch", "continuous")) != "continuous":
-            where = f"{field}.watch (if not 'continuous')"
-            dates = tuple(dates_to_come(watch, where, tenor, reading))
-        start = assets[index].start
-        levels = {
-            k: reading.level(entry[k], f"{field}.{k}", index, start)
-            for k in _KEYS[1:3]
-            if k in entry
-        }
-        if not levels or min(levels.values()) <= 0:
+        read = _Entry(entry, field, index, assets[index], tenor, reading)
+        below, above = read.barriers("below"), read.barriers("above")
+        if "below" not in entry and "above" not in entry:
             raise FieldError(field, " needs a positive level, as above: or below: or both")
-        if len(levels) == 2 and levels["below"] >= levels["above"]:
+        if any(low.level >= high.level and _meet(low, high) for low in below for high in above):
             raise FieldError(field, ": below must be less than above; swap them")
-        for key, level in levels.items():
-            rebate = _rebate(entry, field, reading)
-            barriers.append(Barrier(index, level, key == "above", dates, *rebate))
-            _weigh_spot(barriers[-1], assets[index].spot, field, reading)
+        for barrier in above[:1] + below[:1]:  # a later step may well lie past today's spot
+            _weigh_spot(barrier, assets[index].spot, field, reading)
+        barriers += above + below
     if field == "knock_in" and len({barrier.rebate for barrier in barriers} - {0}) > 1:
         raise FieldError("knock_in", " has one rebate, paid if no level is reached; give it once")
     return barriers
+
+
+class _Entry:
+    """One mapping under `knock_out` or `knock_in`."""
+
+    def __init__(
+        self,
+        keys: dict[str, Any],
+        field: str,
+        index: int,
+        asset: Asset,
+        tenor: float,
+        reading: Reading,
+    ) -> None:
+        self._keys, self._field, self._index, self._asset = keys, field, index, asset
+        self._tenor, self._reading = tenor, reading
+        self._watch = watch = keys.get("watch", "continuous")
+        self._window = window_after("continuous", watch, f"{field}.watch", tenor, reading)
+        if self._window is None:
+            where = f"{field}.watch (if not 'continuous')"
+            self._dates, self._n_dates = dates_by_place(watch, where, tenor, reading)
+
+    def barriers(self, key: str) -> list[Barrier]:
+        """One for each level that it steps to."""
+        if (stated := self._keys.get(key)) is None:
+            return []
+        where, reading = f"{self._field}.{key}", self._reading
+        rebate = _rebate(self._keys, self._field, reading)
+
+        def barrier(stated: Any) -> Barrier:
+            if (level := reading.level(stated, where, self._index, self._asset.start)) <= 0:
+                raise FieldError(
+                    self._field, " needs a positive level, as above: or below: or both"
+                )
+            return Barrier(self._index, level, key == "above", None, *rebate)
+
+        if isinstance(stated, list) and not any(isinstance(each, Mapping) for each in stated):
+            if self._window:
+                example = f"[{{until: 6M, {key}: 90}}, {{{key}: 80}}]"
+                raise FieldError(where, f" is watched at any time, so give its periods: {example}")
+            require_one_for_each_date(stated, self._n_dates, self._watch, where, reading)
+            return [replace(barrier(stated[i]), dates=(t,)) for i, t in self._dates.items()]
+        found = (self._during(*each) for each in self._periods(stated, where, barrier))
+        return list(filter(None, found))
+
+    def _periods(
+        self, stated: Any, field: str, read: Callable[[Any], Barrier]
+    ) -> Iterator[tuple[Barrier, Window]]:
+        """The last period need only reach as far as the level is watched."""
+        reading, start = self._reading, -math.inf
+        for until, barrier in read_periods(stated, field, read, 0, reading.on_trade_date()):
+            end = reading.same_date(until) if until < self._tenor else math.inf
+            yield barrier, (period := from_today(Window(start, end), reading))
+            start = end
+        if period.end < (
+            self._window.end if self._window else max(self._dates.values(), default=0)
+        ):
+            raise FieldError(field, ": the periods end while it is watched; drop the last `until`")
+
+    def _during(self, barrier: Barrier, period: Window) -> Barrier | None:
+        """A date belongs to the period that it ends."""
+        if self._window:
+            window = self._window.within(period)
+            return replace(barrier, window=window) if window.start < window.end else None
+        dates = tuple(t for t in self._dates.values() if period.start < t <= period.end)
+        return replace(barrier, dates=dates) if dates or period == ALWAYS else None
+
+
+def _meet(one: Barrier, other: Barrier) -> bool:
+    """Whether two of one entry are ever watched together."""
+    if one.dates and other.dates:
+        return not set(one.dates).isdisjoint(other.dates)
+    start, end = one.window.within(other.window)
+    return start < end
 
 
 def _rebate(entry: dict[str, Any], field: str, reading: Reading) -> tuple[float, bool]:
@@ -71,7 +139,10 @@ def _rebate(entry: dict[str, Any], field: str, reading: Reading) -> tuple[float,
 def _weigh_spot(barrier: Barrier, spot: float, field: str, reading: Reading) -> None:
     if spot < barrier.level if barrier.upward else spot > barrier.level:
         return
-    is_watched = barrier.dates is None or reading.from_today(0) in barrier.dates
+    first = reading.from_today(0)
+    if barrier.window.end < first:
+        return
+    is_watched = barrier.window.holds(first) if barrier.dates is None else first in barrier.dates
     error = FieldError(
         f"{field}.{'above' if barrier.upward else 'below'}",
         f": the spot {spot:g} is already past "
@@ -87,6 +158,7 @@ def from_today_on(barriers: Sequence[Barrier]) -> list[Barrier]:
     return [
         replace(each, dates=each.dates and tuple(t for t in each.dates if t >= 0))
         for each in barriers
+        if each.window.end > 0
     ]
 
 
@@ -96,27 +168,24 @@ def level_words(level: Level, assets: Sequence[Asset]) -> str:
 
 
 def watched_dates(level: Level, assets: Sequence[Asset]) -> tuple[float, ...]:
-    """A level that is watched at any time needs an event only where a dividend may jump over it."""
-    dates = level.dates if isinstance(level, Barrier) else None
-    return tuple(t for t, _ in assets[level.asset].cash_dividends) if dates is None else dates
+    """A level that is watched at any time needs an event only at the ends of its window, and
+    where a dividend may jump over it."""
+    if isinstance(level, Barrier) and level.dates is not None:
+        return level.dates
+    dividends = filter(level.window.holds, assets[level.asset].dividend_dates)
+    return tuple(sorted({*level.window.dates, *dividends}))
 
 
 def knock_out_events(
-    barrier: Barrier, assets: Sequence[Asset], rates: RateCurve, maturity: float
+    barrier: Barrier, assets: Sequence[Asset], settlement: Settlement
 ) -> list[Event]:
     words = f"knock out if {level_words(barrier, assets)}"
     event = Event("knock_out", watched_dates(barrier, assets), words, barrier.reached, ends=True)
     if not barrier.rebate:
         return [event]
     return [
-        replace(event, dates=(t,), pay=constant(rebate_value(barrier, t, rates, maturity)))
-        for t in event.dates
+        replace(event, dates=(t,), pay=constant(settlement.rebate(barrier, t))) for t in event.dates
     ]
-
-
-def rebate_value(barrier: Barrier, t: float, rates: RateCurve, maturity: float) -> float:
-    """What the rebate is worth at the time `t` of the hit."""
-    return barrier.rebate * (rates.discount(t, maturity) if barrier.is_rebate_deferred else 1.0)
 
 
 def flag_event(index: int, name: str, level: Level, assets: Sequence[Asset]) -> Event:

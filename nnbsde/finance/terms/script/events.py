@@ -1,87 +1,50 @@
-"""Reads the user's own `variables` and `events`."""
+"""Reads the user's own `events`, and the issuer's calls."""
 
-import math
-import re
-from collections.abc import Collection, Mapping, Sequence
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
 from typing import Any
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.assets import Asset
-from nnbsde.finance.terms.formula.parser import WORDS, parse_formula
-from nnbsde.finance.terms.formula.program import NUMBERS, Formula, Instruction
-from nnbsde.finance.terms.formula.scope import STATISTICS, Scope
-from nnbsde.finance.terms.formula.tokens import NAME
-from nnbsde.finance.terms.formula.values import value_at
-from nnbsde.finance.terms.limits import MOST_VARIABLES
-from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.schedules import dates_to_come
-from nnbsde.finance.terms.script.script import Event, Variable
-from nnbsde.finance.terms.times import DAYS_A_YEAR
+from nnbsde.finance.terms.formula.parser import parse_formula
+from nnbsde.finance.terms.formula.program import Formula
+from nnbsde.finance.terms.formula.scope import Scope
+from nnbsde.finance.terms.reading import Parameter, Reading
+from nnbsde.finance.terms.schedules import dates_by_place, require_one_for_each_date
+from nnbsde.finance.terms.script.script import Event
+from nnbsde.finance.terms.script.settlement import read_lag
+from nnbsde.finance.terms.script.variables import free_name
+from nnbsde.finance.terms.times import DAYS_A_YEAR, MOST_DATES
 from nnbsde.spelling import unknown_name
 
 MOST_EVENTS = 200  # each runs on every path of its dates
-_RESERVED = (*WORDS, *STATISTICS, "last_fixing", "knocked_in", "touched")
 _HOURS_APART = 0.99  # days; nearer dates are one that was rounded, or counted in two ways
-_KEYS = ("dates", "when", "pay", "set", "end")
+_CALL_KEYS = ("dates", "when", "pay", "levels", "payment_lag")
+_KEYS = (*_CALL_KEYS[:3], "set", "end", *_CALL_KEYS[3:])
 _ANSWERS = {"true": True, "yes": True, "false": False, "no": False}
-_KEEP_POSITIVE = ("+", "*", "/", "min", "sum", "mean", "sqrt", "abs")
 
 
-def read_variables(value: Any, assets: Sequence[Asset], reading: Reading) -> list[Variable]:
-    """Today's value of each is a number, or a formula of the spots."""
-    if value is None:
-        return []
-    if not isinstance(value, Mapping):
-        raise FieldError("variables", " must map names to today's values, as in {missed: 0}")
-    if len(value) > MOST_VARIABLES:
-        raise FieldError("variables", f": {len(value)} are over the limit of {MOST_VARIABLES}")
-    taken, found = {*(fields.folded(asset.name) for asset in assets), *reading.parameters}, []
-    for key, today in value.items():
-        taken.add(fields.folded(name := free_name(key, "variables", taken)))
-        scope = Scope(assets, reading=reading)
-        found.append(Variable(name, _todays_value(today, f"variables.{name}", scope)))
-    return found
+def read_events(value: Any, scope: Scope) -> list[Event]:
+    entries = _entries(value, "events", "[{dates: 4, pay: 2}]", _KEYS, ("dates",))
+    return _within_limit("events", (e for each in entries for e in _events(*each, scope, _event)))
 
 
-def free_name(key: Any, under: str, taken: Collection[str]) -> str:
-    """One that formulas can use, and that is none of the folded names `taken`."""
-    name, field = fields.tidy(key), f"{under}.{fields.tidy(key)}"
-    if not re.fullmatch(NAME, name) or len(name) > 100:
-        raise FieldError(field, ": a name is one word of letters, digits and _; rename it")
-    if (plain := fields.folded(name)) in taken or re.sub(r"_\d+$", "", plain) in _RESERVED:
-        raise FieldError(field, ": that name is taken (letter case does not count); rename it")
-    return name
+def read_calls(value: Any, scope: Scope) -> list[Event]:
+    entries = _entries(value, "callable", "{dates: 4, pay: 100}", _CALL_KEYS, ("dates", "pay"))
+    calls = _within_limit("callable", (e for each in entries for e in _events(*each, scope, _call)))
+    fields_by_date: dict[float, str] = {}
+    for t, call in ((t, each) for each in calls for t in each.dates):
+        if (other := fields_by_date.setdefault(t, call.field)) != call.field:
+            day = scope.reading.moment(t)
+            raise FieldError(call.field, f": {other} has a call on {day} too; keep one")
+    return calls
 
 
-def _todays_value(stated: Any, field: str, scope: Scope) -> float:
-    if stated is None:
-        raise FieldError(field, " needs today's value, such as 0")
-    if (answer := fields.folded(stated)) in ("true", "false"):
-        return float(answer == "true")
-    if numbers.is_number(answer):
-        return numbers.written(stated, field).value
-    formula, assets = parse_formula(stated, field, scope), scope.assets
-    if scope.size > len(assets):
-        raise FieldError(field, ": today's value must be a number or a formula of the spots")
-    if not math.isfinite(today := value_at(formula, [asset.spot for asset in assets])):
-        raise FieldError(field, f": {formula.text} is not finite today")
-    return today
-
-
-def read_events(value: Any, scope: Scope, tenor: float, reading: Reading) -> list[Event]:
-    entries = [value] if isinstance(value, Mapping) else [] if value is None else value
-    if not isinstance(entries, list | tuple):
-        raise FieldError("events", " must be a list, as in [{dates: 4, pay: 2}]")
-    if len(entries) > MOST_EVENTS:
-        raise FieldError("events", f": {len(entries)} are over the limit of {MOST_EVENTS}")
-    events = [
-        _event(entry, f"events[{number}]", scope, tenor, reading)
-        for number, entry in enumerate(entries, 1)
-    ]
+def doubt_near_dates(events: Sequence[Event], maturity: float, reading: Reading) -> None:
     fields_by_date = {t: event.field for event in events for t in event.dates}
-    fields_by_date[reading.from_today(tenor)] = "maturity"
+    fields_by_date[maturity] = "maturity"
     for (early, one), (late, other) in pairwise(sorted(fields_by_date.items())):
         if one != other and (late - early) * DAYS_A_YEAR < _HOURS_APART:
             reading.doubt(
@@ -89,28 +52,93 @@ def read_events(value: Any, scope: Scope, tenor: float, reading: Reading) -> lis
                 f"{one} comes hours before {other} around {reading.moment(late)}, and so they "
                 "see different spots. If they share a date, write it in the same way in both.",
             )
-    return events
 
 
-def _event(entry: Any, field: str, scope: Scope, tenor: float, reading: Reading) -> Event:
-    terms = fields.mapping(entry, field, _KEYS, ("dates",))
-    for key, stated in entry.items():
-        if stated is None:  # an empty `when` would otherwise mean always
-            raise FieldError(f"{field}.{fields.keyword(key)}", " is empty; fill it in, or drop it")
-    dates = dates_to_come(terms["dates"], f"{field}.dates", tenor, reading)
-    when, pay = (
-        parse_formula(terms[key], f"{field}.{key}", scope) if key in terms else None
-        for key in ("when", "pay")
-    )
-    sets = _sets(terms.get("set", {}), f"{field}.set", scope)
+def _entries(
+    value: Any, field: str, example: str, keys: Sequence[str], required: Sequence[str]
+) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each one's keys, and its field."""
+    entries = [value] if isinstance(value, Mapping) else [] if value is None else value
+    if not isinstance(entries, list | tuple):
+        raise FieldError(field, f" must be a list or a mapping, as in {example}")
+    if len(entries) > MOST_EVENTS:
+        raise FieldError(field, f": {len(entries)} are over the limit of {MOST_EVENTS}")
+    for number, entry in enumerate(entries, 1):
+        where = field if entry is value and field == "callable" else f"{field}[{number}]"
+        terms = fields.mapping(entry, where, keys, required)
+        for key, stated in entry.items():
+            if stated is None:  # an empty `when` would otherwise mean always
+                raise FieldError(
+                    f"{where}.{fields.keyword(key)}", " is empty; fill it in, or drop it"
+                )
+        yield terms, where
+
+
+def _within_limit(field: str, events: Iterable[Event]) -> list[Event]:
+    if len(found := list(islice(events, MOST_DATES + 1))) > MOST_DATES:
+        raise FieldError(field, f" have more than the limit of {MOST_DATES} different levels")
+    return found
+
+
+def _events(
+    terms: dict[str, Any],
+    field: str,
+    scope: Scope,
+    read: Callable[[Event, dict[str, Any], Scope], Event],
+) -> Iterator[Event]:
+    """One event for each different set of `levels`, which its formulas read as parameters."""
+    reading, lag = scope.reading, terms.get("payment_lag")
+    dates, n_dates = dates_by_place(terms["dates"], f"{field}.dates", scope.tenor, reading)
+    if lag is not None and "pay" not in terms:
+        raise FieldError(f"{field}.payment_lag", " needs a payment; add pay, or drop it")
+    lag = None if lag is None else read_lag(lag, f"{field}.payment_lag", reading)
+    lists, by_levels = _levels(terms, f"{field}.levels", n_dates, scope), defaultdict(list)
+    for place, t in dates.items():
+        by_levels[tuple(each[place] for each in lists)].append(t)
+    for levels, own in (by_levels or {tuple(each[-1] for each in lists): []}).items():
+        with scope.naming(levels) as used:
+            when, pay = (
+                parse_formula(terms[key], f"{field}.{key}", scope) if key in terms else None
+                for key in ("when", "pay")
+            )
+            event = read(Event(field, tuple(own), "", when, pay, lag=lag), terms, scope)
+        if unused := [each.name for each in levels if each not in used]:
+            raise FieldError(
+                f"{field}.levels", f": no formula of {field} uses the name {unused[0]}"
+            )
+        condition = f"if {when.text}: " if when else ""
+        named = "".join(f", where {each.name} is {each.words}" for each in levels)
+        yield replace(event, words=condition + event.words + named)
+
+
+def _levels(terms: dict[str, Any], field: str, n_dates: int, scope: Scope) -> list[list[Parameter]]:
+    """A plain list is called `level`."""
+    stated, reading, found = terms.get("levels", {}), scope.reading, []
+    taken = {*scope.coordinates, *reading.parameters}
+    for key, entries in (stated if isinstance(stated, Mapping) else {"level": stated}).items():
+        taken.add(fields.folded(name := free_name(key, field, taken)))
+        where = f"{field}.{name}" if isinstance(stated, Mapping) else field
+        require_one_for_each_date(entries, n_dates, terms["dates"], where, reading)
+        written = [numbers.written(reading.resolved(entry), where) for entry in entries]
+        if len({each.is_share for each in written if each.value}) > 1:
+            raise FieldError(where, " mixes percentages with plain numbers; write all in one way")
+        found.append([Parameter(name, each.value, each.is_share) for each in written])
+    return found
+
+
+def _event(event: Event, terms: dict[str, Any], scope: Scope) -> Event:
+    sets = _sets(terms.get("set", {}), f"{event.field}.set", scope)
     if (ends := _ANSWERS.get(fields.folded(terms.get("end", False)))) is None:
-        raise FieldError(f"{field}.end", " must be true or false; put a condition under when")
-    actions = [f"pay {pay.text}"] if pay else []
+        raise FieldError(f"{event.field}.end", " must be true or false; put a condition under when")
+    actions = [f"pay {event.pay.text}"] if event.pay else []
     actions += [f"set {scope.names[index]} to {formula.text}" for index, formula in sets.items()]
     if not (actions := actions + ["end"] * ends):
-        raise FieldError(field, " does nothing; add pay, set or end")
-    words = (f"if {when.text}: " if when else "") + ", and ".join(actions)
-    return Event(field, tuple(dates), words, when, pay, sets, ends)
+        raise FieldError(event.field, " does nothing; add pay, set or end")
+    return replace(event, words=", and ".join(actions), sets=sets, ends=ends)
+
+
+def _call(event: Event, terms: dict[str, Any], scope: Scope) -> Event:
+    return replace(event, words=f"the issuer may call for {fields.tidy(terms['pay'])}", ends=True)
 
 
 def _sets(stated: Any, field: str, scope: Scope) -> dict[int, Formula]:
@@ -130,50 +158,3 @@ def _sets(stated: Any, field: str, scope: Scope) -> dict[int, Formula]:
             raise FieldError(where, ": an event can set each variable once, and no asset")
         found[index] = parse_formula(text, where, scope)
     return found
-
-
-def require_used(scope: Scope, events: Sequence[Event], payoff: Formula) -> None:
-    """A variable is used if a payment or an end depends on it, if only through other variables."""
-    used, size = payoff.coordinates, -1
-    while len(used) > size:
-        size = len(used)
-        for event in events:
-            needed = [event.pay, *(event.sets[index] for index in used.intersection(event.sets))]
-            needed += [event.when] * (any(needed) or event.ends)
-            used.update(*(formula.coordinates for formula in needed if formula))
-    for index, name in enumerate(scope.variables, len(scope.assets)):
-        if index not in used:
-            raise FieldError(
-                f"variables.{name}",
-                " is unused: no payment or end depends on it; use it, or drop it",
-            )
-
-
-def described(variables: Sequence[Variable], events: Sequence[Event], d: int) -> list[Variable]:
-    """The variables of a state with `d` spots, with the kind and sign that the events give them.
-
-    The network reads a positive one in logarithms, in which a return is a plain difference.
-    """
-    formulas = {
-        index: [event.sets[index] for event in events if index in event.sets]
-        for index in range(d, d + len(variables))
-    }
-    positive = {*range(d), *(i for i, each in enumerate(variables, d) if each.today > 0)}
-
-    def is_positive(step: Instruction, operands: list[bool]) -> bool:
-        if step.operation in NUMBERS:
-            return step.argument > 0
-        if step.operation == "state":
-            return step.argument in positive
-        rules = {"max": any(operands), "if": all(operands[1:]), "exp": True}
-        return rules.get(step.operation, step.operation in _KEEP_POSITIVE and all(operands))
-
-    for _ in variables:  # each pass drops one at least, or none is left to drop
-        positive -= {i for i in formulas if not all(f.fold(is_positive) for f in formulas[i])}
-    return [
-        each._replace(
-            kind="price" if any(f.is_one_of_first(d) for f in formulas[i]) else "number",
-            is_positive=i in positive,
-        )
-        for i, each in enumerate(variables, d)
-    ]

@@ -1,7 +1,8 @@
-"""Running statistics, as variables that an event updates on each fixing date."""
+"""Running statistics: variables that events update on the fixing dates, or that follow the path."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,27 +13,77 @@ from nnbsde.finance.terms.formula.scope import STATISTICS, Scope, Statistic
 from nnbsde.finance.terms.formula.values import Evaluator, value_at
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.schedules import read_dates
-from nnbsde.finance.terms.script.script import Event, Variable, run_events
+from nnbsde.finance.terms.script.script import Event, Running, Variable, run_events
+from nnbsde.finance.terms.windows import Window, window_after
 
 _Past = list[tuple[float | None, list[float]]]
 """Each past fixing's time, if it is known, and its spots."""
 
 
-def read_fixings(
-    fixings: Any, past_fixings: Any, scope: Scope, tenor: float, reading: Reading
-) -> tuple[dict[int, Variable], list[Event]]:
-    """The statistics by coordinate, as the past fixings have left them, and the fixings to come.
+class Fixings(NamedTuple):
+    variables: dict[int, Variable]  # by coordinate, as the past fixings have left them
+    events: list[Event]
+    running: list[Running]
 
-    Both are as of the trade date, from which `tenor` counts.
-    """
-    from_today, reading = reading.from_today, reading.on_trade_date()
+
+def read_fixings(fixings: Any, past_fixings: Any, scope: Scope) -> Fixings:
+    """As of the trade date."""
+    reading = scope.reading
     statistics, is_given = scope.statistics, fixings is not None or past_fixings is not None
     if statistics and not is_given:
         raise InputError(f"a formula uses {statistics[0].kind}, so add fixings: dates or a count")
     if not statistics:
         if is_given:
             raise FieldError("fixings", f" are given, but no formula uses any of {STATISTICS}")
-        return {}, []
+        return Fixings({}, [], [])
+    if window := window_after("continuous", fixings, "fixings", scope.tenor, reading):
+        return _continuous(window, past_fixings, scope)
+    return _on_dates(fixings, past_fixings, scope)
+
+
+def _continuous(window: Window, past_fixings: Any, scope: Scope) -> Fixings:
+    """Events are needed only at the window's ends, and where a dividend makes a jump."""
+    reading, first = scope.reading, scope.reading.from_today(0.0)
+    past = [spots for _, spots in _past(past_fixings, [], scope.assets, reading.on_trade_date())]
+    has_begun = bool(past) or -math.inf < window.start < first or window.end <= first
+    window = window._replace(start=max(window.start, first))
+    running = [Running(*statistic, window) for statistic in scope.statistics]
+    if any(each.kind == "realised_variance" for each in running):
+        raise FieldError("fixings", ": realised_variance needs dates; give them, as in daily")
+    if has_begun and not all(each.way for each in running):
+        raise FieldError(
+            "fixings",
+            ": a continuous average that has begun needs the whole past; give the trade a "
+            "trade_date no later than its start, and the market a history",
+        )
+    if has_begun and not past:
+        raise FieldError("fixings", " began in the past; give its extremes under past_fixings")
+    if past and window.start > first:
+        raise FieldError("past_fixings", " are given, but fixings have not begun; drop them")
+    reading.begun.extend(["fixings"] * has_begun)
+    seen = past + [[asset.spot for asset in scope.assets]] * (window.end >= first)
+    variables, events = _before_any_fixing(scope, seen[0]), []
+    for each in running:
+        kind, observed, index, _ = each
+        extreme = (max if each.way > 0 else min)(value_at(observed, spots) for spots in seen)
+        variables[index] = variables[index]._replace(today=extreme)
+        name, read = variables[index].name, (scope.assets[i] for i in observed.coordinates)
+        if window.start > first:
+            events.append(
+                Event("fixings", (window.start,), f"{name} starts", sets={index: observed})
+            )
+        jumps = (t for asset in read for t in asset.dividend_dates if each.way and window.holds(t))
+        sets = _updates(Statistic(kind, observed, index), 2, 0) if each.way else {}
+        events.append(Event("fixings", tuple(sorted(set(jumps))), "fixing", sets=sets))
+        if window.end < math.inf:  # it reads the spots, so that a past one asks for their closes
+            ending = sets or {index: applied("+", coordinate(index), applied("*", observed, 0))}
+            events.append(Event("fixings", (window.end,), f"{name} ends", sets=ending))
+    return Fixings(variables, events, running)
+
+
+def _on_dates(fixings: Any, past_fixings: Any, scope: Scope) -> Fixings:
+    from_today, reading = scope.reading.from_today, scope.reading.on_trade_date()
+    statistics, tenor = scope.statistics, scope.tenor
     listed = [] if fixings is None else read_dates(fixings, "fixings", tenor, reading)
     dates = [t for t in listed if t >= 0]
     past = _past(past_fixings, [t for t in listed if t < 0], scope.assets, reading)
@@ -61,9 +112,10 @@ def read_fixings(
     if past:
         reading.begun.append("fixings")
         reading.notes.append(f"past fixings: {len(past)}")
-    return (
+    return Fixings(
         {i: each._replace(today=float(state.columns[i])) for i, each in variables.items()},
         [fixing(count, from_today(t)) for count, t in enumerate(dates, len(past) + 1)],
+        [],
     )
 
 

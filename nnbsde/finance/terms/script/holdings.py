@@ -1,23 +1,16 @@
-"""A book's payments and the assets' cash dividends, as events."""
+"""A book's payments and the assets' dividends, as events."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.position import Position
-from nnbsde.finance.terms.formula.program import Piecewise, applied, coordinate
-from nnbsde.finance.terms.numbers import as_typed
+from nnbsde.finance.terms.dividends import LEAST_LEFT
+from nnbsde.finance.terms.formula.program import Formula, Piecewise, applied, coordinate
+from nnbsde.finance.terms.numbers import as_percent, as_typed
 from nnbsde.finance.terms.script.script import Event
-
-_LEAST_LEFT = 0.01  # of the spot, after a dividend that is larger; a spot must stay positive
-
-
-def after_dividend(spots: Any, amount: Any) -> Any:
-    """The drop of `dividend_events`, for arrays and tensors that no script moves."""
-    return (spots - amount).clip(min=_LEAST_LEFT * spots)
 
 
 def dividend_events(assets: Sequence[Asset], positions: Sequence[Position]) -> list[Event]:
@@ -26,13 +19,21 @@ def dividend_events(assets: Sequence[Asset], positions: Sequence[Position]) -> l
     for index, asset in enumerate(assets):
         stock = [leg for leg in positions if leg.type == "stock" and leg.asset == index]
         spot = coordinate(index)
-        for t, amount in asset.cash_dividends:
-            after = applied("max", applied("-", spot, amount), applied("*", spot, _LEAST_LEFT))
+        for t, size, after in _drops(asset, spot):
             shares = sum(_shares(leg, asset, t) for leg in stock)
             pay = applied("*", applied("-", spot, after), shares) if stock else None
-            words = f"{asset.name} drops by a dividend of {as_typed(amount)}"
+            words = f"{asset.name} drops by a dividend of {size}"
             events.append(Event(f"assets.{asset.name}", (t,), words, None, pay, {index: after}))
     return events
+
+
+def _drops(asset: Asset, spot: Formula) -> Iterator[tuple[float, str, Formula]]:
+    """Each dividend's date, its size in words, and the spot after it."""
+    for t, amount in asset.cash_dividends:
+        least = applied("*", spot, LEAST_LEFT)
+        yield t, as_typed(amount), applied("max", applied("-", spot, amount), least)
+    for t, share in asset.proportional_dividends:
+        yield t, as_percent(share), applied("*", spot, 1 - share)
 
 
 def book_events(positions: Sequence[Position], assets: Sequence[Asset]) -> list[Event]:

@@ -10,15 +10,17 @@ import numpy as np
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.formula.levels import Level
-from nnbsde.finance.terms.formula.values import Evaluator
+from nnbsde.finance.terms.formula.values import Evaluator, value_at
 from nnbsde.finance.terms.history import Bar, History
 from nnbsde.finance.terms.numbers import as_typed
-from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.script.barriers import level_words, rebate_value
-from nnbsde.finance.terms.script.script import Script, run_events
+from nnbsde.finance.terms.script.barriers import level_words
+from nnbsde.finance.terms.script.script import Event, Running, Script, run_events
+from nnbsde.finance.terms.script.settlement import Settlement
+from nnbsde.finance.terms.times import after_days
 
 _LIKELY = 0.01  # a level that was touched between the known prices with this chance warns
+_LONGEST_GAP = after_days(7.5)  # between the closes of a continuous average; a longer one warns
 _MOST_NAMED = 12  # of the missing fixings
 
 
@@ -42,13 +44,13 @@ class Past(NamedTuple):
 
 
 def after_today(
-    script: Script, past: Past, rates: RateCurve, maturity: float, reading: Reading
+    script: Script, past: Past, settlement: Settlement, reading: Reading
 ) -> tuple[Script, dict[float, float]]:
     """What is left of the script, and what it has paid since the trade's date, by time.
 
     A price is for what comes after today's events, as on any other date.
     """
-    run, first = _Run(script, past, rates, maturity, reading), reading.from_today(0.0)
+    run, first = _Run(script, past, settlement, reading), reading.from_today(0.0)
     run.first_events(first)
     days = sorted({0.0, *past.history, *(t for t in script.by_date if t <= 0)})
     paid = {t: run.day(t) for t in days if t > first}
@@ -59,17 +61,29 @@ def after_today(
     values = map(float, run.state.columns[len(past.assets) :])
     events = (replace(e, dates=tuple(t for t in e.dates if t > 0)) for e in script.events)
     variables = [v._replace(today=x) for v, x in zip(script.variables, values, strict=True)]
-    return replace(script, variables=variables, events=[e for e in events if e.dates]), paid
+    reading.note("taken as not called on", [reading.moment(t) for t in script.calls if t < 0])
+    return replace(
+        script,
+        variables=variables,
+        events=[event for event in events if event.dates],
+        knock_outs=[barrier for barrier in script.knock_outs if barrier.window.end > 0],
+        calls={t: call for t, call in sorted(script.calls.items()) if t >= 0},
+    ), paid
 
 
 class _Run:
     def __init__(
-        self, script: Script, past: Past, rates: RateCurve, maturity: float, reading: Reading
+        self, script: Script, past: Past, settlement: Settlement, reading: Reading
     ) -> None:
         self._script, self._past, self._reading = script, past, reading
-        self._rates, self._maturity = rates, maturity
+        self._settlement = settlement
         self.state = Evaluator(np.array([*past.trade_spots, *(v.today for v in script.variables)]))
         self._seen = [reading.from_today(0.0)] * len(past.assets)  # when each spot was last known
+        # Likewise each running statistic's formula, with its value.
+        self._fixed = {
+            each.coordinate: (self._seen[0], value_at(each.observed, past.trade_spots))
+            for each in script.running
+        }
 
     def first_events(self, t: float) -> None:
         """Those of the trade's own date set its variables, and should do no more."""
@@ -104,7 +118,19 @@ class _Run:
             total += float(paid)
             if not alive:
                 raise _ended(f"{event.field} ended the trade on {day}", total)
+            self._doubt_unpaid(event, t, float(paid))
         return total
+
+    def _doubt_unpaid(self, event: Event, t: float, amount: float) -> None:
+        today = self._reading.today
+        if not (today and amount and event.lag):
+            return
+        if (due := self._settlement.payment_date(t, event.lag)) > today:
+            self._reading.doubt(
+                "payment",
+                f"{event.field} fixed {as_typed(amount)} on {self._reading.moment(t)}, to be paid "
+                f"on {due}. The price leaves that out, as cash.",
+            )
 
     def watch(self, t: float, bars: dict[int, Bar]) -> None:
         """Moves on to these prices, past the levels that are watched at any time."""
@@ -115,19 +141,62 @@ class _Run:
             if self._any_reached([barrier], t, bars):
                 by = f" by {self._reading.moment(t)}" if self._reading.today else ""
                 how = f"the trade was knocked out{by}, with {self._words(barrier)}"
-                raise _ended(how, rebate_value(barrier, 0.0, self._rates, self._maturity))
+                raise _ended(how, self._settlement.rebate(barrier, 0.0))
+        for each in self._script.running:
+            self._follow(each, t, bars)
         for i, bar in bars.items():
             if bar.close:
                 self.state.columns[i], self._seen[i] = np.float64(bar.close), t
 
+    def _follow(self, statistic: Running, t: float, bars: dict[int, Bar]) -> None:
+        """It sees the closes, and the highs or lows of a plain spot. An average joins them up."""
+        _, observed, index, window = statistic
+        own = {i: bars.get(i, Bar()) for i in observed.coordinates}
+        (since, before), seen = self._fixed[index], []
+        if all(bar.close for bar in own.values()):
+            closes = [bars.get(i, Bar()).close or 0.0 for i in range(len(self._seen))]
+            self._fixed[index] = t, (close := value_at(observed, closes))
+            seen = [close]
+        if not window.is_open_after(since):
+            return
+        so_far, name = (
+            self.state.columns[index],
+            self._script.variables[index - len(self._seen)].name,
+        )
+        is_spot = observed.is_one_of_first(len(self._seen))
+        if statistic.way:
+            seen += [price for bar in own.values() for price in bar.prices] * is_spot
+            so_far = (max if statistic.way > 0 else min)([so_far, *seen])
+        elif seen:
+            weight = statistic.weight_of_step(since, t - since)
+            so_far += weight * ((before + close) / 2 - so_far)
+        self.state.columns[index] = np.float64(so_far)
+        if statistic.way and is_spot:
+            self._doubt_touches([Level(min(own), float(so_far), statistic.way > 0)], t, bars)
+        elif t - since > (0 if statistic.way else _LONGEST_GAP):
+            self._reading.doubt(
+                "statistic",
+                f"{name} observes the whole path, but its past is taken from the closes under "
+                "history alone.",
+            )
+
     def _any_reached(self, levels: Sequence[Level], t: float, bars: dict[int, Bar]) -> bool:
-        seen = [(level, bars[level.asset]) for level in levels if level.asset in bars]
-        if any(_clearance(level, price) <= 0 for level, bar in seen for price in bar.prices):
+        """A window's ends are events, which need their closes. So no stretch crosses one."""
+        levels = [
+            e for e in levels if e.asset in bars and e.window.is_open_after(self._seen[e.asset])
+        ]
+        if any(
+            _clearance(each, price) <= 0 for each in levels for price in bars[each.asset].prices
+        ):
             return True
-        for level, bar in seen:
+        self._doubt_touches(levels, t, bars)
+        return False
+
+    def _doubt_touches(self, levels: Sequence[Level], t: float, bars: dict[int, Bar]) -> None:
+        for level in levels:
+            bar = bars.get(level.asset, Bar())
             if bar.close and not (bar.high if level.upward else bar.low):
                 self._doubt_touch(level, t, bar.close)
-        return False
 
     def _doubt_touch(self, level: Level, t: float, close: float) -> None:
         """By the Brownian bridge, at the top of today's band."""

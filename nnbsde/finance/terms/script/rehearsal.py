@@ -6,6 +6,7 @@ import numpy as np
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.assets import Asset
+from nnbsde.finance.terms.formula.levels import watched_after
 from nnbsde.finance.terms.formula.program import Formula
 from nnbsde.finance.terms.formula.values import Array, Evaluator
 from nnbsde.finance.terms.reading import Reading
@@ -28,7 +29,7 @@ def rehearse(
     with_payoff: bool,
 ) -> None:
     """The paths have the top of each volatility band, this `correlation` (d, d), and no drift."""
-    dates = sorted({*script.by_date, maturity})
+    dates = sorted({*script.by_date, *script.calls, maturity})
     n = min(max(_MOST_DRAWS // (len(assets) * len(dates)), _FEWEST_PATHS), _MOST_PATHS)
     today = [*(asset.spot for asset in assets), *(each.today for each in script.variables)]
     names = [*(asset.name for asset in assets), *(each.name for each in script.variables)]
@@ -65,11 +66,17 @@ def rehearse(
             deviation = assets[i].variance(start, t, 1) ** 0.5
             state.columns[i] = state.columns[i] * np.exp(deviation * draws)
         for index, levels in script.touches:
-            reached = np.any([state(level.reached) for level in levels], 0)
+            reached = np.any([state(level.reached) for level in watched_after(start, levels)], 0)
             state.columns[index] = np.maximum(state.columns[index], reached)
+        for each in (e for e in script.running if e.window.is_open_after(start)):
+            so_far, now = state.columns[each.coordinate], state(each.observed)
+            require_finite(each.observed, "fixings", t)
+            mean = so_far + each.weight_of_step(start, t - start) / 2 * (now - so_far)
+            extreme = (np.maximum if each.way > 0 else np.minimum)(so_far, now)
+            state.columns[each.coordinate] = extreme if each.way else mean
         # Paths that ended on an earlier date go on, as they do in the solver.
         alive = np.ones(n, bool)
-        for event in script.by_date.get(t, []):
+        for event in filter(None, [*script.by_date.get(t, []), script.calls.get(t)]):
             alive = play(event, t, alive)
     if with_payoff:
         require_finite(script.payoff, "payoff", maturity)

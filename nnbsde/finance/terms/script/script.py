@@ -11,6 +11,7 @@ from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.formula.program import Formula
 from nnbsde.finance.terms.formula.scope import Touch
 from nnbsde.finance.terms.formula.values import Array, Evaluator
+from nnbsde.finance.terms.windows import Window
 
 
 class Variable(NamedTuple):
@@ -33,6 +34,7 @@ class Event:
     pay: Formula | None = None
     sets: Mapping[int, Formula] = dataclasses.field(default_factory=dict)  # by coordinate
     ends: bool = False
+    lag: int | None = None  # business days until it is paid; None for the contract's own
 
     @property
     def formulas(self) -> list[Formula]:
@@ -41,16 +43,34 @@ class Event:
 
 @dataclass(frozen=True)
 class Barrier(Level):
-    """A level that is watched on `dates`, or at any time if None."""
+    """A level that is watched on `dates`, or at any time in its window if None."""
 
     dates: tuple[float, ...] | None = None
     rebate: float = 0.0
     is_rebate_deferred: bool = False  # to maturity
 
 
+class Running(NamedTuple):
+    """A statistic that observes the whole path. Its window has a start."""
+
+    kind: str
+    observed: Formula  # of the spots
+    coordinate: int
+    window: Window
+
+    @property
+    def way(self) -> int:
+        """1 for a maximum, -1 for a minimum, and 0 for an average."""
+        return {"running_max": 1, "running_min": -1}.get(self.kind, 0)
+
+    def weight_of_step(self, t: float, dt: float) -> float:
+        """In an average, as it stands after that step."""
+        return dt / max(t + dt - self.window.start, 1e-30)
+
+
 @dataclass(frozen=True)
 class Script:
-    """Only levels that are watched between dates are no events: `touches` and `knock_outs`."""
+    """Only what happens between dates is no event: `touches`, `knock_outs` and `running`."""
 
     variables: Sequence[Variable]
     events: Sequence[Event]  # in the order in which those of one date run
@@ -58,6 +78,9 @@ class Script:
     touches: Sequence[Touch] = ()
     knock_outs: Sequence[Barrier] = ()
     knocked_in: int | None = None  # the coordinate without which nothing is paid
+    running: Sequence[Running] = ()
+    # After a date's events, the issuer may choose to end the trade by one of these.
+    calls: Mapping[float, Event] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def by_date(self) -> dict[float, list[Event]]:
@@ -74,7 +97,7 @@ class Script:
 
     @property
     def may_end_early(self) -> bool:
-        return bool(self.knock_outs) or any(event.ends for event in self.events)
+        return bool(self.knock_outs or self.calls) or any(event.ends for event in self.events)
 
 
 def run_events(events: Iterable[Event], state: Evaluator) -> tuple[Array, Array]:
