@@ -119,13 +119,13 @@ def _plain(rng: Generator, index: Index, trade: Trade, notional: float) -> dict[
 
 
 def _barrier(rng: Generator, index: Index, trade: Trade, notional: float) -> dict[str, Any]:
-    way, trade.barrier = _level(rng, index, trade)
+    way, trade.barrier = drawn_level(rng, index, trade)
     trade.knocks_in = bool(rng.uniform() < 0.4)
     return {"knock_in" if trade.knocks_in else "knock_out": {way: trade.barrier}}
 
 
 def _dated_barrier(rng: Generator, index: Index, trade: Trade, notional: float) -> dict[str, Any]:
-    (way, level), dates = _level(rng, index, trade), _dates(rng, trade)
+    (way, level), dates = drawn_level(rng, index, trade), drawn_dates(rng, trade)
     trade.events = dict.fromkeys(dates, lambda s, v: v * ((s < level) == (way == "above")))
     return {"knock_out": {way: level, "watch": dates}}
 
@@ -134,7 +134,7 @@ def _exercise(rng: Generator, index: Index, trade: Trade, notional: float) -> di
     if rng.uniform() < 0.6:
         trade.is_american = True
         return {"exercise": "american"}
-    dates = _dates(rng, trade)
+    dates = drawn_dates(rng, trade)
     trade.events = dict.fromkeys(dates, lambda s, v: np.maximum(v, trade.payoff(s)))
     return {"exercise": dates}
 
@@ -142,7 +142,7 @@ def _exercise(rng: Generator, index: Index, trade: Trade, notional: float) -> di
 def _coupons(
     rng: Generator, index: Index, trade: Trade, notional: float, ends: bool = False
 ) -> dict[str, Any]:
-    (way, level), dates = _level(rng, index, trade), _dates(rng, trade)
+    (way, level), dates = drawn_level(rng, index, trade), drawn_dates(rng, trade)
     amount = rounded(index.spot * index.deviation(trade.maturity) * log_uniform(rng, 0.02, 1))
 
     def event(s: Array, v: Array) -> Array:
@@ -162,13 +162,13 @@ FEATURES = (_plain, _plain, _plain, _barrier, _barrier, _dated_barrier, _exercis
 FEATURES += (_coupons, _autocall)
 
 
-def _level(rng: Generator, index: Index, trade: Trade) -> tuple[str, float]:
+def drawn_level(rng: Generator, index: Index, trade: Trade) -> tuple[str, float]:
     distance = rng.choice([-1, 1]) * rng.uniform(0.2, 2) * index.deviation(trade.maturity)
     trade.levels.append(rounded(index.spot * math.exp(distance)))
     return "above" if distance > 0 else "below", trade.levels[-1]
 
 
-def _dates(rng: Generator, trade: Trade) -> list[float]:
+def drawn_dates(rng: Generator, trade: Trade) -> list[float]:
     n = count_between(rng, 2, 12)
     return [rounded(trade.maturity * i / n) for i in range(1, n)]
 

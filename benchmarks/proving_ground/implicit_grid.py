@@ -4,6 +4,7 @@ The assets are independent, so the worst volatility of each follows from G's del
 One asset is the index with w = 1.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -19,6 +20,7 @@ _NODES, _STEPS = 400, 200  # of the coarser of the two grids
 _DEVIATIONS = 8  # from the spot to each end
 _FINEST = 0.002  # deviations from a level, within which the nodes are evenly spaced
 _MOST_ITERATIONS = 30
+_QUANTO_VOLATILITIES = 17
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Index:
     bands: Array  # (d, 2)
     # For one asset: the band's ends (2, n) from a start to an end, at n spots. `bands` is a scale.
     local_band: Callable[[float, float, Array], Array] | None = None
+    # For one asset: a quanto's least and greatest loss of growth for each unit of volatility.
+    quanto: tuple[float, float] | None = None
 
     def deviation(self, maturity: float) -> float:
         """Of log G at maturity, with every volatility at the top of its band."""
@@ -46,6 +50,15 @@ class Trade:
     is_american: bool = False
     barrier: float | None = None  # watched continuously
     knocks_in: bool = False
+    window: tuple[float, float] = (0.0, math.inf)  # of the barrier or the exercise
+    steps: dict[float, float] = field(default_factory=dict)  # the barrier, from each date on
+
+    def beyond(self, t: float, nodes: Array, spot: float) -> Array:
+        """The nodes at or past the barrier that is watched just after `t`."""
+        if self.barrier is None or not self.window[0] <= t < self.window[1]:
+            return np.zeros(len(nodes), bool)
+        level = [self.barrier, *(level for date, level in self.steps.items() if date <= t)][-1]
+        return nodes >= level if self.barrier > spot else nodes <= level
 
 
 def price(index: Index, trade: Trade, side: str) -> Truth:
@@ -58,16 +71,16 @@ def price(index: Index, trade: Trade, side: str) -> Truth:
 def _solved(index: Index, trade: Trade, sign: int, refinement: int) -> float:
     nodes = _stretched_nodes(index, trade, refinement * _NODES)
     step, payoff = _ImplicitStep(index, nodes, sign), trade.payoff(nodes)
-    nowhere = beyond = np.zeros(len(nodes), bool)
-    if trade.barrier is not None:
-        beyond = nodes >= trade.barrier if trade.barrier > index.spot else nodes <= trade.barrier
+    nowhere = np.zeros(len(nodes), bool)
     # What a path is worth at the barrier. An American holder exercises just before it.
     at_barrier = payoff * (trade.knocks_in or trade.is_american)
-    values = np.where(beyond, at_barrier, 0.0 if trade.knocks_in else payoff)
-    floor = payoff if trade.is_american else None
-    dates = sorted({0.0, *trade.events, trade.maturity})
-    for start, end in reversed(list(pairwise(dates))):
+    values = payoff * (not trade.knocks_in)
+    dates = {0.0, *trade.events, *trade.window, *trade.steps, trade.maturity} - {math.inf}
+    for start, end in reversed(list(pairwise(sorted(dates)))):
         values = trade.events[end](nodes, values) if end in trade.events else values
+        values = np.where(beyond := trade.beyond(start, nodes, index.spot), at_barrier, values)
+        is_open = trade.is_american and trade.window[0] <= start < trade.window[1]
+        floor = payoff if is_open else None
         n_steps = refinement**2 * int(_STEPS * ((end - start) / trade.maturity) ** 0.5 + 1)
         shares = np.linspace(0, 1, n_steps + 1) ** 2
         if index.local_band and start == 0:  # a local volatility changes fastest at first
@@ -103,8 +116,8 @@ def _stretched_nodes(index: Index, trade: Trade, n_nodes: int) -> Array:
         is_below = rank(middle) < wanted
         low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
     nodes = np.exp(low)
-    if trade.barrier is not None:
-        nodes[np.abs(nodes - trade.barrier).argmin()] = trade.barrier
+    for barrier in filter(None, [trade.barrier, *trade.steps.values()]):
+        nodes[np.abs(nodes - barrier).argmin()] = barrier
     return nodes
 
 
@@ -119,6 +132,10 @@ class _ImplicitStep:
         self.loads = np.stack([w * w, w * w - w]) / 2  # of each variance, on gamma and on delta
         self.carry = w @ (index.rate - index.dividends)
         self.variances, self.rate, self.sign = index.bands.T[..., None] ** 2, index.rate, sign
+        self.choices = None  # (2, m): what each of a quanto's markets loads on gamma and on delta
+        if index.quanto:
+            sigma = np.linspace(*index.bands[0], _QUANTO_VOLATILITIES)
+            self.choices = np.hstack([[sigma**2 / 2, -loss * sigma] for loss in index.quanto])
 
     def __call__(
         self, later: Array, dt: float, is_fixed: Array, fixed: Array, floor: Array | None
@@ -129,6 +146,10 @@ class _ImplicitStep:
             greeks = np.stack([(self.gamma * rises).sum(0), (self.delta * rises).sum(0)])
             gains = self.sign * self.loads.T @ greeks
             on_gamma, on_delta = self.loads @ np.where(gains > 0, *self.variances[::-1])
+            if self.choices is not None:
+                on_gamma, on_delta = self.choices[
+                    :, (self.sign * self.choices.T @ greeks).argmax(0)
+                ]
             rates = dt * (on_gamma * self.gamma + (on_delta + self.carry) * self.delta)
             right, known = np.where(is_fixed, fixed, later * np.exp(-self.rate * dt)), is_fixed
             if floor is not None:

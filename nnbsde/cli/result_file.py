@@ -9,6 +9,7 @@ from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.netting import leg_by_leg
 from nnbsde.finance.desk.reference import reserve_of
 from nnbsde.finance.model.contract import Contract, own_members, terms_of
+from nnbsde.finance.terms.script.settlement import Settlement
 from nnbsde.problem.base import ControlProblem
 from nnbsde.simulation.estimate import Estimate
 
@@ -35,6 +36,7 @@ def result_file(
             reserve = reserve_of(result, price.value) if price and not terms.target else None
             contents[result.side] |= {} if legs is None else {"leg_by_leg_value": legs}
             contents[result.side]["reserve"] = reserve
+        _add_settlement(contents, terms.settlement)
     passes = ("backward", "forward", "bracket")
     return contents | {
         "seconds": {name: sum(result.seconds[name] for result in results) for name in passes},
@@ -43,6 +45,15 @@ def result_file(
         "resumed": is_resumed,
         "nnbsde": __version__,
     }
+
+
+def _add_settlement(contents: dict[str, Any], settlement: Settlement) -> None:
+    contents |= {"notional": settlement.notional, "currency": settlement.currency}
+    if settlement.notional is None:
+        return
+    for own in (contents[side] for side in ("upper", "lower") if side in contents):
+        own["percent"] = own["value"] / settlement.unit
+        own["percent_bracket"] = own["bracket"] and [e / settlement.unit for e in own["bracket"]]
 
 
 def target_entries(problem: ControlProblem, centre: Result | None) -> dict[str, Any]:

@@ -46,6 +46,7 @@ _LEAST_SCALE = 0.7  # a picture that is shrunk further cannot be read, so it scr
 _ONE_PANEL = 600  # pixels; such a picture is still readable on a phone
 _OPTIONAL_PARTS = (
     *("terms", "schedule", "hedges", "bands", "endings", "holdings", "narrowing", "surfaces"),
+    "has_quanto",
     *("reserves", "sections", "has_choice", "has_backtest", "pictures"),
 )
 _Sides = Sequence[tuple[Result, ControlProblem]]
@@ -122,6 +123,7 @@ def _rendered(
         settings=settings,
         quoted=quoted,
         headline=headline_table(results, contents),
+        notional=contents.get("notional"),
         solved=solved_table(results, contents),
         explain=explain_table(results),
         waterfall=waterfall,
@@ -164,6 +166,7 @@ def _hedge_parts(solutions: Sequence[Solution], risks: list[Risk]) -> dict[str, 
     if record_of(solutions[0]).settings.gives_greeks:
         hedges = {s.result.side: replace(hedge(s), options=[]) for s in solutions}  # shown apart
         parts["hedges"] = hedge_tables(hedges)
+        parts["has_quanto"] = any(asset.quanto for asset in terms.assets)
     if terms.quotes:
         results = [solution.result for solution in solutions]
         parts |= {"holdings": holdings_table(results), "exposure": exposure_table(results)}

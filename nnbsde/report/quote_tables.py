@@ -35,7 +35,8 @@ def solved_table(results: Sequence[Result], contents: dict[str, Any]) -> Table |
         for label, (value, interval) in sorted(found.items())
         if value is not None
     ]
-    return Table([f"at a price of {target['price']:g}", target["parameter"], "interval"], rows)
+    price = f"{target['price']:g}{'%' * bool(contents.get('notional'))}"
+    return Table([f"at a price of {price}", target["parameter"], "interval"], rows)
 
 
 def explain_table(results: Sequence[Result]) -> Table | None:

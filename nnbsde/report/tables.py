@@ -36,21 +36,31 @@ def leg_prices(contents: dict[str, Any]) -> dict[str, float]:
 
 def headline_table(results: Sequence[Result], contents: dict[str, Any]) -> Table:
     """The bid, any reference, and the ask. `contents` are those of `result.json`."""
-    places, rows = _places(results), []
+    notional, currency = contents.get("notional"), contents.get("currency")
+    unit, sign = (notional / 100, "%") if notional else (1, "")
+    places, rows = _places(results, unit), []
     reference = None if "solve_for" in contents else contents.get("reference")
+
+    def quoted(figure: float) -> str:
+        return amount(figure / unit, places) + sign
+
+    def row(label: str, value: float, doubt: str, reserve: str) -> list[str]:
+        money = [amount(value, _places(results))] if notional else []
+        return [label, quoted(value), doubt, *[reserve] * (reference is not None), *money]
+
     for result in sorted(results, key=lambda result: result.side):
         bracket = f"none: {result.bracket_note}"
         if result.bracket is not None:
-            bracket = bracket_words(result.bracket, places)
+            bracket = bracket_words([end / unit for end in result.bracket], places, sign)
         label = side_label(result.side, contents["is_contract"])
-        reserve = [] if reference is None else [amount(reserve_of(result, reference), places)]
-        rows.append([label, amount(result.value, places), bracket, *reserve])
-    if reference is None:
-        return Table(["", "value", "bracket"], rows)
-    error = f"+- {amount(contents['reference_stderr'], places)}"
-    n_below = sum(result.side == "lower" for result in results)
-    rows.insert(n_below, ["reference", amount(reference, places), error, ""])
-    return Table(["", "value", "bracket", "reserve"], rows)
+        rows.append(row(label, result.value, bracket, quoted(reserve_of(result, reference or 0))))
+    if reference is not None:
+        error = f"+- {quoted(contents['reference_stderr'])}"
+        n_below = sum(result.side == "lower" for result in results)
+        rows.insert(n_below, row("reference", reference, error, ""))
+    value = f"value in {currency}" if currency and not notional else "value"
+    header = ["", value, "bracket", *["reserve"] * (reference is not None)]
+    return Table(header + [f"in {currency or 'money'}"] * bool(notional), rows)
 
 
 def bracket_words(bracket: Sequence[float], places: int, unit: str = "") -> str:
@@ -93,8 +103,9 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
     return Table(header, [[name, *(cells.get(name, "") for cells in columns)] for name in names])
 
 
-def _places(results: Sequence[Result]) -> int:
-    return decimals_within([r.value for r in results], [r.policy_stderr for r in results])
+def _places(results: Sequence[Result], unit: float = 1) -> int:
+    values, errors = zip(*((r.value / unit, r.policy_stderr / unit) for r in results), strict=True)
+    return decimals_within(list(values), list(errors))
 
 
 def labelled(results: Sequence[Result], field: str) -> list[tuple[str | None, str]]:

@@ -19,7 +19,8 @@ from nnbsde.finance.terms.windows import Window
 
 _MOST_PAIRS = 50
 _MOST_DATES = 12  # a year of monthly fixings
-_MOST_DATES_ALIKE = 60  # five years of monthly dates are listed one by one, and daily ones are not
+_MOST_DATES_ALIKE = 60  # five years of monthly dates are listed one by one
+_DAILY = after_days(2)  # on average, with weekends and holidays
 
 Lines = list[tuple[str, str]]
 
@@ -108,7 +109,8 @@ def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[
 def schedule_lines(terms: Terms) -> list[str]:
     lines = []
     for dates, words in schedule(terms):
-        for each in [dates] if len(dates) > _MOST_DATES_ALIKE else zip(dates):
+        is_daily = len(dates) > _MOST_DATES and dates[-1] - dates[0] < len(dates) * _DAILY
+        for each in [dates] if is_daily or len(dates) > _MOST_DATES_ALIKE else zip(dates):
             lines += [f"  {_times(each, terms)}", *(f"    {happening}" for happening in words)]
     return lines
 
@@ -135,10 +137,11 @@ def _settlement(terms: Terms) -> Lines:
     elif own.currency:
         lines.append(("currency", own.currency))
     if "calendar" in terms.stated and (today := terms.valuation_date):
-        days = (after_days((day - today).days) for day in own.calendar.holidays())
-        closed = [t for t in days if 0 < t <= terms.maturity]
-        words = f"closed on weekends{', and on ' * bool(closed)}{short_times(closed, terms)}"
-        lines.append(("calendar", ", ".join([*own.calendar.exchanges, words])))
+        last = short_time(terms.maturity, terms)
+        closed = [str(day) for day in own.calendar.holidays() if str(today) < str(day) <= last]
+        rest = len(closed) - _MOST_DATES_ALIKE
+        closed = ["weekends", *closed[:_MOST_DATES_ALIKE], *[f"and {rest} more days"] * (rest > 0)]
+        lines.append(("closed on", ", ".join(closed)))
     if own.lag:
         lines.append(("payment lag", f"{own.lag} business day{'s' * (own.lag > 1)}"))
     return lines
