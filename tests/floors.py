@@ -7,7 +7,8 @@ from pathlib import Path
 
 def floors():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-    for requirement in project["dependencies"] + project["optional-dependencies"]["sweeps"]:
+    extras = project["optional-dependencies"]
+    for requirement in project["dependencies"] + extras["calendars"] + extras["sweeps"]:
         found = re.match(r"([\w-]+)>=([\d.]+)", requirement)
         if found is None:
             raise ValueError(f"{requirement} declares no floor; write it as NAME>=VERSION")

@@ -25,6 +25,8 @@ _ZOOMS, _ZOOM = 2, 8  # which places a peak to within 0.012
 # Under each zoom a kink's curvature shrinks by that factor, and a smooth hump's by its square.
 _KINK_MARGIN = 6
 _LEAST_CURVATURE = 0.05  # of the rise between two points; it sets nearly all smooth stretches aside
+# The two edges of a plateau are equally sharp, and a path should stop on the first that it meets.
+_NEARER_FIRST = 0.1
 _ROUNDING = 16  # times the precision's own
 INSTANT = 1e-6  # of a step; a transition may divide by its length
 _MOST_ANGLE = 0.1  # in radians; the errors to either side of the line then nearly cancel
@@ -132,8 +134,10 @@ def _sharpest(
     Returns the place and that curvature, which is zero if it is slight.
     """
     offsets = (torch.arange(n_points, device=centre.device).to(centre) - n_points // 2) * spacing
-    found = heights(centre + offsets[:, None])
-    curvature, index = (2 * found[1:-1] - found[2:] - found[:-2]).max(0)
+    found = heights(places := centre + offsets[:, None])
+    curvatures = 2 * found[1:-1] - found[2:] - found[:-2]
+    index = (curvatures / (1 + _NEARER_FIRST * places[1:-1].abs())).max(0).indices
+    curvature = curvatures.gather(0, index[None])[0]
     rounding = _ROUNDING * torch.finfo(found.dtype).eps * found.abs().amax(0)
     least = rounding + _LEAST_CURVATURE * (found[1:] - found[:-1]).abs().amax(0)
     return centre + offsets[index + 1], curvature * (curvature > least)

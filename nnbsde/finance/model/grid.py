@@ -67,6 +67,10 @@ class Grid(Driver):
             self.running = RunningLayers(each, contract.initial_state[each.coordinate], self.spots)
             self.layers.spread_over(each, torch.from_numpy(self.running.levels))
         self.cells = self.layers.states(in_cells)
+        if self.running:
+            offsets = torch.from_numpy(self.running.offsets(CELL_POINTS))
+            values = self.cells[:, self.running.statistic.coordinate]
+            values.view(len(offsets), -1, CELL_POINTS).add_(offsets[:, None])
         self.nodes = self.layers.states(torch.from_numpy(self.spots))
         self.live = slice(len(self.layers))
         ends = terms_of(contract).script.may_end_early or terms_of(contract).has_exercise

@@ -10,6 +10,8 @@ from nnbsde.finance.terms.surface.local import Array
 
 _POINTS = 4  # of the polynomial between an average's layers; a line would add to its variance
 
+_SHUFFLE = 7  # which spreads 16 points evenly over a square
+
 
 class RunningLayers:
     """The first layer has today's value, and the others have the `levels`, in order."""
@@ -32,6 +34,13 @@ class RunningLayers:
         is_passed = way * (self._at_nodes - self._all) > 0
         own = np.arange(len(self._all))[:, None]
         self._sources = np.where(is_passed, np.searchsorted(self.levels, self._at_nodes) + 1, own)
+
+    def offsets(self, n_points: int) -> Array:
+        """(levels + 1, n_points): where in its layer's cell each point of a spot's cell lies."""
+        gaps = np.diff(self.levels)
+        widths = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+        order = np.arange(n_points) * _SHUFFLE % n_points
+        return np.outer(np.append(0, widths), (order + 0.5) / n_points - 0.5)
 
     def follow(self, values: Array, t: float, dt: float) -> None:
         """Over the step from `t`, in `values` (portfolios, layers, nodes)."""
