@@ -120,6 +120,11 @@ class Structure:
         return []
 
     @property
+    def has_reflection(self) -> bool:
+        """Whether paths push a coordinate along where they meet it, as with a running maximum."""
+        return False
+
+    @property
     def call_times(self) -> Collection[float]:
         """On which an issuer, who lowers the value on both sides, may end the paths."""
         return ()

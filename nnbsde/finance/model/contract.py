@@ -308,6 +308,10 @@ class ContractStructure(MarketStructure):
         return found
 
     @property
+    def has_reflection(self) -> bool:
+        return any(each.way for each in self.problem._terms.script.running)
+
+    @property
     def call_times(self) -> Collection[float]:
         return self.problem._terms.script.calls.keys() - {self.problem.horizon}
 

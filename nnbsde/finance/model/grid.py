@@ -34,7 +34,7 @@ from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import SAME_TIME, kink_times, landmark_times
 
 _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half of them will do
-_FEWER_NODES, _FEWEST_NODES = 5, 31  # times, beside a statistic that has a layer for each node
+_FEWER_NODES, _FEWEST_NODES = 4, 31  # times, beside a statistic that has a layer for each node
 
 
 class Grid(Driver):
@@ -130,7 +130,8 @@ class Grid(Driver):
             return super().constraint(start, end)
         is_american = (window := terms_of(contract).american) and window.is_open_after(start)
         offer = self._offer(start) if is_american else None
-        by_layer, spots, later = self.layers.states(self.nodes[:1, 0]), end.spots, end.t
+        by_layer, spots = self.layers.states(self.nodes[:1, 0]), end.spots
+        later = covered = end.t
         walls = [(each, _Wall(each, spots)) for each in knock_outs_after(contract, start)]
         touches = [
             (
@@ -143,10 +144,13 @@ class Grid(Driver):
         settlement = terms_of(contract).settlement
 
         def constrain(now: Slice) -> None:
-            nonlocal later
+            nonlocal later, covered
             t, _, values = now
             if self.running and self.running.statistic.window.is_open_after(start):
-                self.running.follow(values[:, self.live], t, later - t)
+                # This time stands for half of the step on either side of it.
+                since = max(start, t - (later - t) / 2)
+                self.running.follow(values[:, self.live], since, covered - since)
+                covered = since
             if offer is not None and t < end.t:
                 delay = settlement.worth(t) / settlement.worth(start)
                 self._exercise(values, offer[:, ::stride] * delay)

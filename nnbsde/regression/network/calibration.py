@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from nnbsde.problem.structure import structure_of
+from nnbsde.regression.interface import Task
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network.trends import LARGEST_QUADRATIC_STATE, asymptote, planes, quadratic
 from nnbsde.runtime.tensors import CANCELLATION
@@ -19,8 +21,8 @@ TOLERATED_DRIFT = 2
 # Shares of the variance. If a plane leaves less, the curvature would drown in the fit's error. A
 # curved trend that leaves more only distorts what the MLP must fit.
 _NEARLY_LINEAR, _NEARLY_CURVED = 0.1, 0.003
-# Of the values' own scale, for what a quadratic leaves. On a finer scale the MLP would fit the
-# targets' noise, and put ripples into the Hessian.
+# Of the values' own scale, for what a quadratic leaves, or a plane beside a reflecting boundary. On
+# a finer scale the MLP would fit the targets' noise, and put ripples into the Hessian.
 _LEAST_SCALE = 0.1
 _TINY_SCALE = 1e-4  # of the nearest value, so that sinh is an exponential for earlier dates too
 # A far call is worth a few cents, while its training paths reach payoffs of fifty. A fit whose
@@ -69,15 +71,13 @@ def fit_trend(
     model.mlp.bypass.add_(torch.cat([slopes[0], height]).to(x))
 
 
-def calibrate(
-    model: ValueModel, x: Tensor, values: Tensor, workers: Workers, survey: Survey
-) -> bool:
+def calibrate(model: ValueModel, x: Tensor, values: Tensor, workers: Workers, task: Task) -> bool:
     """Move the trend to `values` (n,) at `x` (n, d), and the transform once it has drifted.
 
     Returns whether the model needs more training than usual: if the scale jumped, or if it is
     held down for a small price, which sharpens every kink.
     """
-    mlp, trend, transform = model.mlp, model.trend, model.transform
+    mlp, trend, transform, survey = model.mlp, model.trend, model.transform, task.survey
     if transform.is_exponential:
         fit_trend(TrendKind.EXPONENTIAL, model, x, values, workers)
         return False
@@ -88,7 +88,8 @@ def calibrate(
     if trend.quadratic is not None and mlp.is_trained:
         fit_trend(TrendKind.QUADRATIC, model, x, values, workers)
     level, scale = level_and_scale(values - trend(model.scaled(x)), values, workers)
-    if trend.quadratic is not None:
+    is_in_a_layer = trend.linear is not None and structure_of(task.problem).has_reflection
+    if trend.quadratic is not None or is_in_a_layer:
         scale = scale.clamp_min(_LEAST_SCALE * level_and_scale(values, values, workers)[1])
     largest = largest_scale(survey)
     if is_narrowed := bool(scale > largest) and trend.linear is None:

@@ -114,7 +114,7 @@ def _from_random(
         fit_trend(kind, model, x, targets, workers)
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)
-    calibrate(model, x, targets, workers, step.task.survey)
+    calibrate(model, x, targets, workers, step.task)
     if isinstance(encoder, Projection):
         encoder.projection = aimed_projection(model, x, targets, _noiseless_gradient(step), workers)
     # Random weights cross long plateaus before they find a kink.
@@ -143,7 +143,7 @@ def _pooled(step: Step, targets: Tensor, settings: Settings) -> Trained:
         pooling = Pooling.untrained(x[0], n_knots, temperatures)
         width = sizes.pooled_width(settings, n_pools)
         model = _untrained(step, pooling, 2 + n_pools, width)
-        calibrate(model, x, targets, workers, step.task.survey)
+        calibrate(model, x, targets, workers, step.task)
         states, first = model.scaled(x), model.mlp.first
         slopes = planes(states.u, model.wanted_output(states, targets)[None], workers)[0][0]
         pooling.index.copy_(slopes / slopes.norm().clamp_min(1e-30))

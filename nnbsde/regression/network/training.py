@@ -63,7 +63,7 @@ def has_many_events(step: Step) -> bool:
 def trained_from(start: Trained, step: Step, targets: Tensor, effort: Effort) -> Trained:
     """A copy of `start`, trained on `targets` (n,) at the step's states."""
     model, x, workers = start.model.at(step.start).copy(), step.states, step.paths.workers
-    if calibrate(model, x, targets, workers, step.task.survey):
+    if calibrate(model, x, targets, workers, step.task):
         effort = Effort._make(map(max, effort, _AFTER_RESCALING))
     wanted = model.wanted_output(model.scaled(x), targets)
     model.transform.limits = _limits(model, step, workers.extremes(wanted[: training_size(len(x))]))
