@@ -21,6 +21,7 @@ from peers.suite import peers, points, time_against_error
 from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
 from structured import greeks, structured
 from surfaces import own_options, surface_trades, worst_of_on_surfaces
+from term_sheets import term_sheets
 from users_problems import users_problems
 
 from nnbsde.plots.canvas import png
@@ -37,12 +38,13 @@ SUITES = {
         *(speed.commands, speed.processes, speed.scaling, speed_ups, hedged_speed_up),
         *(book_speed_up, second_core, kernel_rates, peers),
         *(surface_trades, own_options, worst_of_on_surfaces, desk, desk_sensitivities),
+        term_sheets,
     )
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
 SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged", "peers")
-SEEDED += ("speed_ups",)
+SEEDED += ("speed_ups", "term_sheets")
 
 
 def main() -> int:

@@ -23,6 +23,7 @@ TINY = {"n_paths": 512, "n_steps": 6, "n_substeps": 2, "n_eval_paths": 512, "fir
 TINY["bracket"] = False  # it would take longer than such a solve
 TINY_ARGUMENTS = ["solver=fast", "solver.relative_stderr=0", "report=false"]
 TINY_ARGUMENTS += [f"solver.{key}={value}" for key, value in TINY.items()]
+QUICK = {"first_iterations": 8, "n_substeps": 1, "relative_step_error": 0}
 SPREAD = "max(S - 90, 0) - max(S - 110, 0)"
 
 
@@ -42,6 +43,13 @@ def call_spread(**changes):
 
 def tiny(problem, **options):
     return nnbsde.solve(problem, solver="fast", **TINY | {"relative_stderr": 0} | options)
+
+
+def earns(contract, true, error=0.0, n_paths=60_000, **options):
+    """Under a known volatility any policy is the best, so a tiny solve has no bias."""
+    found = tiny(contract, **QUICK | options).evaluate(n_paths)
+    assert found.stderr < 0.01 * abs(true) + 2 * error
+    return abs(found.value - true) < 3.5 * math.hypot(found.stderr, error)
 
 
 def fast(problem, **options):

@@ -3,7 +3,7 @@
 Each function gives every path's discounted payments, at the middle of the example's bands.
 """
 
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -80,3 +80,24 @@ def worst_of_autocallable():
         total += alive * paid * np.exp(-0.03 * t)
         alive &= ~is_called
     return total
+
+
+def retail_note_without_its_call(is_open, n_paths=N_PATHS):
+    """In percent. `is_open` tells the days on which all three exchanges trade."""
+    today = date(2027, 1, 15)
+    days = [i for i in range(1, 380) if is_open(today + timedelta(i))]
+    closes = [i for i in days if today + timedelta(i) <= date(2028, 1, 14)]
+    discounts = {i: np.exp(-0.025 * days[k + 5] / 365) for k, i in enumerate(closes)}
+    sigma = np.array([0.26, 0.195, 0.24])
+    growth = np.array([0.04 - 0.006, 0.005, 0.025 - 0.025]) - sigma * [-0.1 * 0.08, -0.2 * 0.06, 0]
+    root = np.linalg.cholesky(0.45 + 0.55 * np.eye(3))
+    rng, returns, lowest = np.random.default_rng(0), np.ones((n_paths, 3)), np.ones(n_paths)
+    for day, step in zip(closes, np.diff(closes, prepend=0) / 365, strict=True):
+        noise = rng.standard_normal((n_paths, 3)) @ root.T
+        returns *= np.exp((growth - sigma**2 / 2) * step + sigma * step**0.5 * noise)
+        returns[:, 1] *= 0.97 if today + timedelta(day) == date(2027, 4, 20) else 1
+        lowest = np.minimum(lowest, returns.min(1))
+    dates = date(2027, 4, 15), date(2027, 7, 15), date(2027, 10, 15), date(2028, 1, 14)
+    coupons = 2.5 * sum(discounts[(day - today).days] for day in dates)
+    redeemed = 100 * np.where(lowest <= 0.65, returns.min(1).clip(max=1), 1)
+    return coupons + redeemed * discounts[closes[-1]]

@@ -6,7 +6,16 @@ from statistics import NormalDist
 
 import plain_monte_carlo
 import pytest
-from helpers import EXAMPLES, TINY_ARGUMENTS, black_scholes, one_asset, run_in_process, tiny
+from helpers import (
+    EXAMPLES,
+    QUICK,
+    TINY_ARGUMENTS,
+    black_scholes,
+    earns,
+    one_asset,
+    run_in_process,
+    tiny,
+)
 
 import nnbsde
 from nnbsde.finance.desk.reference import centre_contract
@@ -20,18 +29,10 @@ TRADES = {
     "knock_in_put": [],
     "dividend_spread": [],
 }
-QUICK = {"first_iterations": 8, "n_substeps": 1, "relative_step_error": 0}
 
 
 def example(name):
     return nnbsde.Contract.from_file(EXAMPLES / f"{name}.yaml")
-
-
-def earns(contract, true, error=0.0, n_paths=60_000, **options):
-    """Under a known volatility any policy is the best, so a tiny solve has no bias."""
-    found = tiny(contract, **QUICK | options).evaluate(n_paths)
-    assert found.stderr < 0.01 * abs(true) + 2 * error
-    return abs(found.value - true) < 3.5 * math.hypot(found.stderr, error)
 
 
 @pytest.mark.parametrize("name", TRADES)

@@ -14,12 +14,10 @@ BUTTERFLY = "max(10 - abs(S - 100), 0)"
 
 
 def chance_of_touching(level, sigma, maturity=1):
-    """For a spot of 100 with no drift, and a level above it."""
+    """For a spot of 100 with no drift."""
     distance, deviation = math.log(level / 100), sigma * maturity**0.5
-    cdf = NormalDist().cdf
-    return cdf(-distance / deviation - deviation / 2) + 100 / level * cdf(
-        -distance / deviation + deviation / 2
-    )
+    reach, drift = abs(distance) / deviation, math.copysign(deviation / 2, distance)
+    return NormalDist().cdf(-reach - drift) + 100 / level * NormalDist().cdf(drift - reach)
 
 
 @pytest.mark.slow
@@ -35,6 +33,11 @@ def test_an_american_butterfly_is_exercised_on_its_peak(side, true):
 def test_a_one_touch_is_its_closed_form():
     result = fast(one_asset("10 * (S >= 115)", exercise="american"), n_steps=64, n_substeps=2)
     assert result.policy_value == pytest.approx(10 * chance_of_touching(115, 0.2), rel=0.015)
+
+
+def test_a_narrow_plateau_is_worth_a_touch_of_its_nearer_edge():
+    result = fast(one_asset("10 * (84 <= S <= 85)", 0.2, exercise="american"))
+    assert result.policy_value == pytest.approx(10 * chance_of_touching(85, 0.2), rel=0.01)
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ from nnbsde.cli.changes import typed_changes
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract, terms_of
-from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.report.tables import Table
 from nnbsde.runtime.settings import count
 
@@ -17,7 +16,7 @@ def run(options: Namespace) -> None:
     n_nodes = count(options.nodes, "--nodes", 11)
     if target := terms_of(contract).target:
         name = target.parameter.name
-        value = parameter_words(target.parameter, target.parameter.value)
+        value = target.parameter.words()
         print(f"warning: the grid ignores solve_for, and takes {name} as {value}", file=sys.stderr)
     rows, spot = [], contract.assets[0].spot
     for side in ("upper", "lower"):

@@ -23,7 +23,6 @@ from nnbsde.finance.desk.reference import reference_beside
 from nnbsde.finance.desk.reprice import reprice
 from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.terms.contract import Terms
-from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.monitor import reporting_to
 from nnbsde.runtime.settings import Settings, count
@@ -99,7 +98,7 @@ def _notes(marks: list[_Mark]) -> list[str]:
     """After solve_for the sides are of different trades, so some notes are one side's alone."""
     by_side = {}
     for mark in marks:
-        values = (f"{p.name} is {parameter_words(p, p.value)}" for p in mark.terms.parameters)
+        values = (f"{p.name} is {p.words()}" for p in mark.terms.parameters)
         by_side[mark.result.side] = [*values, *mark.terms.notes]
     shared = [note for note in marks[0].terms.notes if all(note in n for n in by_side.values())]
     return shared + [

@@ -149,9 +149,8 @@ class InformationRelaxation:
             return None
         best = torch.full_like(value, -torch.inf)
         for way, offer in offers:
-            best = (
-                best.maximum(self.sign * offer) if offer is not None and way == self.sign else best
-            )
+            if offer is not None and way == self.sign:
+                best = best.maximum(self.sign * offer)
         if -self.sign in ways and (leaving := self.policy.exit(t, x, peak)):
             must = leaving.is_called if self.sign > 0 else leaving.stops & ~leaving.is_called
             best = torch.where(must, self.sign * leaving.reward, best)

@@ -10,7 +10,8 @@ from nnbsde.evaluation.remedy import PART_NAMES
 from nnbsde.evaluation.result import Result, total_seconds
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.reference import price_at_centre
-from nnbsde.finance.model.contract import Contract, remade, require_plain, terms_of
+from nnbsde.finance.model.contract import Contract, require_plain, terms_of
+from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market

@@ -12,9 +12,9 @@ from nnbsde.finance.model.contract import (
     Contract,
     own_members,
     payoff_is_function,
-    remade,
     terms_of,
 )
+from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.assets import stated_surface
 from nnbsde.finance.terms.fields import keyword

@@ -9,7 +9,8 @@ from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.desk.explain import LEFT_OVER, explained
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import marked, require_movable
-from nnbsde.finance.model.contract import Contract, remade, terms_of
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.contract_file import placed
 from nnbsde.finance.terms.market import MarketData, trade_of

@@ -4,7 +4,8 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.reference import centre_solution
-from nnbsde.finance.model.contract import Contract, remade, terms_of
+from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.terms.fields import keyword
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of

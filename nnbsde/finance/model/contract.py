@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import builtins
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from inspect import signature
 from os import PathLike
@@ -13,27 +12,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.errors import InputError, already_warned
+from nnbsde.errors import InputError
 from nnbsde.finance.model import fused
-from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
+from nnbsde.finance.model.barrier import bridge_survival
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
-from nnbsde.finance.model.groups import split_of
-from nnbsde.finance.model.market import Market, MarketStructure, with_volatilities
-from nnbsde.finance.model.running import beyond, followed
+from nnbsde.finance.model.market import Market, with_volatilities
+from nnbsde.finance.model.running import followed
 from nnbsde.finance.terms.contract import Terms, read_terms
 from nnbsde.finance.terms.contract_file import read_contract_file
 from nnbsde.finance.terms.formula.levels import watched_after
 from nnbsde.finance.terms.formula.scope import Touch
-from nnbsde.finance.terms.groups import asset_groups
-from nnbsde.finance.terms.market import with_parameter
 from nnbsde.finance.terms.quotes.refusal import require_explained
 from nnbsde.finance.terms.script.script import Barrier
-from nnbsde.finance.terms.summary import parameter_words
 from nnbsde.problem.calls import is_users, users_functions
-from nnbsde.problem.structure import Branch, Split, Unknown, ZeroNoise, recipe_of, structure_of
-
-_ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
 
 class Contract(Market):
@@ -164,9 +156,8 @@ class Contract(Market):
         if not (terms.american.holds(t) if terms.american else t in terms.exercise_dates):
             return None
         delay = terms.settlement.worth(t) / terms.settlement.worth(self.horizon)
-        payoff = self.terminal_reward(x) * (
-            delay if knocked_in is None else delay * x[:, knocked_in]
-        )
+        share = delay if knocked_in is None else delay * x[:, knocked_in]
+        payoff = self.terminal_reward(x) * share
         return payoff.masked_fill(payoff <= 0, -torch.inf)
 
     def _bridge_survival(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> Tensor:
@@ -223,19 +214,6 @@ def require_plain(contract: Contract) -> None:
         raise InputError(f"this changes the contract's terms, which lack its own {', '.join(own)}")
 
 
-def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
-    """With other terms, but with any Python payoff, and any options that it holds."""
-    require_plain(contract)
-    payoff = {"payoff": contract.terminal_reward} if payoff_is_function(contract) else {}
-    with already_warned():
-        terms = read_terms(**{**stated, **payoff})
-    structure = structure_of(contract)
-    assert isinstance(structure, ContractStructure)
-    made = structure.with_terms(terms)
-    vars(made).update({"terminal_reward": contract.terminal_reward} if payoff else {})
-    return made
-
-
 def at_level(barrier: Barrier, x: Tensor, short_by: float = 0.0) -> Tensor:
     """States `x` (n, d) with the barrier's asset on it, or short of it by that share."""
     x = x.clone()
@@ -254,159 +232,3 @@ def trades_reward_at_hit(
     exercise = Contract.stop_reward(contract, t, just_before)  # without any options that are held
     assert exercise is not None
     return exercise.clamp_min(rebate)
-
-
-@structure_of.register(Contract)
-class ContractStructure(MarketStructure):
-    problem: Contract
-
-    def with_terms(self, terms: Terms) -> Contract:
-        return with_terms(terms)
-
-    def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
-        contract = self.problem
-        if len(members := members or asset_groups(contract._terms)) < 2:
-            return None
-        return split_of(contract, contract._terms, members, with_terms)
-
-    def absorption_reward(
-        self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
-    ) -> Tensor | None:
-        """A rebate is discounted as if the hit came in the middle of the step."""
-        terms, middle = self.problem._terms, t + dt / 2
-        if not self.pays_at_a_hit or not (barriers := knock_outs_after(self.problem, t)):
-            return None
-        paid, alive = 0 * x[:, 0], 1 + 0 * x[:, 0]
-        a = with_volatilities(self.problem, t, x, a, dt)
-        left = survivals(barriers, x, a, dt, x_next, self.problem.correlation)
-        for barrier, clear in zip(barriers, left, strict=True):
-            paid, alive = paid + (alive - clear) * self.paid_at_hit(barrier, middle, x_next), clear
-        return paid * terms.rates.discount(t, middle)
-
-    @property
-    def pays_at_a_hit(self) -> bool:
-        terms = self.problem._terms
-        return any(each.rebate or terms.american for each in terms.script.knock_outs)
-
-    def paid_at_hit(self, barrier: Barrier, t: float, x: Tensor) -> Tensor | float:
-        return trades_reward_at_hit(self.problem, barrier, t, x)
-
-    @property
-    def has_branches(self) -> bool:
-        return bool(self.problem._terms.script.touches)
-
-    def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
-        found, touches = [], touches_after(self.problem, t)
-        a = with_volatilities(self.problem, t, x, a, dt) if touches else a
-        for index, levels in touches:
-            clear = bridge_survival(levels, x, a, dt, x_next, self.problem.correlation)
-            rows = ((x[:, index] == 0) & (clear > 0) & (clear < 1)).nonzero()[:, 0]
-            other, clear = x_next[rows], clear[rows]
-            has_touched = other[:, index] > 0
-            other[:, index] = ~has_touched
-            found.append(Branch(rows, other, torch.where(has_touched, clear, 1 - clear)))
-        return found
-
-    @property
-    def has_reflection(self) -> bool:
-        return any(each.way for each in self.problem._terms.script.running)
-
-    @property
-    def call_times(self) -> Collection[float]:
-        return self.problem._terms.script.calls.keys() - {self.problem.horizon}
-
-    def call_price(self, t: float, x: Tensor) -> Tensor:
-        return trades_call_price(self.problem, t, x)
-
-    def possible(self, t: float, x: Tensor) -> Tensor:
-        """A spot that is past a level has touched it, and none lies beyond its own extreme."""
-        script = self.problem._terms.script
-        x = x.clone() if script.touches or script.running else x
-        for index, levels in script.touches:
-            for level in (each for each in levels if each.window.holds(t)):
-                x[:, index] = torch.where(clearance(level, x) <= 0, 1.0, x[:, index])
-        for each in (e for e in script.running if e.way and e.window.holds(t)):
-            x[:, each.coordinate] = beyond(
-                each, x[:, each.coordinate], formula_values(each.observed, x)
-            )
-        return x
-
-    def scatter_start(self, noise: Tensor) -> Tensor:
-        """Some paths start as if they had touched, so that both cases are learned everywhere.
-
-        An extreme starts at all distances from the spot, or else no fit could part their slopes.
-        """
-        x, script = super().scatter_start(noise), self.problem._terms.script
-        for index, _ in script.touches:
-            order = noise[:, index].argsort()
-            x[order[: len(x) // _ONE_TOUCHED_IN], index] = 1
-        for each in (e for e in script.running if e.way):
-            now, index = formula_values(each.observed, x), each.coordinate
-            gap = (x[:, index] - now + now.std() * noise[:, index] / noise[:, index].std()).abs()
-            if script.variables[index - self.problem.n_assets].is_positive:
-                x[:, index] = now * (each.way * gap / now.mean()).exp()
-            else:
-                x[:, index] = now + each.way * gap
-        return self.possible(0.0, x)
-
-    def has_exact_steps(self) -> bool | None:
-        contract, script = self.problem, self.problem._terms.script
-        known = super().has_exact_steps()
-        if known is not None or not (script.watched or script.running):
-            return known
-        if not set(users_functions(contract)) <= {"terminal_reward"}:
-            return False
-        if script.running:  # only one spot's own extreme is drawn from its true law
-            first, *others = script.running
-            is_spot = first.observed.is_one_of_first(contract.n_assets)
-            return bool(first.way) and is_spot and not others and not script.watched
-        # One draw decides all flags, and what a hit pays depends on which comes first, and when.
-        is_timed = contract._terms.american or any(
-            each.rebate and not (each.is_rebate_deferred and len(script.watched) == 1)
-            for each in script.knock_outs
-        )
-        return (
-            self._are_levels_apart()
-            and len(script.touches) < 2
-            and not (is_timed and script.knock_outs)
-        )
-
-    def _are_levels_apart(self) -> bool:
-        levels = self.problem._terms.script.watched
-        together = (watched_after(t, levels) for t in {level.window.start for level in levels})
-        return all(are_independent(each, self.problem.correlation) for each in together)
-
-    def zero_noise(self) -> ZeroNoise | None:
-        script = self.problem._terms.script
-        return None if script.calls or script.running else super().zero_noise()
-
-    def kink_times(self) -> Collection[float]:
-        return set(self.problem.event_times) - self.problem._terms.smooth_dates
-
-    def first_format_with_these_steps(self) -> int:
-        terms = self.problem._terms
-        return (
-            1
-            if self._are_levels_apart() and not (terms.american and terms.script.knock_outs)
-            else 3
-        )
-
-    def unknown(self) -> Unknown | None:
-        if (target := self.problem._terms.target) is None:
-            return None
-        parameter = target.parameter
-
-        def problem_at(value: float, like: Contract = self.problem) -> Contract:
-            return remade(like, with_parameter(like._terms.stated, parameter, value))
-
-        words, limits = partial(parameter_words, parameter), target.between or (-math.inf, math.inf)
-        price = target.price * self.problem._terms.settlement.unit
-        return Unknown(parameter.name, parameter.value, limits, price, words, problem_at)
-
-    def doubts(self) -> list[str]:
-        return list(self.problem._terms.doubts)
-
-
-@recipe_of.register(Contract)
-def _recipe(contract: Contract) -> dict[str, Any]:
-    return {"kind": "contract", "arguments": contract._terms.stated}

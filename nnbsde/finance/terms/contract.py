@@ -10,18 +10,10 @@ from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.assets import (
-    Asset,
-    asset_names,
-    read_spot,
-    with_starts,
-)
+from nnbsde.finance.terms.assets import Asset, asset_names, read_spot, with_starts
 from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.reader import read_positions, weigh_styles
-from nnbsde.finance.terms.combinations import (
-    doubt_call_at_maturity,
-    doubt_combinations,
-)
+from nnbsde.finance.terms.combinations import doubt_call_at_maturity, doubt_combinations
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.history import read_history
@@ -309,8 +301,6 @@ def _refuse_clashes(terms: Terms, payoff_is_function: bool) -> None:
 
 
 def rehearse_terms(terms: Terms, with_payoff: bool) -> None:
-    middle, reading = (
-        (terms.correlation.low + terms.correlation.high) / 2,
-        Reading(terms.valuation_date),
-    )
+    middle = (terms.correlation.low + terms.correlation.high) / 2
+    reading = Reading(terms.valuation_date)
     rehearse(terms.script, terms.assets, middle, terms.maturity, reading, with_payoff)

@@ -34,9 +34,10 @@ class Parameter(NamedTuple):
     value: float
     is_share: bool  # whether it was written with a percent sign
 
-    @property
-    def words(self) -> str:
-        return (numbers.as_percent if self.is_share else numbers.as_typed)(self.value)
+    def words(self, value: float | None = None) -> str:
+        """Its value, or another one, as it would be written."""
+        written = numbers.as_percent if self.is_share else numbers.as_typed
+        return written(self.value if value is None else value)
 
     def stated(self, value: float) -> float | str:
         """Any `value`, in this parameter's own unit."""

@@ -11,7 +11,7 @@ from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.numbers import as_percent, as_typed
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.reading import Parameter, Reading
+from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script.barriers import level_words
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.finance.terms.times import DAYS_A_YEAR, after_days
@@ -33,7 +33,7 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
     lines += _settlement(terms)
     script = terms.script
-    lines += [(f"parameter {p.name}", parameter_words(p, p.value)) for p in terms.parameters]
+    lines += [(f"parameter {p.name}", p.words()) for p in terms.parameters]
     if target := terms.target:
         price = as_typed(target.price)
         lines.append(("solve for", f"{target.parameter.name}, at a price of {price}"))
@@ -65,10 +65,6 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
         lines.append(("book", f"{len(legs)} position{'s' * (len(legs) > 1)} ({kinds})"))
         lines += [("position", _position(leg, terms)) for leg in legs]
     return lines
-
-
-def parameter_words(parameter: Parameter, value: float) -> str:
-    return as_percent(value) if parameter.is_share else as_typed(value)
 
 
 def schedule(terms: Terms, payoff_is_function: bool = False) -> list[tuple[list[float], list[str]]]:

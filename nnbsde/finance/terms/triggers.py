@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.formula.levels import Level, comparisons
-from nnbsde.finance.terms.windows import Window
+from nnbsde.finance.terms.windows import ALWAYS, Window
 
 
 class Trigger(NamedTuple):
@@ -13,7 +13,7 @@ class Trigger(NamedTuple):
     level: float
     effect: str  # in a word or two
     dates: tuple[float, ...] | None  # None if it is watched at any time
-    window: Window  # from the first such time to the last
+    window: Window = ALWAYS  # from the first such time to the last
 
 
 def triggers(terms: Terms) -> list[Trigger]:
@@ -47,7 +47,7 @@ def triggers(terms: Terms) -> list[Trigger]:
             *key,
             effects[key],
             None if None in dates else tuple(sorted(filter(None, dates))),
-            Window(min(ends[key], default=0), max(ends[key], default=0)),
+            Window(min(ends[key]), max(ends[key])) if ends[key] else ALWAYS,
         )
         for key, dates in sorted(watched.items())
     ]

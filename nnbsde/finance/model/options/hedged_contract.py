@@ -10,7 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from nnbsde.finance.model.contract import Contract, ContractStructure, at_level, payoff_is_function
+from nnbsde.finance.model.contract import Contract, at_level, payoff_is_function
+from nnbsde.finance.model.contract_structure import ContractStructure
 from nnbsde.finance.model.groups import split_of
 from nnbsde.finance.model.options.held import HeldOptions
 from nnbsde.finance.terms.contract import Terms, read_terms

@@ -107,7 +107,7 @@ def _events(
                 f"{field}.levels", f": no formula of {field} uses the name {unused[0]}"
             )
         condition = f"if {when.text}: " if when else ""
-        named = "".join(f", where {each.name} is {each.words}" for each in levels)
+        named = "".join(f", where {each.name} is {each.words()}" for each in levels)
         yield replace(event, words=condition + event.words + named)
 
 

@@ -34,7 +34,8 @@ def read_fixings(fixings: Any, past_fixings: Any, scope: Scope) -> Fixings:
         raise InputError(f"a formula uses {statistics[0].kind}, so add fixings: dates or a count")
     if not statistics:
         if is_given:
-            raise FieldError("fixings", f" are given, but no formula uses any of {STATISTICS}")
+            names = ", ".join(STATISTICS)
+            raise FieldError("fixings", f" are given, but no formula uses any of {names}")
         return Fixings({}, [], [])
     if window := window_after("continuous", fixings, "fixings", scope.tenor, reading):
         return _continuous(window, past_fixings, scope)

@@ -159,11 +159,8 @@ class _Run:
             seen = [close]
         if not window.is_open_after(since):
             return
-        so_far, name = (
-            self.state.columns[index],
-            self._script.variables[index - len(self._seen)].name,
-        )
-        is_spot = observed.is_one_of_first(len(self._seen))
+        so_far, d = self.state.columns[index], len(self._seen)
+        name, is_spot = self._script.variables[index - d].name, observed.is_one_of_first(d)
         if statistic.way:
             seen += [price for bar in own.values() for price in bar.prices] * is_spot
             so_far = (max if statistic.way > 0 else min)([so_far, *seen])
