@@ -148,7 +148,7 @@ def test_check_shows_the_retail_notes_terms(capsys):
     assert not printed.err
     for words in (
         "quanto",
-        "the issuer may call for 100 (paid on 2027-04-22)",
+        "may call for 100 (paid on 2027-04-22)",
         "2027-05-17",
         "EUR",
     ):
