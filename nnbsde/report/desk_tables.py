@@ -144,7 +144,8 @@ def ending_table(risks: Sequence[Risk], terms: Terms) -> Table | None:
             if not (call := risk.calls.get(t)) or any(r.calls[t] != r.endings[t] for r in risks):
                 chances[when] = chance
             if call:
-                chances[f"{when}, by the issuer's call"] = call
+                part = "of which " * (when in chances)
+                chances[f"{when}, {part}by the issuer's call"] = call
         if between := risk.ending_between_dates:
             chances = {"between dates" if len(chances) > 1 else "early": between} | chances
         return {when: f"{c.value:z.1%} +- {c.stderr:.1%}" for when, c in chances.items()}

@@ -154,9 +154,8 @@ def test_risk_gives_the_chance_of_each_call_and_the_slopes_in_a_quanto():
     chances = [*found.endings.values(), found.ending_between_dates]
     assert sum(chance.value for chance in chances) == pytest.approx(1)
     slopes = {each.kind: each for each in nnbsde.sensitivities(solution, n_paths=2048)}
-    low, high = (
-        on_grid(Contract(market=market(rate=r), **SHEET), "lower") for r in (-0.005, 0.015)
-    )
+    moved = (Contract(market=market(rate=rate), **SHEET) for rate in (-0.005, 0.015))
+    low, high = (on_grid(each, "lower") for each in moved)
     true = (high - low) / 2
     assert slopes["quanto rate"].value == pytest.approx(true, abs=4 * slopes["quanto rate"].stderr)
 
