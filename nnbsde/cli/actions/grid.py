@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 
+from nnbsde.amounts import amount
 from nnbsde.cli.changes import typed_changes
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.desk.sides import side_label
@@ -22,5 +23,7 @@ def run(options: Namespace) -> None:
     for side in ("upper", "lower"):
         solved = finite_difference(contract, side, n_nodes=n_nodes)
         figures = solved.value(spot), solved.delta(spot)
-        rows.append([side_label(side, True), *(f"{figure:.5g}" for figure in figures)])
+        # Without separators, since scripts read this table.
+        cells = (amount(figure, figures=5).replace(",", "") for figure in figures)
+        rows.append([side_label(side, True), *cells])
     print(Table(["", "price", "delta"], rows))
