@@ -5,8 +5,9 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-# What to solve: an experiment, a contract file, or a problem of your own (problem._target_).
+# What to solve: an experiment, a contract's or a portfolio's file, or a problem of your own (problem._target_).
 contract: null
+portfolio: null
 problem: null
 description: null
 paper: {} # an experiment's own settings under solver=paper
@@ -32,6 +33,7 @@ device: cpu # or cuda
 precision: 32 # or 64
 processes: 1 # on each machine; they share the paths
 nodes: 1
+scheduler: null # the address of a Dask scheduler, for the jobs that are independent
 threads: null # for each process or side; by default torch's choice, split between the sides
 
 hydra:

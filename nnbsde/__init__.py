@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
+    from nnbsde.finance.desk.ladder import ladder
+    from nnbsde.finance.desk.one_more import one_more
     from nnbsde.finance.desk.reference import reference
     from nnbsde.finance.desk.reprice import reprice
     from nnbsde.finance.desk.risk import risk
@@ -27,9 +29,12 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.sensitivities import sensitivities
     from nnbsde.finance.desk.solve_for import solve_for
     from nnbsde.finance.model.contract import Contract
+    from nnbsde.finance.model.portfolio import Portfolio
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
     from nnbsde.regression.basis.base import Basis
+    from nnbsde.report.records import to_frame, to_workbook
+    from nnbsde.runtime.executor import cluster
     from nnbsde.simulation.estimate import Estimate
     from nnbsde.solution import Solution
     from nnbsde.solver import solve
@@ -48,16 +53,20 @@ __all__ = [
     "NnbsdeError",
     "NumericalError",
     "Paths",
+    "Portfolio",
     "Result",
     "Solution",
     "SolveWarning",
     "StorageError",
     "backtest",
+    "cluster",
     "evaluate",
     "experiment",
     "finite_difference",
     "hedge",
+    "ladder",
     "load",
+    "one_more",
     "reference",
     "reprice",
     "risk",
@@ -65,6 +74,8 @@ __all__ = [
     "sensitivities",
     "solve",
     "solve_for",
+    "to_frame",
+    "to_workbook",
 ]
 
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
@@ -75,8 +86,12 @@ _MODULES: dict[str, Sequence[str]] = {
     "evaluation.pricing": ("evaluate",),
     "finance.desk.backtest": ("backtest",),
     "finance.model.contract": ("Contract",),
+    "finance.model.portfolio": ("Portfolio",),
     "finance.desk.finite_difference": ("finite_difference",),
     "finance.desk.hedging": ("hedge",),
+    "finance.desk.ladder": ("ladder",),
+    "finance.desk.one_more": ("one_more",),
+    "report.records": ("to_frame", "to_workbook"),
     "finance.desk.reference": ("reference",),
     "finance.desk.reprice": ("reprice",),
     "finance.desk.risk": ("risk",),
@@ -88,6 +103,7 @@ _MODULES: dict[str, Sequence[str]] = {
     "regression.basis.base": ("Basis",),
     "evaluation.result": ("Result",),
     "evaluation.trace": ("Paths",),
+    "runtime.executor": ("cluster",),
     "solution": ("Solution",),
     "solver": ("solve",),
 }

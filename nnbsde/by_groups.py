@@ -1,62 +1,63 @@
-"""Solves a problem that is a sum of separate ones, one group at a time in each process."""
+"""Solves a problem that is a sum of separate ones, with each group as a job of its own."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 from nnbsde.diagnostics import Doubt
-from nnbsde.errors import NnbsdeError, already_warned
+from nnbsde.errors import InputError, NnbsdeError, already_warned
+from nnbsde.finished_tasks import raise_failures
 from nnbsde.groups.policy import GroupedPolicy
-from nnbsde.groups.result import grouped_diagnostics, summed_result
+from nnbsde.groups.result import grouped_diagnostics, scaled_result, summed_result
 from nnbsde.job import Job, Solver
+from nnbsde.problem.base import side_for
 from nnbsde.problem.calls import users_functions
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.structure import Group, Split, is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.refinement import relative_width
 from nnbsde.runtime.streams import Purpose
+from nnbsde.separate_jobs import solved_separately
 from nnbsde.simulation.grid import landmark_times
 from nnbsde.simulation.randomization import training_paths
 from nnbsde.storage.checkpoint import has_checkpoint
-from nnbsde.storage.files import from_bytes, to_bytes
 from nnbsde.storage.fingerprint import TYPICAL_ROWS, Probes, differences, fingerprint
-from nnbsde.storage.policy_record import record_policy, restore_policy
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 
 
 def by_groups(solve: Solver, job: Job) -> SolutionRecord:
-    """Each group has random streams of its own, so its figures do not depend on the processes."""
+    """Each group has random streams of its own, so its figures do not depend on where it runs."""
     if (split := _split(job)) is None:
-        return solve(job)
-    workers, groups = job.workers, split.groups
-    # Groups of like cost run side by side, so that no process waits long for another.
-    queue = sorted(range(len(groups)), key=lambda i: -_cost(split, i))
-    n_turns = -(-len(groups) // workers.size)
+        return _as_one_job(solve, job) if structure_of(job.problem).parts() else solve(job)
+    groups = split.groups
+    queue = sorted(range(len(groups)), key=lambda i: -_cost(split, i))  # the longest first
+    n_turns = -(-len(groups) // job.workers.size)
     settings = replace(job.settings, time_budget=job.settings.time_budget / n_turns)
     each = replace(job, settings=settings, least_at_risk=job.least_at_risk / len(groups))
 
-    def solved(number: int) -> tuple[Any, ...] | NnbsdeError:
-        group, alone = groups[number], replace(workers, fabric=None, group=number + 1)
-        try:
-            size = check_problem(group.problem, alone)
-            own = replace(each, problem=group.problem, size=size, workers=alone)
-            record = solve(_with_own_policy(own, number, group).within(f"group-{number + 1}"))
-        except NnbsdeError as error:  # the other processes must hear of it, or would wait for ever
-            return error.within(f"{group.label} alone")
-        policy = record_policy(record.policy, *record.samples)
-        sent = to_bytes(policy) if workers.size > 1 else policy  # another may have another device
-        return sent, record.result, record.limits, record.diagnostics
+    def progress(done: int, following: int) -> None:
+        label = groups[queue[following]].label if done < len(groups) else ""
+        job.monitor.groups_solved(done, len(groups), label)
 
-    finished = {}
-    for first in range(0, len(queue), workers.size):
-        turn = queue[first : first + workers.size]
-        job.monitor.groups_solved(first, len(groups), groups[turn[0]].label)
-        mine = solved(turn[workers.rank]) if workers.rank < len(turn) else None
-        for number, outcome in zip(turn, workers.gathered(mine), strict=False):
-            if isinstance(outcome, NnbsdeError):
-                raise outcome
-            finished[number] = outcome
-    job.monitor.groups_solved(len(groups), len(groups), "")
-    return _as_one(job, split, [finished[number] for number in range(len(groups))])
+    jobs = [_job_of(each, number, groups[number]) for number in queue]
+    found = dict(zip(queue, solved_separately(solve, jobs, job, progress), strict=True))
+    raise_failures([f"{groups[number].label} alone" for number in found], list(found.values()))
+    return _as_one(job, split, [cast(SolutionRecord, found[i]) for i in range(len(groups))])
+
+
+def _as_one_job(solve: Solver, job: Job) -> SolutionRecord:
+    """A portfolio's only group goes where several would, unless processes share its paths."""
+    split = structure_of(job.problem).split()
+    if split and any(group.quantity is not None for group in split.groups):
+        raise InputError(
+            "trades that are not netted need a plain Portfolio, with no member changed"
+        )
+    if job.workers.size > 1:
+        return solve(job)
+    (found,) = solved_separately(solve, [job], job, lambda *_: None)
+    if isinstance(found, NnbsdeError):
+        raise found
+    return found
 
 
 def _split(job: Job) -> Split | None:
@@ -73,30 +74,34 @@ def _split(job: Job) -> Split | None:
     return None if is_begun else split
 
 
-def _with_own_policy(job: Job, number: int, group: Group) -> Job:
-    """The group's part of the whole's trained policy, and of its precedent."""
+def _job_of(job: Job, number: int, group: Group) -> Job:
+    """With the group's part of the whole's trained policy, and of its precedent."""
+    workers = replace(job.workers, fabric=None, group=number + 1)
+    try:
+        size = check_problem(group.problem, workers)
+    except NnbsdeError as error:
+        raise error.within(f"{group.label} alone") from None
     precedent = None
     if isinstance(job.precedent, GroupedPolicy):
         pairs = zip(job.precedent.split.groups, job.precedent.policies, strict=True)
-        precedent = next((own for other, own in pairs if other.states == group.states), None)
+        precedent = next((own for other, own in pairs if other.members == group.members), None)
     if trained := job.trained:
         assert isinstance(trained.policy, GroupedPolicy)
         policy, (x, a) = trained.policy.policies[number], trained.samples
         region = trained.low[:, group.states], trained.high[:, group.states]
         samples = x[:, group.states], a[:, group.controls]
         trained = Trained(policy, *region, job.size.noise, samples, None)
-    return replace(job, trained=trained, precedent=precedent)
+    own = replace(job, problem=group.problem, side=side_for(group.factor, job.side), size=size)
+    own = replace(own, workers=workers, trained=trained, precedent=precedent)
+    return own.within(f"group-{number + 1}")
 
 
-def _as_one(job: Job, split: Split, outcomes: list[tuple[Any, ...]]) -> SolutionRecord:
+def _as_one(job: Job, split: Split, records: Sequence[SolutionRecord]) -> SolutionRecord:
     """Paths of the whole problem give it its dates, its region and its typical states."""
-    stored, results, limits, diagnostics = zip(*outcomes, strict=True)
-    if job.workers.size > 1:
-        stored = tuple(from_bytes(each, job.workers.device) for each in stored)
-    policies = [
-        restore_policy(each, group.problem, job.side, job.settings)
-        for group, each in zip(split.groups, stored, strict=True)
-    ]
+    pairs = list(zip(split.groups, records, strict=True))
+    results = [scaled_result(record.result, group.factor) for group, record in pairs]
+    limits = [sorted(group.factor * end for end in record.limits) for group, record in pairs]
+    policies, diagnostics = [r.policy for r in records], [r.diagnostics for r in records]
     whole = partial(
         GroupedPolicy, job.problem, n_noises=job.size.noise, split=split, policies=policies
     )

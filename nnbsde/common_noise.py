@@ -30,6 +30,7 @@ class Variant(NamedTuple):
     policy: FeedbackPolicy
     start: Tensor | None = None  # (d,), in place of the problem's own
     delay: float = 0.0  # by which its time zero comes after that of the others
+    factor: float = 1.0  # by which its rewards count
 
     def on_common_clock(self, times: Sequence[float]) -> list[float]:
         """The time to its first event is stretched over the delay too. So its paths meet that event
@@ -68,7 +69,8 @@ class CommonNoise:
                 grid = _joint_grid(own.values(), self.n_substeps)
                 for i, variant in own.items():
                     for chunk, rows in enumerate(totals[i].split(_CHUNK, 1)):
-                        rows += self._totals(variant, grid, rows.shape[1], (key, chunk))
+                        own_totals = self._totals(variant, grid, rows.shape[1], (key, chunk))
+                        rows += variant.factor * own_totals
         return totals
 
     def mean(self, totals: Tensor) -> Estimate:
@@ -114,14 +116,14 @@ def _by_group(
 
 
 def _parts(variant: Variant, members: Collection[int] | None) -> Iterator[tuple[int, Variant]]:
-    whole, start, delay = variant
+    whole, start, delay, _ = variant
     if not isinstance(whole, GroupedPolicy):
         yield 0, variant
         return
     for group, policy in zip(whole.split.groups, whole.policies, strict=True):
         if members is None or set(group.members).intersection(members):
             own = start if start is None else start[group.states]
-            yield group.members[0], Variant(policy, own, delay)
+            yield group.members[0], Variant(policy, own, delay, group.factor)
 
 
 def _joint_grid(variants: Collection[Variant], n_substeps: int) -> list[float]:

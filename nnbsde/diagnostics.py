@@ -119,6 +119,11 @@ class Doubt(Kind):
         "{percent:.2g}% of the value."
     )
     OTHER_GROUPS = "Groups with narrower brackets have warnings too: {labels}."
+    NO_OWN_PRICE = "{label} has no price of its own, so there is no sum of those: {error}"
+    OWN_PRICES = (
+        "The rough solves of {labels} warn, so their own prices may be off. Solve each as a "
+        "contract for a bracket. The netted price does not rest on them."
+    )
     HEDGE_UNSETTLED = (
         "The search for the hedge has not settled: other quantities may narrow this side by up to "
         "{gain:.3g}. The price holds for those shown. Fewer quotes are easier to search."

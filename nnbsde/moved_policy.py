@@ -9,13 +9,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.groups.policy import GroupedPolicy
+from nnbsde.groups.policy import GroupedPolicy, policies_by_part
 from nnbsde.heads.generic import named_head
+from nnbsde.parts.policy import SummedPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.backward import Learned
+from nnbsde.regression.interface import Task
 from nnbsde.runtime.streams import Purpose
 from nnbsde.simulation.grid import SAME_TIME, landmark_times
 from nnbsde.simulation.survey import survey
@@ -36,8 +38,9 @@ NO_DELAY = Delay()
 def moved_policy(
     policy: FeedbackPolicy, problem: ControlProblem, delay: Delay = NO_DELAY
 ) -> FeedbackPolicy | None:
-    """None if `problem` has a state of another size, or lacks the groups that the policy needs."""
-    if len(problem.initial_state) != len(policy.task.problem.initial_state):
+    """None if `problem` has a state of another size, or groups or parts that the policy lacks."""
+    is_sum = isinstance(policy, SummedPolicy)
+    if not is_sum and len(problem.initial_state) != len(policy.task.problem.initial_state):
         return None
     times = _dates(policy.times, problem, delay)
     if isinstance(policy, GroupedPolicy):
@@ -53,6 +56,8 @@ def moved_policy(
         stopping=replace(stopping, problem=problem),
         survey=replace(task.survey, mixture=mixture and mixture.delayed(delay.length)),
     )
+    if isinstance(policy, SummedPolicy):
+        return _moved_parts(policy, task, delay, times)
     old = (policy.fits[i] for i in _nearest(policy, times[:-1], delay))
     fits = [policy.regressor.moved(fit, task, delay.length) for fit in old]
     return FeedbackPolicy(Learned(task, policy.regressor, times, fits, policy.limits))
@@ -65,9 +70,11 @@ def moved_training(record: SolutionRecord, plan: Plan, delay: Delay = NO_DELAY) 
         return None
     policy.limits, rows = record.limits, [*_nearest(record.policy, policy.times[:-1], delay), -1]
     stream = plan.workers.stream(Purpose.PROBE, 10, shared=True)
-    region, a = (record.low[rows], record.high[rows]), problem.controls.sample(len(x), stream, 0, 0)
-    probes = Probes(policy.times, x, a, record.n_noises, region)
-    return Trained(policy, *region, record.n_noises, (x, a), fingerprint(problem, probes))
+    columns = _columns(record.policy.task.problem, problem)
+    x, low, high = x[:, columns], record.low[:, columns], record.high[:, columns]
+    region, a = (low[rows], high[rows]), problem.controls.sample(len(x), stream, 0, 0)
+    probes = Probes(policy.times, x, a, plan.size.noise, region)
+    return Trained(policy, *region, plan.size.noise, (x, a), fingerprint(problem, probes))
 
 
 def has_sound_groups(policy: FeedbackPolicy) -> bool:
@@ -82,6 +89,10 @@ def surveyed_again(plan: Plan, trained: Trained) -> Trained:
     """The new problem's rewards may lie elsewhere, and may have another sign."""
     policy, found = trained.policy, survey(plan, None)
     task, (floor, ceiling) = replace(policy.task, survey=found), policy.limits
+    if isinstance(policy, SummedPolicy):
+        return replace(
+            trained, policy=SummedPolicy(task, policy.times, policy.parts, policy.policies)
+        )
     limits = (
         floor if found.extremes[0] >= floor else -float("inf"),
         ceiling if found.extremes[1] <= ceiling else float("inf"),
@@ -106,6 +117,32 @@ def _dates(times: Sequence[float], problem: ControlProblem, delay: Delay) -> lis
 def _nearest(policy: FeedbackPolicy, times: Sequence[float], delay: Delay) -> list[int]:
     """The old fit for each new date. Rounding must not put one before an event that it is on."""
     return [policy.nearest(max(t + delay.length, delay.past) + SAME_TIME) for t in times]
+
+
+def _columns(old: ControlProblem, new: ControlProblem) -> list[int]:
+    """Where the `old` state has each of the `new` one's coordinates, since parts may be gone."""
+    columns = list(range(len(new.initial_state)))
+    known = {part.key: part for part in structure_of(old).parts()}
+    for part in structure_of(new).parts():
+        same = known[part.key]
+        for i, j in zip([part.weight, *part.states], [same.weight, *same.states], strict=True):
+            if i is not None and j is not None:
+                columns[i] = j
+    return columns
+
+
+def _moved_parts(
+    whole: SummedPolicy, task: Task, delay: Delay, times: list[float]
+) -> SummedPolicy | None:
+    """Parts that the new problem no longer has are left out."""
+    structure, known = structure_of(task.problem), policies_by_part(whole)
+    if not all(part.key in known for part in structure.parts()):
+        return None
+    if (n_noises := task.problem.n_noises) != task.stopping.n_noises:
+        stopping, found = Stopping(task.problem, n_noises or 0), replace(task.survey, mixture=None)
+        task = replace(task, stopping=stopping, survey=found)
+    policies = [moved_policy(known[part.key], part.problem, delay) for part in structure.parts()]
+    return SummedPolicy(task, times, structure.parts(), list(filter(None, policies)))
 
 
 def _moved_groups(

@@ -117,7 +117,7 @@ class Solution:
     def evaluate(self, n_paths: int, *, seed: int = 1, n_substeps: int | None = None) -> Estimate:
         """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
-        record.require_simulation()
+        record.require_whole_simulation()
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         n_paths = count(n_paths, "n_paths", 16)
         forward = surest_pass(self._policy, record.settings, record.n_noises, workers)
@@ -134,7 +134,7 @@ class Solution:
         fit only through its choice of control, so they test the methods of the same names.
         """
         record, (time, state) = self._record, self._states(t, x)
-        record.require_simulation()
+        record.require_whole_simulation()
         if state.dim() > 1 or time == self.problem.horizon:
             raise InputError("a check takes one state, at a time before the horizon")
         if (dates := decision_times(self.problem)) and time not in dates:
@@ -155,7 +155,7 @@ class Solution:
         and each path's whole discounted reward, `rewards` (n,).
         """
         record = self._record
-        record.require_simulation()
+        record.require_whole_simulation()
         forward = replace(policy_pass(self._policy, record.settings, record.n_noises), mixture=None)
         workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
         n_paths = count(n_paths, "n_paths", 1)

@@ -12,17 +12,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nnbsde.by_groups import by_groups
+from nnbsde.by_parts import learn_by_parts, with_fewer_substeps
 from nnbsde.diagnostics import Diagnostic, Doubt, sentences
 from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import gather_evidence
+from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.verdict import judge
 from nnbsde.exploration.full_solve import learn_policy
 from nnbsde.exploration.time_scales import time_scales
-from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.hedge_search import with_static_hedge
 from nnbsde.job import Job
 from nnbsde.model_error import with_model_error
 from nnbsde.moved_policy import surveyed_again
+from nnbsde.own_prices import with_own_prices
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.near_misses import near_miss_warnings
@@ -85,7 +87,8 @@ def solve(
     side = problem.side if side is None else side
     folder = None if checkpoint is None else Path(checkpoint)
     job = Job(problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder)
-    return in_words(problem, with_target_price(_solve_hedged, job), remarks)
+    solved = partial(with_target_price, _solve_hedged)
+    return in_words(problem, with_own_prices(solved, solve_once, job), remarks)
 
 
 # Each wrapper passes on a job that has no unknown, surface, quotes, groups or tolerance.
@@ -142,7 +145,12 @@ def _with_policy(job: Job) -> tuple[Job, Trained]:
     keeps_old_dates = is_of_earlier_format(job.checkpoint)
     scales = TimeScales(grades_all_events=True) if keeps_old_dates else time_scales(job)
     job, regressor = replace(job, time_scales=scales), job.regressor
-    if (earlier := job.precedent) and not isinstance(earlier, GroupedPolicy):
+    if (earlier := job.precedent) and type(earlier) is FeedbackPolicy:
         regressor = regressor.started_from(earlier.times, earlier.fits)
+    if structure_of(job.problem).parts() and not job.trained:
+        trained = Trained.on(*learn_by_parts(job))
+        return replace(
+            job, settings=with_fewer_substeps(job.settings, trained.policy.times)
+        ), trained
     journal = journals(job, job.checkpoint, job.is_derived)
     return job, job.trained or Trained.on(*learn_policy(job, regressor, journal))

@@ -18,6 +18,7 @@ from nnbsde.spelling import unknown
 _TRAIN_HELP = """\
 training:
   nnbsde contract=trade.yaml               price and hedge a contract file, both sides
+  nnbsde portfolio=book.yaml               net many trades under one worst case
   nnbsde experiment=outperformer_spread    run a bundled experiment
 
   market=FILE   parameters.coupon=3   assets.ACME.spot=95   change the contract's terms
@@ -29,6 +30,7 @@ training:
   processes=2   threads=1   device=cpu|cuda   precision=32|64   report=false
   --config-dir DIR     also look in DIR/experiment and DIR/solver
   --multirun           sweep, as in seed=0,1,2; hydra/launcher=joblib runs it in parallel
+  scheduler=ADDRESS    send groups, trades' own prices and a sweep's runs to Dask
   --json               print the result as JSON, not as tables
 """
 _STUDIES = ("convergence", "moneyness", "correlation_range", "lq_control", "lq_distribution")
@@ -37,6 +39,12 @@ _STUDIES = ("convergence", "moneyness", "correlation_range", "lq_control", "lq_d
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _workbook(path: str) -> str:
+    if not path.lower().endswith(".xlsx"):
+        raise argparse.ArgumentTypeError(f"must name an .xlsx file, not {path}")
+    return path
 
 
 def _training_help() -> str:
@@ -75,7 +83,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
         return added
 
     action("train", "solve a contract or an experiment (the default action)")
-    check = action("check", "read a contract file and show its terms")
+    check = action("check", "read a contract's or a portfolio's file, and show its terms")
     query = action("query", "value, hedge and control of a saved run", on_run=True)
     query.add_argument(
         "states",
@@ -100,12 +108,20 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     reprice.add_argument("--out", required=True, metavar="DIR", help="the new run's folder")
     reprice.add_argument("--retrain", action="store_true", help="even if the policy could be kept")
     reprice.add_argument("--overwrite", action="store_true", help="replace the run that DIR holds")
+    add = action("add", "the price of one more trade, given a saved portfolio", on_run=True)
+    add.add_argument("trade", help="its contract file")
+    add.add_argument("changes", nargs="*", metavar="KEY=VALUE", help="as in quantity=2 start.A=95")
+    add.add_argument("--market", metavar="FILE", help="if it is on assets that the run lacks")
+    for sharing in risk, reprice:
+        sharing.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for independent jobs")
+    for tabled in query, risk:
+        tabled.add_argument("--xlsx", metavar="FILE", type=_workbook, help="also write a workbook")
     for simulating, paths in (query, "4096"), (evaluate, "1e5"), (backtest, "2000"):
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")
-    for simulating in query, evaluate, backtest, risk, reprice:
+    for simulating in query, evaluate, backtest, risk, reprice, add:
         simulating.add_argument("--seed", default="1", help="default 1")
     report = action("report", "write a saved run's HTML page again", on_run=True)
-    report.add_argument("--output", help="default: report.html in the run's folder")
+    report.add_argument("--output", help=".html or .xlsx; default: report.html in the run's folder")
     grid = action("grid", "check a one-asset contract by finite differences")
     for reading in check, grid:
         reading.add_argument("contract")

@@ -51,6 +51,12 @@ class CommandMonitor(Monitor):
         self._bar.update(done - self._bar.n)
         self._say_without_bar(f"{self.side}: {groups_line(done, planned)}")
 
+    def jobs_done(self, what: str, done: int, planned: int) -> None:
+        if what != self._stage:
+            self._open(what, f"{self.side}: {what}", planned, "job")
+        self._bar.update(done - self._bar.n)
+        self._say_without_bar(f"{self.side}: {done} of {planned} {what}")
+
     def hedge_searched(self, share: float) -> None:
         if share == 0:
             self._open("hedge", f"{self.side}: choosing options", 100, "%")

@@ -11,7 +11,7 @@ from nnbsde.runtime.presets import bundled, conf_folder, read_bundled
 from nnbsde.spelling import unknown
 
 _GROUPS = ("experiment", "solver")
-_FILES, _PATHS = ("contract", "market"), ("resume", "hydra.run.dir", "hydra.sweep.dir")
+_FILES, _PATHS = ("contract", "portfolio", "market"), ("resume", "hydra.run.dir", "hydra.sweep.dir")
 _FOLDER_FLAGS = ("--config-dir", "-cd")
 _VALUED_FLAGS = (*_FOLDER_FLAGS, "--cfg", "-c", "--package", "-p", "--config-name", "-cn")
 

@@ -7,13 +7,17 @@ from typing import Any
 from nnbsde.cli.result_file import results_in
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
+from nnbsde.report.portfolio_tables import trades_table
 from nnbsde.report.quote_tables import explain_table, solved_table
+from nnbsde.report.records import to_workbook
 from nnbsde.report.tables import detail_table, headline_table, labelled, leg_prices
 
 
-def show(options: Namespace, data: Any, table: object) -> None:
-    """An action's answer, as JSON if that was asked for."""
+def show(options: Namespace, data: Any, table: object, answers: Any = None) -> None:
+    """An action's answer, as JSON if that was asked for. The `answers` may go to a workbook."""
     print(json.dumps(data, indent=2) if options.json else table)
+    if answers is not None and options.xlsx:
+        to_workbook(answers, options.xlsx)
 
 
 def print_summary(folder: RunFolder, as_json: bool = False) -> None:
@@ -25,7 +29,11 @@ def print_summary(folder: RunFolder, as_json: bool = False) -> None:
     results, quoted = results_in(contents), contents["is_contract"]
     first = [solved_table(results, contents), headline_table(results, contents)]
     print(f"\n{contents['title']}")
-    print(*filter(None, [*first, explain_table(results)]), sep="\n\n", end="\n\n")
+    print(
+        *filter(None, [*first, explain_table(results), trades_table(results)]),
+        sep="\n\n",
+        end="\n\n",
+    )
     if results[0].quotes:
         parts = narrowing(results), holdings_table(results), exposure_table(results)
         print(*filter(None, parts), sep="\n\n", end="\n\n")

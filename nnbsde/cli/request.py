@@ -14,13 +14,16 @@ from nnbsde.cli.overrides import root_keys
 from nnbsde.errors import InputError, already_warned
 from nnbsde.experiments.catalogue import build_problem
 from nnbsde.finance.model.contract import Contract
+from nnbsde.finance.model.portfolio import Portfolio
 from nnbsde.finance.terms.contract_file import CHANGEABLE
+from nnbsde.finance.terms.portfolio.file import is_portfolio_file
 from nnbsde.kernels import calls
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.regression.choice import OwnModels, SolverOptions, choose
 from nnbsde.regression.interface import Regressor
 from nnbsde.regression.network.regressor import NetworkRegressor
+from nnbsde.runtime.executor import on_cluster
 from nnbsde.runtime.monitor import Monitor, reporting_to
 from nnbsde.runtime.presets import bundled, read_preset
 from nnbsde.runtime.settings import count
@@ -48,7 +51,8 @@ class Request:
     def solve(self, side: str, fabric: Any, checkpoint: Path, monitor: Monitor) -> Solution:
         how = {key: self.config[key] for key in ("seed", "device", "precision")}
         threads = calls.taking_torchs_threads if self._has_small_tensors() else nullcontext
-        with already_warned(), reporting_to(monitor), threads():
+        scheduler = self.config["scheduler"]
+        with already_warned(), reporting_to(monitor), threads(), on_cluster(scheduler):
             how |= self.options.arguments()
             return solve(self.problem, side=side, fabric=fabric, checkpoint=checkpoint, **how)
 
@@ -82,7 +86,7 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     problem, title = _problem(config)
     alone = Workers(seed, dtype, device)
     size = check_problem(problem, alone)
-    side = config["side"] or ("both" if config["contract"] else problem.side)
+    side = config["side"] or ("both" if is_of_a_file(config) else problem.side)
     side = {"ask": "upper", "bid": "lower"}.get(str(side).lower(), str(side).lower())
     if side not in ("upper", "lower", "both"):
         raise InputError(unknown("side", side, ("upper", "lower", "both")))
@@ -91,6 +95,10 @@ def read_request(config: dict[str, Any], overrides: Iterable[str]) -> Request:
     nodes = {key: config["solver"][key] for key in _own_models(config["solver"])}
     resolved = config | {"side": side, "seed": seed, "solver": asdict(regressor.settings) | nodes}
     return Request(resolved, title, problem, size, sides, options, regressor, alone)
+
+
+def is_of_a_file(config: dict[str, Any]) -> bool:
+    return config["contract"] is not None or config["portfolio"] is not None
 
 
 def _own_object(node: dict[str, Any], field: str) -> Any:
@@ -133,11 +141,20 @@ def _own_models(solver: dict[str, Any]) -> list[str]:
 
 def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:
     node, changes = config["problem"], {k: config[k] for k in CHANGEABLE if config[k] is not None}
-    if config["contract"] is not None:
+    if is_of_a_file(config):
         if node is not None:
             raise InputError("a contract file holds all its terms; drop experiment= and problem.*")
-        contract = Contract.from_file(str(config["contract"]), **changes)
-        return contract, contract.name or Path(str(config["contract"])).stem
+        if None not in (config["contract"], config["portfolio"]):
+            raise InputError(
+                "give contract or portfolio, not both; nnbsde add prices one more trade"
+            )
+        path = str(config["portfolio"] or config["contract"])
+        if config["contract"] is not None and is_portfolio_file(path):
+            raise InputError(f"{path} lists trades; write portfolio={path}")
+        contract = (Contract if config["portfolio"] is None else Portfolio).from_file(
+            path, **changes
+        )
+        return contract, contract.name or Path(path).stem
     for key in changes:
         raise InputError(
             f"{key} changes a contract file; add contract=FILE, or write problem.{key}"

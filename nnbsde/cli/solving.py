@@ -11,19 +11,21 @@ import torch
 import yaml
 
 from nnbsde.cli.monitor import CommandMonitor, erase_bars
-from nnbsde.cli.request import Request
+from nnbsde.cli.request import Request, is_of_a_file
 from nnbsde.cli.result_file import result_file, target_entries
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.result import Result
 from nnbsde.experiments.catalogue import load, solution_path
-from nnbsde.finance.desk.reference import price_in
+from nnbsde.finance.desk.reference import price_in, reference_beside
 from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.shared_results import sharing_results
-from nnbsde.runtime.side_by_side import run_tasks, spare_cores_for, torch_threads
+from nnbsde.runtime.side_by_side import may_fork, run_tasks, spare_cores_for, torch_threads
 from nnbsde.runtime.startup import collector_paused
+from nnbsde.simulation.estimate import Estimate
 from nnbsde.solution import Solution
 
 
@@ -34,7 +36,8 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
     write_atomically(folder.path / "config.yaml", text)
 
     n_sides = len(request.sides)
-    at_once = n_sides > 1 and _two_at_once(plan)
+    is_remote = config["scheduler"] is not None and plan.workers.can_fork and may_fork()
+    at_once = n_sides > 1 and (is_remote or _two_at_once(plan))
     tasks = [
         partial(_solve_side, request, side, plan.workers.fabric, folder, line if at_once else 0)
         for line, side in enumerate(request.sides)
@@ -44,12 +47,13 @@ def solve_and_write(request: Request, plan: Plan, folder: RunFolder) -> None:
     try:
         with sharing():
             meanwhile = for_report()(partial(_without_a_side, request, folder))
-            results, centre = run_tasks(tasks, meanwhile, at_once=at_once)
+            sides, centre = run_tasks(tasks, meanwhile, at_once=at_once)
     finally:
         if at_once:
             erase_bars()
 
-    reference, problem = price_in(centre) if centre else None, request.problem
+    results, problem = [result for result, _ in sides], request.problem
+    reference = price_in(centre) if centre else sides[0][1]
     contents = result_file(problem, results, reference, request.title, request.config["resume"])
     contents |= target_entries(problem, centre.result if centre else None)
     if config["report"]:
@@ -70,11 +74,21 @@ def _two_at_once(plan: Plan) -> bool:
     return plan.memory.solves_at_once >= 2 and plan.workers.can_fork and spare_cores_for(2)
 
 
-def _solve_side(request: Request, side: str, fabric: Any, folder: RunFolder, line: int) -> Result:
+def _solve_side(
+    request: Request, side: str, fabric: Any, folder: RunFolder, line: int
+) -> tuple[Result, Estimate | None]:
+    """A portfolio's first side gives the reference too, since a solve for that would take long."""
     with contextlib.closing(CommandMonitor(side, folder.curves(side), line)) as monitor:
         solution = request.solve(side, fabric, folder.checkpoint(side), monitor)
     solution.save(solution_path(folder.path, side))
-    return solution.result
+    if side != request.sides[0] or not structure_of(request.problem).parts():
+        return solution.result, None
+    try:
+        with torch_threads(1):
+            return solution.result, reference_beside(solution, request.workers.seed)
+    except NumericalError as error:
+        warnings.warn(f"there is no reference price: {error}", stacklevel=1)
+        return solution.result, None
 
 
 def _without_a_side(request: Request, folder: RunFolder) -> Solution | None:
@@ -82,7 +96,7 @@ def _without_a_side(request: Request, folder: RunFolder) -> Solution | None:
     if request.config["report"]:
         with collector_paused():
             import_module("nnbsde.report.page")
-    if not isinstance(request.problem, Contract):
+    if not isinstance(request.problem, Contract) or structure_of(request.problem).parts():
         return None
     try:
         return folder.centre_solution(request.problem, request.regressor.settings, request.workers)
@@ -102,7 +116,7 @@ def _write_report(
 
     print("drawing the report", file=sys.stderr, flush=True)
     # A contract file is stored whole, and giving it again would only cost the time to compare it.
-    problem = None if request.config["contract"] else request.problem
+    problem = None if is_of_a_file(request.config) else request.problem
     given: dict[str, Any] = request.options.own._asdict() | {
         "problem": problem,
         "device": request.config["device"],

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from nnbsde.cli.printing import print_summary
-from nnbsde.cli.request import Request
+from nnbsde.cli.request import Request, is_of_a_file
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.solving import solve_and_write
 from nnbsde.errors import DamagedFileError, InputError, NnbsdeError, NumericalError
@@ -99,7 +99,7 @@ def _lead(request: Request, plan: Plan, folder: RunFolder, is_one_of_many: bool)
 
 def _identity(request: Request, plan: Plan) -> dict[str, Any]:
     config = request.config
-    stated = recipe_of(request.problem) if config["contract"] else config["problem"]
+    stated = recipe_of(request.problem) if is_of_a_file(config) else config["problem"]
     digest = hashlib.sha256(repr((stated, config["solver"]["basis"])).encode()).hexdigest()
     network = {"solver.network": config["solver"]["network"]}  # with its class and arguments
     return plan.identity() | network | {"side": config["side"], "problem": digest}

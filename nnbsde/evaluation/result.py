@@ -34,6 +34,9 @@ class Result:
     After `reprice`, `explain` maps each cause to its part of the change in `value`, and
     `explain_stderr` has their standard errors. If the policy was kept, `trained_width` is the width
     that the bracket had when it was trained.
+
+    For a portfolio, each of `trades` has its `share` of `value`, and its own worst case as
+    `standalone_value`. The result's `standalone_value` is the sum of those.
     """
 
     side: str
@@ -62,6 +65,9 @@ class Result:
     explain: dict[str, float] | None = None
     explain_stderr: dict[str, float] | None = None
     trained_width: float | None = None
+    standalone_value: float | None = None
+    standalone_stderr: float | None = None
+    trades: list[dict[str, Any]] | None = None
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -20,7 +20,7 @@ def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True
         return autograd_jet(lambda states: _final_value(problem, states), x)
     parts = []
     for index, weight in policy.blend(t):
-        date, jet = policy.times[index], policy.fits[index].at(t).jet(x)
+        date, jet = policy.times[index], policy.fits[index].at(t).whole_jet(x)
         if may_stop and (t == date or date not in problem.event_times):
             jet = _after_stopping(policy.task.stopping, date, x, jet)
         parts.append((weight * is_alive(policy, index, x), jet))

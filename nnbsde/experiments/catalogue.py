@@ -18,6 +18,7 @@ from nnbsde.experiments.liquidation import Liquidation
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.model.options.hedged_contract import HedgedContract
+from nnbsde.finance.model.portfolio import Portfolio
 from nnbsde.finance.terms.format_1 import as_solved
 from nnbsde.problem.base import ControlProblem, sign_of
 from nnbsde.problem.controls import finite_tensor
@@ -111,6 +112,8 @@ def load(
     def rebuild(recipe: dict[str, Any]) -> ControlProblem:
         if recipe["kind"] == "hedged_contract":  # only a solve makes one, so it is no `kind`
             return HedgedContract(**recipe["arguments"])
+        if recipe["kind"] == "portfolio":
+            return Portfolio(**recipe["arguments"])
         return build_problem(recipe["kind"], recipe["arguments"])
 
     def upgrade(recipe: dict[str, Any]) -> dict[str, Any]:

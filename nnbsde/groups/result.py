@@ -13,6 +13,21 @@ from nnbsde.problem.structure import Split
 _GROUPS_QUOTED = 3  # a book on fifty names must not bury its price under fifty warnings
 
 
+def scaled_result(result: Result, factor: float) -> Result:
+    """Of so many units. It has no text, and keeps its side."""
+    signed = ("value", "regression_value", "policy_value", "constant_control_value")
+    figures = {name: (own := getattr(result, name)) and factor * own for name in signed}
+    parts = result.bracket_parts
+    return replace(
+        result,
+        **figures,
+        policy_stderr=abs(factor) * result.policy_stderr,
+        constant_control_stderr=abs(factor) * result.constant_control_stderr,
+        bracket=result.bracket and sorted(factor * end for end in result.bracket),
+        bracket_parts=parts and {name: abs(factor) * part for name, part in parts.items()},
+    )
+
+
 def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result:
     """The groups were priced on independent paths, so their variances add."""
 
@@ -20,8 +35,13 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
         return math.fsum(getattr(result, field) for result in results)
 
     control = plan.problem.controls.project(split.idle_control[None].clone())[0]
+    trades = []
     for group, result in zip(split.groups, results, strict=True):
-        control[group.controls] = control.new_tensor(result.constant_control)
+        if group.quantity is None:
+            control[group.controls] = control.new_tensor(result.constant_control)
+        else:
+            shares = {"share": result.value, "share_stderr": result.policy_stderr}
+            trades.append({"id": group.label, "quantity": group.quantity, "netted": False} | shares)
     brackets = [result.bracket for result in results if result.bracket]
     parts = [result.bracket_parts for result in results if result.bracket_parts]
     has_bracket = len(brackets) == len(results)
@@ -38,6 +58,7 @@ def summed_result(plan: Plan, split: Split, results: Sequence[Result]) -> Result
         constant_control_value=None if None in constants else total("constant_control_value"),
         constant_control_stderr=math.hypot(*(each.constant_control_stderr for each in results)),
         warnings=[],
+        trades=trades or None,
         seconds=total_seconds(results),
         bracket=[math.fsum(ends) for ends in zip(*brackets, strict=True)] if has_bracket else None,
         bracket_parts={name: sum(each[name] for each in parts) for name in PART_NAMES}

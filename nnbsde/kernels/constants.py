@@ -7,6 +7,7 @@ NEGLIGIBLE = -30.0  # an exponent; far lower ones give denormal numbers, which a
 LOG_WIDTHS = (-9.0, 4.0)  # in standard deviations; a sharper kink is below float32's resolution
 SWEEPS = 4  # of coordinate ascent in a box
 MOST_ASSETS_BY_CORNERS = 6  # with more, the market's head climbs from the middle of the bands
+POWER_ITERATIONS = 6  # towards the worst correlations, if they had no bounds
 CHOLESKY_LIFT = 1e-5  # added to a correlation matrix's diagonal, so that a singular one factors
 LEAST_VARIANCE = 1e-30  # of a step towards a barrier
 MOST_SKEW = 0.2  # a skew times the volatility and the step; at 1 the spot would have no mean

@@ -148,6 +148,11 @@ def control_name(problem: ControlProblem, index: int) -> str:
     return problem.control_names[index] if problem.control_names else f"a[{index}]"
 
 
+def side_for(quantity: float, side: str) -> str:
+    """The side of one unit that gives this `side` of so many."""
+    return "upper" if quantity * sign_of(side) > 0 else "lower"
+
+
 def sign_of(side: str) -> float:
     """+1 for the supremum, -1 for the infimum."""
     if side not in ("upper", "lower"):

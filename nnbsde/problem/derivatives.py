@@ -30,6 +30,11 @@ class Curvature:
         n, d = diagonal.shape
         return cls(diagonal.new_zeros(n, 0, 0), diagonal.new_zeros(n, 0, d), diagonal)
 
+    @property
+    def width(self) -> int:
+        """How many coordinates its tensors span."""
+        return (self.core if self.factor is None else self.factor).shape[2]
+
     def diagonal(self) -> Tensor:
         """The diagonal (n, d). A head asks for it many times, so it is kept: do not change it."""
         return self._diagonal
@@ -45,6 +50,10 @@ class Curvature:
         if self.factor is None or self.diagonal_part is None:
             return self.core
         return self.factor.mT @ self.core @ self.factor + torch.diag_embed(self.diagonal_part)
+
+    def block(self) -> Tensor:
+        """The leading block (n, m, m) of the matrices, outside which they are zero."""
+        return self.dense()
 
     def along(self, v: Tensor) -> Tensor:
         """v' G v (n,) for directions `v` (n, d)."""

@@ -88,9 +88,8 @@ def settle(
         mean = _mean_reward(problem, start, end, x, a, arrival, weight)
         with _naming_negatives(problem, arrival):
             reward = check(mean, "running_reward", start) * dt
-    if defines(problem, "survival"):
-        rebate = structure_of(problem).absorption_reward(start, x, a, dt, arrival)
-        reward = reward if rebate is None else reward + rebate
+    if (rebate := structure_of(problem).absorption_reward(start, x, a, dt, arrival)) is not None:
+        reward = reward + rebate
     if end in problem.event_times:
         state, paid, alive = (check(p, "event", end) for p in problem.event(end, arrival))
         reward, weight = reward + weight * paid, weight * alive

@@ -41,6 +41,13 @@ class Group(NamedTuple):
     problem: ControlProblem
     states: list[int]  # where the whole problem has this one's coordinates
     controls: list[int]
+    # If given, the group counts so many times, at its own worst case. It may share coordinates
+    # with others, and the whole problem's own functions leave it out.
+    quantity: float | None = None
+
+    @property
+    def factor(self) -> float:
+        return 1.0 if self.quantity is None else self.quantity
 
 
 class Split(NamedTuple):
@@ -48,6 +55,26 @@ class Split(NamedTuple):
 
     groups: list[Group]
     idle_control: Tensor  # (k,): for the controls that no group chooses, or no longer does
+
+
+Key = tuple[str, ...]
+"""Names a part, in its own problem and in nearby ones."""
+
+
+class Part(NamedTuple):
+    """A problem whose rewards, times its `quantity` and its weight, are among a larger one's.
+
+    Unlike groups, parts share their controls, so the larger one is worth less than their sum.
+    """
+
+    label: str
+    key: Key
+    problem: ControlProblem
+    quantity: float
+    states: list[int]  # where the whole problem has this one's coordinates
+    n_shared: int  # the leading ones, which the noise moves and other parts may have too
+    controls: list[int]
+    weight: int | None  # the coordinate that holds its chance to be alive; None if it always is
 
 
 class Unknown(NamedTuple):
@@ -104,7 +131,7 @@ class Structure:
     def absorption_reward(
         self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
     ) -> Tensor | None:
-        """What the share of each path that `survival` absorbs is paid (n,), discounted to `t`."""
+        """What is paid (n,) for all that is absorbed within a step, discounted to `t`."""
         return None
 
     def after_absorption(self, t: float, x: Tensor) -> Tensor | None:
@@ -183,6 +210,10 @@ class Structure:
         """The groups that the problem's terms show, if any; or those of an earlier split."""
         return None
 
+    def parts(self) -> Sequence[Part]:
+        """Any problems whose rewards add up to this one's. Their shared coordinates lead."""
+        return ()
+
     def unknown(self) -> Unknown | None:
         return None
 
@@ -202,6 +233,12 @@ def structure_of(problem: Any) -> Structure:
 @singledispatch
 def recipe_of(problem: Any) -> dict[str, Any] | None:
     """The `kind` and `arguments` from which the catalogue rebuilds one of nnbsde's problems."""
+    return None
+
+
+@singledispatch
+def value_on_a_grid(problem: Any, side: str) -> tuple[float, float] | None:
+    """The value and the size of its error, if a grid can find them quickly."""
     return None
 
 

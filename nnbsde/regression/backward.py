@@ -36,31 +36,48 @@ Journals = Callable[[TrainingPaths, str], Journal | None]
 """The journal of a pass over some paths. A later pass of the same solve gives its name."""
 
 
+class BackwardPass:
+    """Fits the dates of `paths` one by one, from the last to the first."""
+
+    def __init__(
+        self, plan: Plan, regressor: Regressor, paths: TrainingPaths, journal: Journal | None = None
+    ) -> None:
+        self.plan, self.paths, self._journal = plan, paths, journal
+        self.regressor = regressor.prepared(plan, paths)
+        self.task, self.n_steps = _task(plan, self.regressor, paths), len(paths.times) - 1
+        self._saved = journal.open(self.n_steps) if journal else []
+        self.fits: list[StepFit] = []  # last date first
+        self._rewards = RewardRange(paths)
+
+    def fit_next(self) -> None:
+        fits, index = self.fits, self.n_steps - 1 - len(self.fits)
+        step = Step(self.task, self.paths, index, fits[-1] if fits else None)
+        try:
+            self._rewards.extend_over(step)
+            if len(fits) < len(self._saved):
+                fit = self.regressor.restore(self.task, self._saved[len(fits)])
+            else:
+                fit = self.regressor.fit(step)
+                self._rewards.require_sound(step, fit, self.plan.settings)
+                if self._journal:
+                    self._journal.add(index, fit.state())
+        except NumericalError as error:
+            raise error.within(f"backward step {index} of {self.n_steps}") from None
+        fits.append(fit)
+        self.plan.monitor.backward_step(index, self.n_steps, fit.losses.curve, fit.losses.held_out)
+
+    def learned(self) -> Learned:
+        times, limits = self.paths.times, self._rewards.limits()
+        return Learned(self.task, self.regressor, times, self.fits[::-1], limits)
+
+
 def backward_pass(
     plan: Plan, regressor: Regressor, paths: TrainingPaths, journal: Journal | None = None
 ) -> Learned:
-    """Fit every date of `paths`, from the last to the first."""
-    regressor = regressor.prepared(plan, paths)
-    task, n_steps = _task(plan, regressor, paths), len(paths.times) - 1
-    saved = journal.open(n_steps) if journal else []
-    fits: list[StepFit] = []
-    rewards = RewardRange(paths)
-    for index in reversed(range(n_steps)):
-        step = Step(task, paths, index, fits[-1] if fits else None)
-        try:
-            rewards.extend_over(step)
-            if len(fits) < len(saved):
-                fit = regressor.restore(task, saved[len(fits)])
-            else:
-                fit = regressor.fit(step)
-                rewards.require_sound(step, fit, plan.settings)
-                if journal:
-                    journal.add(index, fit.state())
-        except NumericalError as error:
-            raise error.within(f"backward step {index} of {n_steps}") from None
-        fits.append(fit)
-        plan.monitor.backward_step(index, n_steps, fit.losses.curve, fit.losses.held_out)
-    return Learned(task, regressor, paths.times, fits[::-1], rewards.limits())
+    backward = BackwardPass(plan, regressor, paths, journal)
+    for _ in range(backward.n_steps):
+        backward.fit_next()
+    return backward.learned()
 
 
 def _task(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Task:

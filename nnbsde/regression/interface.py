@@ -48,6 +48,7 @@ class Task:
     trust_region: WholeSet = field(default_factory=WholeSet)
     survey: Survey = field(default_factory=Survey)
     time_scales: TimeScales = field(default_factory=TimeScales)  # only training needs them
+    is_part: bool = False  # of a larger problem, for which its head chooses, perhaps to its loss
 
     def controls_at(self, t: float) -> ControlSet:
         return self.trust_region.controls_at(self.problem, t)
@@ -94,6 +95,11 @@ class StepFit(ABC):
         """Its typical error on held-out paths, in the value's own units; zero if unknown."""
         return 0.0
 
+    @property
+    def relative_error(self) -> float:
+        """The same, as a share of the values' range."""
+        return 0.0
+
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
         """(n,) at states (n, d)."""
@@ -101,6 +107,10 @@ class StepFit(ABC):
     @abstractmethod
     def jet(self, x: Tensor) -> Jet:
         """The value with its first two derivatives."""
+
+    def whole_jet(self, x: Tensor) -> Jet:
+        """For a query. `jet` may leave out what no control and no noise acts on."""
+        return self.jet(x)
 
     def at(self, t: float) -> StepFit:
         """This fit for a time `t` near its date, as far as it knows how the value changes."""

@@ -31,6 +31,7 @@ from nnbsde.report.desk_tables import (
     reserve_table,
 )
 from nnbsde.report.option_tables import exposure_table, holdings_table, narrowing
+from nnbsde.report.portfolio_tables import trades_table
 from nnbsde.report.quote_tables import explain_table, solved_table
 from nnbsde.report.tables import Table, detail_table, headline_table, labelled, leg_prices
 from nnbsde.runtime.settings import Settings
@@ -127,6 +128,7 @@ def _rendered(
         solved=solved_table(results, contents),
         explain=explain_table(results),
         waterfall=waterfall,
+        trades=trades_table(results),
         is_stale=any(map(stale_by, results)),
         has_reference=_has_reference(contents),
         detail=detail_table(results, leg_prices(contents), quoted),
@@ -152,7 +154,8 @@ def _trade_parts(sides: _Sides) -> dict[str, Any]:
         return {}
     terms, is_function = terms_of(contract), payoff_is_function(contract)
     parts: dict[str, Any] = {"terms": _of_each_side(sides, is_function)}
-    if terms.event_dates and not terms.positions:  # a book's dates stand beside its positions
+    # A book's dates stand beside its positions, and a portfolio's would be too many.
+    if terms.event_dates and not (terms.positions or terms.trades):
         runs = schedule(terms, is_function)
         parts["schedule"] = [(short_times(dates, terms), words) for dates, words in runs]
     return parts

@@ -91,9 +91,11 @@ def detail_table(results: Sequence[Result], legs: dict[str, float], quoted: bool
         }
         if (constant := result.constant_control_value) is not None:
             cells["best constant control"] = shown(constant, result.constant_control_stderr)
-        if result.side in legs:
-            saving = (legs[result.side] - result.value) * (1 if upper else -1)
-            cells |= {"leg by leg": shown(legs[result.side]), "saved by netting": shown(saving)}
+        apart = {"leg by leg": legs.get(result.side), "trade by trade": result.standalone_value}
+        for name, total in apart.items():
+            if total is not None:
+                saving = (total - result.value) * (1 if upper else -1)
+                cells |= {name: shown(total), "saved by netting": shown(saving)}
         return cells | {"seconds": f"{sum(result.seconds.values()):.1f}"}
 
     results = sorted(results, key=lambda result: result.side)

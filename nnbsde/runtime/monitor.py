@@ -19,6 +19,9 @@ class Monitor:
     def groups_solved(self, done: int, planned: int, next_label: str) -> None:
         """A problem is solved group by group. What follows is of the next group, if any is left."""
 
+    def jobs_done(self, what: str, done: int, planned: int) -> None:
+        """Of other independent jobs, such as the trades' own prices."""
+
     def hedge_searched(self, share: float) -> None:
         """The search for a static hedge has done this share of the most work that it may take.
 

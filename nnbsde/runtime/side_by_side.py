@@ -15,8 +15,8 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial
-from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from multiprocessing.connection import Connection, wait
+from typing import Any, TypeVar, cast
 
 import torch
 
@@ -47,11 +47,13 @@ def torch_threads(n_threads: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def may_fork() -> bool:
+    return CAN_FORK and not multiprocessing.current_process().daemon  # which may have no children
+
+
 def spare_cores_for(n_tasks: int) -> bool:
     """Whether this many tasks can run at once, each with torch's present number of threads."""
-    if not CAN_FORK or multiprocessing.current_process().daemon:  # a daemon may have no children
-        return False
-    return n_tasks * torch.get_num_threads() <= len(os.sched_getaffinity(0))
+    return may_fork() and n_tasks * torch.get_num_threads() <= len(os.sched_getaffinity(0))
 
 
 def run_tasks(
@@ -65,9 +67,26 @@ def run_tasks(
     if not at_once:
         return [task() for task in tasks], meanwhile()
     with contextlib.ExitStack() as stack:
-        pipes = [stack.enter_context(_forked(partial(_among, len(tasks), task))) for task in tasks]
+        pipes = [stack.enter_context(_forked(task, len(tasks))) for task in tasks]
         other = meanwhile()
         return [_result_from(pipe) for pipe in pipes], other
+
+
+def as_finished(tasks: Sequence[Callable[[], Any]], n_at_once: int) -> Iterator[tuple[int, Any]]:
+    """Each task's place and its result, or the error that ended its process."""
+    waiting, running = list(enumerate(tasks))[::-1], dict[Any, tuple[int, contextlib.ExitStack]]()
+    with contextlib.ExitStack() as stack:
+        while waiting or running:
+            while waiting and len(running) < n_at_once:
+                (place, task), own = waiting.pop(), stack.enter_context(contextlib.ExitStack())
+                running[own.enter_context(_forked(task, n_at_once))] = place, own
+            place, own = running.pop(pipe := cast(Connection, wait(running)[0]))
+            with own:
+                try:
+                    result = _result_from(pipe)
+                except NnbsdeError as error:
+                    result = error
+            yield place, result
 
 
 def _among(n_tasks: int, task: Callable[[], _Result]) -> _Result:
@@ -76,7 +95,8 @@ def _among(n_tasks: int, task: Callable[[], _Result]) -> _Result:
 
 
 @contextlib.contextmanager
-def _forked(task: Callable[[], Any]) -> Iterator[Connection]:
+def _forked(task: Callable[[], Any], n_at_once: int) -> Iterator[Connection]:
+    task = partial(_among, n_at_once * tasks_at_once(), task)
     context = multiprocessing.get_context("fork")
     reader, writer = context.Pipe(duplex=False)
     child = context.Process(target=_serve, args=(task, writer, torch.get_num_threads()))

@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     SPIKE = 19
     LEVELS = 20
     COMMON = 21
+    PARTS = 22
 
 
 @dataclass(frozen=True)

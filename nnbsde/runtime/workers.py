@@ -35,6 +35,7 @@ class Workers:
     fabric: Fabric | None = field(default=None, compare=False)
     round: int = 0  # gives pilot solves and later evaluations random streams of their own
     group: int = 0  # likewise for each group of a problem that is split, counted from 1
+    part: int = 0  # and for each part of a sum
 
     @property
     def rank(self) -> int:
@@ -59,7 +60,7 @@ class Workers:
     def stream(self, purpose: Purpose, index: int = 0, *, shared: bool = False) -> Stream:
         """Random numbers of this process alone or, if `shared`, the same on all."""
         key = [self.seed, self.round, purpose, index, 0 if shared else self.rank + 1]
-        key += [self.group] if self.group else []
+        key += [self.group, self.part] if self.part else [self.group] if self.group else []
         seed = int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0]) >> 1
         return Stream(torch.Generator(self.device).manual_seed(seed), self.dtype)
 

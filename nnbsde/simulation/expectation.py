@@ -53,6 +53,11 @@ class OneStep:
     def dt(self) -> float:
         return self.end - self.start
 
+    @property
+    def _chunk_numbers(self) -> int:
+        """Each part of a sum reads only a few of a chunk's numbers."""
+        return CHUNK_NUMBERS * max(len(structure_of(self.problem).parts()), 1)
+
     def move(self, x: Tensor, a: Tensor, dw: Tensor, peak: Peak | None = None) -> Move:
         """From `x` (n, d) under `a` (n, k) and `dw` (n, q). The rows are copies of the peak's."""
         whole = advance(self.problem, self.start, self.end, x, a, dw, self.check)
@@ -91,7 +96,7 @@ class OneStep:
         """Like `outcome`, for each of the `draws` with both signs."""
         dw, found = draws.noise * self.dt**0.5, []
         signed = torch.cat([torch.zeros_like(dw[:1]), dw, -dw])
-        for block in signed.split(max(CHUNK_NUMBERS // max(x.numel(), 4 * len(x)), 1)):
+        for block in signed.split(max(self._chunk_numbers // max(x.numel(), 4 * len(x)), 1)):
             copies = len(block), 1
             rows = x.repeat(copies), a.repeat(copies), block.flatten(0, 1)
             found.append(self.outcome(*rows, peak, None if delta is None else delta.repeat(copies)))
@@ -121,8 +126,9 @@ class OneStep:
         noise: Tensor,
         regret: Callable[[float, Tensor, Tensor], Tensor],
         peak: Peak | None,
+        least_rate: float = 0.0,
     ) -> Tensor:
-        """What holding `a` for the whole step loses against adjusting it, (n,) >= 0.
+        """What holding `a` for the whole step loses against adjusting it, (n,).
 
         Adding it back removes the time step's first-order error. A fit's `regret` is its rate,
         and is measured halfway, where `noise` (pairs, n, q) leads with both signs.
@@ -130,8 +136,8 @@ class OneStep:
         t, half, copies = self.start, self.dt / 2, 2 * len(noise)
         dw, held = torch.cat([noise, -noise]).flatten(0, 1) * half**0.5, a.repeat(copies, 1)
         move = advance(self.problem, t, t + half, x.repeat(copies, 1), held, dw, self.check)
-        rows = max(len(x), CHUNK_NUMBERS // 16)
+        rows = max(len(x), self._chunk_numbers // 16)
         rates = map(partial(regret, t), move.state.split(rows), held.split(rows))
-        rate = torch.cat(list(rates)).clamp_min(0) * move.weight
+        rate = torch.cat(list(rates)).clamp_min(least_rate) * move.weight
         cost = rate.view(copies, -1).mean(0) * self.dt
         return cost * ~peak.is_near if peak else cost  # there a fit only rounds off a kink

@@ -9,7 +9,8 @@ from nnbsde.errors import InputError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.heads.generic import named_head
-from nnbsde.problem.base import ControlProblem, sign_of
+from nnbsde.parts.policy import SummedPolicy
+from nnbsde.problem.base import ControlProblem, side_for, sign_of
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.trust_region import TrustRegion, WholeSet
@@ -33,9 +34,15 @@ def record_policy(policy: FeedbackPolicy, x: Tensor, a: Tensor) -> dict[str, Any
             for group, each in zip(policy.split.groups, policy.policies, strict=True)
         ]
         return stored | {"groups": groups}
+    if isinstance(policy, SummedPolicy):
+        pairs = zip(policy.parts, policy.policies, strict=True)
+        own = [record_policy(each, x[:, part.states], a[:, part.controls]) for part, each in pairs]
+        fits: dict[str, Any] = {"parts": own}
+    else:
+        fits = {"fits": [fit.state() for fit in policy.fits]}
     return stored | {
         "basis": policy.regressor.record(x, a),  # format 1's name for any regressor's own part
-        "fits": [fit.state() for fit in policy.fits],
+        **fits,
         "head": policy.task.head_name,
         "truncation": asdict(policy.task.truncation),
         "stopping": (stopping.sign, stopping.has_zero_noise, stopping.has_peaks, stopping.crossing),
@@ -56,7 +63,7 @@ def restore_policy(
         if split is None:
             raise InputError("this solution is of a contract; give a Contract as its problem")
         policies = [
-            restore_policy(each, group.problem, side, settings)
+            restore_policy(each, group.problem, side_for(group.factor, side), settings)
             for group, each in zip(split.groups, stored["groups"], strict=True)
         ]
         return GroupedPolicy(problem, stored["times"], stored["n_noises"], split, policies)
@@ -67,5 +74,12 @@ def restore_policy(
     mixture = (surveyed := stored.get("survey", {})).get("mixture")
     survey = Survey(**surveyed | {"mixture": mixture and NoiseMixture(**mixture)})
     task = Task(problem, sign_of(side), stored["head"], head, truncation, stopping, region, survey)
+    if "parts" in stored:
+        parts = structure_of(problem).parts()
+        policies = [
+            restore_policy(each, part.problem, side_for(part.quantity, side), settings)
+            for part, each in zip(parts, stored["parts"], strict=True)
+        ]
+        return SummedPolicy(task, stored["times"], parts, policies)
     fits = [regressor.restore(task, state) for state in stored["fits"]]
     return FeedbackPolicy(Learned(task, regressor, stored["times"], fits))

@@ -13,6 +13,7 @@ from nnbsde.diagnostics import Diagnostic
 from nnbsde.errors import InputError, StorageError, already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
+from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.check import Dimensions, check_problem
@@ -85,6 +86,15 @@ class SolutionRecord(Trained):
             raise InputError(
                 "this solution was stored without its problem's code; to simulate it, load it "
                 "with nnbsde.load(path, problem=...), or add --problem MODULE.CLASS to the command"
+            )
+
+    def require_whole_simulation(self) -> None:
+        self.require_simulation()
+        groups = self.policy.split.groups if isinstance(self.policy, GroupedPolicy) else []
+        if apart := [group.label for group in groups if group.quantity is not None]:
+            raise InputError(
+                f"one set of paths cannot serve {', '.join(apart)} too, whose worst case is not "
+                "netted; solve the portfolio without such trades, or each as a contract"
             )
 
 

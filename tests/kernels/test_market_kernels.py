@@ -97,6 +97,17 @@ def test_the_head(both_ways, d, correlation, rank, sign):
     assert_near(*both_ways(lambda: [market_head(objective, contract.controls)]), 1e-4)
 
 
+@pytest.mark.parametrize("d", [3, 5, 10])
+@pytest.mark.parametrize("correlation", [[0.3, 0.6], [-1, 1], [0, 1], [-0.1, 0.9]])
+def test_the_head_repairs_correlations(both_ways, d, correlation):
+    contract, x, _, stream = market(d, correlation)
+    objective = Hamiltonian(contract, 1.0, 0.1, x, Jet(x[:, 0], 0 * x, gammas(x, None, stream)))
+    (fused,), (plain,) = both_ways(lambda: [market_head(objective, contract.controls)])
+    assert torch.linalg.eigvalsh(contract.correlation.chosen(fused.double())).min() > -3e-6
+    scores = objective(plain)
+    assert (objective(fused) - scores).abs().mean() < 1e-3 * scores.std()
+
+
 @pytest.mark.parametrize(("d", "correlation"), [(1, 0), (2, [-0.5, 0.8]), (3, 0.4), (8, 0.2)])
 @pytest.mark.parametrize("dt", [0, 1e-3, 0.5])
 def test_a_step_and_the_head_under_surfaces(both_ways, d, correlation, dt):

@@ -8,12 +8,15 @@ from nnbsde.cli.changes import typed_changes
 from nnbsde.finance.desk.finite_difference import finite_difference
 from nnbsde.finance.desk.sides import side_label
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.portfolio import Portfolio
+from nnbsde.finance.terms.portfolio.file import is_portfolio_file
 from nnbsde.report.tables import Table
 from nnbsde.runtime.settings import count
 
 
 def run(options: Namespace) -> None:
-    contract = Contract.from_file(options.contract, **typed_changes(options.changes))
+    kind = Portfolio if is_portfolio_file(options.contract) else Contract
+    contract = kind.from_file(options.contract, **typed_changes(options.changes))
     n_nodes = count(options.nodes, "--nodes", 11)
     if target := terms_of(contract).target:
         name = target.parameter.name

@@ -12,12 +12,13 @@ from torch import Tensor
 from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
-from nnbsde.finance.desk.hedging import hedges
+from nnbsde.finance.desk.hedging import Hedge, hedges
 from nnbsde.finance.desk.ladder import USUAL_RANGE, rungs
 from nnbsde.finance.desk.states import named_state, state_names, without_ended
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.finance.terms.times import duration, years
+from nnbsde.problem.base import ControlProblem
 from nnbsde.report.desk_tables import hedge_tables, ladder_columns, ladder_table
 from nnbsde.report.tables import Table
 from nnbsde.solution import Solution
@@ -27,6 +28,8 @@ Columns = dict[str, list[float]]
 
 
 def run(options: Namespace) -> None:
+    if options.xlsx and (options.csv or options.check):
+        raise InputError("--xlsx goes with neither --csv nor --check; drop one")
     if options.csv and options.json:
         raise InputError("give --csv or --json, not both")
     if not all("=" in state for state in options.states):
@@ -49,7 +52,10 @@ def run(options: Namespace) -> None:
         return show(options, *_checked(solutions, t, x[0], options))
     if is_contract:
         ended = torch.tensor([flag for _, flag in named])
-        answers, columns, table = _for_a_contract(solutions, t, x, ended, is_ladder)
+        found = {solution.result.side: hedges(solution, t, x, ended) for solution in solutions}
+        answers, columns, table = _for_a_contract(found, problem, x, is_ladder)
+    elif options.xlsx:
+        raise InputError("--xlsx is for contracts; use --csv")
     else:
         answers, columns, table = _for_any_problem(solutions, t, x, is_ladder)
     states = dict(zip(state_names(problem), x.T.tolist(), strict=True))
@@ -64,7 +70,7 @@ def run(options: Namespace) -> None:
         {"state": {name: values[i] for name, values in states.items()}} | entry
         for i, entry in enumerate(entries)
     ]
-    show(options, ladder if is_ladder else entries[0], table)
+    show(options, ladder if is_ladder else entries[0], table, found if is_contract else None)
 
 
 def _checked(
@@ -89,9 +95,8 @@ def _checked(
 
 
 def _for_a_contract(
-    solutions: list[Solution], t: float, x: Tensor, ended: Tensor, is_ladder: bool
+    found: dict[str, list[Hedge]], contract: ControlProblem, x: Tensor, is_ladder: bool
 ) -> tuple[Answers, Columns, object]:
-    found = {solution.result.side: hedges(solution, t, x, ended) for solution in solutions}
     answers = {
         side: [
             asdict(h) | {"correlation": {", ".join(k): v for k, v in h.correlation.items()}}
@@ -100,7 +105,7 @@ def _for_a_contract(
         for side, each in found.items()
     }
     if is_ladder:
-        tables = [ladder_table(solutions[0].problem, x, found)]
+        tables = [ladder_table(contract, x, found)]
     else:
         tables = hedge_tables({side: each[0] for side, each in found.items()})
     return answers, ladder_columns(found), "\n\n".join(map(str, tables))

@@ -24,6 +24,7 @@ from nnbsde.finance.desk.reprice import reprice
 from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.executor import on_cluster
 from nnbsde.runtime.monitor import reporting_to
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.startup import collector_paused, reuse_freed_memory
@@ -60,7 +61,8 @@ def run(options: Namespace) -> None:
     ]
     has_report, source = config.get("report", True), {"repriced": str(old.path.resolve())}
     try:
-        marks = for_each_side(tasks, _import_report if has_report else None)
+        with on_cluster(options.scheduler):
+            marks = for_each_side(tasks, _import_report if has_report else None)
     finally:
         erase_bars()
     contracts = [with_terms(mark.terms) for mark in marks]

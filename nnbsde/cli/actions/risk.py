@@ -1,25 +1,28 @@
 """`nnbsde risk`: the price's slope in every input and when the trade ends, or else scenarios."""
 
+import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nnbsde.cli.printing import show
+from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import require_movable
 from nnbsde.finance.desk.risk import Risk, risk
-from nnbsde.finance.desk.scenarios import Outcome, scenario_tasks
+from nnbsde.finance.desk.scenarios import Outcome, priced, scenario_tasks
 from nnbsde.finance.desk.sensitivities import Sensitivity, sensitivities
 from nnbsde.finance.model.contract import terms_of
+from nnbsde.finished_tasks import KeptTask
 from nnbsde.report.desk_tables import band_table, ending_table
 from nnbsde.report.quote_tables import scenario_table, sensitivity_table
 from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.executor import on_cluster
 from nnbsde.runtime.settings import count
 from nnbsde.solution import Solution
 
@@ -27,8 +30,8 @@ from nnbsde.solution import Solution
 def run(options: Namespace) -> None:
     if options.scenarios:
         return _run_scenarios(options)
-    if options.output:
-        raise InputError("--output is for the heat map of --scenarios; add those, or drop it")
+    for flag in (each for each in ("output", "scheduler") if getattr(options, each)):
+        raise InputError(f"--{flag} is for --scenarios; add those, or drop it")
     solutions = saved_solutions(options)
     sample = {"seed": options.seed} | ({"n_paths": options.paths} if options.paths else {})
     risks = [risk(solution, **sample) for solution in solutions]
@@ -37,7 +40,7 @@ def run(options: Namespace) -> None:
     tables = [band_table(risks, terms), ending_table(risks, terms)]
     tables += [sensitivity_table(slopes, terms)] if slopes else []
     data = {each.side: _plain(each, slopes.get(each.side, [])) for each in risks}
-    return show(options, data, "\n\n".join(map(str, filter(None, tables))))
+    return show(options, data, "\n\n".join(map(str, filter(None, tables))), [risks, slopes])
 
 
 def _slopes(solutions: list[Solution], sample: dict[str, Any]) -> dict[str, list[Sensitivity]]:
@@ -77,23 +80,28 @@ def _run_scenarios(options: Namespace) -> None:
     if options.paths:
         raise InputError("--paths is not for --scenarios, which take the run's own; drop it")
     solutions, seed = saved_solutions(options), count(options.seed, "--seed", 0)
-    tasks = {s.result.side: scenario_tasks(s, options.scenarios, seed) for s in solutions}
-    found = for_each_side([partial(_priced, *each) for each in tasks.items()])
-    outcomes = dict(zip(tasks, found, strict=True))
+    kept = run / "checkpoint" / "scenarios" if run.is_dir() and os.access(run, os.W_OK) else None
+    tasks = [scenario_tasks(s, options.scenarios, seed, kept) for s in solutions]
+    with on_cluster(options.scheduler):
+        found = for_each_side(
+            [partial(_priced, *each) for each in zip(tasks, solutions, strict=True)]
+        )
+    outcomes = {s.result.side: own for s, own in zip(solutions, found, strict=True)}
     for side, own in outcomes.items():
         for each in own:
             for text in each.warnings:
                 print(f"warning ({side}, {each.name}): {text}", file=sys.stderr)
     data = {side: {"scenarios": [each._asdict() for each in own]} for side, own in outcomes.items()}
-    show(options, data, scenario_table(outcomes))
+    show(options, data, scenario_table(outcomes), outcomes)
     write_atomically(path, png(scenario_map(outcomes)))
+    if kept:
+        RunFolder(run).drop_checkpoints()
     print(f"heat map: {path}", file=sys.stderr if options.json else sys.stdout)
 
 
-def _priced(side: str, tasks: list[Callable[[], Outcome]]) -> list[Outcome]:
-    found = []
-    for number, task in enumerate(tasks, 1):
-        found.append(each := task())
-        line = f"{side}: {number} of {len(tasks)}, {each.name}: {each.policy}\n"
+def _priced(tasks: list[tuple[str, KeptTask]], solution: Solution) -> list[Outcome]:
+    def progress(done: int, _: int) -> None:
+        line = f"{solution.result.side}: {done} of {len(tasks)} scenarios\n"
         print(line, end="", file=sys.stderr, flush=True)  # one write, as the sides share it
-    return found
+
+    return priced(tasks, solution, progress)

@@ -16,6 +16,7 @@ from nnbsde.problem.move import advance
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Exit
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import MOST_CUBATURE_NOISES, Draws, even_draws, spherical_draws
 from nnbsde.simulation.expectation import OneStep
@@ -26,6 +27,7 @@ from nnbsde.simulation.rollout import TakenStep
 # draws than a training target does. A step onto a kink takes this many times more, or its share of
 # what all such steps may take together, which is affordable where draws are not hedged.
 _KINK_FACTOR, _ALL_KINKS_FACTOR = 4, 48
+_DILUTING_KINKS = 96
 _SIMULATOR_FACTOR = 32  # for a rare event or a long step, times the noises up to three
 # The value is far from a cubic over one step near a kink, on a steep date, and beside a barrier.
 # There the draws are multiplied by this factor, and twice on a steep date near a kink.
@@ -58,16 +60,20 @@ class DualStep:
         ahead, (n, q) = policy.step(taken.start, taken.end), taken.dw.shape
         n_pairs = plan.settings.n_pairs
         has_coefficients = policy.regressor.reads_coefficients(plan.problem)
-        is_hedged = has_coefficients and q > MOST_CUBATURE_NOISES
+        kinks = kink_times(plan.problem)
+        # Among so many of a sum's kinks, each is that of a small part, and its hedge does the rest.
+        is_diluted = bool(structure_of(plan.problem).parts()) and len(kinks) > _DILUTING_KINKS
+        is_hedged = has_coefficients and (q > MOST_CUBATURE_NOISES or is_diluted)
         midway = even_draws(1 if is_hedged else math.ceil(n_pairs / 2), n, q, stream).noise
         midway = midway[:0] if is_discrete or not len(plan.problem.controls.free) else midway
         # Each process surveys alone, so that one which fails cannot leave the others waiting.
         alone, a = replace(plan.workers, fabric=None), taken.decision.control
         survey = None if has_coefficients else ahead.survey(taken.x, a, q, alone, stream)
-        kinks = kink_times(plan.problem)
         to_kink = min(t for t in kinks if t >= taken.end) - taken.end
         if survey and (survey.has_rare_events or is_discrete):
             draws = survey.draws(n_pairs * _SIMULATOR_FACTOR * min(q, 3), n, stream)
+        elif is_diluted:
+            draws = even_draws(n_pairs if to_kink == 0 else math.ceil(n_pairs / 2), n, q, stream)
         elif to_kink == 0:
             share = 0 if is_hedged else _ALL_KINKS_FACTOR // (len(kinks) - 1)
             draws = even_draws(n_pairs * max(share, _KINK_FACTOR), n, q, stream)

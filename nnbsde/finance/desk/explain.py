@@ -7,13 +7,16 @@ from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.marking import delay_between, moved_to
 from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData
+from nnbsde.finance.terms.portfolio.additions import with_only
 from nnbsde.moved_policy import moved_policy
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.storage.solution_file import SolutionRecord
 
 TIME, CASH, LEFT_OVER = "time", "cash paid", "left over"
+ENDED = "trades that ended"
 _Step = tuple[str, MarketData, list[int] | None]  # a cause, the market after it, and whom it moves
 
 
@@ -25,10 +28,21 @@ def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Est
     """
     old = contract_in(record.policy)
     noise = CommonNoise(record.settings, record.settings.n_eval_paths, record.workers(seed))
+    variants, causes = [Variant(record.policy)], list[tuple[str, list[int] | None]]()
+    if terms_of(new).left_out:
+        old = remade(old, with_only(terms_of(old), [each.id for each in terms_of(new).trades]))
     paid = sum(terms_of(new).paid.values()) - sum(terms_of(old).paid.values())
     delay, nothing = delay_between(old, new), Estimate(0.0, 0.0, 0)
     parts = {TIME: nothing, CASH: Estimate(-paid or 0.0, 0.0, 0)}
-    variants, causes, last = [Variant(record.policy)], [], MarketData.of(terms_of(old)).stated()
+    if terms_of(new).left_out:
+        if (policy := moved_policy(record.policy, old)) is None:
+            return {CASH: parts[CASH]}
+        parts, variants, causes = (
+            {ENDED: nothing} | parts,
+            [*variants, Variant(policy)],
+            [(ENDED, None)],
+        )
+    last = MarketData.of(terms_of(old)).stated()
     for cause, market, assets in _steps(old, new):
         parts[cause] = nothing
         if last == (last := market.stated()):

@@ -52,6 +52,7 @@ class Hedge:
     theta: float
     options: list[dict[str, Any]]
     quanto_correlation: dict[str, float] = field(default_factory=dict)
+    state: dict[str, float] = field(default_factory=dict)  # the spots and variables that it is for
 
 
 def contract_of(solution: Solution) -> Contract:
@@ -117,6 +118,7 @@ def hedges(solution: Solution, t: float, x: Tensor, ended: Tensor) -> list[Hedge
                 for i, asset in enumerate(contract.assets)
                 if asset.quanto
             },
+            dict(zip(contract.state_names, x[n].tolist(), strict=True)),
         )
         for n, matrix in enumerate(correlations.tolist())
     ]
@@ -155,6 +157,9 @@ def _with_the_trade(
     index, x = policy.nearest(t), structure_of(contract).possible(t, x)
     date = policy.times[index]
     theta, goes_on = _figures(contract, date, x, jet, a).theta, alive.clone()
+    if not all(trade.is_netted for trade in terms_of(contract).trades):
+        # Those trades have worst cases of their own, which gain this much on `a`.
+        theta = theta - policy.task.sign * policy.fit_at(t).regret(date, x, a) / DAYS_A_YEAR
     goes_on &= is_alive(policy, index, x) > 0
     is_offered = t == date or date not in contract.event_times
     may_stop = is_offered and not policy.task.stopping.has_zero_noise
@@ -203,7 +208,10 @@ def doubt_greeks(solution: Solution, t: float, stacklevel: int = 4) -> None:
 
 
 def doubt_plain_paths(solution: Solution) -> None:
-    """Likewise for figures from paths that have no importance sampling."""
+    """Likewise for figures from paths that have no importance sampling, and one worst case."""
+    if ids := [each.id for each in terms_of(contract_of(solution)).trades if not each.is_netted]:
+        message = f"these figures leave out the trades that are not netted: {', '.join(ids)}"
+        warnings.warn(message, stacklevel=4)
     if record_of(solution).policy.task.survey.mixture:
         warnings.warn(
             "much of this price comes from rare paths, which these figures' own paths may never "

@@ -3,15 +3,36 @@
 import math
 from collections.abc import Mapping
 from itertools import product
+from typing import Any
+
+import torch
 
 from nnbsde.errors import InputError
+from nnbsde.finance.desk.hedging import Hedge, contract_of, hedges
+from nnbsde.finance.desk.states import named_state, without_ended
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.formula.parser import EACH
+from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import ControlProblem
+from nnbsde.solution import Solution
 
 USUAL_RANGE = "80%:120%:5%"
 _MOST_RUNGS = 10_000  # a step that makes more is likely in the wrong unit
+
+
+def ladder(solution: Solution, spots: Mapping[str, Any] | None = None, t: Any = 0.0) -> list[Hedge]:
+    """The `hedge` at every combination of `spots`, each a value or a range such as "80:120:5".
+
+    `each` stands for all assets, and by default goes from 80% to 120%.
+    """
+    contract = contract_of(solution)
+    time, given = years(t, "time", contract.valuation_date), spots or {EACH: USUAL_RANGE}
+    named = [
+        without_ended(contract, r) for r in rungs(contract, {k: str(v) for k, v in given.items()})
+    ]
+    x = torch.stack([named_state(contract, time, *each) for each in named])
+    return hedges(solution, time, x, torch.tensor([flag for _, flag in named]))
 
 
 def rungs(problem: ControlProblem, given: Mapping[str, str]) -> list[dict[str, str]]:

@@ -15,7 +15,7 @@ from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market
-from nnbsde.finance.terms.times import nearest_day
+from nnbsde.finance.terms.times import after_days, nearest_day
 from nnbsde.job import Job, unbracketed
 from nnbsde.moved_policy import NO_DELAY, Delay, has_sound_groups, moved_training
 from nnbsde.problem.check import check_problem
@@ -55,20 +55,21 @@ def delay_between(old: Contract, new: Contract) -> Delay:
         return NO_DELAY
     if not (days := (new.valuation_date - old.valuation_date).days):
         return NO_DELAY
-    length = old.horizon - new.horizon
+    # A portfolio's last trade may have ended.
+    length = after_days(days) if terms_of(new).trades else old.horizon - new.horizon
     return Delay(length, max([length, *(t for t in old.event_times if nearest_day(t) <= days)]))
 
 
 def trained_for(record: SolutionRecord, contract: Contract, seed: int) -> FeedbackPolicy:
     """A policy that is trained again from the record's weights, and hardly priced."""
-    job = _job(record, contract, seed)
+    job = job_like(record, contract, seed)
     job = job.with_settings(
         replace(unbracketed(job.settings), n_eval_paths=PROBE_PATHS, n_substeps=1)
     )
     return solve_as_stated(replace(job, precedent=record.policy)).policy
 
 
-def _job(record: SolutionRecord, contract: Contract, seed: int) -> Job:
+def job_like(record: SolutionRecord, contract: Contract, seed: int) -> Job:
     workers, side = record.workers(seed), record.result.side
     # Any substeps that the first solve added are in its settings already.
     settings = replace(record.settings, relative_step_error=0.0)
@@ -80,7 +81,7 @@ def _job(record: SolutionRecord, contract: Contract, seed: int) -> Job:
 def marked(
     record: SolutionRecord, contract: Contract, seed: int, retrain: bool = False
 ) -> SolutionRecord:
-    job = _job(record, contract, seed)
+    job = job_like(record, contract, seed)
     delay, settings = delay_between(contract_in(record.policy), contract), job.settings
     trained = moved_training(record, job, delay)
 

@@ -24,7 +24,7 @@ def leg_by_leg(contract: Contract, side: str) -> float | None:
     terms = terms_of(contract)
     is_plain = all(event.field == "book" for event in terms.script.events)
     is_plain &= not terms.script.calls and not any(asset.quanto for asset in terms.assets)
-    if terms.has_payoff or terms.knock_outs or terms.quotes or not is_plain:
+    if terms.has_payoff or terms.trades or terms.knock_outs or terms.quotes or not is_plain:
         return None
     legs = terms.positions
     n_digitals = sum(leg.type.startswith("digital") for leg in legs)

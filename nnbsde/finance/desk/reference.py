@@ -15,6 +15,7 @@ from nnbsde.finance.model.contract import (
     terms_of,
 )
 from nnbsde.finance.model.contract_structure import remade
+from nnbsde.finance.model.portfolio import Portfolio
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.assets import stated_surface
 from nnbsde.finance.terms.fields import keyword
@@ -123,4 +124,4 @@ def centre_contract(contract: Contract) -> Contract:
         terms["correlation"] = (matrix * (1 - 1e-6)).fill_diagonal_(1)
     if payoff_is_function(contract):
         terms["payoff"] = contract.terminal_reward
-    return Contract(**terms)
+    return (Portfolio if "trades" in terms else Contract)(**terms)

@@ -8,7 +8,7 @@ from typing import Any
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.desk.explain import LEFT_OVER, explained
 from nnbsde.finance.desk.hedging import contract_of
-from nnbsde.finance.desk.marking import marked, require_movable
+from nnbsde.finance.desk.marking import job_like, marked, require_movable
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.terms.contract import Terms
@@ -17,10 +17,11 @@ from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market, read_market
 from nnbsde.finance.terms.script.past import TradeEndedError
 from nnbsde.finance.terms.trade_dates import read_date
+from nnbsde.own_prices import with_own_prices
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
-from nnbsde.solver import in_words
+from nnbsde.solver import in_words, solve_once
 
 
 @plain_tensors
@@ -35,7 +36,8 @@ def reprice(solution: Solution, market: Any, *, retrain: bool = False, seed: int
     contract, started = _trade_in(contract_of(solution), market), time.perf_counter()
     parts = explained(old, contract, seed)
     seconds = time.perf_counter() - started
-    new = marked(old, contract, seed, retrain)
+    job = job_like(old, contract, seed)
+    new = with_own_prices(lambda _: marked(old, contract, seed, retrain), solve_once, job)
     values = {cause: part.value for cause, part in parts.items()}
     errors = {cause: part.stderr for cause, part in parts.items()}
     values[LEFT_OVER] = new.result.value - old.result.value - sum(values.values())

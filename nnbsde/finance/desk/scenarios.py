@@ -1,8 +1,10 @@
 """A solved trade's price after shocks to its market."""
 
+import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from nnbsde.diagnostics import sentences
@@ -13,8 +15,9 @@ from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.market import MarketData
 from nnbsde.finance.terms.scenarios import Scenario, read_scenarios, shocked
 from nnbsde.finance.terms.script.past import TradeEndedError
+from nnbsde.finished_tasks import KeptTask, Progress, raise_failures, run_kept
+from nnbsde.runtime.executor import Executor
 from nnbsde.runtime.settings import count
-from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of, repeat_warnings
 from nnbsde.storage.solution_file import SolutionRecord
 
@@ -44,15 +47,40 @@ def scenarios(solution: Solution, shocks: Any, *, seed: int = 1) -> list[Outcome
     """
     tasks = scenario_tasks(solution, shocks, count(seed, "seed", 0))
     repeat_warnings(solution, stacklevel=2)
-    return [price() for price in tasks]
+    return priced(tasks, solution, lambda *_: None)
 
 
-def scenario_tasks(solution: Solution, shocks: Any, seed: int) -> list[Callable[[], Outcome]]:
-    """Every scenario is read and checked before any is priced."""
+def scenario_tasks(
+    solution: Solution, shocks: Any, seed: int, folder: Path | None = None
+) -> list[tuple[str, KeptTask]]:
+    """With their names. Every scenario is read and checked before any is priced.
+
+    Those that have finished are kept in the `folder`.
+    """
     require_movable(solution, "a scenario")
-    contract, record = contract_of(solution), record_of(solution)
-    listed = read_scenarios(shocks, [asset.name for asset in contract.assets])
-    return [partial(_outcome, record, each, _after(contract, each), seed) for each in listed]
+    contract, record, tasks = contract_of(solution), record_of(solution), []
+    for each in read_scenarios(shocks, [asset.name for asset in contract.assets]):
+        task = partial(_outcome, record, each, _after(contract, each), seed)
+        key = hashlib.sha256(repr((record.result, each, seed)).encode()).hexdigest()
+        path = folder and folder / f"{key[:16]}.pt"
+        tasks.append((each.name, KeptTask(partial(_anywhere, task), path, key)))
+    return tasks
+
+
+def priced(
+    tasks: Sequence[tuple[str, KeptTask]], solution: Solution, progress: Progress
+) -> list[Outcome]:
+    found = run_kept([task for _, task in tasks], record_of(solution).workers(), progress)
+    raise_failures([f"scenario {name}" for name, _ in tasks], found)
+    return [Outcome(**each) for each in found if isinstance(each, dict)]
+
+
+def _anywhere(task: Callable[[], Outcome], _: Executor) -> Callable[[], dict[str, Any]]:
+    return partial(_as_mapping, task)
+
+
+def _as_mapping(task: Callable[[], Outcome]) -> dict[str, Any]:
+    return task()._asdict()
 
 
 def _after(contract: Contract, scenario: Scenario) -> Contract | float:
@@ -71,7 +99,6 @@ def _after(contract: Contract, scenario: Scenario) -> Contract | float:
         raise error.within(f"scenario {scenario.name}") from None
 
 
-@plain_tensors
 def _outcome(
     record: SolutionRecord, scenario: Scenario, after: Contract | float, seed: int
 ) -> Outcome:
@@ -82,5 +109,8 @@ def _outcome(
     new = marked(record, after, seed)
     result, stderr = new.result, math.hypot(today.policy_stderr, new.result.policy_stderr)
     policy = "retrained" if result.trained_width is None else "kept"
-    change, doubts = result.value - today.value, sentences(list(new.diagnostics))["warnings"]
-    return Outcome(*scenario, result.value, change, stderr, result.bracket, policy, doubts)
+    doubts, ended = sentences(list(new.diagnostics))["warnings"], terms_of(after).left_out
+    doubts += [f"The shock ends {', '.join(ended)}."] * bool(ended)
+    value, paid = result.value + sum(ended.values()), sum(ended.values())
+    bracket = result.bracket and [end + paid for end in result.bracket]
+    return Outcome(*scenario, value, value - today.value, stderr, bracket, policy, doubts)

@@ -83,6 +83,7 @@ class _Bumps:
         self._market, self._names = MarketData.of(self._terms), contract.state_names
         self._deviation = min(a.variance(0, contract.horizon, 1) for a in contract.assets) ** 0.5
         is_split = isinstance(record.policy, GroupedPolicy)
+        is_split &= all(trade.is_netted for trade in self._terms.trades)  # others cut across groups
         self._groups = asset_groups(self._terms) if is_split else [list(range(contract.n_assets))]
 
     def of_spots(self) -> Iterator[Sensitivity]:
@@ -224,6 +225,9 @@ class _Bumps:
         asset, until = self._terms.assets[i], kink_times(self._contract)[1]
         share = _SPOT * min(asset.variance(0, until, 0.5) ** 0.5, 1)
         watched = watched_after(0.0, self._terms.script.watched)
-        levels = (each.level for each in watched if each.asset == i)
+        levels = [each.level for each in watched if each.asset == i]
+        for trade in self._terms.trades:
+            own = watched_after(0.0, trade.terms.script.knock_outs)
+            levels += [each.level for each in own if trade.assets[each.asset] == i]
         room = min((abs(level / asset.spot - 1) for level in levels), default=math.inf)
         return asset.spot * max(min(share, room / 2), CANCELLATION)

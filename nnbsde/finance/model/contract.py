@@ -5,7 +5,6 @@ from __future__ import annotations
 import builtins
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from inspect import signature
 from os import PathLike
 from typing import Any
 
@@ -19,7 +18,8 @@ from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.model.formula import after_events, formula_values
 from nnbsde.finance.model.market import Market, with_volatilities
 from nnbsde.finance.model.running import followed
-from nnbsde.finance.terms.contract import Terms, read_terms
+from nnbsde.finance.model.trades import after_knock_outs, parts_of
+from nnbsde.finance.terms.contract import CONTRACT_KEYS, Terms, read_terms
 from nnbsde.finance.terms.contract_file import read_contract_file
 from nnbsde.finance.terms.formula.levels import watched_after
 from nnbsde.finance.terms.formula.scope import Touch
@@ -78,7 +78,7 @@ class Contract(Market):
         currency: Any = None,
     ) -> None:
         given = locals()
-        terms = read_terms(**{key: given[key] for key in signature(read_terms).parameters})
+        terms = read_terms(**{key: given[key] for key in CONTRACT_KEYS})
         require_explained(terms.quotes, terms.assets, terms.rates)
         self._adopt(terms)
         if builtins.callable(payoff):
@@ -101,6 +101,7 @@ class Contract(Market):
         if script.knock_outs:
             # Set only where it is needed, since the solver spends more on a problem that has it.
             self.survival = self._bridge_survival  # type: ignore[method-assign]
+        self._parts = parts_of(self, terms.trades, with_terms)
 
     @classmethod
     def from_file(cls, path: str | PathLike[str], **changes: Any) -> Contract:
@@ -124,6 +125,7 @@ class Contract(Market):
 
     def transition(self, t: float, x: Tensor, a: Tensor, dt: float, dw: Tensor) -> Tensor:
         moved, running = super().transition(t, x, a, dt, dw), self._terms.script.running
+        moved = after_knock_outs(self._parts, t, x, a, dt, moved) if self._parts else moved
         if not (touches := touches_after(self, t)) and not running:
             return moved
         a = with_volatilities(self, t, x, a, dt)
@@ -188,8 +190,8 @@ def _of_leading(payoff: Callable[[Tensor], Tensor], width: int, x: Tensor) -> Te
     return payoff(x[:, :width])
 
 
-def with_terms(terms: Terms) -> Contract:
-    contract = Contract.__new__(Contract)
+def with_terms(terms: Terms, kind: type[Contract] = Contract) -> Contract:
+    contract = kind.__new__(kind)
     contract._adopt(terms)
     return contract
 

@@ -20,16 +20,26 @@ from nnbsde.finance.model.contract import (
     with_terms,
 )
 from nnbsde.finance.model.formula import formula_values
-from nnbsde.finance.model.groups import split_of
+from nnbsde.finance.model.groups import members_of, split_of
 from nnbsde.finance.model.market import MarketStructure, with_volatilities
+from nnbsde.finance.model.portfolio import Portfolio
 from nnbsde.finance.model.running import beyond
-from nnbsde.finance.terms.contract import Terms, read_terms
+from nnbsde.finance.model.trades import knocking_out, rebates, summed_branches
+from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.formula.levels import watched_after
-from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.finance.terms.market import with_parameter
+from nnbsde.finance.terms.portfolio.reader import read_stated
 from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.problem.calls import users_functions
-from nnbsde.problem.structure import Branch, Split, Unknown, ZeroNoise, recipe_of, structure_of
+from nnbsde.problem.structure import (
+    Branch,
+    Part,
+    Split,
+    Unknown,
+    ZeroNoise,
+    recipe_of,
+    structure_of,
+)
 
 _ONE_TOUCHED_IN = 8  # of the training paths, at their start
 
@@ -39,19 +49,24 @@ class ContractStructure(MarketStructure):
     problem: Contract
 
     def with_terms(self, terms: Terms) -> Contract:
-        return with_terms(terms)
+        return with_terms(terms, Portfolio if terms.trades else Contract)
 
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
         contract = self.problem
-        if len(members := members or asset_groups(contract._terms)) < 2:
+        if len(members := members or members_of(contract._terms)) < 2:
             return None
-        return split_of(contract, contract._terms, members, with_terms)
+        return split_of(contract, contract._terms, members, self.with_terms)
+
+    def parts(self) -> Sequence[Part]:
+        return self.problem._parts
 
     def absorption_reward(
         self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
     ) -> Tensor | None:
         """A rebate is discounted as if the hit came in the middle of the step."""
         terms, middle = self.problem._terms, t + dt / 2
+        if terms.trades:
+            return rebates(self.problem._parts, t, x, a, dt, x_next)
         if not self.pays_at_a_hit or not (barriers := knock_outs_after(self.problem, t)):
             return None
         paid, alive = 0 * x[:, 0], 1 + 0 * x[:, 0]
@@ -75,6 +90,8 @@ class ContractStructure(MarketStructure):
 
     def branches(self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor) -> list[Branch]:
         found, touches = [], touches_after(self.problem, t)
+        if touches and self.problem._parts:
+            return summed_branches(self.problem._parts, t, x, a, dt, x_next)
         a = with_volatilities(self.problem, t, x, a, dt) if touches else a
         for index, levels in touches:
             clear = bridge_survival(levels, x, a, dt, x_next, self.problem.correlation)
@@ -128,7 +145,7 @@ class ContractStructure(MarketStructure):
 
     def has_exact_steps(self) -> bool | None:
         contract, script = self.problem, self.problem._terms.script
-        known = super().has_exact_steps()
+        known = False if knocking_out(contract._parts) else super().has_exact_steps()
         if known is not None or not (script.watched or script.running):
             return known
         if not set(users_functions(contract)) <= {"terminal_reward"}:
@@ -155,7 +172,8 @@ class ContractStructure(MarketStructure):
 
     def zero_noise(self) -> ZeroNoise | None:
         script = self.problem._terms.script
-        return None if script.calls or script.running else super().zero_noise()
+        is_plain = not (script.calls or script.running or self.problem._parts)
+        return super().zero_noise() if is_plain else None
 
     def kink_times(self) -> Collection[float]:
         return set(self.problem.event_times) - self.problem._terms.smooth_dates
@@ -185,8 +203,10 @@ class ContractStructure(MarketStructure):
 
 
 @recipe_of.register(Contract)
+@recipe_of.register(Portfolio)
 def _recipe(contract: Contract) -> dict[str, Any]:
-    return {"kind": "contract", "arguments": contract._terms.stated}
+    kind = "portfolio" if contract._terms.trades else "contract"
+    return {"kind": kind, "arguments": contract._terms.stated}
 
 
 def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
@@ -194,7 +214,7 @@ def remade(contract: Contract, stated: Mapping[str, Any]) -> Contract:
     require_plain(contract)
     payoff = {"payoff": contract.terminal_reward} if payoff_is_function(contract) else {}
     with already_warned():
-        terms = read_terms(**{**stated, **payoff})
+        terms = read_stated({**stated, **payoff})
     structure = structure_of(contract)
     assert isinstance(structure, ContractStructure)
     made = structure.with_terms(terms)

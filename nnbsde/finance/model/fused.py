@@ -61,7 +61,8 @@ def gamma_terms(
     if not calls.suit(x):
         return None
     found = x.new_empty(len(x)), x.new_empty(len(x))
-    is_done = calls.run("market_gamma_terms", _group(bounds), gamma.for_kernels(), x, a, dw, *found)
+    groups, x = (_group(bounds), gamma.for_kernels()), x[:, : gamma.width]
+    is_done = calls.run("market_gamma_terms", *groups, x, a, dw, *found)
     return found if is_done else None
 
 
@@ -72,7 +73,7 @@ def best_controls(
     if not calls.suit(x := objective.x):
         return None
     groups = _group(bounds), objective.jet.curvature.for_kernels()
-    best = x.new_empty(len(x), low.shape[-1])
+    best, x = x.new_empty(len(x), low.shape[-1]), x[:, : objective.jet.curvature.width]
     ends = low.expand_as(best), high.expand_as(best)
     is_done = calls.run("market_head", *groups, float(objective.sign), x, *ends, best)
     return best if is_done else None

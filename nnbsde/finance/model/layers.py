@@ -23,6 +23,11 @@ class Layers:
         script = terms_of(contract).script
         touches, running = script.touches, [each.coordinate - 1 for each in script.running]
         _require_apart(script)
+        if any(t.terms.script.knock_outs or not t.is_netted for t in terms_of(contract).trades):
+            raise InputError(
+                "in a portfolio, the finite-difference solver takes only netted trades with no "
+                "continuous knock-out"
+            )
         for t in contract.event_times if self.values.numel() else ():
             self._add_touched([index for index, _ in touches])
             state, _, alive = contract.event(t, self.states(spots))

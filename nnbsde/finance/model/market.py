@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -129,6 +130,17 @@ def volatility_ends(market: Market, t: float, x: Tensor, controls: ControlSet) -
     if not market._local:
         return ends
     return [with_volatilities(market, t, x, end.expand(len(x), -1)) for end in ends]
+
+
+def controls_among(whole: Market, assets: Sequence[int], own: Market) -> list[int]:
+    """Where the `whole` market has the controls of its `own` one on these `assets`."""
+    d, controls, quantos = whole.n_assets, list(assets), whole._quantos.uncertain
+    if own.correlation.uncertain:
+        places = {pair: d + index for index, pair in enumerate(combinations(range(d), 2))}
+        controls += [places[min(pair), max(pair)] for pair in combinations(assets, 2)]
+    return controls + [
+        whole.correlation.n_controls + quantos.index(i) for i in assets if i in quantos
+    ]
 
 
 def market_head(objective: Objective, controls: ControlSet) -> Tensor:

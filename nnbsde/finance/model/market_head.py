@@ -7,7 +7,7 @@ from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.heads.box_quadratic import best_in_box, best_on_interval, climb_in_box
 from nnbsde.heads.objective import Hamiltonian
-from nnbsde.kernels.constants import MOST_ASSETS_BY_CORNERS
+from nnbsde.kernels.constants import MOST_ASSETS_BY_CORNERS, POWER_ITERATIONS
 
 
 def worst_market(
@@ -73,7 +73,7 @@ def _worst_correlation(cash_gamma: Tensor, sigma: Tensor, bounds: CorrelationBou
         bounds.size, dtype=low.dtype, device=low.device
     )
     vectors = pull
-    for _ in range(6):
+    for _ in range(POWER_ITERATIONS):
         vectors = pull @ vectors
         vectors = vectors * vectors.square().sum(2, True).clamp_min(1e-30).rsqrt()
     free = vectors @ vectors.mT

@@ -18,9 +18,11 @@ from nnbsde.finance.model.barrier import survivals
 from nnbsde.finance.model.contract import Contract, knock_outs_after, terms_of, trades_reward_at_hit
 from nnbsde.finance.model.market import with_volatilities
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
+from nnbsde.finance.model.trades import rebates
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.move import Move, terminal_reward
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.grid import refine
 from nnbsde.simulation.rollout import Decision, Rollout, brownian
@@ -78,6 +80,7 @@ def walk(
     """The paths from `x` (n, d) form `copies` equal blocks, all driven by the same noise."""
     contract = contract_in(policy)
     options, alive = options_of(contract), x.new_ones(len(x), dtype=torch.bool)
+    parts = structure_of(contract).parts()
     event = contract.trade_event if isinstance(contract, HedgedContract) else contract.event
 
     def decide(t: float, end: float, x: Tensor) -> Decision:
@@ -89,10 +92,13 @@ def walk(
 
     def take(_: Any, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor, *__: Any) -> Move:
         arrival = contract.transition(t, x, a, end - t, dw)
+        rebate = rebates(parts, t, x, a, end - t, arrival)
+        paid = 0.0 if rebate is None else rebate / contract.rates.discount(t, end)
         if end in contract.event_times:
-            return Move(arrival, *event(end, arrival))
+            state, amount, survives = event(end, arrival)
+            return Move(arrival, state, amount + paid, survives)
         state = _after_dividends(contract, end, arrival) if end > contract.horizon else arrival
-        return Move(arrival, state, 0.0, 1.0)
+        return Move(arrival, state, paid, 1.0)
 
     noise = brownian(stream, len(x) // copies, contract.n_noises, copies)
     for step in Rollout(contract, times, decide).steps(x, noise, take):

@@ -2,41 +2,49 @@
 
 import builtins
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cache, partial
-from itertools import repeat
+from inspect import signature
 from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.assets import Asset, asset_names, read_spot, with_starts
-from nnbsde.finance.terms.book.position import Position, PositionReader
-from nnbsde.finance.terms.book.reader import read_positions, weigh_styles
+from nnbsde.finance.terms.assets import Asset, with_starts
+from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.combinations import doubt_call_at_maturity, doubt_combinations
 from nnbsde.finance.terms.correlation import CorrelationBands, read_correlation
-from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.history import read_history
 from nnbsde.finance.terms.market_file import in_market, read_market
-from nnbsde.finance.terms.market_reader import read_assets, with_stated_yields
 from nnbsde.finance.terms.parameters import Target, read_target, weigh_unused
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.quotes.reader import Landmarks, QuoteReader
 from nnbsde.finance.terms.reading import Parameter, Reading
-from nnbsde.finance.terms.schedules import doubt_closed_day, read_exercise
+from nnbsde.finance.terms.schedules import read_exercise
 from nnbsde.finance.terms.script.assembly import Parts, read_script
 from nnbsde.finance.terms.script.barriers import from_today_on, read_barriers
 from nnbsde.finance.terms.script.past import Past, after_today
 from nnbsde.finance.terms.script.rehearsal import rehearse
 from nnbsde.finance.terms.script.script import Barrier, Script
 from nnbsde.finance.terms.script.settlement import Settlement, read_settlement
-from nnbsde.finance.terms.stated import stated_calendar, stated_keys, stated_position
+from nnbsde.finance.terms.setting import read_quotes, read_setting
+from nnbsde.finance.terms.stated import stated_calendar, stated_keys
 from nnbsde.finance.terms.surface.verdict import doubt_reach
 from nnbsde.finance.terms.times import MOST_DATES
-from nnbsde.finance.terms.trade_dates import read_tenor, read_trade_spots, reading_for
+from nnbsde.finance.terms.trade_dates import read_trade_spots
 from nnbsde.finance.terms.windows import Window
+
+
+class Trade(NamedTuple):
+    """One of a portfolio's trades, or one of the groups of assets into which that falls."""
+
+    id: str
+    quantity: float
+    terms: "Terms"  # of one unit, on its own assets alone
+    assets: list[int]  # where the portfolio has those
+    is_netted: bool = True  # otherwise it counts at its own worst case
 
 
 @dataclass(frozen=True)
@@ -65,10 +73,13 @@ class Terms:
     stated: dict[str, Any]  # plain arguments from which `read_terms` gives these terms again
     doubts: list[str]  # of terms that were read as written, but look like mistakes
     notes: list[str]  # on what was left out, such as past dates or a book's other columns
+    trades: Sequence[Trade] = ()  # of a portfolio, whose script pays the sum of the netted ones
+    # Its trades that have ended, and what their last days are known to have paid.
+    left_out: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def has_payoff(self) -> bool:
-        return self.stated["payoff"] is not None
+        return self.stated.get("payoff") is not None
 
     @property
     def has_exercise(self) -> bool:
@@ -77,7 +88,8 @@ class Terms:
     @property
     def has_choices(self) -> bool:
         """Whether the holder or the issuer may end it early."""
-        return self.has_exercise or bool(self.script.calls)
+        of_trades = (trade.terms.has_choices for trade in self.trades)
+        return self.has_exercise or bool(self.script.calls) or any(of_trades)
 
     @property
     def own_dates(self) -> set[float]:
@@ -141,12 +153,7 @@ def read_terms(
     currency: Any = None,
 ) -> Terms:
     """The arguments are the keys of a contract file; docs/contracts.md explains them."""
-    given = fields.plain_values(locals())
-    if market is not None:
-        given = dict.fromkeys(given) | in_market(given, read_market(market)[0])
-    given |= {key: 0 for key in ("rate", "correlation") if given[key] is None}
-    given["assets"] = with_starts(given["assets"], given["start"])
-    terms = _read(given)
+    terms = _read(completed(locals()))
     _refuse_clashes(terms, is_function := builtins.callable(payoff))
     if events is not None or callable is not None:
         rehearse_terms(terms, with_payoff=not is_function)
@@ -155,24 +162,22 @@ def read_terms(
     return terms
 
 
-class _Setting(NamedTuple):
-    """What is read before the script. Times count from today, and the `tenor` from the trade."""
+CONTRACT_KEYS = tuple(signature(read_terms).parameters)
 
-    reading: Reading
-    tenor: float
-    maturity: float
-    assets: list[Asset]
-    rates: RateCurve
-    implying: list[int]  # the assets whose yields come from their quotes
-    chain: QuoteReader
-    legs: list[Position]
-    stated_book: Any
+
+def completed(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """All of a contract's keys as plain values, with its market's and its starts among them."""
+    given = dict.fromkeys(CONTRACT_KEYS) | fields.plain_values(keys)
+    if given["market"] is not None:
+        given = dict.fromkeys(given) | in_market(given, read_market(given["market"])[0])
+    given |= {key: 0 for key in ("rate", "correlation") if given[key] is None}
+    return given | {"assets": with_starts(given["assets"], given["start"])}
 
 
 def _read(given: dict[str, Any]) -> Terms:
     if given["payoff"] is None and given["book"] is None and not given["events"]:
         raise InputError("the contract needs a payoff or a book, or events; add one")
-    reading, tenor, maturity, assets, rates, _, _, legs, book = setting = _setting(given)
+    reading, tenor, maturity, assets, rates, _, _, legs, book = setting = read_setting(given)
     names, spots = [asset.name for asset in assets], [asset.spot for asset in assets]
     history = read_history(given["history"], names, spots, reading)
     past = Past(assets, read_trade_spots(given["trade_spots"], assets, history, reading), history)
@@ -189,7 +194,7 @@ def _read(given: dict[str, Any]) -> Terms:
     is_early = bool(exercise_dates or american)
     of_trade = cache(partial(landmarks, script, assets, maturity, is_early))
     dates = {maturity, *script.by_date, *script.calls, *exercise_dates}
-    if quotes := _quotes(setting, given["assets"], of_trade, dates):
+    if quotes := read_quotes(setting, given["assets"], of_trade, dates):
         stated["quotes"] = [quote.stated(assets[quote.asset]) for quote in quotes]
     if isinstance(reading.maturity_as_written, date) and reading.recurrences:
         stated["maturity"] = reading.maturity_as_written.isoformat()  # for the calendar's months
@@ -228,54 +233,6 @@ def _read(given: dict[str, Any]) -> Terms:
     )
 
 
-def _setting(given: dict[str, Any]) -> _Setting:
-    reading = reading_for(given, names := asset_names(given["assets"]))
-    keys = given["assets"].values()
-    spots, starts = zip(*map(read_spot, names, keys, repeat(reading)), strict=True)
-    by_name = {fields.folded(name): name for name in names}
-    reader = PositionReader(by_name, starts, reading, multiplier=None, has_signs=False)
-    legs, stated_book = _book(given["book"], reader)
-    is_book_alone = given["payoff"] is None and given["events"] is None
-    maturity = reading.from_today(
-        tenor := read_tenor(given["maturity"], legs, reading, is_book_alone)
-    )
-    last_day = given["maturity"] is not None and calendar_date(given["maturity"], "maturity")
-    doubt_closed_day(given["maturity"], "maturity", reading)
-    reading = replace(reading, maturity_as_written=last_day or f"{tenor!r}Y")
-    chain = QuoteReader(given["quotes"], reader, spots, maturity)
-    assets, rates, implying = read_assets(given, chain, reader, spots)
-    legs = [replace(leg, maturity=reading.from_today(leg.maturity or tenor)) for leg in legs]
-    weigh_styles([leg for leg in legs if leg.maturity > 0], assets, rates, reading)
-    # Schedules give way to these. A surface's expiries must not count, since they are not stored.
-    for t in tenor, *(t for asset in assets for t in asset.until(maturity).dividend_dates):
-        reading.same_date(t)
-    return _Setting(reading, tenor, maturity, assets, rates, implying, chain, legs, stated_book)
-
-
-def _quotes(
-    setting: _Setting, stated_assets: dict[str, Any], of_trade: Landmarks, dates: set[float]
-) -> list[Quote]:
-    """Those to hedge with. Implied yields are then made to change only on the trade's `dates`."""
-    assets, rates, chain = setting.assets, setting.rates, setting.chain
-    chain.refuse_quantos(assets)
-    chosen = chain.chosen(assets, rates, of_trade)
-    dates = dates.union(quote.maturity for quote in chosen)
-    for i in setting.implying:
-        assets[i] = with_stated_yields(stated_assets, i, assets[i], dates.union(of_trade(i)))
-    return chain.usable(chosen, assets, rates)
-
-
-def _book(book: Any, reader: PositionReader) -> tuple[list[Position], Any]:
-    """Its positions, with times from the trade date, and the same as plain values."""
-    if book is None:
-        return [], None
-    reading, names = reader.reading.on_trade_date(), list(reader.assets.values())
-    n_used = len(reading.used_parameters)
-    legs = read_positions(book, replace(reader, reading=reading))
-    has_parameters = len(reading.used_parameters) > n_used
-    return legs, book if has_parameters else [stated_position(leg, names) for leg in legs]
-
-
 def _refuse_clashes(terms: Terms, payoff_is_function: bool) -> None:
     stock = [terms.assets[leg.asset] for leg in terms.positions if leg.type == "stock"]
     if terms.script.may_end_early and stock:
@@ -294,6 +251,10 @@ def _refuse_clashes(terms: Terms, payoff_is_function: bool) -> None:
     for key in ("notional", "payment_lag") * payoff_is_function:
         if key in terms.stated:
             raise FieldError(key, " cannot change what a Python payoff gives; write a formula")
+    require_few_dates(terms)
+
+
+def require_few_dates(terms: Terms) -> None:
     if (n_dates := len(terms.event_dates)) > MOST_DATES:
         raise InputError(
             f"the contract has {n_dates} distinct dates, over the limit of {MOST_DATES}"

@@ -1,6 +1,5 @@
 """Reads a contract's file, with its market's and with any changes, and says where a fault lies."""
 
-import inspect
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from os import PathLike
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import asset_index, asset_keys, asset_names
-from nnbsde.finance.terms.contract import Terms, read_terms, rehearse_terms
+from nnbsde.finance.terms.contract import CONTRACT_KEYS, Terms, rehearse_terms
 from nnbsde.finance.terms.market_file import MARKET_KEYS, in_market, read_keys, read_market
 from nnbsde.finance.terms.parameters import changed_parameter, read_parameters
 from nnbsde.finance.terms.text_files import Document
@@ -32,7 +31,26 @@ def read_contract_file(
     """
     path = Path(path).expanduser()
     changes = fields.mapping(fields.plain_values(changes or {}), "the changes", CHANGEABLE)
-    stated, document = read_keys(path, list(inspect.signature(read_terms).parameters))
+    stated, document = read_keys(path, CONTRACT_KEYS)
+
+    def rehearsed(keys: dict[str, Any]) -> _Made:
+        made = make(**keys)
+        if "payoff" in stated and not stated.keys() & {"events", "callable"}:
+            # In Python it is `solve` that finds this out, with a NumericalError.
+            rehearse_terms(terms_of(made), with_payoff=True)
+        return made
+
+    return read_in_market(path, stated, document, changes, rehearsed)
+
+
+def read_in_market(
+    path: Path,
+    stated: dict[str, Any],
+    document: Document,
+    changes: dict[str, Any],
+    make: Callable[[dict[str, Any]], _Made],
+) -> _Made:
+    """Call `make` with a file's keys, its market's and the changes. An error names its file."""
     sources = dict.fromkeys(stated, (path, document))
     market = changes.pop("market", None) or stated.get("market")
     if market is None and "assets" not in stated:
@@ -44,17 +62,13 @@ def read_contract_file(
                 keys = set(MARKET_KEYS) - stated.keys() | {"assets"}
                 sources |= dict.fromkeys(keys, (Path(market), own))
             stated = in_market(stated, shared)
-        made = make(**_changed(stated, changes))
-        if "payoff" in stated and not stated.keys() & {"events", "callable"}:
-            # In Python it is `solve` that finds this out, with a NumericalError.
-            rehearse_terms(terms_of(made), with_payoff=True)
+        return make(changed(stated, changes))
     except InputError as error:
         place = error.place if isinstance(error, FieldError) else ""
         key = re.split(r"\W", place)[0]
         if key in changes:
             raise InputError(f"{path}, with its changes: {error}") from None
         raise InputError(placed(error, *sources.get(key, (path, document)))) from None
-    return made
 
 
 def placed(error: InputError, path: object, document: Document | None) -> str:
@@ -63,7 +77,7 @@ def placed(error: InputError, path: object, document: Document | None) -> str:
     return f"{path}{f', line {line}' if line else ''}: {error}"
 
 
-def _changed(stated: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def changed(stated: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     found = stated | dict(changes)
     for key in changes.keys() & {"parameters", "assets", "start", "solve_for"}:
         if not isinstance(changes[key], Mapping):

@@ -10,6 +10,7 @@ from os import PathLike
 from typing import Any
 
 from nnbsde.errors import FieldError, InputError
+from nnbsde.finance.terms.frames import frame_of, is_frame
 from nnbsde.spelling import unknown
 
 _MOST_VALUES = 2_000_000  # YAML aliases can make a small file expand without end
@@ -70,6 +71,8 @@ def plain_values(value: Any) -> Any:
         nonlocal remaining
         if (remaining := remaining - 1) < 0:
             raise InputError(f"the contract holds more than {_MOST_VALUES:,} values")
+        if is_frame(value):
+            return frame_of(value)
         if hasattr(value, "tolist"):
             value = value.tolist()
         if isinstance(value, Mapping):

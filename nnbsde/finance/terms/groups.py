@@ -7,7 +7,6 @@ import numpy as np
 
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.formula.program import Formula, applied, constant
-from nnbsde.finance.terms.formula.scope import Touch
 from nnbsde.finance.terms.formula.summands import summands
 from nnbsde.finance.terms.script.script import Event, Script
 
@@ -20,7 +19,9 @@ def asset_groups(terms: Terms) -> list[list[int]]:
     d = len(terms.assets)
     if terms.script.may_end_early or terms.has_exercise:  # all payments end at once
         return [list(range(d))]
-    links = [{i for i in linked if i < d} for linked in _linked_coordinates(terms.script)]
+    links = [set(trade.assets) for trade in terms.trades if trade.is_netted] or [
+        {i for i in linked if i < d} for linked in _linked_coordinates(terms.script)
+    ]
     used, groups = set[int]().union(*links), _joined(links)
     low, high = terms.correlation.low, terms.correlation.high
     if any((low != high)[np.ix_(group, group)].any() for group in groups):
@@ -67,23 +68,16 @@ def terms_of_group(terms: Terms, states: Sequence[int], is_first: bool) -> Terms
     payoff = share(script.payoff, set()) if terms.has_payoff else None
     last = terms.maturity if payoff or terms.quotes else max(e.dates[-1] for e in events if e.pay)
     events = [replace(e, dates=tuple(t for t in e.dates if t <= last)) for e in events]
-    touches = [
-        Touch(places[index], tuple(replace(each, asset=places[each.asset]) for each in levels))
-        for index, levels in script.touches
-        if index in places
-    ]
-    running = [
-        each._replace(observed=each.observed.renumbered(places), coordinate=places[each.coordinate])
-        for each in script.running
-        if each.coordinate in places
-    ]
+    followed = Script([], [], constant(0), script.touches, running=script.running).renumbered(
+        places
+    )
     variables = [script.variables[i - d] for i in states if i >= d]
     return replace(
         terms,
         maturity=last,
         assets=[terms.assets[index] for index in group],
         correlation=terms.correlation.among(group),
-        script=Script(variables, events, payoff or constant(0), touches, running=running),
+        script=replace(followed, variables=variables, events=events, payoff=payoff or constant(0)),
         positions=[],  # a group is never stored or shown on its own
         quotes=[replace(q, asset=places[q.asset]) for q in terms.quotes if q.asset in group],
         stated={},

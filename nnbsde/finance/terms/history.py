@@ -11,6 +11,7 @@ from nnbsde.finance.terms.book.entry import is_blank
 from nnbsde.finance.terms.book.reader import evident_decimal_mark
 from nnbsde.finance.terms.book.tables import read_table
 from nnbsde.finance.terms.dates import calendar_date, evident_order
+from nnbsde.finance.terms.frames import Frame, path_of
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.times import after_days
 
@@ -55,7 +56,9 @@ def _one_history(
 ) -> History:
     assert reading.trade_date and reading.today
     places, found = {fields.folded(name): i for i, name in enumerate(names)}, History()
-    days = _of_file(Path(stated), reading) if isinstance(stated, str) else _listed(stated, reading)
+    days = (
+        _of_file(path_of(stated), reading) if isinstance(stated, str) else _listed(stated, reading)
+    )
     for where, written, prices, source in days:
         if (day := calendar_date(written, where, source.order)) is None:
             raise FieldError(where, f": {fields.shown(written)} is no date; write YYYY-MM-DD")
@@ -87,7 +90,7 @@ def _listed(stated: Any, reading: Reading) -> Iterator[_Day]:
     return ((f"history.{day}", day, prices, reading) for day, prices in stated.items())
 
 
-def _of_file(path: Path, reading: Reading) -> Iterator[_Day]:
+def _of_file(path: Path | Frame, reading: Reading) -> Iterator[_Day]:
     """A column of dates, and one for each asset. Those like "ACME low" hold its extremes."""
     table = read_table(path, lambda cells: "date" in map(fields.folded, cells), None, "history")
     if table is None:

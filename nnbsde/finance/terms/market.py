@@ -108,6 +108,8 @@ def trade_of(terms: Terms) -> dict[str, Any]:
     """The keys that state the same trade in any market, on any later day. It has no quotes."""
     own = {k: v for k, v in terms.stated.items() if k not in (*MARKET_KEYS, "quotes", "solve_for")}
     names, day = [asset.name for asset in terms.assets], terms.trade_date or terms.valuation_date
+    if "trades" in own:  # each is stated in this way already
+        return own | {"assets": names}
     keys = map(asset_keys, names, terms.stated["assets"].values())
     return own | {
         "assets": names,

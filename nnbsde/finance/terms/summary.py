@@ -33,6 +33,8 @@ def contract_summary(terms: Terms, payoff_is_function: bool = False) -> Lines:
     lines += [("maturity", _time(terms.maturity, terms)), ("rate", rates), *_market(terms)]
     lines += _settlement(terms)
     script = terms.script
+    if terms.trades:
+        return lines + _trades(terms)
     lines += [(f"parameter {p.name}", p.words()) for p in terms.parameters]
     if target := terms.target:
         price = as_typed(target.price)
@@ -108,6 +110,19 @@ def schedule_lines(terms: Terms) -> list[str]:
         is_daily = len(dates) > _MOST_DATES and dates[-1] - dates[0] < len(dates) * _DAILY
         for each in [dates] if is_daily or len(dates) > _MOST_DATES_ALIKE else zip(dates):
             lines += [f"  {_times(each, terms)}", *(f"    {happening}" for happening in words)]
+    return lines
+
+
+def _trades(terms: Terms) -> Lines:
+    """One line for each trade, or for each group of assets of one that is a sum."""
+    lines = []
+    for name, quantity, own, _, is_netted in terms.trades:
+        assets = ", ".join(f"{asset.name} from {as_typed(asset.start)}" for asset in own.assets)
+        words = [f"{as_typed(quantity)} on {assets}", f"until {short_time(own.maturity, terms)}"]
+        words += [f"{term} {text}" for term, text in _settlement(own) if term == "notional"]
+        words += [f"{p.name} is {p.words()}" for p in own.parameters]
+        words += [f"{v.name} is {as_typed(v.today)} today" for v in own.script.variables]
+        lines.append((f"trade {name}", "; ".join(words + ["not netted"] * (not is_netted))))
     return lines
 
 

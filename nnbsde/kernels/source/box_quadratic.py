@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 from nnbsde.kernels.compiler.arrays import Array, tabulated, whole, working
-from nnbsde.kernels.compiler.control import span, total, when
+from nnbsde.kernels.compiler.control import span, when
 from nnbsde.kernels.compiler.values import Number, Value, Variable, clamp, where
 from nnbsde.kernels.constants import SWEEPS
 from nnbsde.kernels.source.curvature import Hessian
+from nnbsde.kernels.source.products import dot
 
 
 def best_on_interval(slope: Value, curvature: Value, low: Number, high: Number) -> Value:
@@ -63,7 +64,7 @@ def climb_in_box(
     for _ in span(SWEEPS):
         move = tabulated(move_of, k)
         change = times_curvature(move)
-        length = best_on_interval(_dot(slope, move), _dot(change, move), 0.0, 1.0)
+        length = best_on_interval(dot(slope, move), dot(change, move), 0.0, 1.0)
         for i in span(k):
             a[i] += length * move[i]
             slope[i] += length * change[i]
@@ -77,7 +78,3 @@ def _keep_if_better(curvature: Array, trial: Array, best: Variable, a: Array) ->
     best.set(where(is_better, score, best))
     for i in span(a.shape[0]):
         a[i] = where(is_better, trial[i], a[i])
-
-
-def _dot(one: Array, other: Array) -> Value:
-    return total(one.shape[0], lambda i: one[i] * other[i])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from operator import mul
 
 from nnbsde.kernels.compiler.arrays import Array, working
-from nnbsde.kernels.compiler.control import span, when
+from nnbsde.kernels.compiler.control import span, total, when
 from nnbsde.kernels.compiler.values import DOUBLES, FUNCTION, Number, Value, Variable, at_most
 
 PANEL_BYTES = 2**14  # of a vector that many rows multiply; half of the nearest cache
@@ -42,3 +42,7 @@ def rows_of_product(
         for offset, (row, found) in enumerate(zip(rows, sums, strict=True)):
             with when(top + offset < end):
                 yield row, found
+
+
+def dot(one: Array, other: Array) -> Value:
+    return total(one.shape[0], lambda i: one[i] * other[i])

@@ -107,7 +107,7 @@ class NetworkRegressor(Regressor):
 
     def doubts(self, fits: Sequence[StepFit]) -> list[Diagnostic]:
         """Too small a network misleads the fit and its policy alike, so their gap cannot tell."""
-        error = max(fit.relative_error for fit in fits if isinstance(fit, NetworkFit))
+        error = max(fit.relative_error for fit in fits)
         return [Doubt.MISSES_TARGETS(share=error)] if error > _UNTRUSTED_FIT else []
 
     def restore(self, task: Task, state: dict[str, Any]) -> NetworkFit:

@@ -1,5 +1,7 @@
 """Regression targets: the expected value one step on, with as little noise as has no bias."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -59,10 +61,10 @@ def improved_targets(
     is_quadratic, (n, q) = step.paths.trend_alone is TrendKind.QUADRATIC, draws.noise[0].shape
     # With few noises, that of one draw would pass for a misfit of the quadratic.
     noise = axis_draws(x, q).noise if is_quadratic and q <= _MOST_AXES else stream.normal(1, n, q)
-    cost = step.ahead.holding_cost(x, a, noise, fit.regret, peak)
+    cost = step.ahead.holding_cost(x, a, noise, fit.regret, peak, -math.inf if task.is_part else 0)
     if is_quadratic:  # it has no ripples, and a bound would bend it
         return step.target(x, a, mean, z) + task.sign * cost, ripple
-    values = step.target(x, a, mean, z) + task.sign * torch.minimum(cost, curvature)
+    values = step.target(x, a, mean, z) + task.sign * cost.clamp(-curvature, curvature)
     if task.is_steered and z is None:
         # After an extreme control, the Hessian's terms can turn a ruinous mean into a fine one.
         hedged = (structure.exposure(t, x, a, jet.gradient) * draws.noise).sum(2) * step.dt**0.5

@@ -12,18 +12,20 @@ from torch import Tensor
 
 from nnbsde.finance.model.contract import Contract, at_level, payoff_is_function
 from nnbsde.finance.model.contract_structure import ContractStructure
-from nnbsde.finance.model.groups import split_of
+from nnbsde.finance.model.groups import members_of, split_of
+from nnbsde.finance.model.market import controls_among
 from nnbsde.finance.model.options.held import HeldOptions
-from nnbsde.finance.terms.contract import Terms, read_terms
-from nnbsde.finance.terms.groups import asset_groups
+from nnbsde.finance.terms.contract import Terms
+from nnbsde.finance.terms.portfolio.netted import market_of
+from nnbsde.finance.terms.portfolio.reader import read_stated
 from nnbsde.finance.terms.script.script import Barrier
-from nnbsde.problem.structure import Split, recipe_of, structure_of
+from nnbsde.problem.structure import Part, Split, recipe_of, structure_of
 
 
 class HedgedContract(Contract):
     def __init__(self, *, trade: dict[str, Any], side: str, quantities: Sequence[float]) -> None:
         """`trade` holds a contract's arguments, and `quantities` are bought of its quotes."""
-        self._adopt(read_terms(**trade))
+        self._adopt(read_stated(trade))
         self._hold(side, quantities)
 
     def _hold(self, side: str, quantities: Sequence[float]) -> None:
@@ -110,17 +112,26 @@ class _HedgedStructure(ContractStructure):
     def split(self, members: Sequence[Sequence[int]] | None = None) -> Split | None:
         """Each group takes the options on its own assets."""
         terms, options = self.problem._terms, self.problem.options
-        members = members or asset_groups(terms)
-        grouped = {asset for group in members for asset in group}
+        members = members or members_of(terms)
+        grouped = {asset for group in members if group[0] < len(terms.assets) for asset in group}
         if len(members) < 2 or any(quote.asset not in grouped for quote, _ in options.held):
             return None
+        return split_of(self.problem, terms, members, self._with_own_options)
 
-        def group(own: Terms) -> HedgedContract:
-            pairs = zip(terms.quotes, options.quantities, strict=True)
-            quantities = [n for quote, n in pairs if terms.assets[quote.asset] in own.assets]
-            return _of_terms(own, options.side, quantities)
+    def parts(self) -> Sequence[Part]:
+        """Beside a portfolio's trades, the options on each asset are one more."""
+        whole, parts = self.problem, list(super().parts())
+        for i in sorted({quote.asset for quote, _ in whole.options.held if parts}):
+            own = self._with_own_options(market_of(whole._terms, [i]))
+            name, controls = whole.assets[i].name, controls_among(whole, [i], own)
+            parts.append(Part(f"options on {name}", (name,), own, 1.0, [i], 1, controls, None))
+        return parts
 
-        return split_of(self.problem, terms, members, group)
+    def _with_own_options(self, own: Terms) -> HedgedContract:
+        terms, options = self.problem._terms, self.problem.options
+        pairs = zip(terms.quotes, options.quantities, strict=True)
+        quantities = [n for quote, n in pairs if terms.assets[quote.asset] in own.assets]
+        return _of_terms(own, options.side, quantities)
 
 
 @recipe_of.register(HedgedContract)

@@ -24,6 +24,7 @@ from nnbsde.finance.terms.book.rows import RowSorter
 from nnbsde.finance.terms.book.styles import Style, gains_by_early_exercise, read_style
 from nnbsde.finance.terms.book.tables import Table, read_table
 from nnbsde.finance.terms.dates import DateOrder, evident_order
+from nnbsde.finance.terms.frames import Frame, path_of
 from nnbsde.finance.terms.numbers import DecimalMark
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
@@ -44,7 +45,7 @@ _OTHER_MEANINGS = {
 class Source(NamedTuple):
     """The keys of `book:` or `quotes:` in its long form."""
 
-    file: Path
+    file: Path | Frame
     columns: dict[str, str]
     multiplier: float | None
     dates: DateOrder | None
@@ -141,7 +142,7 @@ def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> 
     if "dates" in stated and fields.folded(stated["dates"]) not in orders:
         raise FieldError(f"{key}.dates", f" must be one of {', '.join(orders)}")
     return Source(
-        Path(str(stated["file"])),
+        path_of(stated["file"]),
         roles,
         numbers.amount(stated["multiplier"], f"{key}.multiplier")
         if "multiplier" in stated

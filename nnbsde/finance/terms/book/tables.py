@@ -8,6 +8,7 @@ from typing import NamedTuple
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms.book.workbook import sheets_of
 from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.frames import Frame
 from nnbsde.finance.terms.text_files import LARGEST_TABLE, ZIP_MARK, decoded, read_bytes
 from nnbsde.spelling import unknown_name
 
@@ -29,7 +30,7 @@ class Table(NamedTuple):
     title: list[Row]  # what stands above the header
     header: Row
     body: list[Row]
-    delimiter: str | None  # None for a workbook
+    delimiter: str | None  # None for a workbook or a DataFrame
 
     @property
     def unit(self) -> str:
@@ -39,11 +40,17 @@ class Table(NamedTuple):
         return f"{self.source}, {self.unit} {row.line}"
 
 
-def read_table(path: Path, is_header: IsHeader, sheet: str | None, key: str) -> Table | None:
+def read_table(
+    path: Path | Frame, is_header: IsHeader, sheet: str | None, key: str
+) -> Table | None:
     """The file's table, without its empty rows; None if no row is a header.
 
     `key` is the one under which the contract names the file.
     """
+    if isinstance(path, Frame):
+        header, *body = (Row(i, list(map(tidy, cells))) for i, cells in enumerate(path.rows))
+        table = Table(path, [], header, [row for row in body if any(row.cells)], None)
+        return table if is_header(header.cells) else None
     data = read_bytes(path, LARGEST_TABLE)
     if data.startswith(ZIP_MARK):
         return _workbook_table(sheets_of(data, path), path, is_header, sheet, key)

@@ -11,6 +11,7 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.frames import number_text
 
 # Several times a book of the most rows. A small archive can unpack into far more.
 _MOST_UNPACKED_BYTES = 64 * 2**20
@@ -93,9 +94,7 @@ def _text(is_stale: bool, computed: Any, typed: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return tidy(value)
     factor, unit = _shown_as(computed.number_format, value < 0)
-    digits = f"{value * factor:.15g}"
-    # A fourth decimal keeps 1.234 from being taken for a thousand and more.
-    return digits + "0" * bool(re.search(r"\.\d{3}$", digits)) + unit
+    return number_text(value * factor) + unit
 
 
 @lru_cache(maxsize=256)

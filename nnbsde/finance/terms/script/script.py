@@ -5,13 +5,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.formula.program import Formula
 from nnbsde.finance.terms.formula.scope import Touch
 from nnbsde.finance.terms.formula.values import Array, Evaluator
 from nnbsde.finance.terms.windows import Window
+
+_Level = TypeVar("_Level", bound=Level)
 
 
 class Variable(NamedTuple):
@@ -39,6 +41,12 @@ class Event:
     @property
     def formulas(self) -> list[Formula]:
         return [each for each in (self.when, self.pay, *self.sets.values()) if each]
+
+    def renumbered(self, places: Mapping[int, int]) -> "Event":
+        """For a state that holds each coordinate in another place."""
+        when, pay = (each and each.renumbered(places) for each in (self.when, self.pay))
+        sets = {places[i]: formula.renumbered(places) for i, formula in self.sets.items()}
+        return dataclasses.replace(self, when=when, pay=pay, sets=sets)
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,28 @@ class Script:
     @property
     def may_end_early(self) -> bool:
         return bool(self.knock_outs or self.calls) or any(event.ends for event in self.events)
+
+    def renumbered(self, places: Mapping[int, int]) -> "Script":
+        """For a state that holds each coordinate in another place. What acts on a coordinate with
+        no place is left out."""
+
+        def moved(level: _Level) -> _Level:
+            return dataclasses.replace(level, asset=places[level.asset])
+
+        return Script(
+            self.variables,
+            [e.renumbered(places) for e in self.events if e.sets.keys() <= places.keys()],
+            self.payoff.renumbered(places),
+            [Touch(places[i], tuple(map(moved, own))) for i, own in self.touches if i in places],
+            list(map(moved, self.knock_outs)),
+            None if self.knocked_in is None else places[self.knocked_in],
+            [
+                Running(kind, observed.renumbered(places), places[index], window)
+                for kind, observed, index, window in self.running
+                if index in places
+            ],
+            {t: call.renumbered(places) for t, call in self.calls.items()},
+        )
 
 
 def run_events(events: Iterable[Event], state: Evaluator) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Reads a portfolio, and adds its trades up to one script."""
