@@ -38,6 +38,7 @@ from nnbsde.storage.checkpoint import journals
 _PATH_BYTES = 2**27  # for the whole problem's paths, and as much for all the parts' together
 # The share of the risk from which a part gets all of a setting, and the least that it gets.
 _STEPS, _PATHS = (1 / 8, 3 / 16), (1 / 4, 1 / 5)
+_NARROWING = 0.4  # of the width, as the paths go to none
 _FEWEST_SUBSTEPS = 4  # with fewer, the bracket would need a finer pass of its own
 
 
@@ -94,6 +95,7 @@ def settings_for(share: float, settings: Settings) -> Settings:
         settings,
         n_steps=max(round(steps * settings.n_steps), min(settings.n_steps, ROUGH_STEPS)),
         n_paths=max(round(rest * settings.n_paths), min(settings.n_paths, TRIAL_PATHS)),
+        width=round((1 - _NARROWING * (1 - rest)) * settings.width),
         first_iterations=math.ceil(rest * settings.first_iterations),
         iterations=math.ceil(rest * settings.iterations),
     )

@@ -19,7 +19,7 @@ from nnbsde.separate_jobs import run_separately
 from nnbsde.simulation.estimate import TRIAL_PATHS, Estimate
 from nnbsde.storage.solution_file import SolutionRecord
 
-_MOST_NAMED, _SUBSTEPS = 5, 4
+_MOST_NAMED, _SUBSTEPS, _ITERATIONS = 5, 4, 6
 _OWN_STREAMS = 2**16  # past the numbers of the parts within the sum
 _Row = dict[str, Any]
 
@@ -57,7 +57,7 @@ def _own_prices(
     alone: Solver, parts: Sequence[Part], job: Job
 ) -> tuple[dict[str, Estimate | None], list[Diagnostic]]:
     """With their quantities, by label. One that fails is None, and is named in a warning."""
-    settings = own_settings(job.settings)
+    settings = _own_settings(job.settings)
     known, jobs = policies_by_part(job.precedent), []
     for number, part in enumerate(parts, 1):
         own = job_of(part, _OWN_STREAMS + number, job, settings)
@@ -83,10 +83,14 @@ def _own_prices(
     return {**_by_label(prices), **dict.fromkeys(failed)}, doubts
 
 
-def own_settings(settings: Settings) -> Settings:
-    """A part's own price is only a yardstick, so it gets the least that a part ever does."""
+def _own_settings(settings: Settings) -> Settings:
+    """A part's own price is only a yardstick, so it gets the least that a part ever does.
+
+    It starts from that part's fits, which have the right shape at each event already.
+    """
     return replace(
         unbracketed(settings_for(0, settings)),
+        first_iterations=min(settings.first_iterations, _ITERATIONS),
         n_substeps=min(settings.n_substeps, _SUBSTEPS),
         n_eval_paths=min(settings.n_eval_paths, TRIAL_PATHS),
         relative_step_error=0.0,

@@ -112,6 +112,7 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     add.add_argument("trade", help="its contract file")
     add.add_argument("changes", nargs="*", metavar="KEY=VALUE", help="as in quantity=2 start.A=95")
     add.add_argument("--market", metavar="FILE", help="if it is on assets that the run lacks")
+    add.add_argument("--paths", help="default: fewer for more trades, down to 4096")
     for sharing in risk, reprice:
         sharing.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for independent jobs")
     for tabled in query, risk:

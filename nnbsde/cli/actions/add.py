@@ -18,12 +18,13 @@ def run(options: Namespace) -> None:
     own = [key for key in KEYS if key not in ("id", "contract")]
     trade = fields.mapping(typed_changes(options.changes), "the changes", own)
     quantity = numbers.amount(trade.get("quantity", 1), "quantity")
+    how = {"market": options.market, "n_paths": options.paths, "seed": options.seed}
 
     def both_ways(solution: Solution) -> list[Addition]:
         entries = (
             trade | {"contract": options.trade, "quantity": q} for q in (quantity, -quantity)
         )
-        return [one_more(solution, e, market=options.market, seed=options.seed) for e in entries]
+        return [one_more(solution, entry, **how) for entry in entries]
 
     found = for_each_side([partial(both_ways, each) for each in saved_solutions(options)])
     data = {own[0].side: [each._asdict() for each in own] for own in found}

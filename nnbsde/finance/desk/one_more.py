@@ -24,7 +24,7 @@ from nnbsde.simulation.estimate import Estimate
 from nnbsde.solution import Solution, record_of, repeat_warnings
 from nnbsde.solver import solve_once
 
-_SUBSTEPS = 4
+_SUBSTEPS, _MORE_PATHS = 4, 4
 
 
 class Addition(NamedTuple):
@@ -43,7 +43,9 @@ class Addition(NamedTuple):
 
 
 @plain_tensors
-def one_more(solution: Solution, trade: Any, *, market: Any = None, seed: int = 1) -> Addition:
+def one_more(
+    solution: Solution, trade: Any, *, market: Any = None, n_paths: int | None = None, seed: int = 1
+) -> Addition:
     """`trade` is a file, a `Contract`, or a mapping like one of a portfolio's `trades`.
 
     Only the new trade is fitted; the others keep their fits. A `market` is needed only for assets
@@ -60,11 +62,20 @@ def one_more(solution: Solution, trade: Any, *, market: Any = None, seed: int = 
     if not (added := [each for each in terms_of(new).trades if each.id == ADDED]):
         raise InputError("the trade has ended, or its quantity is zero; nothing is left to add")
     job, quantity = job_like(record, new, count(seed, "seed", 0)), added[0].quantity
+    if n_paths is None:  # each trade adds to a path's cost
+        n_paths = max(
+            _MORE_PATHS * job.settings.max_eval_paths // len(terms_of(new).trades),
+            job.settings.n_eval_paths,
+        )
+    noise = CommonNoise(job.settings, count(n_paths, "n_paths", 16), job.workers, _SUBSTEPS)
     alone = sum(_own_price(job, with_terms(each.terms), quantity) for each in added)
     change, stderr = alone * quantity, 0.0
     if added[0].is_netted:
-        changes = [_change(replace(job, precedent=record.policy), each) for each in _joined(new)]
+        changes = [
+            _change(replace(job, precedent=record.policy), each, noise) for each in _joined(new)
+        ]
         change, stderr = sum(e.value for e in changes), math.hypot(*(e.stderr for e in changes))
+    change = job.sign * min(job.sign * change, job.sign * alone * quantity)  # netting never costs
     return Addition(job.side, quantity, change, change / quantity, stderr / abs(quantity), alone)
 
 
@@ -92,11 +103,10 @@ def _joined(portfolio: Contract) -> list[Contract]:
     ]
 
 
-def _change(job: Job, group: Contract) -> Estimate:
+def _change(job: Job, group: Contract, noise: CommonNoise) -> Estimate:
     """With its weight at zero the new trade is gone, and the policy is the portfolio's old one."""
     job = _on(job, group)
     _, policy = learn_by_parts(job, keeps_known=True)
     without = job.start(1)[0]
     without[[part.weight for part in policy.parts if part.label == ADDED]] = 0
-    noise = CommonNoise(job.settings, job.settings.n_eval_paths, job.workers, _SUBSTEPS)
     return noise.changes([Variant(policy, without), Variant(policy)], [None])[0]

@@ -13,7 +13,6 @@ from nnbsde.finance.terms.assets import asset_names
 from nnbsde.finance.terms.contract import Terms, Trade, completed, read_terms, require_few_dates
 from nnbsde.finance.terms.correlation import read_correlation
 from nnbsde.finance.terms.formula.program import constant
-from nnbsde.finance.terms.history import read_history
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import MARKET_KEYS, in_market
 from nnbsde.finance.terms.market_reader import with_stated_yields
@@ -53,7 +52,7 @@ def read_portfolio(
     shared = in_market({"assets": [n for n in asset_names(shared["assets"]) if n in used]}, shared)
     own = {"payoff": 0, "maturity": f"{maturity!r}Y", "quotes": given["quotes"], "name": name}
     setting = read_setting(given := completed(shared | own))
-    terms = _with_trades(_market_alone(given, setting), entries, ended)
+    terms = _with_trades(_market_alone(given, setting), entries, given["history"], ended)
 
     of_trades = cache(partial(landmarks, terms.script, terms.assets, terms.maturity, False))
     chosen = read_quotes(setting._replace(implying=[]), {}, of_trades, set())
@@ -124,8 +123,7 @@ def _market_alone(given: dict[str, Any], setting: Setting) -> Terms:
         dates = {end for end, _ in assets[i].yields.periods[:-1]}
         assets[i] = with_stated_yields(given["assets"], i, assets[i], dates)
     names, spots = [asset.name for asset in assets], [asset.spot for asset in assets]
-    past = Past(assets, spots, read_history(given["history"], names, spots, reading))
-    stated = stated_keys(given, maturity, None, past, reading)
+    stated = stated_keys(given, maturity, None, Past(assets, spots, {}), reading)
     return Terms(
         name=stated["name"],
         valuation_date=reading.today,
@@ -152,8 +150,8 @@ def _market_alone(given: dict[str, Any], setting: Setting) -> Terms:
     )
 
 
-def _with_trades(market: Terms, entries: Sequence[Entry], ended: _Ended) -> Terms:
-    read = list(_trades(market, entries, ended))
+def _with_trades(market: Terms, entries: Sequence[Entry], history: Any, ended: _Ended) -> Terms:
+    read = list(_trades(market, entries, history, ended))
     if not any(entry.is_netted for entry, _ in read):
         raise _nothing_left(ended)
     _require_nettable(read)
@@ -165,14 +163,19 @@ def _with_trades(market: Terms, entries: Sequence[Entry], ended: _Ended) -> Term
         for t, amount in terms.paid.items():
             paid[t] = paid.get(t, 0.0) + entry.quantity * amount
     stated = [
-        {"id": e.id, "quantity": e.quantity, "netted": e.is_netted, "contract": trade_of(terms)}
+        {
+            "id": e.id,
+            "quantity": e.quantity,
+            "netted": e.is_netted,
+            "contract": fields.plain_values(trade_of(terms)),
+        }
         for e, terms in read
     ]
     return replace(
         netted(market, trades),
         paid=paid,
         settlement=replace(market.settlement, currency=_currency(read)),
-        stated=market.stated | {"trades": stated},
+        stated=market.stated | {"trades": stated} | _history(read),
         left_out={e.id: e.quantity * error.last_payment for e, error in ended},
         doubts=_left_out(ended)
         + _shared_out([(e.id, terms.doubts) for e, terms in read], market.doubts),
@@ -181,9 +184,9 @@ def _with_trades(market: Terms, entries: Sequence[Entry], ended: _Ended) -> Term
 
 
 def _trades(
-    market: Terms, entries: Sequence[Entry], ended: _Ended
+    market: Terms, entries: Sequence[Entry], history: Any, ended: _Ended
 ) -> Iterator[tuple[Entry, Terms]]:
-    data = replace(MarketData.of(market), history=[market.stated.get("history", {})])
+    data = replace(MarketData.of(market), history=history)
     for entry in entries:
         own = replace(data, assets=[asset.until(entry.maturity) for asset in data.assets]).stated()
         try:
@@ -194,6 +197,16 @@ def _trades(
             ended.append((entry, error))
             continue
         yield entry, terms
+
+
+def _history(read: Sequence[tuple[Entry, Terms]]) -> dict[str, Any]:
+    """As much of it as the trades have used."""
+    days: dict[str, dict[str, Any]] = {}
+    for day, bars in (
+        item for _, terms in read for item in terms.stated.get("history", {}).items()
+    ):
+        days.setdefault(day, {}).update(bars)
+    return {"history": days} if days else {}
 
 
 def _require_nettable(read: Sequence[tuple[Entry, Terms]]) -> None:
