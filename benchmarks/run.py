@@ -18,6 +18,7 @@ from kernel_rates import kernel_rates
 from large_book import large_book
 from no_single_index import no_single_index
 from peers.suite import peers, points, time_against_error
+from portfolios import many_notes, ten_notes
 from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
 from structured import greeks, structured
 from surfaces import own_options, surface_trades, worst_of_on_surfaces
@@ -38,13 +39,13 @@ SUITES = {
         *(speed.commands, speed.processes, speed.scaling, speed_ups, hedged_speed_up),
         *(book_speed_up, second_core, kernel_rates, peers),
         *(surface_trades, own_options, worst_of_on_surfaces, desk, desk_sensitivities),
-        term_sheets,
+        *(term_sheets, ten_notes, many_notes),
     )
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
 SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged", "peers")
-SEEDED += ("speed_ups", "term_sheets")
+SEEDED += ("speed_ups", "term_sheets", "ten_notes")
 
 
 def main() -> int:

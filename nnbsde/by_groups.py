@@ -54,7 +54,9 @@ def _as_one_job(solve: Solver, job: Job) -> SolutionRecord:
         )
     if job.workers.size > 1:
         return solve(job)
-    (found,) = solved_separately(solve, [job], job, lambda *_: None)
+    (found,) = solved_separately(
+        solve, [job], job, lambda done, _: job.monitor.jobs_done("groups", done, 1)
+    )
     if isinstance(found, NnbsdeError):
         raise found
     return found

@@ -8,7 +8,8 @@ from pathlib import Path
 def floors():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    for requirement in project["dependencies"] + extras["calendars"] + extras["sweeps"]:
+    optional = [each for name, own in extras.items() if name != "dev" for each in own]
+    for requirement in project["dependencies"] + optional:
         found = re.match(r"([\w-]+)>=([\d.]+)", requirement)
         if found is None:
             raise ValueError(f"{requirement} declares no floor; write it as NAME>=VERSION")

@@ -61,7 +61,7 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md"])
+@pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md", "docs/tables.md"])
 def test_the_manuals_code_runs(page, tmp_path):
     assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
 

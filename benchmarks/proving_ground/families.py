@@ -14,13 +14,14 @@ from proving_ground.hard_controls import hard_controls
 from proving_ground.jumps import jumps
 from proving_ground.linear_quadratic import linear_quadratic
 from proving_ground.merton import merton
+from proving_ground.portfolios import portfolios
 from proving_ground.surfaces import surfaces
 from proving_ground.term_sheets import term_sheets
 
 # One turn of the draws. Contracts come most often, as they do in use.
 _TURN = (one_asset, linear_quadratic, one_asset, many_assets, one_asset, cole_hopf)
 _TURN += (one_asset, merton, one_asset, many_assets, jumps, linear_quadratic)
-_TURN += (hard_contracts, hard_controls, surfaces, surfaces, term_sheets, term_sheets)
+_TURN += (hard_contracts, hard_controls, surfaces, surfaces, term_sheets, term_sheets, portfolios)
 FAMILIES = {family.__name__: family for family in _TURN}
 
 

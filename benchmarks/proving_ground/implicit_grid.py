@@ -69,8 +69,8 @@ def price(index: Index, trade: Trade, side: str) -> Truth:
 
 
 def _solved(index: Index, trade: Trade, sign: int, refinement: int) -> float:
-    nodes = _stretched_nodes(index, trade, refinement * _NODES)
-    step, payoff = _ImplicitStep(index, nodes, sign), trade.payoff(nodes)
+    nodes = stretched_nodes(index, trade, refinement * _NODES)
+    step, payoff = ImplicitStep(index, nodes, sign), trade.payoff(nodes)
     nowhere = np.zeros(len(nodes), bool)
     # What a path is worth at the barrier. An American holder exercises just before it.
     at_barrier = payoff * (trade.knocks_in or trade.is_american)
@@ -95,7 +95,7 @@ def _solved(index: Index, trade: Trade, sign: int, refinement: int) -> float:
     return float(PchipInterpolator(nodes, values)(index.spot))
 
 
-def _stretched_nodes(index: Index, trade: Trade, n_nodes: int) -> Array:
+def stretched_nodes(index: Index, trade: Trade, n_nodes: int) -> Array:
     """Dense at each level. A barrier lies on a node, and any other level between two."""
     deviation, centre = index.deviation(trade.maturity), np.log(index.spot)
     drift = np.abs(index.weights) @ (
@@ -121,7 +121,7 @@ def _stretched_nodes(index: Index, trade: Trade, n_nodes: int) -> Array:
     return nodes
 
 
-class _ImplicitStep:
+class ImplicitStep:
     def __init__(self, index: Index, nodes: Array, sign: int) -> None:
         below, above = np.diff(nodes)[:-1] / nodes[1:-1], np.diff(nodes)[1:] / nodes[1:-1]
         # The weights (2, n) of the lower and the upper neighbour in G V' and in G^2 V''.

@@ -59,10 +59,10 @@ def comparison(outcomes: Sequence[Outcome], earlier: Sequence[Outcome]) -> str:
 
 def failure_file(outcome: Outcome, case: Case, solver: str, seed: int, folder: Path) -> Path:
     """A contract file, or else a Python script. Its first lines say how to run it."""
-    is_contract = case.maker == "nnbsde.Contract"
-    path = folder / f"{outcome.family}_{outcome.number}.{'yaml' if is_contract else 'py'}"
-    if is_contract:
-        command = f"nnbsde {shlex.quote(f'contract={path}')} side={case.side} solver={solver}"
+    key = {"nnbsde.Contract": "contract", "nnbsde.Portfolio": "portfolio"}.get(case.maker)
+    path = folder / f"{outcome.family}_{outcome.number}.{'yaml' if key else 'py'}"
+    if key:
+        command = f"nnbsde {shlex.quote(f'{key}={path}')} side={case.side} solver={solver}"
         command += f" seed={seed} threads=1"
         body = yaml.safe_dump(case.arguments, sort_keys=False, default_flow_style=None)
     else:

@@ -81,7 +81,9 @@ class _HedgedStructure(ContractStructure):
 
     def with_terms(self, terms: Terms) -> Contract:
         """The quotes stay as they were dealt, whatever the new terms would choose."""
-        options, quotes = self.problem.options, self.problem._terms.quotes
+        options, old = self.problem.options, self.problem._terms
+        places = {asset.name: i for i, asset in enumerate(terms.assets)}  # a portfolio's may change
+        quotes = [replace(q, asset=places[old.assets[q.asset].name]) for q in old.quotes]
         return _of_terms(replace(terms, quotes=quotes), options.side, options.quantities)
 
     @property

@@ -7,7 +7,7 @@ from functools import cache, partial
 from inspect import signature
 from typing import Any
 
-from nnbsde.errors import FieldError, InputError, InputWarning
+from nnbsde.errors import FieldError, InputError, InputWarning, is_made_again
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import asset_names
 from nnbsde.finance.terms.contract import Terms, Trade, completed, read_terms, require_few_dates
@@ -49,6 +49,8 @@ def read_portfolio(
     entries = _outlined(entries, shared, ended)
     maturity = max(entry.maturity for entry in entries)
     used = {name for entry in entries for name in entry.keys["assets"]}
+    if is_made_again():  # options that were bought stay, even if their asset's last trade has ended
+        used |= {quote["asset"] for quote in given["quotes"] or ()}
     shared = in_market({"assets": [n for n in asset_names(shared["assets"]) if n in used]}, shared)
     own = {"payoff": 0, "maturity": f"{maturity!r}Y", "quotes": given["quotes"], "name": name}
     setting = read_setting(given := completed(shared | own))
