@@ -63,9 +63,8 @@ def learn_by_parts(job: Job, keeps_known: bool = False) -> tuple[TrainingPaths, 
         states = paths.at(bisect_left(paths.times, end) - 1)[0]
         for _, number in together:
             others = [(parts[i], fit) for i, fit in fits.items() if fit and i != number]
-            stream = (backward := passes[number]).plan.workers.stream(
-                Purpose.PARTS, left := left - 1
-            )
+            backward, left = passes[number], left - 1
+            stream = backward.plan.workers.stream(Purpose.PARTS, left)
             shared = SharedHead(parts[number], task, shared_size(parts), others, states, stream)
             losses = _fitted_under(shared, backward).losses
             job.monitor.backward_step(left, len(steps), losses.curve[-1:], losses.held_out)
@@ -81,10 +80,8 @@ def _fitted_under(head: SharedHead, backward: BackwardPass) -> StepFit:
         backward.fit_next()
     except NnbsdeError as error:
         raise error.within(head.part.label) from None
-    backward.task, backward.fits[-1] = (
-        alone,
-        backward.regressor.moved(backward.fits[-1], alone, 0.0),
-    )
+    backward.task = alone
+    backward.fits[-1] = backward.regressor.moved(backward.fits[-1], alone, 0.0)
     return backward.fits[-1]
 
 

@@ -97,6 +97,8 @@ def test_a_tables_faults_are_named(column, cell, message, tmp_path):
         ({"contract": CALL | {"payoff": lambda x: x[:, 0]}}, "Python function"),
         ({"contract": CALL | {"payoff": "ACNE"}}, r"trades\[2\] \(X\): payoff"),
         ({"contract": CALL, "id": "a"}, "are both called a"),
+        ({"contract": CALL, "id": "acme"}, "take the id acme for a spot"),
+        ({"contract": CALL | {"payoff": "log(ACME - 100)"}}, r"\(X\): payoff.*not finite"),
         ({"contract": CALL, "quantity": "5%"}, "quantity"),
         ({"contract": CALL, "netted": "perhaps"}, "true or false"),
         ({"contract": "nowhere.yaml"}, r"\(X\): .*nowhere.yaml"),
@@ -129,6 +131,19 @@ def test_a_trade_that_has_ended_is_left_out_with_a_warning():
     with pytest.warns(InputWarning, match="old is left out, since the trade matured"):
         portfolio = Portfolio(market=MARKET, trades=[old, {"id": "new", "contract": CALL}])
     assert portfolio.state_names == ["ACME", "new"]
+
+
+def test_a_trades_assets_keep_those_of_its_contracts_starts_that_apply():
+    contract = {"maturity": 1, "payoff": "min(each)", "start": {"ACME": 90, "CRUX": 200}}
+    trade = {"contract": contract, "assets": ["ACME", "BOLT"], "start": {"BOLT": 44}}
+    assert meaning(Portfolio(market=MARKET, trades=[trade]))[0][-1] == [("ACME", 90), ("BOLT", 44)]
+
+
+def test_a_books_shares_outlive_its_options_and_the_trades():
+    book = [{"asset": "ACME", "type": "put", "strike": 90, "maturity": "3M", "quantity": 1}]
+    book += [{"asset": "ACME", "type": "stock", "quantity": 2}]
+    trades = terms_of(Portfolio(market=MARKET, trades=[{"contract": CALL}], book=book)).trades
+    assert [trade.terms.maturity for trade in trades] == [1, 1]
 
 
 def test_the_sum_pays_what_its_trades_do_path_by_path():

@@ -63,10 +63,8 @@ def one_more(
         raise InputError("the trade has ended, or its quantity is zero; nothing is left to add")
     job, quantity = job_like(record, new, count(seed, "seed", 0)), added[0].quantity
     if n_paths is None:  # each trade adds to a path's cost
-        n_paths = max(
-            _MORE_PATHS * job.settings.max_eval_paths // len(terms_of(new).trades),
-            job.settings.n_eval_paths,
-        )
+        shared_out = _MORE_PATHS * job.settings.max_eval_paths // len(terms_of(new).trades)
+        n_paths = max(shared_out, job.settings.n_eval_paths)
     noise = CommonNoise(job.settings, count(n_paths, "n_paths", 16), job.workers, _SUBSTEPS)
     alone = sum(_own_price(job, with_terms(each.terms), quantity) for each in added)
     change, stderr = alone * quantity, 0.0
@@ -87,9 +85,8 @@ def _own_price(job: Job, contract: Contract, quantity: float) -> float:
     side = side_for(quantity, job.side)
     if known := value_on_a_grid(contract, side):
         return known[0]
-    return solve_once(
-        _on(job, contract, side=side).with_settings(unbracketed(job.settings))
-    ).result.value
+    own = _on(job, contract, side=side).with_settings(unbracketed(job.settings))
+    return solve_once(own).result.value
 
 
 def _joined(portfolio: Contract) -> list[Contract]:

@@ -126,7 +126,8 @@ class _HedgedStructure(ContractStructure):
         for i in sorted({quote.asset for quote, _ in whole.options.held if parts}):
             own = self._with_own_options(market_of(whole._terms, [i]))
             name, controls = whole.assets[i].name, controls_among(whole, [i], own)
-            parts.append(Part(f"options on {name}", (name,), own, 1.0, [i], 1, controls, None))
+            key = name, repr(whole.horizon)  # they are held until then
+            parts.append(Part(f"options on {name}", key, own, 1.0, [i], 1, controls, None))
         return parts
 
     def _with_own_options(self, own: Terms) -> HedgedContract:

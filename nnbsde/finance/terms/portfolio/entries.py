@@ -42,9 +42,9 @@ class Entry(NamedTuple):
         except TradeEndedError:
             raise
         except InputError as error:
-            fault = placed(error, *self.source) if self.source[0] else error
             if self.place == BOOK:
                 raise
+            fault = placed(error, *self.source) if self.source[0] else error
             raise FieldError(self.place, f" ({self.id}): {fault}") from None
 
 
@@ -95,8 +95,9 @@ def _with_changes(keys: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, 
         )
     stated = {key: value for key, value in keys.items() if key != "market"}
     stated |= {key: own[key] for key in CHANGES if key in own}
-    if "assets" in own and "start" in own:  # the contract's starts are of other assets
-        stated.pop("start", None)
+    if isinstance(own.get("assets"), list) and isinstance(starts := keys.get("start"), Mapping):
+        listed = set(map(fields.folded, own["assets"]))
+        stated["start"] = {k: v for k, v in starts.items() if fields.folded(k) in listed} or None
     if "start" in own and not isinstance(own["start"], Mapping):
         stated["start"] = own["start"]
     by_entry = (key for key in ("parameters", "start") if isinstance(own.get(key), Mapping))

@@ -10,13 +10,21 @@ from typing import Any
 from nnbsde.errors import FieldError, InputError, InputWarning, is_made_again
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import asset_names
-from nnbsde.finance.terms.contract import Terms, Trade, completed, read_terms, require_few_dates
+from nnbsde.finance.terms.contract import (
+    Terms,
+    Trade,
+    completed,
+    read_terms,
+    rehearse_terms,
+    require_few_dates,
+)
 from nnbsde.finance.terms.correlation import read_correlation
+from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.finance.terms.formula.program import constant
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import MARKET_KEYS, in_market
 from nnbsde.finance.terms.market_reader import with_stated_yields
-from nnbsde.finance.terms.portfolio.entries import Entry, read_entries
+from nnbsde.finance.terms.portfolio.entries import BOOK, Entry, read_entries
 from nnbsde.finance.terms.portfolio.netted import in_groups, netted
 from nnbsde.finance.terms.quotes.landmarks import landmarks
 from nnbsde.finance.terms.script.past import Past, TradeEndedError
@@ -85,8 +93,8 @@ def _outlined(entries: Sequence[Entry], market: dict[str, Any], ended: _Ended) -
     """The trades that are held and have not matured, with their assets and their maturities."""
     found: list[Entry] = []
     for entry in (each for each in entries if each.quantity):
-        # Stock alone has no last date, so the book is tried with the latest that there can be.
-        is_book = entry.keys.keys() == {"book"}
+        # Stock has no last date, so the book is first tried with the latest that there can be.
+        is_book = entry.place == BOOK
         keys = entry.keys | ({"maturity": f"{LONGEST_MATURITY}Y"} if is_book else {})
         try:
             with entry.blamed():
@@ -97,9 +105,14 @@ def _outlined(entries: Sequence[Entry], market: dict[str, Any], ended: _Ended) -
         names, maturity = list(outline.reader.assets.values()), outline.maturity
         if is_book:
             names = [names[i] for i in sorted({leg.asset for leg in outline.legs})]
-            others = max((each.maturity for each in found), default=1.0)
-            maturity = max(leg.maturity for leg in outline.legs) or others
+            if any(leg.type == "stock" for leg in outline.legs):  # it outlives the trades
+                lives = [each.maturity for each in found] + [leg.maturity for leg in outline.legs]
+                maturity, keys["payoff"] = max(lives) or 1.0, 0
             keys["maturity"] = f"{maturity!r}Y"
+        if fields.folded(entry.id) in map(fields.folded, [EACH, *market["assets"]]):
+            raise FieldError(
+                entry.place, f": a query would take the id {entry.id} for a spot; change it"
+            )
         found.append(entry._replace(keys=keys | {"assets": names}, maturity=maturity))
     if not found:
         raise _nothing_left(ended)
@@ -115,12 +128,7 @@ def _nothing_left(ended: _Ended) -> InputError:
 
 
 def _market_alone(given: dict[str, Any], setting: Setting) -> Terms:
-    reading, maturity, assets, rates = (
-        setting.reading,
-        setting.maturity,
-        setting.assets,
-        setting.rates,
-    )
+    reading, _, maturity, assets, rates, *_ = setting
     for i in setting.implying:
         dates = {end for end, _ in assets[i].yields.periods[:-1]}
         assets[i] = with_stated_yields(given["assets"], i, assets[i], dates)
@@ -165,22 +173,17 @@ def _with_trades(market: Terms, entries: Sequence[Entry], history: Any, ended: _
         for t, amount in terms.paid.items():
             paid[t] = paid.get(t, 0.0) + entry.quantity * amount
     stated = [
-        {
-            "id": e.id,
-            "quantity": e.quantity,
-            "netted": e.is_netted,
-            "contract": fields.plain_values(trade_of(terms)),
-        }
+        {"id": e.id, "quantity": e.quantity, "netted": e.is_netted, "contract": trade_of(terms)}
         for e, terms in read
     ]
+    doubts = _shared_out([(entry.id, terms.doubts) for entry, terms in read], market.doubts)
     return replace(
         netted(market, trades),
         paid=paid,
         settlement=replace(market.settlement, currency=_currency(read)),
-        stated=market.stated | {"trades": stated} | _history(read),
+        stated=market.stated | {"trades": fields.plain_values(stated)} | _history(read),
         left_out={e.id: e.quantity * error.last_payment for e, error in ended},
-        doubts=_left_out(ended)
-        + _shared_out([(e.id, terms.doubts) for e, terms in read], market.doubts),
+        doubts=_left_out(ended) + doubts,
         notes=_shared_out([(e.id, terms.notes) for e, terms in read], []),
     )
 
@@ -195,6 +198,8 @@ def _trades(
             with entry.blamed(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", InputWarning)  # they are given with the trade's id
                 terms = read_terms(**in_market(entry.keys, own))
+                if not entry.keys.keys() & {"events", "callable"}:  # reading rehearses only those
+                    rehearse_terms(terms, with_payoff=True)
         except TradeEndedError as error:
             ended.append((entry, error))
             continue
@@ -204,10 +209,9 @@ def _trades(
 def _history(read: Sequence[tuple[Entry, Terms]]) -> dict[str, Any]:
     """As much of it as the trades have used."""
     days: dict[str, dict[str, Any]] = {}
-    for day, bars in (
-        item for _, terms in read for item in terms.stated.get("history", {}).items()
-    ):
-        days.setdefault(day, {}).update(bars)
+    for _, terms in read:
+        for day, bars in terms.stated.get("history", {}).items():
+            days.setdefault(day, {}).update(bars)
     return {"history": days} if days else {}
 
 
