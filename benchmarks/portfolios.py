@@ -39,11 +39,12 @@ def ten_notes(bench: Benchmark) -> str:
         for i, (n, c) in enumerate(zip(_QUANTITIES, _COUPONS, strict=True))
     ]
     book = [{"asset": "S", "type": "put", "strike": 80, "maturity": "18M", "quantity": 3}]
-    one = _run(bench, "contract", _MARKET | _NOTE)["cost"].seconds
-    runs = [
-        _run(bench, "portfolio", _MARKET | {"trades": trades, "book": book}, s) for s in bench.seeds
-    ]
-    time, gap = np.median([run["cost"].seconds for run in runs]) / one, 525.37 - 494.65
+    terms, runs, times = _MARKET | {"trades": trades, "book": book}, [], []
+    for seed in bench.seeds:  # in turn, since the machine's speed drifts
+        one = _run(bench, "contract", _MARKET | _NOTE, seed)
+        runs.append(_run(bench, "portfolio", terms, seed))
+        times.append(runs[-1]["cost"].seconds / one["cost"].seconds)
+    time, gap = np.median(times), _TRUE["upper"][0] - _TRUE["lower"][0]
     rows = []
     for side, (true, alone) in _TRUE.items():
         sides, first = [run[side] for run in runs], runs[0][side]

@@ -18,12 +18,13 @@ from nnbsde.groups.policy import policies_by_part
 from nnbsde.heads.generic import named_head
 from nnbsde.job import Job
 from nnbsde.parts.head import SharedHead
+from nnbsde.parts.journal import PartJournal, SharedJournal
 from nnbsde.parts.policy import SummedPolicy, shared_size
 from nnbsde.problem.base import side_for
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import Key, Part, structure_of
-from nnbsde.regression.backward import BackwardPass
+from nnbsde.regression.backward import BackwardPass, Journal
 from nnbsde.regression.interface import StepFit, Task
 from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.monitor import Monitor
@@ -37,7 +38,7 @@ from nnbsde.storage.checkpoint import journals
 
 _PATH_BYTES = 2**27  # for the whole problem's paths, and as much for all the parts' together
 # The share of the risk from which a part gets all of a setting, and the least that it gets.
-_STEPS, _PATHS = (1 / 8, 3 / 16), (1 / 4, 1 / 5)
+_STEPS, _PATHS = (1 / 8, 3 / 16), (1 / 2, 1 / 5)
 _NARROWING = 0.4  # of the width, as the paths go to none
 _FEWEST_SUBSTEPS = 4  # with fewer, the bracket would need a finer pass of its own
 
@@ -52,7 +53,10 @@ def learn_by_parts(job: Job, keeps_known: bool = False) -> tuple[TrainingPaths, 
     task = Task(job.problem, job.sign, head_name, head, Truncation(), stopping, survey=surveyed)
     known = policies_by_part(job.precedent)
     policies = {i: known[p.key] for i, p in enumerate(parts) if keeps_known and p.key in known}
-    passes = _started(job, parts, [i for i in range(len(parts)) if i not in policies], known)
+    journal = journals(job, job.checkpoint, job.is_derived)(wider, "parts")
+    passes = _started(
+        job, parts, [i for i in range(len(parts)) if i not in policies], known, journal
+    )
     # Steps go by their ends, last first, so that every other part has a fit for that moment.
     steps = sorted((-t, i) for i, each in passes.items() for t in each.paths.times[1:])
     left = len(steps)
@@ -94,7 +98,7 @@ def settings_for(share: float, settings: Settings) -> Settings:
         n_paths=max(round(rest * settings.n_paths), min(settings.n_paths, TRIAL_PATHS)),
         width=round((1 - _NARROWING * (1 - rest)) * settings.width),
         first_iterations=math.ceil(rest * settings.first_iterations),
-        iterations=math.ceil(rest * settings.iterations),
+        iterations=max(round(rest * settings.iterations), 1),
     )
 
 
@@ -122,22 +126,28 @@ def _whole_paths(job: Job, surveyed: Survey, spread: float, path_bytes: float) -
 
 
 def _started(
-    job: Job, parts: Sequence[Part], numbers: Sequence[int], known: Mapping[Key, FeedbackPolicy]
+    job: Job,
+    parts: Sequence[Part],
+    numbers: Sequence[int],
+    known: Mapping[Key, FeedbackPolicy],
+    journal: Journal | None,
 ) -> dict[int, BackwardPass]:
     """The passes of the parts with these `numbers`."""
     jobs = {i: job_of(parts[i], i, job, job.settings) for i in numbers}
     jobs = {i: replace(own, time_scales=time_scales(own)) for i, own in jobs.items()}
     surveys = {i: survey(own, None) for i, own in jobs.items()}
     risks = {i: abs(parts[i].quantity) * min(each.deviation, 1e100) for i, each in surveys.items()}
-    passes, total = {}, sum(risks.values()) or 1
+    total, paths, passes = sum(risks.values()) or 1, {}, {}
+    for i in numbers:
+        own = jobs[i].with_settings(settings_for(risks[i] / total, job.settings))
+        jobs[i] = own = _with_room(own, _PATH_BYTES / len(numbers))
+        paths[i] = training_paths(own, own.settings.n_steps, None, surveys[i])
+    shared = journal and SharedJournal(journal, sum(len(each.times) - 1 for each in paths.values()))
     for i, own in jobs.items():
-        own = own.with_settings(settings_for(risks[i] / total, job.settings))
-        own, regressor = _with_room(own, _PATH_BYTES / len(jobs)), own.regressor
-        if earlier := known.get(parts[i].key):
-            regressor = regressor.started_from(earlier.times, earlier.fits)
-        paths = training_paths(own, own.settings.n_steps, None, surveys[i])
-        journal = journals(own, job.checkpoint, job.is_derived)(paths, f"part-{i + 1}")
-        passes[i] = backward = BackwardPass(own, regressor, paths, journal)
+        earlier, regressor = known.get(parts[i].key), own.regressor
+        regressor = regressor.started_from(earlier.times, earlier.fits) if earlier else regressor
+        own_journal = PartJournal(shared, i) if shared else None
+        passes[i] = backward = BackwardPass(own, regressor, paths[i], own_journal)
         # Zero noise is the whole problem's to choose.
         backward.task = replace(backward.task, stopping=Stopping(own.problem, own.size.noise))
     return passes

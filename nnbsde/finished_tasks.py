@@ -27,19 +27,23 @@ def run_kept(
     tasks: Sequence[KeptTask], workers: Workers, progress: Progress, most_at_once: int | None = None
 ) -> list[dict[str, Any] | NnbsdeError]:
     """They are started in order. One that fails stops no other."""
-    found: dict[int, Any] = dict(enumerate(map(_finished, tasks)))
-    found = workers.gathered({i: each for i, each in found.items() if each})[0]
+    kept = (_finished(task, workers) for task in tasks)
+    found: dict[int, Any] = {i: each for i, each in enumerate(kept) if each}
+    if workers.size > 1:  # only the first process need see the folder
+        found = from_bytes(workers.gathered(to_bytes(found))[0], workers.device)
     left = [i for i in range(len(tasks)) if i not in found]
     executor = executor_for(workers, len(left), most_at_once)
-    sent = [partial(_as_bytes, tasks[i].made_for(executor)) for i in left]
+    # Tensors travel as bytes, since a process that sends its own must stay to serve them.
+    is_sent = not executor.is_here or workers.size > 1
+    sent = [partial(_done, tasks[i].made_for(executor), is_sent) for i in left]
     progress(len(found), next(iter(left), -1))
     for place, outcome in executor.run(sent) if sent else ():
+        outcome = from_bytes(outcome, workers.device) if isinstance(outcome, bytes) else outcome
         found[left[place]], task = outcome, tasks[left[place]]
-        if task.path and workers.rank == 0 and isinstance(outcome, bytes):
-            write_record(task.path, "job", {"key": task.key, "found": from_bytes(outcome, "cpu")})
+        if task.path and workers.rank == 0 and isinstance(outcome, dict):
+            write_record(task.path, "job", {"key": task.key, "found": outcome})
         progress(len(found), next((i for i in left if i not in found), -1))
-    outcomes = (found[i] for i in range(len(tasks)))
-    return [from_bytes(e, workers.device) if isinstance(e, bytes) else e for e in outcomes]
+    return [found[i] for i in range(len(tasks))]
 
 
 def raise_failures(labels: Sequence[str], found: Sequence[Any], most: int = 10) -> None:
@@ -52,15 +56,15 @@ def raise_failures(labels: Sequence[str], found: Sequence[Any], most: int = 10) 
 
 
 @plain_tensors
-def _as_bytes(task: Callable[[], dict[str, Any]]) -> bytes:
-    return to_bytes(task())
+def _done(task: Callable[[], dict[str, Any]], as_bytes: bool) -> dict[str, Any] | bytes:
+    return to_bytes(task()) if as_bytes else task()
 
 
-def _finished(task: KeptTask) -> bytes | None:
+def _finished(task: KeptTask, workers: Workers) -> dict[str, Any] | None:
     if not task.path or not task.path.exists():
         return None
     try:
-        stored = read_record(task.path, "job")
+        stored = read_record(task.path, "job", workers.device)
     except DamagedFileError:  # it is run again
         return None
-    return to_bytes(stored["found"]) if stored["key"] == task.key else None
+    return stored["found"] if stored["key"] == task.key else None

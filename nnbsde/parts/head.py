@@ -13,9 +13,9 @@ from nnbsde.problem.structure import Part
 from nnbsde.regression.interface import StepFit, Task
 from nnbsde.runtime.streams import Stream
 
-# A state is completed from the nearest of this many of the whole problem's. Blocks of states each
-# draw their own, so that no one path's luck covers a whole patch.
-_CANDIDATES, _BLOCK = 128, 64
+# A state is completed from the nearest of so many of the whole problem's for each of its own
+# coordinates, up to three. Each block of states draws its own, so that none serves a whole patch.
+_CANDIDATES, _BLOCK = 40, 64
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class SharedHead:
         known, n_blocks = states[:, part.states], -(-len(own) // _BLOCK)
         centre, spread = known.mean(0), known.std(0, correction=0)
         scale = torch.where(spread > 0, 1 / spread, 0.0)
-        rows = self.stream.integers(len(states), n_blocks * _CANDIDATES).view(n_blocks, -1)
+        count = _CANDIDATES * min(own.shape[1], 3)
+        rows = self.stream.integers(len(states), n_blocks * count).view(n_blocks, -1)
         candidates = ((known - centre) * scale)[rows]
         wanted = own.new_zeros(n_blocks * _BLOCK, own.shape[1])
         wanted[: len(own)] = (own - centre) * scale

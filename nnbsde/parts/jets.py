@@ -79,9 +79,8 @@ def own_states(part: Part, columns: Tensor) -> tuple[Tensor, Tensor | float, Ten
     if part.weight is None:
         return own.T, part.quantity, None
     weight = columns[part.weight]
-    if weight.count_nonzero() > _FEW_ALIVE * len(weight):
+    if len(alive := weight.nonzero()[:, 0]) > _FEW_ALIVE * len(weight):
         return own.T, part.quantity * weight, None
-    alive = weight.nonzero()[:, 0]
     return own.index_select(1, alive).T, part.quantity * weight, alive
 
 

@@ -14,7 +14,7 @@ from nnbsde.runtime.atomic import write_atomically
 FORMAT = 3
 
 
-def to_bytes(contents: dict[str, Any]) -> bytes:
+def to_bytes(contents: dict[Any, Any]) -> bytes:
     buffer = io.BytesIO()
     torch.save(_plain(contents), buffer)
     return buffer.getvalue()
