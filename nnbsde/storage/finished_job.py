@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from nnbsde.diagnostics import Diagnostic, Kind
+from nnbsde.evaluation.remedy import Remedy
 from nnbsde.evaluation.result import Result
 from nnbsde.problem.base import ControlProblem
 from nnbsde.runtime.settings import Settings
@@ -24,22 +25,30 @@ def stored_job(record: SolutionRecord) -> dict[str, Any]:
 
 def restored_job(stored: dict[str, Any], problem: ControlProblem) -> SolutionRecord:
     settings, result = Settings(**stored["settings"]), Result(**stored["result"])
-    families = {family.__name__: family for family in Kind.__subclasses__()}
     policy = restore_policy(stored["policy"], problem, result.side, settings)
     policy.limits = stored["limits"]
     return SolutionRecord(
         policy=policy,
         settings=settings,
         result=result,
-        diagnostics=[
-            Diagnostic(families[family][name], figures, group)
-            for family, name, figures, group in stored["diagnostics"]
-        ],
+        diagnostics=[_restored_diagnostic(*each) for each in stored["diagnostics"]],
         **{name: stored[name] for name in _AS_THEY_ARE},
     )
 
 
 def _stored_diagnostic(each: Diagnostic) -> tuple[Any, ...]:
-    """A figure that is no number is only ever written out."""
-    figures = {k: v if isinstance(v, int | float) else str(v) for k, v in each.figures.items()}
+    figures = {name: _stored_figure(figure) for name, figure in each.figures.items()}
     return type(each.kind).__name__, each.kind.name, figures, each.group
+
+
+def _stored_figure(figure: Any) -> Any:
+    """Any other than a number or a remedy is only ever written out."""
+    if isinstance(figure, Remedy):
+        return {"parts": figure.parts, "changes": figure.changes}
+    return figure if isinstance(figure, int | float) else str(figure)
+
+
+def _restored_diagnostic(family: str, name: str, figures: dict[str, Any], group: Any) -> Diagnostic:
+    kinds = next(each for each in Kind.__subclasses__() if each.__name__ == family)
+    figures = {key: Remedy(**v) if isinstance(v, dict) else v for key, v in figures.items()}
+    return Diagnostic(kinds[name], figures, group)
