@@ -89,9 +89,10 @@ def _fitted_under(head: SharedHead, backward: BackwardPass) -> StepFit:
     return backward.fits[-1]
 
 
-def settings_for(share: float, settings: Settings) -> Settings:
+def settings_for(share: float, n_states: int, settings: Settings) -> Settings:
     """For a part with this `share` of all the parts' risk. Many small errors average out."""
-    steps, rest = (min(max(share / full, least), 1) for full, least in (_STEPS, _PATHS))
+    steps = min(max(share / _STEPS[0], _STEPS[1]), 1)
+    rest = min(max(share * min(n_states, 2) / _PATHS[0], _PATHS[1]), 1)  # one needs few paths
     return replace(
         settings,
         n_steps=max(round(steps * settings.n_steps), min(settings.n_steps, ROUGH_STEPS)),
@@ -139,7 +140,9 @@ def _started(
     risks = {i: abs(parts[i].quantity) * min(each.deviation, 1e100) for i, each in surveys.items()}
     total, paths, passes = sum(risks.values()) or 1, {}, {}
     for i in numbers:
-        own = jobs[i].with_settings(settings_for(risks[i] / total, job.settings))
+        own = jobs[i].with_settings(
+            settings_for(risks[i] / total, len(parts[i].states), job.settings)
+        )
         jobs[i] = own = _with_room(own, _PATH_BYTES / len(numbers))
         paths[i] = training_paths(own, own.settings.n_steps, None, surveys[i])
     shared = journal and SharedJournal(journal, sum(len(each.times) - 1 for each in paths.values()))

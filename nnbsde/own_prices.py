@@ -89,7 +89,7 @@ def _own_settings(settings: Settings) -> Settings:
     It starts from that part's fits, which have the right shape at each event already.
     """
     return replace(
-        unbracketed(settings_for(0, settings)),
+        unbracketed(settings_for(0, 1, settings)),
         first_iterations=min(settings.first_iterations, _ITERATIONS),
         n_substeps=min(settings.n_substeps, _SUBSTEPS),
         n_eval_paths=min(settings.n_eval_paths, TRIAL_PATHS),

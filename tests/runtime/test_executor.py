@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 
 import psutil
@@ -15,6 +16,7 @@ from helpers import TINY_ARGUMENTS, command, figures, free_port, run_process, ti
 
 import nnbsde
 from nnbsde import InputError, NnbsdeError, NumericalError, Portfolio, by_parts, own_prices
+from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.executor import executor_for
 from nnbsde.runtime.side_by_side import torch_threads
 from nnbsde.runtime.workers import Workers
@@ -78,6 +80,26 @@ def test_a_failed_group_is_named_and_the_others_are_kept(tmp_path, monkeypatch):
         assert outcome(resumed) == outcome(solve(checkpoint=None))
 
 
+def test_a_group_that_is_interrupted_keeps_its_fits(tmp_path, monkeypatch):
+    fitted, real = [], NetworkRegressor.fit
+
+    def fit(most, regressor, step):
+        if len(fitted) == most:
+            raise KeyboardInterrupt
+        fitted.append(step.task.is_part)
+        return real(regressor, step)
+
+    solve = partial(tiny, Portfolio(market=MARKET, trades=TRADES[:2]))
+    with torch_threads(1):
+        monkeypatch.setattr(NetworkRegressor, "fit", lambda *given: fit(7, *given))
+        with pytest.raises(KeyboardInterrupt):
+            solve(checkpoint=tmp_path)
+        monkeypatch.setattr(NetworkRegressor, "fit", lambda *given: fit(None, *given))
+        resumed, n_fitted = solve(checkpoint=tmp_path), sum(fitted)
+        assert outcome(resumed) == outcome(solve())
+        assert sum(fitted) == 2 * n_fitted
+
+
 def test_a_trade_whose_own_price_fails_loses_nothing_else(monkeypatch):
     real = own_prices._priced
 
@@ -100,6 +122,20 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(InputError, match=r"nnbsde\[tables\]"):
         nnbsde.to_frame([])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_trades", [2, 4])
+def test_a_fabrics_processes_share_a_portfolio(n_trades, tmp_path):
+    """One group's paths, or else the groups."""
+    (path := tmp_path / "p.yaml").write_text(
+        yaml.safe_dump({"market": MARKET, "trades": TRADES[:n_trades]})
+    )
+    more = "side=upper", "processes=2", "threads=1", f"hydra.run.dir={tmp_path / 'run'}"
+    finished = run_process(command(f"portfolio={path}", *TINY_ARGUMENTS, *more))
+    assert finished.returncode == 0, finished.stderr
+    alone = tiny(Portfolio.from_file(path)).result
+    assert figures(tmp_path / "run")["value"] == pytest.approx(alone.value, rel=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -165,9 +201,9 @@ def test_a_killed_client_repeats_no_finished_job(dask, tmp_path):
     ) as run:
         wait_for(lambda: len(list(folder.rglob("finished.pt"))) >= 2, run)
         run.kill()
-    wait_for(
-        lambda: not any(client.processing().values()), type("Idle", (), {"poll": lambda _: None})()
-    )
+    deadline = time.monotonic() + 60
+    while any(client.processing().values()) and time.monotonic() < deadline:
+        time.sleep(0.1)
     kept, before = len(list(folder.rglob("finished.pt"))), n_finished(client)
     assert run_process(command(*arguments, f"resume={folder}")).returncode == 0
     assert n_finished(client) - before == 2 + len(TRADES) - kept
