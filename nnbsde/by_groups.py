@@ -54,9 +54,8 @@ def _as_one_job(solve: Solver, job: Job) -> SolutionRecord:
         )
     if job.workers.size > 1:
         return solve(job)
-    (found,) = solved_separately(
-        solve, [job], job, lambda done, _: job.monitor.jobs_done("groups", done, 1)
-    )
+    progress = partial(job.monitor.jobs_done, "groups", planned=1)
+    (found,) = solved_separately(solve, [job], job, lambda done, _: progress(done))
     if isinstance(found, NnbsdeError):
         raise found
     return found

@@ -145,12 +145,11 @@ def _with_policy(job: Job) -> tuple[Job, Trained]:
     keeps_old_dates = is_of_earlier_format(job.checkpoint)
     scales = TimeScales(grades_all_events=True) if keeps_old_dates else time_scales(job)
     job, regressor = replace(job, time_scales=scales), job.regressor
-    if (earlier := job.precedent) and type(earlier) is FeedbackPolicy:
-        regressor = regressor.started_from(earlier.times, earlier.fits)
     if structure_of(job.problem).parts() and not job.trained:
         trained = Trained.on(*learn_by_parts(job))
-        return replace(
-            job, settings=with_fewer_substeps(job.settings, trained.policy.times)
-        ), trained
+        settings = with_fewer_substeps(job.settings, trained.policy.times)
+        return replace(job, settings=settings), trained
+    if (earlier := job.precedent) and type(earlier) is FeedbackPolicy:
+        regressor = regressor.started_from(earlier.times, earlier.fits)
     journal = journals(job, job.checkpoint, job.is_derived)
     return job, job.trained or Trained.on(*learn_policy(job, regressor, journal))

@@ -13,8 +13,9 @@ from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, as_study, checked, figures
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
 errors spelling amounts diagnostics runtime kernels problem simulation heads regression evaluation
-exploration groups static_hedge storage job solution moved_policy common_noise price_curve
-refinement by_groups hedged_result hedge_search model_error target_price solver
+exploration parts groups static_hedge storage job solution finished_tasks separate_jobs by_parts
+moved_policy common_noise price_curve refinement by_groups hedged_result hedge_search model_error
+target_price own_prices solver
 finance/terms finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 

@@ -32,9 +32,8 @@ def trades_table(results: Sequence[Result]) -> Table | None:
                 own[f"{QUOTES[result.side]}, {word}"] = figure
     header = list(cells[""])
     ids = sorted(cells, key=lambda name: not name)  # the two sides may hold other options
-    return Table(
-        ["trade", *header], [[i or "in all", *(cells[i].get(h, "") for h in header)] for i in ids]
-    )
+    rows = [[name or "in all", *(cells[name].get(key, "") for key in header)] for name in ids]
+    return Table(["trade", *header], rows)
 
 
 def addition_table(additions: Sequence[Addition]) -> Table:

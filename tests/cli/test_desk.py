@@ -55,7 +55,12 @@ def test_risk_lists_every_input_and_prices_a_file_of_scenarios(run, tmp_path, ca
     assert kinds == ["delta", "gamma", "volatility", "rate", "dividend", "parameter"]
     assert "by simulation" not in printed(capsys, "risk", run, "--paths", 256, "--quick")
     (file := tmp_path / "s.yaml").write_text("scenarios:\n  $a$: {spots: [-5%, 0], rate: [0, 1%]}")
+    (run / "checkpoint").mkdir()
+    (unrelated := run / "checkpoint" / "step.pt").touch()
     text = printed(capsys, "risk", run, "--scenarios", file, "--output", tmp_path / "map.png")
+    assert unrelated.exists()
+    assert not (run / "finished_scenarios").exists()
+    shutil.rmtree(run / "checkpoint")
     assert "$a$, spots -5%, rate +1 point " in text
     assert (tmp_path / "map.png").stat().st_size
 

@@ -1,6 +1,7 @@
 """`nnbsde risk`: the price's slope in every input and when the trade ends, or else scenarios."""
 
 import os
+import shutil
 import sys
 from argparse import Namespace
 from dataclasses import asdict
@@ -9,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from nnbsde.cli.printing import show
-from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
@@ -80,12 +80,12 @@ def _run_scenarios(options: Namespace) -> None:
     if options.paths:
         raise InputError("--paths is not for --scenarios, which take the run's own; drop it")
     solutions, seed = saved_solutions(options), count(options.seed, "--seed", 0)
-    kept = run / "checkpoint" / "scenarios" if run.is_dir() and os.access(run, os.W_OK) else None
-    tasks = [scenario_tasks(s, options.scenarios, seed, kept) for s in solutions]
+    kept = run / "finished_scenarios" if run.is_dir() and os.access(run, os.W_OK) else None
+    sides = [
+        partial(_priced, scenario_tasks(s, options.scenarios, seed, kept), s) for s in solutions
+    ]
     with on_cluster(options.scheduler):
-        found = for_each_side(
-            [partial(_priced, *each) for each in zip(tasks, solutions, strict=True)]
-        )
+        found = for_each_side(sides)
     outcomes = {s.result.side: own for s, own in zip(solutions, found, strict=True)}
     for side, own in outcomes.items():
         for each in own:
@@ -95,7 +95,7 @@ def _run_scenarios(options: Namespace) -> None:
     show(options, data, scenario_table(outcomes), outcomes)
     write_atomically(path, png(scenario_map(outcomes)))
     if kept:
-        RunFolder(run).drop_checkpoints()
+        shutil.rmtree(kept, ignore_errors=True)
     print(f"heat map: {path}", file=sys.stderr if options.json else sys.stdout)
 
 

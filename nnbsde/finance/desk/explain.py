@@ -37,11 +37,9 @@ def explained(record: SolutionRecord, new: Contract, seed: int) -> dict[str, Est
     if terms_of(new).left_out:
         if (policy := moved_policy(record.policy, old)) is None:
             return {CASH: parts[CASH]}
-        parts, variants, causes = (
-            {ENDED: nothing} | parts,
-            [*variants, Variant(policy)],
-            [(ENDED, None)],
-        )
+        parts = {ENDED: nothing} | parts
+        variants.append(Variant(policy))
+        causes.append((ENDED, None))
     last = MarketData.of(terms_of(old)).stated()
     for cause, market, assets in _steps(old, new):
         parts[cause] = nothing

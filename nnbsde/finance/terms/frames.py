@@ -33,7 +33,8 @@ def frame_of(frame: Any) -> Frame:
         )
     index = frame.index
     # An index with no name may be a table's strikes, or what a filter has left of a count.
-    is_count = index.dtype.kind == "i" and any(isinstance(c, str) and c.isalpha() for c in frame)
+    has_words = any(isinstance(heading, str) and heading[:1].isalpha() for heading in frame)
+    is_count = index.dtype.kind == "i" and (has_words or 0 in index)
     if any(index.names) or not is_count:
         frame = frame.reset_index(names=[name or "" for name in index.names], allow_duplicates=True)
     found, cells = Frame(Frame.name), frame.astype(object).where(frame.notna(), "")
