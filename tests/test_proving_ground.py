@@ -77,7 +77,7 @@ def test_a_failure_is_written_as_a_file_that_states_the_same_problem(family, tmp
     path = failure_file(Outcome(family, 0, 1.0, "diverged"), case, "fast", 7, tmp_path)
     if path.suffix == ".yaml":
         assert run_in_process("check", path) == 0
-        again, problem = nnbsde.Contract.from_file(path), case.problem()
+        again = type(problem := case.problem()).from_file(path)
         x = torch.tensor([problem.initial_state]) * torch.linspace(0.5, 1.5, 9)[:, None]
         assert again.terminal_reward(x).equal(problem.terminal_reward(x))
     else:

@@ -261,6 +261,6 @@ def test_groups_are_spread_over_processes_and_keep_their_digits(tmp_path):
     (tmp_path / "sum.yaml").write_text(f"maturity: 1\nassets:\n{assets}payoff: {payoff}\n")
     job = [f"contract={tmp_path / 'sum.yaml'}", "side=ask", "threads=1", *TINY_ARGUMENTS]
     progress = finish(command(*job, "processes=2", f"hydra.run.dir={tmp_path / 'two'}")).stderr
-    assert "2 of 3 groups" in progress and "1 of 3 groups" not in progress
+    assert [progress.count(f"{n} of 3 groups") for n in (1, 2, 3)] == [1, 1, 1]
     assert run_in_process(*job, f"hydra.run.dir={tmp_path / 'one'}") == 0
     assert figures(tmp_path / "two") == figures(tmp_path / "one")
