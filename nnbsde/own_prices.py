@@ -68,7 +68,7 @@ def _own_prices(
         job.monitor.jobs_done("own prices", done, len(jobs))
 
     prices, failed, doubtful = [], {}, []
-    found = run_separately(partial(_priced, alone), jobs, job, progress)
+    found = run_separately(partial(priced_alone, alone), jobs, job, progress)
     for part, each in zip(parts, found, strict=True):
         if isinstance(each, NnbsdeError):
             failed[part.label] = Doubt.NO_OWN_PRICE(label=part.label, error=each)
@@ -97,7 +97,8 @@ def _own_settings(settings: Settings) -> Settings:
     )
 
 
-def _priced(solve: Solver, job: Job) -> dict[str, Any]:
+def priced_alone(solve: Solver, job: Job) -> dict[str, Any]:
+    """On a grid if one serves, and otherwise by a solve."""
     if known := value_on_a_grid(job.problem, job.side):
         return {"value": known[0], "stderr": known[1], "is_doubtful": False}
     record = solve(job)

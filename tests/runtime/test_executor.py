@@ -101,14 +101,14 @@ def test_a_group_that_is_interrupted_keeps_its_fits(tmp_path, monkeypatch):
 
 
 def test_a_trade_whose_own_price_fails_loses_nothing_else(monkeypatch):
-    real = own_prices._priced
+    real = own_prices.priced_alone
 
     def priced(solve, job):
         return (
             fail() if job.side == "lower" and "C" in job.problem.state_names else real(solve, job)
         )
 
-    monkeypatch.setattr(own_prices, "_priced", priced)
+    monkeypatch.setattr(own_prices, "priced_alone", priced)
     result = tiny(Portfolio(market=MARKET, trades=TRADES)).result
     assert [row["id"] for row in result.trades if row["standalone_value"] is None] == ["CD110"]
     assert result.standalone_value is None

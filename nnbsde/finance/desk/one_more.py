@@ -15,9 +15,10 @@ from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.portfolio import stated_trade
 from nnbsde.finance.terms.portfolio.additions import ADDED, with_trade
 from nnbsde.job import Job, unbracketed
+from nnbsde.own_prices import priced_alone
 from nnbsde.problem.base import side_for
 from nnbsde.problem.check import check_problem
-from nnbsde.problem.structure import structure_of, value_on_a_grid
+from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.simulation.estimate import Estimate
@@ -82,11 +83,8 @@ def _on(job: Job, contract: Contract, **changes: Any) -> Job:
 
 
 def _own_price(job: Job, contract: Contract, quantity: float) -> float:
-    side = side_for(quantity, job.side)
-    if known := value_on_a_grid(contract, side):
-        return known[0]
-    own = _on(job, contract, side=side).with_settings(unbracketed(job.settings))
-    return solve_once(own).result.value
+    own = _on(job, contract, side=side_for(quantity, job.side))
+    return priced_alone(solve_once, own.with_settings(unbracketed(job.settings)))["value"]
 
 
 def _joined(portfolio: Contract) -> list[Contract]:

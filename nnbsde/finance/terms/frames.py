@@ -8,7 +8,7 @@ from typing import Any
 
 from nnbsde.errors import InputError
 
-_MOST_CELLS = 2_000_000
+MOST_CELLS = 2_000_000
 
 
 class Frame(str):
@@ -27,9 +27,9 @@ def is_frame(value: Any) -> bool:
 
 def frame_of(frame: Any) -> Frame:
     """Its index is a column too, unless it only counts the rows."""
-    if frame.size > _MOST_CELLS or frame.columns.nlevels > 1:
+    if frame.size > MOST_CELLS or frame.columns.nlevels > 1:
         raise InputError(
-            f"a DataFrame must have one row of headings, and up to {_MOST_CELLS:,} cells"
+            f"a DataFrame must have one row of headings, and up to {MOST_CELLS:,} cells"
         )
     index = frame.index
     # An index with no name may be a table's strikes, or what a filter has left of a count.

@@ -11,11 +11,10 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import tidy
-from nnbsde.finance.terms.frames import number_text
+from nnbsde.finance.terms.frames import MOST_CELLS, number_text
 
 # Several times a book of the most rows. A small archive can unpack into far more.
 _MOST_UNPACKED_BYTES = 64 * 2**20
-_MOST_CELLS = 2_000_000
 # openpyxl reports this flag as set when a file leaves it out.
 _ASKS_TO_CALCULATE = re.compile(rb"""\b(fullCalcOnLoad|forceFullCalc)=["'](1|true)""")
 # A number format's parts: text in quotes or after a backslash, then padding, fill and [Red].
@@ -74,7 +73,7 @@ def _rows(values: Any, formulas: Any, is_stale: bool, path: Path) -> list[list[s
         sheet.reset_dimensions()  # some writers state too small a size, which would drop rows
     rows, n_cells = [], 0
     for computed, typed in zip(values.rows, formulas.rows, strict=True):
-        if (n_cells := n_cells + len(computed) + 1) > _MOST_CELLS:
+        if (n_cells := n_cells + len(computed) + 1) > MOST_CELLS:
             raise _too_large(path)
         rows.append(list(map(partial(_text, is_stale), computed, typed)))
     return rows
