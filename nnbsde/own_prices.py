@@ -17,9 +17,10 @@ from nnbsde.problem.structure import Part, structure_of, value_on_a_grid
 from nnbsde.runtime.settings import Settings
 from nnbsde.separate_jobs import run_separately
 from nnbsde.simulation.estimate import TRIAL_PATHS, Estimate
+from nnbsde.spelling import listed
 from nnbsde.storage.solution_file import SolutionRecord
 
-_MOST_NAMED, _SUBSTEPS, _ITERATIONS = 5, 4, 6
+_SUBSTEPS, _ITERATIONS = 4, 6
 _OWN_STREAMS = 2**16  # past the numbers of the parts within the sum
 _Row = dict[str, Any]
 
@@ -78,8 +79,7 @@ def _own_prices(
         doubtful += [part.label] * each["is_doubtful"]
     doubts = list(failed.values())
     if doubtful:
-        more = " and others" * (len(doubtful) > _MOST_NAMED)
-        doubts.append(Doubt.OWN_PRICES(labels=", ".join(doubtful[:_MOST_NAMED]) + more))
+        doubts.append(Doubt.OWN_PRICES(labels=listed(doubtful)))
     return {**_by_label(prices), **dict.fromkeys(failed)}, doubts
 
 

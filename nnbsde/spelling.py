@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 _MOST_LISTED = 30
 # Short words that differ by a letter are other words: sin and min, date and rate.
@@ -20,6 +20,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     """Likewise where one letter makes another name, as in GOOG and GOOGL, or sqr and sqrt."""
     return _unknown(kind, name, known, _has_same_letters)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {more} more" if (more := len(names[most:])) else "")
 
 
 def is_misspelling(typed: str, word: str) -> bool:

@@ -149,11 +149,13 @@ def _problem(config: dict[str, Any]) -> tuple[ControlProblem, str]:
                 "give contract or portfolio, not both; nnbsde add prices one more trade"
             )
         path = str(config["portfolio"] or config["contract"])
-        if config["contract"] is not None and is_portfolio_file(path):
-            raise InputError(f"{path} lists trades; write portfolio={path}")
-        contract = (Contract if config["portfolio"] is None else Portfolio).from_file(
-            path, **changes
-        )
+        kind = Contract if config["portfolio"] is None else Portfolio
+        try:
+            contract = kind.from_file(path, **changes)
+        except InputError:
+            if kind is Contract and is_portfolio_file(path):
+                raise InputError(f"{path} lists trades; write portfolio={path}") from None
+            raise
         return contract, contract.name or Path(path).stem
     for key in changes:
         raise InputError(

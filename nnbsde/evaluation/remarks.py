@@ -11,6 +11,7 @@ from nnbsde.problem.base import control_name, positive_mask, state_name
 from nnbsde.problem.controls import Box
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
+from nnbsde.spelling import listed
 
 OFTEN = 0.01  # of the time; less comes from the fit's errors at its edge
 
@@ -59,5 +60,4 @@ def _indices(holds: Tensor) -> list[int]:
 
 
 def _names(plan: Plan, indices: Sequence[int]) -> str:
-    named = ", ".join(control_name(plan.problem, index) for index in indices[:3])
-    return named + (f" and {more} more" if (more := len(indices[3:])) else "")
+    return listed([control_name(plan.problem, index) for index in indices], 3)

@@ -13,8 +13,8 @@ from nnbsde.cli.printing import show
 from nnbsde.cli.saved_run import saved_solutions
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import Hedge, hedges
-from nnbsde.finance.desk.ladder import USUAL_RANGE, rungs
-from nnbsde.finance.desk.states import named_state, state_names, without_ended
+from nnbsde.finance.desk.ladder import USUAL_RANGE, ladder_states
+from nnbsde.finance.desk.states import state_names
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.terms.formula.parser import EACH
 from nnbsde.finance.terms.times import duration, years
@@ -44,14 +44,12 @@ def run(options: Namespace) -> None:
     is_contract = isinstance(problem, Contract)
     today = problem.valuation_date if isinstance(problem, Contract) else None
     t = years(options.time, "time", today) if is_contract else duration(options.time, "time")
-    named = [without_ended(problem, rung) for rung in rungs(problem, given)]
-    x = torch.stack([named_state(problem, t, *each) for each in named])
+    x, ended = ladder_states(problem, t, given)
     if options.check:
-        if is_ladder or options.csv or named[0][1]:
+        if is_ladder or options.csv or ended[0]:
             raise InputError("--check takes one state of a live trade; drop the ladder or --csv")
         return show(options, *_checked(solutions, t, x[0], options))
     if is_contract:
-        ended = torch.tensor([flag for _, flag in named])
         found = {solution.result.side: hedges(solution, t, x, ended) for solution in solutions}
         answers, columns, table = _for_a_contract(found, problem, x, is_ladder)
     elif options.xlsx:

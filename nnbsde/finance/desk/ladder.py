@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import Hedge, contract_of, hedges
@@ -28,11 +29,17 @@ def ladder(solution: Solution, spots: Mapping[str, Any] | None = None, t: Any = 
     """
     contract = contract_of(solution)
     time, given = years(t, "time", contract.valuation_date), spots or {EACH: USUAL_RANGE}
-    named = [
-        without_ended(contract, r) for r in rungs(contract, {k: str(v) for k, v in given.items()})
-    ]
-    x = torch.stack([named_state(contract, time, *each) for each in named])
-    return hedges(solution, time, x, torch.tensor([flag for _, flag in named]))
+    return hedges(solution, time, *ladder_states(contract, time, given))
+
+
+def ladder_states(
+    problem: ControlProblem, t: float, given: Mapping[str, Any]
+) -> tuple[Tensor, Tensor]:
+    """The states (n, d), and where (n,) only a trade's options are left."""
+    rows = rungs(problem, {name: str(value) for name, value in given.items()})
+    named = [without_ended(problem, row) for row in rows]
+    x = torch.stack([named_state(problem, t, *each) for each in named])
+    return x, torch.tensor([flag for _, flag in named])
 
 
 def rungs(problem: ControlProblem, given: Mapping[str, str]) -> list[dict[str, str]]:

@@ -12,6 +12,7 @@ from nnbsde.finance.terms.dates import DateOrder, calendar_date
 from nnbsde.finance.terms.fields import folded, tidy
 from nnbsde.finance.terms.numbers import DecimalMark
 from nnbsde.finance.terms.times import DAYS_A_YEAR, SAME_DAY, after_days, nearest_day, years
+from nnbsde.spelling import listed
 
 # Without a percent sign, a larger number was more likely meant as a percentage.
 _LARGEST_PLAIN_RATE = 0.5
@@ -93,10 +94,8 @@ class Reading:
         return found.stated(-found.value if name.startswith("-") else found.value)
 
     def note(self, heading: str, items: list[str], most: int = _MOST_NOTED) -> None:
-        rest = len(items) - most
         if items:
-            listed = ", ".join(items[:most]) + (f" and {rest} more" if rest > 0 else "")
-            self.notes.append(f"{heading}: {listed}")
+            self.notes.append(f"{heading}: {listed(items, most)}")
 
     def doubt(self, kind: str, message: str) -> None:
         if message not in self._doubts[kind][:_MOST_OF_A_KIND]:

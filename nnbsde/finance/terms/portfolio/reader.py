@@ -33,6 +33,7 @@ from nnbsde.finance.terms.script.settlement import read_settlement
 from nnbsde.finance.terms.setting import Setting, read_outline, read_quotes, read_setting
 from nnbsde.finance.terms.stated import stated_keys
 from nnbsde.finance.terms.times import LONGEST_MATURITY
+from nnbsde.spelling import listed
 
 _Ended = list[tuple[Entry, TradeEndedError]]
 
@@ -219,7 +220,7 @@ def _require_nettable(read: Sequence[tuple[Entry, Terms]]) -> None:
     if choosing := [entry for entry, terms in read if entry.is_netted and terms.has_choices]:
         raise FieldError(
             "trades",
-            f": {_listed([entry.id for entry in choosing])} cannot be netted, since the holder or "
+            f": {listed([entry.id for entry in choosing])} cannot be netted, since the holder or "
             "the issuer may end it early, by a choice that is not the market's. To add such a "
             "trade at its own worst case, give it netted: false",
             choosing[0].place,
@@ -246,8 +247,4 @@ def _shared_out(remarks: Sequence[tuple[str, list[str]]], known: Sequence[str]) 
     for name, texts in remarks:
         for text in (each for each in texts if each not in known):
             ids.setdefault(text, []).append(name)
-    return [f"{_listed(names)}: {text}" for text, names in ids.items()]
-
-
-def _listed(ids: Sequence[str], most: int = 5) -> str:
-    return ", ".join(ids[:most]) + (f" and {more} more" if (more := len(ids[most:])) else "")
+    return [f"{listed(names)}: {text}" for text, names in ids.items()]
