@@ -19,6 +19,7 @@ from large_book import large_book
 from no_single_index import no_single_index
 from peers.suite import peers, points, time_against_error
 from portfolios import many_notes, ten_notes
+from replays import band_coverage, replay_accuracy, replay_rebalancing
 from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
 from structured import greeks, structured
 from surfaces import own_options, surface_trades, worst_of_on_surfaces
@@ -40,6 +41,7 @@ SUITES = {
         *(book_speed_up, second_core, kernel_rates, peers),
         *(surface_trades, own_options, worst_of_on_surfaces, desk, desk_sensitivities),
         *(term_sheets, ten_notes, many_notes),
+        *(band_coverage, replay_accuracy, replay_rebalancing),
     )
 }
 

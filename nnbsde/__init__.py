@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from nnbsde.finance.desk.ladder import ladder
     from nnbsde.finance.desk.one_more import one_more
     from nnbsde.finance.desk.reference import reference
+    from nnbsde.finance.desk.replay.run import replay
     from nnbsde.finance.desk.reprice import reprice
     from nnbsde.finance.desk.risk import risk
     from nnbsde.finance.desk.scenarios import scenarios
     from nnbsde.finance.desk.sensitivities import sensitivities
     from nnbsde.finance.desk.solve_for import solve_for
+    from nnbsde.finance.history.estimate import bands
     from nnbsde.finance.model.contract import Contract
     from nnbsde.finance.model.portfolio import Portfolio
     from nnbsde.problem.base import ControlProblem
@@ -59,6 +61,7 @@ __all__ = [
     "SolveWarning",
     "StorageError",
     "backtest",
+    "bands",
     "cluster",
     "evaluate",
     "experiment",
@@ -68,6 +71,7 @@ __all__ = [
     "load",
     "one_more",
     "reference",
+    "replay",
     "reprice",
     "risk",
     "scenarios",
@@ -93,6 +97,8 @@ _MODULES: dict[str, Sequence[str]] = {
     "finance.desk.one_more": ("one_more",),
     "report.records": ("to_frame", "to_workbook"),
     "finance.desk.reference": ("reference",),
+    "finance.desk.replay.run": ("replay",),
+    "finance.history.estimate": ("bands",),
     "finance.desk.reprice": ("reprice",),
     "finance.desk.risk": ("risk",),
     "finance.desk.scenarios": ("scenarios",),

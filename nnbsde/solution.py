@@ -19,7 +19,7 @@ from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.evaluation.value_jet import is_alive, value_jet
-from nnbsde.problem.base import ControlProblem, decision_times, positive_mask, state_name
+from nnbsde.problem.base import ControlProblem, decision_times, state_name
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically
@@ -247,18 +247,14 @@ class Solution:
         return answers if states.dim() == 2 else answers[0]
 
     def _check_region(self, t: float, x: Tensor) -> None:
-        positive = positive_mask(self.problem, x) & (self._record.low >= 0).all(0)
-        if not x.isfinite().all() or (positive & (x <= 0)).any():
+        if not x.isfinite().all() or (self._record.is_positive & (x <= 0)).any():
             raise InputError("x must be finite, and above zero where the state is (a spot, say)")
-        index = self._policy.nearest(t)
-        seen = x, self._record.low[index], self._record.high[index]
-        x, low, high = (torch.where(positive, part.log(), part) for part in seen)
-        margin = 0.1 * (high - low) + 1e-5 * (1 + high.abs())
-        if (outside := ((x < low - margin) | (x > high + margin)).any(0)).any():
-            i = int(outside.nonzero()[0])
+        if (outside := self._record.is_outside(t, x).any(0)).any():
+            i, index = int(outside.nonzero()[0]), self._policy.nearest(t)
+            low, high = self._record.low[index, i], self._record.high[index, i]
             warnings.warn(
                 f"{state_name(self.problem, i)} lies far outside the range that training saw at "
-                f"t = {t:g}, {seen[1][i]:.4g} to {seen[2][i]:.4g}; the answer is an extrapolation",
+                f"t = {t:g}, {low:.4g} to {high:.4g}; the answer is an extrapolation",
                 ExtrapolationWarning,
                 stacklevel=5,
             )

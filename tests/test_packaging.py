@@ -16,7 +16,7 @@ errors spelling amounts diagnostics runtime kernels problem simulation heads reg
 exploration parts groups static_hedge storage job solution finished_tasks separate_jobs by_parts
 moved_policy common_noise price_curve refinement by_groups hedged_result hedge_search model_error
 target_price own_prices solver
-finance/terms finance/model finance/desk experiments plots report cli train __main__
+finance/terms finance/history finance/model finance/desk experiments plots report cli train __main__
 """.split()  # noqa: SIM905
 
 

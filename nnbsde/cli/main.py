@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -41,10 +42,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def _workbook(path: str) -> str:
-    if not path.lower().endswith(".xlsx"):
-        raise argparse.ArgumentTypeError(f"must name an .xlsx file, not {path}")
+def _ending_in(suffix: str, kind: str, path: str) -> str:
+    if not path.lower().endswith(suffix):
+        raise argparse.ArgumentTypeError(f"must name {kind} {suffix} file, not {path}")
     return path
+
+
+_workbook, _picture = partial(_ending_in, ".xlsx", "an"), partial(_ending_in, ".png", "a")
 
 
 def _training_help() -> str:
@@ -113,9 +117,30 @@ def _parser() -> tuple[_Parser, dict[str, Any]]:
     add.add_argument("changes", nargs="*", metavar="KEY=VALUE", help="as in quantity=2 start.A=95")
     add.add_argument("--market", metavar="FILE", help="if it is on assets that the run lacks")
     add.add_argument("--paths", help="default: fewer for more trades, down to 4096")
+    bands = action("bands", "estimate a market file's bands from a price history")
+    bands.add_argument("prices", nargs="+", metavar="FILE", help="CSV files or workbooks")
+    bands.add_argument("--out", default="market.yaml", metavar="FILE", help="default market.yaml")
+    bands.add_argument("--horizon", default="3M", help="of each realised figure; default 3M")
+    bands.add_argument("--coverage", default="90%", help="how often a band holds; default 90%%")
+    bands.add_argument("--rate", help="the interest rate to write")
+    bands.add_argument("--json", action="store_true", help="print JSON, not a table")
+    replay = action("replay", "hedge a saved run's trade along a price history", on_run=True)
+    replay.add_argument("--prices", required=True, nargs="+", metavar="FILE", help="as for bands")
+    replay.add_argument("--every", metavar="SPAN", help="start again this often, as in 1M")
+    replay.add_argument("--cost", default="0", help="a share of what is traded, as in 5bp")
+    replay.add_argument("--rebalance", metavar="SPAN", help="as in 1W; default: on every row")
+    replay.add_argument("--delta-band", help="trade only once delta is off by this, as in 0.05")
+    replay.add_argument("--show", metavar="DATE", help="the start to draw; default: the worst")
+    for past, plot in (bands, "beside --out"), (replay, "replay.png in the run's folder"):
+        past.add_argument("--assets", nargs="+", metavar="NAME", help="or NAME=THE_FILE'S_NAME")
+        past.add_argument("--first", metavar="DATE", help="leave out earlier prices")
+        past.add_argument("--last", metavar="DATE", help="leave out later prices")
+        past.add_argument("--plain", action="store_true", help="plain closes, not adjusted ones")
+        past.add_argument("--sheet", help="of a workbook that has several")
+        past.add_argument("--output", metavar="FILE", type=_picture, help=f"default: {plot}")
     for sharing in risk, reprice:
         sharing.add_argument("--scheduler", metavar="ADDRESS", help="of Dask, for independent jobs")
-    for tabled in query, risk:
+    for tabled in query, risk, bands, replay:
         tabled.add_argument("--xlsx", metavar="FILE", type=_workbook, help="also write a workbook")
     for simulating, paths in (query, "4096"), (evaluate, "1e5"), (backtest, "2000"):
         simulating.add_argument("--paths", default=paths, help=f"default {paths}")

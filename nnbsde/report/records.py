@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from datetime import date
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -14,9 +15,11 @@ from nnbsde.errors import InputError
 from nnbsde.evaluation.result import Result
 from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.finance.desk.one_more import Addition
+from nnbsde.finance.desk.replay.trader import Replay
 from nnbsde.finance.desk.risk import Risk
 from nnbsde.finance.desk.scenarios import Outcome
 from nnbsde.finance.desk.sensitivities import Sensitivity
+from nnbsde.finance.history.estimate import Bands
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.solution import Solution
@@ -30,11 +33,12 @@ _NAMES = {
     Outcome: "scenarios",
     Addition: "additions",
 }
+_BAND_COLUMNS = "low", "high", "held", "trials"
 _MOST_COLUMNS, _LONGEST_TEXT = 16_384, 32_767  # in a sheet, and in a cell
 
 
 def to_frame(answers: Any, table: str | None = None) -> Any:
-    """A pandas DataFrame of a solution, a result, a hedge, a ladder, or any answer about risk.
+    """A pandas DataFrame of a solution, a result, a hedge, a ladder, bands or an answer about risk.
 
     `answers` may also be a list of such, or a mapping from sides to them. If they fill several
     tables, as a portfolio's "prices" and "trades" do, `table` names one, or else it is the first.
@@ -68,7 +72,7 @@ def to_workbook(answers: Any, path: str | PathLike[str]) -> None:
                     text = ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)[:_LONGEST_TEXT]
                     cell = sheet.cell(i, j, text)
                     cell.data_type, cell.quotePrefix = "s", True
-                elif value is not None and math.isfinite(value):
+                elif isinstance(value, date) or (value is not None and math.isfinite(value)):
                     sheet.cell(i, j, value)
         sheet.freeze_panes = "A2"
     if len(book.worksheets) > 1:
@@ -92,6 +96,11 @@ def _rows(answers: Any) -> Iterator[tuple[str, Row]]:
         yield from _of_result(answers)
     elif isinstance(answers, Risk):
         yield from _of_risk(answers)
+    elif isinstance(answers, Replay):
+        yield from (("replays", row) for row in _of_replay(answers))
+    elif isinstance(answers, Bands):
+        for name, band in answers.labelled().items():
+            yield "estimates", {"of": name} | {k: getattr(band, k) for k in _BAND_COLUMNS}
     elif type(answers) in _NAMES:
         yield _NAMES[type(answers)], _flat(answers)
     elif isinstance(answers, Mapping):
@@ -119,6 +128,15 @@ def _of_risk(risk: Risk) -> Iterator[tuple[str, Row]]:
     for t, chance in chain(risk.endings.items(), between):
         call = risk.calls.get(t) if t is not None else None
         yield "endings", side | _flat({"time": t, "chance": chance, "call": call})
+
+
+def _of_replay(replay: Replay) -> Iterator[Row]:
+    for name, trader in replay.traders.items():
+        for i, start in enumerate(replay.starts):
+            row = {"side": replay.side, "trader": name, "start": start, "end": trader.ends[i]}
+            amounts = {"pnl": trader.pnl} | trader.parts
+            figures = {key: float(own[i]) for key, own in amounts.items()}
+            yield row | figures | {"is_extrapolated": bool(trader.is_extrapolated[i])}
 
 
 def _members(value: Any) -> Row:

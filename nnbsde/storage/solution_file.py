@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nnbsde.diagnostics import Diagnostic
@@ -14,7 +16,7 @@ from nnbsde.errors import InputError, StorageError, already_warned
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.groups.policy import GroupedPolicy
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, positive_mask
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.check import Dimensions, check_problem
 from nnbsde.problem.structure import structure_of
@@ -80,6 +82,19 @@ class SolutionRecord(Trained):
         """Whether the fits that answer for `t` have all seen more than one state."""
         is_first = self.policy.blend(t)[0][0] == 0 and t < self.policy.times[-1]
         return self.settings.gives_greeks or not is_first
+
+    @cached_property
+    def is_positive(self) -> Tensor:
+        """(d,): the coordinates that are meant to be, and were in training."""
+        return positive_mask(self.policy.task.problem, self.low) & (self.low >= 0).all(0)
+
+    def is_outside(self, t: float, x: Tensor) -> Tensor:
+        """(n, d): where states (n, d) lie far outside the range that training saw near `t`."""
+        index = self.policy.nearest(t)
+        seen = x, self.low[index], self.high[index]
+        x, low, high = (torch.where(self.is_positive, part.log(), part) for part in seen)
+        margin = 0.1 * (high - low) + 1e-5 * (1 + high.abs())
+        return (x < low - margin) | (x > high + margin)
 
     def require_simulation(self) -> None:
         if not self.can_simulate:

@@ -1,7 +1,6 @@
 """Trades a contract at its price, delta-hedges it, and records the profit and loss."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +8,16 @@ import torch
 from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
-from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
+from nnbsde.finance.desk.hedging import (
+    contract_of,
+    doubt_greeks,
+    doubt_own_members,
+    doubt_plain_paths,
+)
 from nnbsde.finance.desk.reference import centre_solution
-from nnbsde.finance.model.contract import Contract, own_members
-from nnbsde.finance.model.market import growth_under
+from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.model.options.hedged_contract import options_of
-from nnbsde.finance.model.walk import walk, walk_times, worst_case
+from nnbsde.finance.model.walk import carry_over, walk, walk_times, worst_case
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
@@ -75,12 +78,7 @@ def backtest(
     record.require_simulation()
     doubt_greeks(solution, 0.0)
     doubt_plain_paths(solution)
-    if own := own_members(contract):
-        warnings.warn(
-            "the backtest is built for a contract's terms and payoff, so its profits may leave "
-            f"out this subclass's own {', '.join(own)}",
-            stacklevel=3,
-        )
+    doubt_own_members(contract, "backtest")
     workers = record.workers(seed)
     mid = mid or centre_solution(contract, record.settings, record.workers())
     policies = record.policy, record_of(mid).policy
@@ -129,9 +127,7 @@ def _seller_gains(
 
     for stride in walk(policies[0], times, x, stream, scenarios, len(SCENARIOS)):
         t, end, x, alive = stride.start, stride.end, stride.x, stride.alive[1]
-        # Dividends and funding accrue on the position until the next rebalance. A quanto's
-        # profit is in its own currency, and so also earns its covariance with the exchange rate.
-        carry = torch.exp(-growth_under(contract, t, x, stride.a, end - t).to(x) * (end - t))
+        carry = carry_over(contract, stride)
         profit, discount = stride.exits * carry - x[:, :d], contract.rates.discount(0, t)
         gains -= stride.paid
         for gain, policy in zip(gains, policies, strict=True) if t < contract.horizon else ():

@@ -14,7 +14,7 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.desk.states import named_state, without_ended
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract import Contract, own_members, terms_of
 from nnbsde.finance.model.market import quanto_correlations, with_volatilities
 from nnbsde.finance.model.options.hedged_contract import options_of
 from nnbsde.finance.model.walk import contract_in, worst_case
@@ -217,4 +217,13 @@ def doubt_plain_paths(solution: Solution) -> None:
             "much of this price comes from rare paths, which these figures' own paths may never "
             "meet; both they and their standard errors may be far too small",
             stacklevel=4,
+        )
+
+
+def doubt_own_members(contract: Contract, tool: str, stacklevel: int = 4) -> None:
+    if own := own_members(contract):
+        warnings.warn(
+            f"the {tool} is built for a contract's terms and payoff, so its profits may leave "
+            f"out this subclass's own {', '.join(own)}",
+            stacklevel=stacklevel,
         )

@@ -77,8 +77,10 @@ def reserve_of(result: Result, reference_price: float) -> float:
     return sign_of(result.side) * (result.value - reference_price)
 
 
-def centre_solution(contract: Contract, settings: Settings, like: Workers) -> Solution:
-    """`settings` are those of the contract's own sides."""
+def centre_solution(
+    contract: Contract, settings: Settings, like: Workers, **changes: Any
+) -> Solution:
+    """`settings` are those of the contract's own sides, and `changes` are to the centre's."""
     has_policy = terms_of(contract).has_choices
     n_steps = settings.n_steps // (1 if has_policy else _FEWER_STEPS)
     return solve(
@@ -92,6 +94,7 @@ def centre_solution(contract: Contract, settings: Settings, like: Workers) -> So
         seed=like.seed,
         precision=8 * like.dtype.itemsize,
         device=like.device.type,
+        **changes,
     )
 
 

@@ -16,7 +16,7 @@ from nnbsde.finance.terms.contract_file import placed
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market, read_market
 from nnbsde.finance.terms.script.past import TradeEndedError
-from nnbsde.finance.terms.trade_dates import read_date
+from nnbsde.finance.terms.times import read_date
 from nnbsde.own_prices import with_own_prices
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -16,16 +16,17 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.finance.model.barrier import survivals
 from nnbsde.finance.model.contract import Contract, knock_outs_after, terms_of, trades_reward_at_hit
-from nnbsde.finance.model.market import with_volatilities
+from nnbsde.finance.model.market import growth_under, with_volatilities
 from nnbsde.finance.model.options.hedged_contract import HedgedContract, options_of
 from nnbsde.finance.model.trades import rebates
+from nnbsde.finance.terms.script.script import Barrier
 from nnbsde.heads.objective import Hamiltonian
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.move import Move, terminal_reward
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.grid import refine
-from nnbsde.simulation.rollout import Decision, Rollout, brownian
+from nnbsde.simulation.rollout import Decision, Rollout, TakenStep, brownian
 
 POINT = 0.01  # of volatility, the unit in which a desk counts vega
 _FEWEST_STEPS = 8  # between two dates after the trade's maturity
@@ -69,6 +70,44 @@ def walk_times(policy: FeedbackPolicy, n_substeps: int) -> list[float]:
     return sorted(times | dates)
 
 
+class Source(Protocol):
+    """Where a walk's moves come from."""
+
+    def noise(self, t: float, end: float) -> Tensor:
+        """(n, q)."""
+
+    def arrival(
+        self, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The states (n, d) before any event, and what a portfolio's knock-outs pay (n,)."""
+
+    def hits(self, barriers: list[Barrier], step: TakenStep) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each: who reached it (n,), and the spot (n,) at which those unwind their hedge."""
+
+
+class _Simulated:
+    def __init__(self, contract: Contract, stream: Stream, n: int, copies: int) -> None:
+        self._contract, self._stream = contract, stream
+        self._noise = brownian(stream, n // copies, contract.n_noises, copies)
+
+    def noise(self, t: float, end: float) -> Tensor:
+        return cast(Tensor, self._noise(t, end))
+
+    def arrival(
+        self, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        arrival = self._contract.transition(t, x, a, end - t, dw)
+        return arrival, rebates(structure_of(self._contract).parts(), t, x, a, end - t, arrival)
+
+    def hits(self, barriers: list[Barrier], step: TakenStep) -> Iterator[tuple[Tensor, Tensor]]:
+        contract, x, dt = self._contract, step.x, step.end - step.start
+        volatilities = with_volatilities(contract, step.start, x, step.decision.control, dt)
+        left = survivals(barriers, x, volatilities, dt, step.move.arrival, contract.correlation)
+        uniform = self._stream.uniform(len(x))
+        for barrier, clear in zip(barriers, left, strict=True):
+            yield uniform >= clear, x.new_full((len(x),), barrier.level)
+
+
 def walk(
     policy: FeedbackPolicy,
     times: list[float],
@@ -78,9 +117,15 @@ def walk(
     copies: int = 1,
 ) -> Iterator[Stride]:
     """The paths from `x` (n, d) form `copies` equal blocks, all driven by the same noise."""
+    return follow(policy, times, x, _Simulated(contract_in(policy), stream, len(x), copies), steer)
+
+
+def follow(
+    policy: FeedbackPolicy, times: list[float], x: Tensor, source: Source, steer: Steer
+) -> Iterator[Stride]:
+    """The holder and the issuer choose as the `policy` says."""
     contract = contract_in(policy)
     options, alive = options_of(contract), x.new_ones(len(x), dtype=torch.bool)
-    parts = structure_of(contract).parts()
     event = contract.trade_event if isinstance(contract, HedgedContract) else contract.event
 
     def decide(t: float, end: float, x: Tensor) -> Decision:
@@ -91,8 +136,7 @@ def walk(
         return Decision(steer(t, end, x, going_on), exit=exercise)
 
     def take(_: Any, t: float, end: float, x: Tensor, a: Tensor, dw: Tensor, *__: Any) -> Move:
-        arrival = contract.transition(t, x, a, end - t, dw)
-        rebate = rebates(parts, t, x, a, end - t, arrival)
+        arrival, rebate = source.arrival(t, end, x, a, dw)
         paid = 0.0 if rebate is None else rebate / contract.rates.discount(t, end)
         if end in contract.event_times:
             state, amount, survives = event(end, arrival)
@@ -100,8 +144,7 @@ def walk(
         state = _after_dividends(contract, end, arrival) if end > contract.horizon else arrival
         return Move(arrival, state, paid, 1.0)
 
-    noise = brownian(stream, len(x) // copies, contract.n_noises, copies)
-    for step in Rollout(contract, times, decide).steps(x, noise, take):
+    for step in Rollout(contract, times, decide).steps(x, source.noise, take):
         t, end, x, a = step.start, step.end, step.x, step.decision.control
         arrival, state, amount, survives = step.move
         lives, paid = [alive], x.new_zeros(len(x), dtype=torch.float64)
@@ -113,12 +156,9 @@ def walk(
         lives.append(alive)
         exits = arrival[:, : contract.n_assets].clone()
         if barriers := knock_outs_after(contract, t):
-            volatilities = with_volatilities(contract, t, x, a, end - t)
-            left = survivals(barriers, x, volatilities, end - t, arrival, contract.correlation)
-            uniform = stream.uniform(len(x))
-            for barrier, clear in zip(barriers, left, strict=True):
-                hit = alive & (uniform >= clear)
-                exits[hit, barrier.asset], alive = barrier.level, alive & ~hit
+            for barrier, (reached, spot) in zip(barriers, source.hits(barriers, step), strict=True):
+                hit = alive & reached
+                exits[hit, barrier.asset], alive = spot[hit], alive & ~hit
                 paid += hit * trades_reward_at_hit(contract, barrier, t, arrival)
         lives.append(alive)
         paid *= contract.rates.discount(0, t)
@@ -130,6 +170,18 @@ def walk(
         yield Stride(
             t, end, x, a, torch.stack([*lives, alive]), exits, arrival, state, paid, is_called
         )
+
+
+def carry_over(contract: Contract, stride: Stride) -> Tensor:
+    """(assets,) or (n, assets). A unit that is held over the step gains `carry * arrival - spot`.
+
+    Dividends and funding accrue on it. A quanto's profit is in its own currency, and so also earns
+    its covariance with the exchange rate.
+    """
+    dt = stride.end - stride.start
+    return torch.exp(
+        -growth_under(contract, stride.start, stride.x, stride.a, dt).to(stride.x) * dt
+    )
 
 
 def _after_dividends(contract: Contract, t: float, x: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def number_text(number: float) -> str:
 
 def _text(cell: Any) -> str:
     if isinstance(cell, date):
-        return cell.isoformat()[:10]
+        return cell.isoformat()[:19].removesuffix("T00:00:00")
     if isinstance(cell, list | tuple):
         return ", ".join(map(_text, cell))
     is_number = isinstance(cell, Real) and not isinstance(cell, bool)

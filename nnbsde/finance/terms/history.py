@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.book.entry import is_blank
-from nnbsde.finance.terms.book.reader import evident_decimal_mark
-from nnbsde.finance.terms.book.tables import read_table
 from nnbsde.finance.terms.dates import calendar_date, evident_order
 from nnbsde.finance.terms.frames import Frame, path_of
+from nnbsde.finance.terms.prices.layout import read_layout
+from nnbsde.finance.terms.prices.reader import moment_of
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.times import after_days
 
@@ -64,13 +63,14 @@ def _one_history(
             raise FieldError(where, f": {fields.shown(written)} is no date; write YYYY-MM-DD")
         if not reading.trade_date <= day <= reading.today:
             continue
-        if (t := after_days((day - reading.today).days)) in found:
-            raise FieldError(where, f": {day} is given twice; keep one")
-        found[t] = {
+        bars = {
             i: _bar(given, f"{where}: {names[i]}", spots[i], source)
             for name, given in prices.items()
             if (i := places.get(fields.folded(name))) is not None and given is not None
         }
+        if (own := found.setdefault(after_days((day - reading.today).days), {})).keys() & bars:
+            raise FieldError(where, f": {day} is given twice; keep one")
+        own |= bars
     return found
 
 
@@ -91,32 +91,20 @@ def _listed(stated: Any, reading: Reading) -> Iterator[_Day]:
 
 
 def _of_file(path: Path | Frame, reading: Reading) -> Iterator[_Day]:
-    """A column of dates, and one for each asset. Those like "ACME low" hold its extremes."""
-    table = read_table(path, lambda cells: "date" in map(fields.folded, cells), None, "history")
-    if table is None:
-        raise InputError(f"{path} has no header row that nnbsde knows; start it like date,ACME")
-    header = list(map(fields.folded, table.header.cells))
-    if twice := [name for name in header if name and header.count(name) > 1]:
-        raise InputError(f"{table.place(table.header)}: {twice[0]!r} is given twice; keep one")
-    cells = [cell for row in table.body for cell in row.cells]
-    source = replace(
-        reading, mark=evident_decimal_mark(cells, (), table.delimiter), order=evident_order(cells)
-    )
-    for row in table.body:
-        if any(row.cells[len(header) :]):
-            raise InputError(
-                f"{table.place(row)} has more cells than the header; put a number with a comma "
-                "in quotes"
-            )
-        given = {
-            name: cell for name, cell in zip(header, row.cells, strict=False) if not is_blank(cell)
+    """Fixings are plain closes, so any adjusted ones are passed over."""
+    layout = read_layout(path, "history")
+    rows = list(layout.rows())
+    source = replace(reading, mark=layout.decimal_mark())
+    order = evident_order(written for _, written, _ in rows)
+    for row, written, prices in rows:
+        where = layout.table.place(row)
+        if "" in prices:
+            raise InputError(f"{where} does not say whose prices it has; head them like date,ACME")
+        bars = {
+            name: {k: v for k, v in cells.items() if k in Bar._fields} or None
+            for name, cells in prices.items()
         }
-        day, prices = given.pop("date", ""), dict[str, dict[str, str]]()
-        for column, cell in given.items():
-            name, _, part = column.rpartition(" ")
-            name, part = (name, part) if part in Bar._fields else (column, "close")
-            prices.setdefault(name, {})[part] = cell
-        yield table.place(row), day, prices, source
+        yield where, moment_of(written, where, order)[0], bars, source
 
 
 def _bar(stated: Any, where: str, spot: float, reading: Reading) -> Bar:

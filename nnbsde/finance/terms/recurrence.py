@@ -43,6 +43,19 @@ class _Period(NamedTuple):
         return self.months / 12 + self.days / DAYS_A_YEAR
 
 
+def every_from(first: date, last: date, span: Any, field: str) -> list[date]:
+    """From `first` on, a whole number of days, weeks, months or years apart."""
+    often = _FREQUENCIES.get(folded(span), folded(span))
+    if not (found := re.fullmatch(r"([1-9]\d{0,2}) ?([dwmy])[a-z]*", often)):
+        raise FieldError(field, f" must be a span such as 5d, 1W or 3M, not {shown(span)}")
+    period = _Period.of("".join(found.groups()))
+    step, count = (
+        relativedelta(**period._asdict()),
+        (last - first).days / DAYS_A_YEAR / period.years,
+    )
+    return [day for i in range(int(count) + 2) if (day := first + step * i) <= last]
+
+
 def is_recurrence(value: Any) -> bool:
     return isinstance(value, str) and folded(value).startswith((*_FREQUENCIES, "every "))
 

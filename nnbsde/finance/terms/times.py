@@ -53,6 +53,15 @@ def years(
     return on_calendar(time)
 
 
+def read_date(value: Any, field: str) -> date | None:
+    day = None if value is None else calendar_date(value, field)
+    if value is not None and day is None:
+        raise FieldError(field, f" must be a date, YYYY-MM-DD, not {shown(value)}")
+    if day and day.year + LONGEST_MATURITY >= date.max.year:
+        raise FieldError(field, f": the year {day.year} is too late; write YYYY-MM-DD")
+    return day
+
+
 def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POINT) -> float:
     """A bare number of years, or a span."""
     if is_span(text := folded(value)):
@@ -64,6 +73,13 @@ def duration(value: Any, field: str, mark: DecimalMark = DecimalMark.LIKELY_POIN
         return number(value, field, mark)
     except FieldError as error:
         raise FieldError(field, f"{error.rest} ({_FORMS})") from None
+
+
+def span_of(value: Any, field: str) -> float:
+    """In years. It must have its unit, since a bare 5 is as likely days."""
+    if not is_span(value) or not 0 < (span := duration(value, field)) <= LONGEST_MATURITY:
+        raise FieldError(field, f" must be a span such as 5d, 1W, 3M or 1Y, not {shown(value)}")
+    return span
 
 
 def is_span(text: str) -> bool:

@@ -1,11 +1,9 @@
 """Reads when a trade was struck, at which spots, and how long it runs."""
 
 from collections.abc import Sequence
-from datetime import date
 from typing import Any
 
 from nnbsde.errors import FieldError
-from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import (
     Asset,
     by_asset,
@@ -13,21 +11,11 @@ from nnbsde.finance.terms.assets import (
 )
 from nnbsde.finance.terms.book.position import Position
 from nnbsde.finance.terms.calendars import read_calendar
-from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.history import History
 from nnbsde.finance.terms.parameters import read_parameters
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.script.past import TradeEndedError
-from nnbsde.finance.terms.times import LONGEST_MATURITY
-
-
-def read_date(value: Any, field: str) -> date | None:
-    day = None if value is None else calendar_date(value, field)
-    if value is not None and day is None:
-        raise FieldError(field, f" must be a date, YYYY-MM-DD, not {fields.shown(value)}")
-    if day and day.year + LONGEST_MATURITY >= date.max.year:
-        raise FieldError(field, f": the year {day.year} is too late; write YYYY-MM-DD")
-    return day
+from nnbsde.finance.terms.times import read_date
 
 
 def reading_for(given: dict[str, Any], names: list[str]) -> Reading:

@@ -11,7 +11,7 @@ from nnbsde.finance.terms.market import trade_of
 from nnbsde.finance.terms.market_file import in_market, read_market
 from nnbsde.finance.terms.portfolio.table import KEYS
 from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.trade_dates import read_date
+from nnbsde.finance.terms.times import read_date
 
 ADDED = "the new trade"
 

@@ -1,0 +1,1 @@
+"""Deals a trade at its price, and hedges it along a price history."""

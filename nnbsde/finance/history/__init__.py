@@ -1,0 +1,1 @@
+"""Bands of volatility and correlation, estimated from a price history."""

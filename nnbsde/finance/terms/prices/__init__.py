@@ -1,0 +1,1 @@
+"""Price histories, as vendors and spreadsheets save them."""
