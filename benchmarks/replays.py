@@ -72,8 +72,8 @@ def replay_accuracy(bench: Benchmark) -> str:
         "history's volatility | ask: median error | worst | reference: median error | worst | met"
     )
     return (
-        f"{table(header, rows)}\n\n300 monthly starts of the worst-of example take {replayed:.0f} s "
-        f"for both sides, which is {replayed / solved:.2f} of its solve."
+        f"{table(header, rows)}\n\n300 monthly starts of the worst-of example take "
+        f"{replayed:.0f} s for both sides, which is {replayed / solved:.2f} of its solve."
     )
 
 

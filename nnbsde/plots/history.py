@@ -90,7 +90,7 @@ def _profits(spread: Any, by_start: Any, replay: Replay) -> None:
         by_start.plot(replay.starts, trader.pnl, ".", markersize=3.5, **style)
     spread.axvline(0, color="black", linewidth=0.8)
     spread.set(xlabel="profit", ylabel="starts", title="profit of all starts")
-    spread.legend()
+    spread.legend(frameon=True, edgecolor="white")
     by_start.axhline(0, color="black", linewidth=0.8)
     by_start.set(ylabel="profit", title="profit by the date of the start")
     _dated(by_start)
@@ -111,7 +111,7 @@ def _one_start(axes: Any, replay: Replay, index: int) -> None:
     for trader, style in zip(traders, _styles(replay), strict=True):
         profit.plot(days, trader.running_pnl[index, :count], linewidth=1.2, **style)
     path.set(title=f"the start of {first}", ylabel="spot, in % of the first")
-    path.legend(ncols=3)
+    path.legend(ncols=3, frameon=True, edgecolor="white")
     hedge.set(title="the hedge, with the reference's dotted", ylabel="cash in each asset")
     profit.set(title="profit so far, with the trade at its fitted value", ylabel="profit")
     profit.axhline(0, color="black", linewidth=0.8)

@@ -36,6 +36,7 @@ from nnbsde.spelling import listed
 _COVERAGES = 0.5, 0.999
 _DIGITS = 3  # a tenth of a point
 _NEARLY_ONE = 1 - 1e-9
+_FAR_ABOVE = 1.25
 _UNLIKELY = 0.01  # a band that held so seldom by chance alone warns
 
 
@@ -203,6 +204,11 @@ def _doubts(found: Bands, series: list[Series]) -> list[str]:
             f"{name} ({band.realised[-1]:.1%})"
             for name, band in found.volatility.items()
             if abs(band.realised[-1] - band.realised[-1].clip(band.low, band.high)) > 10**-_DIGITS
+        ],
+        "so few calm and wild spells are known that the band reaches far above them all": [
+            f"{name} ({band.high:.0%} against {highest:.0%})"
+            for name, band in found.volatility.items()
+            if band.high > _FAR_ABOVE * (highest := np.nanmax(band.realised))
         ],
         "a spot is older than the valuation date": [
             f"{s.name} ({day(s.days[-1])})" for s in series if newest - s.days[-1] > s.longest_pause

@@ -22,7 +22,7 @@ def predicted(values: Array, coverage: float) -> Array | None:
     """[low, high] from the overlapping windows' `values`, on a scale where they are about normal.
 
     Their own quantiles would hold the next one too seldom, since few of them are independent. So
-    those are moved out from the median, as Student's prediction interval moves a normal's.
+    those are moved out by as much as Student's prediction interval lies beyond a normal's.
     """
     from scipy.special import ndtri, stdtrit  # which other commands need not wait for
 
@@ -30,9 +30,8 @@ def predicted(values: Array, coverage: float) -> Array | None:
     if len(known) <= (FEWEST_HORIZONS - 1) * WINDOWS_A_HORIZON:
         return None
     level, n = (1 + coverage) / 2, _independent(values)
-    low, middle, high = np.quantile(known, [1 - level, 0.5, level])
-    stretch = stdtrit(n - 1, level) / ndtri(level) * ((n + 1) / (n - 1)) ** 0.5
-    return middle + stretch * (np.array([low, high]) - middle)
+    further = stdtrit(n - 1, level) * ((n + 1) / (n - 1)) ** 0.5 - ndtri(level)
+    return np.quantile(known, [1 - level, level]) + np.array([-1, 1]) * further * known.std()
 
 
 def _independent(values: Array) -> float:

@@ -11,7 +11,7 @@ from nnbsde.finance.model.walk import Stride
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 
 _HALF_WINDOW = 10  # rows on each side of a move, which is a month of trading days in all
-_GAP = 4  # standard deviations, both of the moves around it and of the top of the band
+_GAP = 5  # standard deviations, both of the moves around it and of the top of the band
 
 
 class Realised:

@@ -31,7 +31,7 @@ from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 from nnbsde.spelling import listed
 
-_DISPERSION = 2  # of the reference's fit, since history goes much further than its own paths do
+_DISPERSIONS, _REACH = (0.5, 2), 3  # its range, and the deviations that one unit of it covers
 _HESSIAN_NUMBERS = 2**22  # for the starts that are taken at once
 
 
@@ -85,12 +85,19 @@ def replays(
     for solution in solutions:
         contract, record = contract_of(solution), record_of(solution)
         if reference is None or solution.result.solved is not None:
-            mid = centre_solution(
-                contract, record.settings, record.workers(), dispersion=_DISPERSION
-            )
+            like, spread = (record.settings, record.workers()), _dispersion(contract, paths)
+            mid = centre_solution(contract, *like, dispersion=spread)
             reference = mid, _account(mid, paths, contract, rule)
         found.append(_replayed(solution, *reference, paths, rule, history.notes))
     return found
+
+
+def _dispersion(contract: Contract, paths: HistoricalPaths) -> float:
+    """For a fit that reaches as far as the history, which a model's own paths seldom do."""
+    spots = paths.prices("close")
+    variances = [asset.variance(0, contract.horizon, 0.5) for asset in contract.assets]
+    farthest = abs(np.log(spots / spots[0])).max((0, 1)) / np.sqrt(variances).clip(1e-9)
+    return round(float(np.clip(farthest.max() / _REACH, *_DISPERSIONS)), 1)
 
 
 def _history(contract: Contract, prices: Any, assets: Any, window: Sequence[Any]) -> PriceHistory:
@@ -117,9 +124,11 @@ def _replayed(
     if (last := starts[-1] + nearest_day(latest)) > last_day(series):
         raise too_short(series, starts[-1], paths.times[-1])
     doubts = [text for each in series for text in each.between(day(starts[0]), day(last)).doubts()]
+    doubts += [f"the reference's solve warned: {text}" for text in mid.result.warnings]
     warn_of(doubts, 5)
-    side, fix = solution.result.side, f"; solver.dispersion={_DISPERSION} trains on a wider range"
-    fix *= record_of(solution).settings.dispersion < _DISPERSION
+    side, wider = solution.result.side, _dispersion(contract, paths)
+    fix = f"; solver.dispersion={wider:g} trains on a wider range"
+    fix *= record_of(solution).settings.dispersion < wider
     for fit, each, advice in (f"{side} side", own, fix), ("reference", other, ""):
         if beyond := _extrapolation(contract, fit, each, paths):
             warnings.warn(beyond + advice, ExtrapolationWarning, stacklevel=5)
