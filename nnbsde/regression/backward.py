@@ -51,7 +51,8 @@ class BackwardPass:
 
     def fit_next(self) -> None:
         fits, index = self.fits, self.n_steps - 1 - len(self.fits)
-        step = Step(self.task, self.paths, index, fits[-1] if fits else None)
+        later = fits[-1] if fits else None
+        step = Step(self.task, self.paths, index, later, later_range=self._rewards.plausible())
         try:
             self._rewards.extend_over(step)
             if len(fits) < len(self._saved):

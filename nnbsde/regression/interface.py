@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -146,6 +147,7 @@ class Step:
     index: int
     later: StepFit | None
     pairs: tuple[Tensor, Tensor] | None = None  # (X, I) to fit on, if not the paths' own
+    later_range: tuple[float, float] = (-math.inf, math.inf)  # beyond it, that fit is only wrong
 
     @property
     def start(self) -> float:
@@ -197,7 +199,7 @@ class Step:
         """Y (n,) at the end of the step."""
         if self.later is None:
             return terminal_reward(self.task.problem, self.task.truncation.state(x))
-        return self.task.stopping.best(self.end, x, self.later.value(x))
+        return self.task.stopping.best(self.end, x, self.later.value(x).clamp(*self.later_range))
 
     def peak(self, x: Tensor, a: Tensor) -> Peak | None:
         """Where paths from `x` (n, d) under `a` (n, k) would stop within the step."""

@@ -18,6 +18,7 @@ NO_LIMITS = (-math.inf, math.inf)
 # Times the mean size of the rewards. The best policy may earn more than any training path, but not
 # so much more, while a fit that feeds on its own errors passes any margin within a few dates.
 _MARGIN = 10
+_OVERSHOOT = 0.1  # of the range; cutting off a sound fit's small errors would bias it
 
 
 def divergence_advice(settings: Settings) -> str:
@@ -34,6 +35,7 @@ class RewardRange:
     def __init__(self, paths: TrainingPaths) -> None:
         self._workers, self._has_driver = paths.workers, defines(paths.problem, "driver")
         self._ends = self._widest = paths.workers.tensor([0, 0])
+        self._surveyed = paths.survey.extremes
         self._size = 0.0  # the mean size of those rewards
 
     def extend_over(self, step: Step) -> None:
@@ -56,6 +58,15 @@ class RewardRange:
             totals = torch.cat([totals, price.min().clamp_max(totals.max())[None]])
         self._ends, self._size = workers.extremes(totals), self._size + float(workers.mean(paid))
         self._widest = torch.stack(torch.cat([self._widest, self._ends]).aminmax())
+
+    def plausible(self) -> tuple[float, float]:
+        """The range of any value so far, if the survey, which looks much wider, has found one.
+
+        Between sparse states a fit can overshoot. Its successor would take that for a jump, move
+        states onto it, and overshoot again.
+        """
+        least, most = (pick(0, *self._widest.tolist(), *self._surveyed) for pick in (min, max))
+        return least - _OVERSHOOT * (most - least), most + _OVERSHOOT * (most - least)
 
     def limits(self) -> tuple[float, float]:
         """Zero as a floor of the value if no total is negative, or as a ceiling likewise.
