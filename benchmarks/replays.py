@@ -11,7 +11,7 @@ from measure import EXAMPLES, NNBSDE, cost_of
 
 import nnbsde
 
-_HISTORIES = 1000
+_HISTORIES = 400
 _BAND = 0.15, 0.3
 
 

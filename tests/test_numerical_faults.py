@@ -162,3 +162,22 @@ def test_a_payoff_too_rich_for_the_network_is_flagged():
 
     result = tiny(nnbsde.Contract(assets=assets, payoff=payoff, maturity=1), first_iterations=5)
     assert any("misses its targets" in warning for warning in result.result.warnings)
+
+
+@pytest.mark.study
+def test_a_fits_overshoot_does_not_grow_where_volatility_may_change_fivefold():
+    worst, bands = "min(each / start(each))", [(0.13, 0.676), (0.148, 0.554), (0.136, 0.309)]
+    spots = {"A": 31.184, "B": 21.526, "C": 43.17}
+    note = nnbsde.Contract(
+        assets={n: {"spot": spots[n], "volatility": b} for n, b in zip(spots, bands, strict=True)},
+        correlation={"A B": [0.114, 0.555], "A C": [-0.069, 0.517], "B C": [-0.037, 0.45]},
+        rate=0.03,
+        maturity=1,
+        events=[
+            {"dates": ["3M", "6M", "9M", "1Y"], "when": f"{worst} >= 75%", "pay": 2.5},
+            {"dates": ["6M", "9M"], "when": f"{worst} >= 100%", "pay": 100, "end": True},
+        ],
+        payoff=f"100 * if(touched(each <= 60% * start(each)), min({worst}, 1), 1)",
+    )
+    ask = nnbsde.solve(note, bracket=False).result
+    assert 103 < ask.policy_value < ask.regression_value < 115
