@@ -30,7 +30,7 @@ from nnbsde.regression.truncation import Truncation
 from nnbsde.runtime.monitor import Monitor
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
-from nnbsde.simulation.estimate import ROUGH_STEPS, TRIAL_PATHS
+from nnbsde.simulation.estimate import TRIAL_PATHS
 from nnbsde.simulation.grid import SAME_TIME
 from nnbsde.simulation.randomization import TrainingPaths, training_paths
 from nnbsde.simulation.survey import Survey, survey
@@ -39,6 +39,7 @@ from nnbsde.storage.checkpoint import journals
 _PATH_BYTES = 2**27  # for the whole problem's paths, and as much for all the parts' together
 # The share of the risk from which a part gets all of a setting, and the least that it gets.
 _STEPS, _PATHS = (1 / 8, 3 / 16), (1 / 2, 1 / 5)
+_FEWEST_STEPS = 24  # fewer save hardly any time, and cost accuracy
 _NARROWING = 0.4  # of the width, as the paths go to none
 _FEWEST_SUBSTEPS = 4  # with fewer, the bracket would need a finer pass of its own
 
@@ -95,7 +96,7 @@ def settings_for(share: float, n_states: int, settings: Settings) -> Settings:
     rest = min(max(share * min(n_states, 2) / _PATHS[0], _PATHS[1]), 1)  # one needs few paths
     return replace(
         settings,
-        n_steps=max(round(steps * settings.n_steps), min(settings.n_steps, ROUGH_STEPS)),
+        n_steps=max(round(steps * settings.n_steps), min(settings.n_steps, _FEWEST_STEPS)),
         n_paths=max(round(rest * settings.n_paths), min(settings.n_paths, TRIAL_PATHS)),
         width=round((1 - _NARROWING * (1 - rest)) * settings.width),
         first_iterations=math.ceil(rest * settings.first_iterations),
