@@ -34,6 +34,13 @@ if TYPE_CHECKING:
     from nnbsde.finance.model.portfolio import Portfolio
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
+    from nnbsde.problem.mixins import (
+        WithConstraints,
+        WithExit,
+        WithImpulses,
+        WithJumps,
+        WithStopCost,
+    )
     from nnbsde.regression.basis.base import Basis
     from nnbsde.report.records import to_frame, to_workbook
     from nnbsde.runtime.executor import cluster
@@ -60,6 +67,11 @@ __all__ = [
     "Solution",
     "SolveWarning",
     "StorageError",
+    "WithConstraints",
+    "WithExit",
+    "WithImpulses",
+    "WithJumps",
+    "WithStopCost",
     "backtest",
     "bands",
     "cluster",
@@ -105,6 +117,7 @@ _MODULES: dict[str, Sequence[str]] = {
     "finance.desk.sensitivities": ("sensitivities",),
     "finance.desk.solve_for": ("solve_for",),
     "problem.base": ("ControlProblem",),
+    "problem.mixins": [name for name in __all__ if name.startswith("With")],
     "problem.controls": ("Box", "FiniteSet"),
     "regression.basis.base": ("Basis",),
     "evaluation.result": ("Result",),

@@ -19,8 +19,7 @@ from nnbsde.evaluation.time_step import Convergence, is_discrete
 from nnbsde.problem.base import defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.plan import Plan
-from nnbsde.problem.stopping import holder_may_stop
-from nnbsde.problem.structure import structure_of
+from nnbsde.problem.stopping import holder_may_stop, issuer_may_call
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import rounding
@@ -89,7 +88,7 @@ def is_game(plan: Plan, times: Sequence[float]) -> bool:
     """Whether one who may stop is against the control: a holder if it lowers the value, and an
     issuer if it raises it."""
     if plan.sign > 0:
-        return bool(structure_of(plan.problem).call_times)
+        return issuer_may_call(plan.problem, times[:-1], plan.start(1))
     return _may_stop(plan, times[:-1])
 
 
@@ -102,13 +101,16 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
     game, relaxations = is_game(plan, times), [InformationRelaxation(policy, sign, steers=True)]
     relaxations += [InformationRelaxation(policy, -sign, steers=False)] * game
     try:
-        coarse, unheld, delay, *gains = _dual_figures(plan, relaxations, times, evidence)
+        coarse, unheld, delay, call_delay, *gains = _dual_figures(
+            plan, relaxations, times, evidence
+        )
     except NumericalError:
         return NoBracket.NOT_FINITE()
     if is_discrete(plan):  # the forward pass has measured both, on more paths
         coarse = unheld = evidence.earned
 
     convergence = _convergence(plan, policy, times, coarse, evidence.earned)
+    unheld = _raised(unheld, -1, call_delay) if sign < 0 else unheld
     if game and sign < 0:
         for_control, for_holder = _by_player(plan, policy, times, convergence)
         far = _dual_end(-1, for_control, unheld, gains[0])
@@ -116,9 +118,10 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
     else:
         far = _dual_end(sign, convergence, _raised(unheld, sign, delay), gains[0])
         near = _policy_end(sign, convergence, unheld, evidence)
-        if game:  # the issuer's dates are exact, so only its own rule can fall short
+        if game:  # the issuer's own rule can fall short, and so can its dates
             sampling = math.hypot(near.sampling, STANDARD_ERRORS * gains[1].stderr)
-            near = near._replace(sampling=sampling, fit=gains[1].value)
+            late = near.time_step + max(call_delay.value, 0.0)
+            near = near._replace(sampling=sampling, time_step=late, fit=gains[1].value)
     # A policy that loses to a constant control is too far from the best for one pass of a local
     # search. The gain that the search found is then counted from the constant control.
     constant = evidence.constant
@@ -139,7 +142,7 @@ def find_bracket(plan: Plan, policy: FeedbackPolicy, evidence: Evidence) -> Brac
 def _dual_figures(
     plan: Plan, relaxations: list[InformationRelaxation], times: Sequence[float], evidence: Evidence
 ) -> list[Estimate]:
-    """The three figures of a `Reference`, and then what each relaxation gains over the policy."""
+    """The four figures of a `Reference`, and then what each relaxation gains over the policy."""
     n_paths = dual_paths(plan.settings, evidence.earned.n_paths)
     stream = plan.workers.stream(Purpose.DUAL)
     plan.monitor.dual_passes(0, 1)
@@ -147,7 +150,7 @@ def _dual_figures(
     with plan.workers.failing_together():
         reference = follow_policy(plan, relaxations[0].policy, times, n_paths, stream)
         totals = reference.totals
-        figures = torch.stack([totals, totals + plan.sign * reference.holding, reference.delay])
+        figures = torch.stack([totals, totals + plan.sign * reference.holding, *reference.delay])
         of_policy.add(require_finite(figures, "the dual", 0.0))
         gains = [each.gains(reference, evidence.visited, stream) for each in relaxations]
         of_gains.add(require_finite(torch.stack(gains), "the dual", 0.0))
@@ -234,7 +237,9 @@ def _policy_end(sign: float, convergence: Convergence, unheld: Estimate, evidenc
     # The forward pass's own figure is kept inside, even if its grid was not the finest.
     beyond = max(sign * (convergence.fine.value - evidence.earned.value), 0.0)
     # The cost of holding the control shrinks with the step too, and would mask the scheme's error.
-    flattery = replace(convergence, coarse=unheld).to_come(-sign) + beyond
+    flattery = (
+        max(c.to_come(-sign) for c in (convergence, replace(convergence, coarse=unheld))) + beyond
+    )
     return End(convergence.fine.value, STANDARD_ERRORS * convergence.stderr, flattery)
 
 

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from torch import Tensor
 
 from nnbsde.evaluation.policy import FeedbackPolicy
+from nnbsde.problem.constraints import allowed
+from nnbsde.problem.jumps import jumps_of
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.move import advance
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.rollout import Decision, TakenStep
@@ -31,6 +34,7 @@ def control_variate_for(policy: FeedbackPolicy) -> Callable[[TakenStep], Tensor]
 def importance_sampled(policy: FeedbackPolicy, t: float, end: float, x: Tensor) -> Decision:
     """The policy's decision, with the noise drifting by Z / V, to where the value is large."""
     problem, decision = policy.task.problem, policy.decide(t, end, x)
+    x = decision.impulse.state if decision.impulse else x
     jet = decision.jet or policy.fit_at(t).jet(x)
     z = structure_of(problem).exposure(t, x, decision.control, jet.gradient)
     drift, most = (z / jet.value[:, None]).nan_to_num(0, 0, 0), _MOST_DRIFT / problem.horizon**0.5
@@ -45,7 +49,24 @@ def _hedge_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:
     jet = step.decision.jet or policy.fit_at(t).jet(x)
     surprise = structure.surprise(t, x, a, ahead.dt, dw, step.move.arrival)
     sampled, exact = ahead.gamma_gain(x, a, dw[None], jet.curvature)
-    return (jet.gradient * surprise).sum(1) + sampled - exact
+    gain = (jet.gradient * surprise).sum(1) + sampled - exact
+    if isinstance(problem := policy.task.problem, WithJumps):
+        gain = gain + _compensated_jump(policy, problem, step, jet.value)
+    return gain
+
+
+def _compensated_jump(
+    policy: FeedbackPolicy, problem: WithJumps, step: TakenStep, value: Tensor
+) -> Tensor:
+    """What the jump that happened gained, less the mean of that."""
+    t, dt, x = step.start, step.end - step.start, step.x
+    jumps = jumps_of(problem, t, x, allowed(problem, t, x, step.decision.control, dt))
+    after = policy.task.inside(
+        t, states := jumps.states.flatten(0, 1), policy.fit_at(t).value(states)
+    )
+    gains = jumps.rewards + after.view_as(jumps.rates) - value[:, None]
+    drawn = jumps._replace(rewards=gains).drawn(x, dt, step.dw)[1]
+    return drawn - (jumps.chances(dt) * gains).sum(1)
 
 
 def _antithetic_gain(policy: FeedbackPolicy, step: TakenStep) -> Tensor:

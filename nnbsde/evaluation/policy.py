@@ -1,18 +1,23 @@
 """The feedback policy that a backward pass's fits define."""
 
+import math
 from bisect import bisect_right
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from nnbsde.heads.impulses import with_patience
 from nnbsde.problem.base import defines
+from nnbsde.problem.impulses import Impulse, offers_impulse
+from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.move import terminal_reward, unchecked
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.stopping import Exit
 from nnbsde.regression.backward import Learned
 from nnbsde.regression.interface import StepFit
 from nnbsde.simulation.expectation import OneStep
+from nnbsde.simulation.grid import SAME_TIME
 from nnbsde.simulation.rollout import Decision
 
 
@@ -50,8 +55,9 @@ class FeedbackPolicy:
     def decide(self, t: float, end: float, x: Tensor, control: Tensor | None = None) -> Decision:
         """For the step from `t` to `end`. Given a `control`, all else is decided under that one."""
         fit, stopping = self.fit_at(t), self.task.stopping
+        x = impulse.state if (impulse := self.impulse(t, x, end - t)) else x
         a, jet = fit.decide(t, x) if control is None else (control, None)
-        decision = Decision(a, jet)
+        decision = Decision(a, jet, impulse=impulse)
         if defines(self.task.problem, "driver"):
             y = jet.value if jet else fit.value(x)
             decision = decision._replace(driver_arguments=(y, fit.z(t, x, a)))
@@ -66,17 +72,33 @@ class FeedbackPolicy:
         return OneStep(self.task.problem, t, end, value, check=unchecked)
 
     def value(self, t: float, x: Tensor) -> Tensor:
-        """The nearest fit's value (n,) after any event at `t`, with the right to stop."""
+        """The nearest fit's value (n,) after any event at `t`, with all its choices."""
         if t == self.times[-1]:
             return terminal_reward(self.task.problem, x)
-        return self.task.stopping.best(t, x, self.fit_at(t).value(x))
+        return self.task.chosen(t, x, self.fit_at(t).value)[1]
 
     def blended_value(self, t: float, x: Tensor) -> Tensor:
         """Like `value`, but between two dates it moves evenly from one fit to the other."""
         if t == self.times[-1]:
             return self.task.problem.terminal_reward(x)
+        return self.task.chosen(t, x, partial(self.going_on, t))[1]
+
+    def going_on(self, t: float, x: Tensor) -> Tensor:
+        """The blended fits themselves, with no impulse and no stopping at `t`."""
         first, *others = (share * self.fits[i].at(t).value(x) for i, share in self.blend(t))
-        return self.task.stopping.best(t, x, sum(others, first))
+        return sum(others, first)
+
+    def impulse(self, t: float, x: Tensor, wait: float = math.inf) -> Impulse | None:
+        """Which paths make one now, if they could do so again after `wait`; None if none may."""
+        task, going_on = self.task, partial(self.going_on, t)
+        if not (isinstance(task.problem, WithImpulses) and offers_impulse(task.problem, t)):
+            return None
+        found, index = task.chosen(t, x, going_on)[0], self.blend(t)[0][0]
+        step = self.times[index + 1] - self.times[index]
+        if found and task.problem.impulse_times is None and wait < step - SAME_TIME:
+            value = task.after_impulse(t, going_on)
+            return with_patience(task.problem, task.sign, t, found, value, step**0.5 - wait**0.5)
+        return found
 
     def exit(self, t: float, x: Tensor, peak: Peak | None = None) -> Exit | None:
         """Which paths stop, or switch off their noise, now; None if none may."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.derivatives import Jet, autograd_jet
+from nnbsde.problem.impulses import date_reward, impulse_of
 from nnbsde.problem.stopping import Stopping
 from nnbsde.problem.structure import structure_of
 
@@ -18,6 +19,22 @@ def value_jet(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool = True
     problem = policy.task.problem
     if t == problem.horizon:
         return autograd_jet(lambda states: _final_value(problem, states), x)
+    if not (may_stop and (impulse := policy.impulse(t, x))):
+        return _without_impulse(policy, t, x, may_stop)
+    after = _without_impulse(policy, t, impulse.state, may_stop)
+
+    def worth(states: Tensor) -> Tensor:
+        """The best move is held as it is, which leaves the gradient exact."""
+        made = impulse_of(problem, t, states, impulse.size).only(impulse.acts)
+        change = made.state - impulse.state
+        later = after.value + (after.gradient * change).sum(1) + after.curvature.along(change) / 2
+        return made.reward + date_reward(problem, t, made.state) + later
+
+    return autograd_jet(worth, x)
+
+
+def _without_impulse(policy: FeedbackPolicy, t: float, x: Tensor, may_stop: bool) -> Jet:
+    problem = policy.task.problem
     parts = []
     for index, weight in policy.blend(t):
         date, jet = policy.times[index], policy.fits[index].at(t).whole_jet(x)

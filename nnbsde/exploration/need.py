@@ -8,6 +8,7 @@ from nnbsde.exploration.constant import FirstGuess, first_guess
 from nnbsde.exploration.trust_regions import is_generous
 from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import Box
+from nnbsde.problem.mixins import WithImpulses, is_discontinuous
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Regressor
@@ -37,20 +38,23 @@ def need_of(plan: Plan, regressor: Regressor) -> Need | None:
             "controls: only the default network, with a drift and a diffusion, can search a Box "
             "with an infinite end; give it finite ends that hold the best control"
         )
+    n_steps = min(ROUGH_STEPS, plan.settings.n_steps)
     if box.is_bounded and (plan.settings.pilot_rounds == 0 or not len(box.free)):
-        return None
+        is_idle = plan.settings.pilot_rounds == 0 or not isinstance(problem, WithImpulses)
+        return None if is_idle else Need(n_steps, None)
     if structure_of(problem).needs_no_guide:
         return None
     has_coefficients = regressor.reads_coefficients(problem)
     steers = (_control_steers if has_coefficients else _control_carries_paths)(plan)
-    n_steps = min(ROUGH_STEPS, plan.settings.n_steps)
     if not is_searched or structure_of(problem).own_head():
-        return Need(n_steps, None) if steers else None
+        return Need(n_steps, None) if steers or is_discontinuous(problem) else None
     guess = first_guess(plan, n_steps)
     low, high = box.low.to(guess.control), box.high.to(guess.control)
     is_inside = (low < guess.control) & (guess.control < high)
     is_needed = steers or not box.is_bounded or (is_inside & is_generous(box, guess.scale)).any()
-    return Need(n_steps, guess) if is_needed else None
+    if is_needed:
+        return Need(n_steps, guess)
+    return Need(n_steps, None) if is_discontinuous(problem) else None
 
 
 def _control_steers(plan: Plan) -> bool:

@@ -15,10 +15,13 @@ from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.exploration.constant import FirstGuess
 from nnbsde.exploration.linear_quadratic import approximation
 from nnbsde.exploration.trust_regions import first_region, is_generous, region_around
-from nnbsde.heads.objective import Hamiltonian
+from nnbsde.heads.constrained import on_whole_box
+from nnbsde.heads.objective import Objective
 from nnbsde.heads.selection import better_climber, controls_with_peaks, probe_dates
 from nnbsde.problem.base import defines
+from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.trust_region import WholeSet
 from nnbsde.regression.backward import backward_pass
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.monitor import Monitor
@@ -134,7 +137,7 @@ def pilot_round(
         region = region_around(plan, used, steering)
         steering = replace(steering, trust_region=region, is_open_loop=False)
         steering = _with_climber(policy, paths, steering)
-    return replace(found, guide=Guide(policy, steering), solved=(paths, policy))
+    return replace(found, guide=Guide(policy, steering, policy.impulse), solved=(paths, policy))
 
 
 def full_round(plan: Plan, policy: FeedbackPolicy) -> Round:
@@ -171,18 +174,19 @@ def _with_climber(policy: FeedbackPolicy, paths: TrainingPaths, steering: Steeri
     task, region, workers = policy.task, steering.trust_region, paths.workers
     if task.head_name not in ("newton", "search"):
         return replace(steering, climber="newton")
-    hamiltonians = [
-        Hamiltonian(task.problem, task.sign, t, x, policy.fit_at(t).jet(x))
-        for t, x, _ in probe_dates(paths)
-    ]
+    problem = task.problem
+    hamiltonians = [task.hamiltonian(t, x, policy.fit_at(t)) for t, x, _ in probe_dates(paths)]
+
+    def within(part: WholeSet) -> list[tuple[Objective, ControlSet]]:
+        sets = ((each, part.controls_at(problem, each.t)) for each in hamiltonians)
+        return [(on_whole_box(problem, each.t, each, box), box) for each, box in sets]
+
     is_modest = ~is_generous(task.problem.controls, steering.control_scale)
-    whole = region.whole_along(task.problem.controls, is_modest)
-    widely = [(each, whole.controls_at(task.problem, each.t)) for each in hamiltonians]
+    widely = within(region.whole_along(problem.controls, is_modest))
     if (has_peaks := controls_with_peaks(widely, workers) & is_modest).any():
         region = region.whole_along(task.problem.controls, has_peaks)
         return replace(steering, trust_region=region, climber="search")
-    narrowly = [(each, task.controls_at(each.t)) for each in hamiltonians]
-    return replace(steering, climber=better_climber(narrowly, workers))
+    return replace(steering, climber=better_climber(within(task.trust_region), workers))
 
 
 def require_shared(plan: Plan, error: NumericalError) -> None:

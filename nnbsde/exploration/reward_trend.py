@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nnbsde.errors import NumericalError
 from nnbsde.exploration.pilot import EXACT_FIT, require_shared
+from nnbsde.problem.mixins import mixins_of
 from nnbsde.problem.plan import Plan
 from nnbsde.regression.network.new_model import trend_alone
 from nnbsde.regression.network.trends import LARGEST_QUADRATIC_STATE
@@ -18,7 +19,7 @@ from nnbsde.simulation.randomization import training_paths
 
 def reward_trend(plan: Plan, guide: Guide, n_steps: int) -> TrendKind | None:
     """The rewards are tried on paths around `guide`, in logarithms where the state is positive."""
-    if plan.size.state > LARGEST_QUADRATIC_STATE:
+    if plan.size.state > LARGEST_QUADRATIC_STATE or mixins_of(plan.problem):  # each bends the value
         return None
     problem, workers = plan.problem, plan.workers
     fewer = replace(plan, settings=replace(plan.settings, n_paths=TRIAL_PATHS))

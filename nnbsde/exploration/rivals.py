@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nnbsde.exploration.constant import FirstGuess
 from nnbsde.problem.base import defines
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.move import unchecked
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Purpose
@@ -29,7 +30,7 @@ _MOST_RIVALS = 2
 def rivals(plan: Plan, guess: FirstGuess, n_steps: int, to_beat: float) -> list[Tensor]:
     """Controls (k,) whose paths score above `to_beat`, each beyond a valley from all before it."""
     problem, stream = plan.problem, plan.workers.stream(Purpose.SURVEY, 3, shared=True)
-    if defines(problem, "driver"):
+    if defines(problem, "driver") or isinstance(problem, WithJumps):  # it moves by its noise
         return []
     times, box = even_grid(plan, n_steps), problem.controls
     n, k = max(_NUMBERS // len(times) // max(plan.size.state, 4), 4 * _CLIMBERS), plan.size.control

@@ -10,6 +10,7 @@ from nnbsde.heads.box_quadratic import best_in_box, best_on_interval
 from nnbsde.heads.lattice import lattice_head, other_peak, swept
 from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Head, Objective
+from nnbsde.heads.slopes import slopes_head
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.structure import structure_of
@@ -92,6 +93,7 @@ HEADS: dict[str, Head] = {
     "sweep": sweep_head,
     "search": search_head,
     "newton": newton_head,
+    "slopes": slopes_head,
 }
 
 

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.coefficients import drift
+from nnbsde.problem.constraints import is_within_bounds
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.jumps import jump_sizes, only_jumps, rates_and_rewards
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.structure import structure_of
 
 _NUMBERS_AT_ONCE = 2**15  # rows times coordinates; with more, copying the states costs too much
@@ -77,12 +80,45 @@ Head = Callable[[Objective, ControlSet], Tensor]
 class Hamiltonian(Objective):
     """The advantage per unit of time that a value function's derivatives give each control."""
 
-    def __init__(self, problem: ControlProblem, sign: float, t: float, x: Tensor, jet: Jet) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        sign: float,
+        t: float,
+        x: Tensor,
+        jet: Jet,
+        value: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        """`value` is needed where jumps lead. A probe has none, and gets a made-up curve."""
         self.problem, self.sign, self.t, self.x, self.jet = problem, sign, t, x, jet
+        self._value = value
         self._fixed_spread: Tensor | None = None
+        self._fixed_changes: tuple[Tensor, Tensor] | None = None
 
     def on_rows(self, rows: Tensor) -> Objective:
-        return Hamiltonian(self.problem, self.sign, self.t, self.x[rows], self.jet.rows(rows))
+        x, jet = self.x[rows], self.jet.rows(rows)
+        cut = Hamiltonian(self.problem, self.sign, self.t, x, jet, self._value)
+        if isinstance(problem := self.problem, WithJumps) and not callable(problem.jump_sizes):
+            changes, is_open = self._changes(problem, x)  # a constant reads no control
+            cut._fixed_changes = changes[rows], is_open[rows]
+        return cut
+
+    def _changes(self, problem: WithJumps, a: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the value by each jump (n, m), and whether the bounds allow that jump.
+
+        They too are kept if no `a` is in them.
+        """
+        if self._fixed_changes:
+            return self._fixed_changes
+        x, jet, sizes = self.x, self.jet, jump_sizes(problem, self.t, self.x, a)
+        is_open = is_within_bounds(problem, states := x[:, None] + sizes)
+        if self._value is None:
+            changes = (jet.gradient[:, None] * sizes * (1 + sizes.square()).sqrt()).sum(2)
+        else:
+            changes = self._value(states.flatten(0, 1)).view(len(x), -1) - jet.value[:, None]
+        if not callable(problem.jump_sizes) or (a.requires_grad and not sizes.requires_grad):
+            self._fixed_changes = changes, is_open
+        return changes, is_open
 
     def _spread(self, a: Tensor) -> Tensor:
         """The Hessian's term, which is the dearest. It is kept if autograd sees no `a` in it."""
@@ -96,11 +132,15 @@ class Hamiltonian(Objective):
     def __call__(self, a: Tensor) -> Tensor:
         problem, t, x, jet = self.problem, self.t, self.x, self.jet
         total = (drift(problem, t, x, a) * jet.gradient).sum(1)
-        total = total + self._spread(a)
+        total = total if only_jumps(problem) else total + self._spread(a)
         total = total - discount_rate(problem, t, x, a) * jet.value
         if defines(problem, "running_reward"):
             total = total + problem.running_reward(t, x, a)
         if defines(problem, "driver"):
             z = structure_of(problem).exposure(t, x, a, jet.gradient)
             total = total + problem.driver(t, x, a, jet.value, z)
+        if isinstance(problem, WithJumps):
+            rates, rewards = rates_and_rewards(problem, t, x, a)
+            changes, is_open = self._changes(problem, a)
+            total = total + (rates * (rewards + changes).where(is_open & (rates > 0), 0.0)).sum(1)
         return self.sign * total

@@ -5,14 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nnbsde.heads.constrained import on_whole_box
 from nnbsde.heads.generic import LARGEST_QUADRATIC, quadratic_model, search_head
 from nnbsde.heads.lattice import other_peak
 from nnbsde.heads.newton import newton_head
 from nnbsde.heads.objective import Hamiltonian, Objective
+from nnbsde.heads.slopes import slopes_head
 from nnbsde.problem.controls import Box, ControlSet
 from nnbsde.problem.derivatives import Curvature, Jet
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
+from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import PROBE_PATHS
 from nnbsde.simulation.randomization import TrainingPaths
@@ -41,7 +45,8 @@ def probe_hamiltonians(paths: TrainingPaths) -> list[Objective]:
         core = stream.normal(n, 2, 2) * second[:, None, None]
         curvature = Curvature(core + core.mT, stream.normal(n, 2, d), torch.zeros_like(x))
         jet = Jet(stream.normal(n) * value, stream.normal(n, d) * slope[:, None], curvature)
-        probes.append(Hamiltonian(paths.problem, 1.0, t, x, jet))
+        objective = Hamiltonian(paths.problem, 1.0, t, x, jet)
+        probes.append(on_whole_box(paths.problem, t, objective, paths.controls_at(t)))
     return probes
 
 
@@ -65,7 +70,11 @@ def hamiltonian_head(paths: TrainingPaths) -> str:
     if structure_of(paths.problem).own_head():
         return "problem"
     controls = paths.controls_at(0.0) if paths.steering else paths.problem.controls
-    name = select_head(probe_hamiltonians(paths), controls, paths.workers)
+    name = select_head(probes := probe_hamiltonians(paths), controls, paths.workers)
+    if name == "search" and isinstance(paths.problem, WithJumps):  # each trial is dear there
+        stream = paths.workers.stream(Purpose.PROBE, 8)
+        if not paths.workers.anywhere(not all(_suits_slopes(p, controls, stream) for p in probes)):
+            return "slopes"
     is_exact = name != "search" and (name != "quadratic" or controls.dim <= _EXACT_QUADRATIC)
     return paths.steering.climber if paths.steering and not is_exact else name
 
@@ -96,6 +105,20 @@ def controls_with_peaks(
         a = newton_head(objective, controls)
         shares.append((other_peak(objective, controls, a) != a).to(a).mean(0))
     return workers.mean(torch.stack(shares).mean(0)) > 1 - _MOST_STATES
+
+
+def _suits_slopes(objective: Objective, box: ControlSet, stream: Stream) -> bool:
+    """Whether no control changes another's slope, and that head then finds what a search does."""
+    one, other = (box.sample(len(objective.x), stream, 0.0, 0.0) for _ in range(2))
+    is_kept = stream.uniform(*one.shape) < 0.5
+    (poor, slope), mixed = (
+        objective.with_slope(one),
+        objective.with_slope(one.where(is_kept, other)),
+    )
+    is_apart = (slope - mixed[1]).abs() * is_kept <= _TOLERATED_MISS * slope.abs().amax(1, True)
+    own, wide = (objective(head(objective, box)) for head in (slopes_head, search_head))
+    is_found = wide - own <= _TOLERATED_MISS * (wide - poor) + CANCELLATION * wide.abs()
+    return bool((is_apart.all(1) & is_found).float().mean() > _MOST_STATES)
 
 
 def _explains(name: str, objective: Objective, box: Box, stream: Stream) -> bool:

@@ -46,7 +46,7 @@ class ControlProblem:
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """(n, d). A constant may be a number or (d,), returned or as a plain attribute."""
-        raise _missing(self, "drift(t, x, a)")
+        raise missing(self, "drift(t, x, a)")
 
     def diffusion(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """(n, d, q), or (n, d) for a diagonal matrix. It may be degenerate.
@@ -54,11 +54,11 @@ class ControlProblem:
         A constant may be a number, a diagonal (d,) or a matrix (d, q), returned or as a plain
         attribute.
         """
-        raise _missing(self, "diffusion(t, x, a)")
+        raise missing(self, "diffusion(t, x, a)")
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         """(n,)."""
-        raise _missing(self, "terminal_reward(x)")
+        raise missing(self, "terminal_reward(x)")
 
     def running_reward(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         """Reward per unit of time, (n,)."""
@@ -101,14 +101,14 @@ class ControlProblem:
         return None
 
 
-def _missing(problem: ControlProblem, method: str) -> InputError:
+def missing(problem: ControlProblem, method: str) -> InputError:
     return InputError(f"{type(problem).__name__} must define {method}")
 
 
 def defines(problem: ControlProblem, method: str) -> bool:
     """Whether `problem` overrides an optional method; the solver skips those it does not."""
     found = getattr(problem, method)
-    return getattr(found, "__func__", found) is not getattr(ControlProblem, method)
+    return getattr(found, "__func__", found) is not getattr(ControlProblem, method, None)
 
 
 def is_simulator(problem: ControlProblem) -> bool:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
-from nnbsde.problem.coefficients import diffusion, drift
+from nnbsde.problem.coefficients import diffusion, drift, evaluated
+from nnbsde.problem.mixins import FUNCTIONS_OF, WithImpulses, WithJumps, mixins_of
 
 FUNCTIONS = (
     *("drift", "diffusion", "transition", "running_reward", "discount_rate", "driver"),
@@ -45,11 +47,35 @@ def calls(
         "stop_reward": Call(lambda x: problem.stop_reward(t, x), (x,)),
     }
     found = {name: call for name, call in every.items() if defines(problem, name)}
+    found |= {name: _added_call(problem, name, t, x, a) for name in added_functions(problem)}
     if end in problem.event_times:
         found["event"] = Call(lambda x: problem.event(end, x), (x,))
     if end == problem.horizon:
         found["terminal_reward"] = Call(problem.terminal_reward, (x,))
     return found
+
+
+def added_functions(problem: ControlProblem) -> list[str]:
+    """Those of its mixins."""
+    return [name for mixin in mixins_of(problem) for name in FUNCTIONS_OF[mixin]]
+
+
+def _added_call(problem: ControlProblem, name: str, t: float, x: Tensor, a: Tensor) -> Call:
+    member = getattr(problem, name)
+    if name in FUNCTIONS_OF[WithJumps]:
+        return Call(partial(_by_row, member, 2 if name == "jump_sizes" else 1, t), (x, a))
+    if name == "control_bounds":
+        return Call(lambda x: tuple(_by_row(end, 1, t, x, x) for end in member(t, x)), (x,))
+    if name == "impulse" and isinstance(problem, WithImpulses):
+        moves = problem.impulses.landmarks().to(x)
+        return Call(partial(member, t), (x, moves[torch.arange(len(x)) % len(moves)]))
+    return Call(partial(member, t), (x,))
+
+
+def _by_row(member: Any, dims: int, t: float, x: Tensor, a: Tensor) -> Tensor:
+    """With a row for each path, even from a constant of up to so many `dims`."""
+    found = evaluated(member, t, x, a).to(x)
+    return found if found.dim() > dims else found.expand(len(x), *(found.shape or (1,)))
 
 
 def is_users(problem: ControlProblem, name: str) -> bool:
@@ -60,7 +86,7 @@ def is_users(problem: ControlProblem, name: str) -> bool:
 
 
 def users_functions(problem: ControlProblem) -> list[str]:
-    return [name for name in FUNCTIONS if is_users(problem, name)]
+    return [name for name in (*FUNCTIONS, *added_functions(problem)) if is_users(problem, name)]
 
 
 def parts_of(result: Any) -> list[Any]:

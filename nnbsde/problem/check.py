@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError, InputWarning, NnbsdeError, NumericalError
+from nnbsde.problem import check_mixins
 from nnbsde.problem.base import (
     ControlProblem,
     decision_times,
@@ -20,8 +21,10 @@ from nnbsde.problem.base import (
     positive_mask,
 )
 from nnbsde.problem.coefficients import diffusion, drift
+from nnbsde.problem.constraints import allowed
 from nnbsde.problem.controls import NO_CONTROL, ControlSet, finite_tensor
 from nnbsde.problem.independence import check_independence
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.near_misses import near_miss_warnings, near_misses
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
@@ -79,6 +82,7 @@ def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> 
     d, k = start_states(problem, 1, workers).shape[1], problem.controls.dim
     if not isinstance(problem.positive_states, bool) and len(problem.positive_states) != d:
         raise InputError(f"positive_states must be one bool, or {d} of them")
+    check_mixins.check_attributes(problem, d)
     # A batch size unlike d and k, so that a transposed result cannot pass.
     n = next(size for size in (7, 11, 13) if size not in (d, k))
     x, a = start_states(problem, n, workers), problem.controls_at(0.0).sample(n, stream, 0.0, 0.0)
@@ -112,14 +116,17 @@ def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> 
     def check(name: str, shape: tuple[int, ...], *arguments: Any) -> None:
         require_finite(expect(name, call(name, getattr(problem, name), *arguments), shape), name, 0)
 
+    check_mixins.check_bounds(problem, x, call)
     q = _stated_noises(problem)
     if not is_simulator(problem):
-        rate = expect("drift", call("drift", drift, problem, 0.0, x, a), (n, d))
-        require_finite(rate, "drift", 0)
+        expect("drift", call("drift", drift, problem, 0.0, x, a), (n, d))
+        a = allowed(problem, 0.0, x, a, 0.0)
+        require_finite(drift(problem, 0.0, x, a), "drift", 0)
         sigma = call("diffusion", diffusion, problem, 0.0, x, a)
         n_columns = sigma.shape[2] if sigma.dim() == 3 else d
         require_finite(expect("diffusion", sigma, (n, d, n_columns), (n, d)), "diffusion", 0)
-        q = max(q, n_columns)
+        q = max(q, n_columns) + isinstance(problem, WithJumps)  # a last draw picks the jump
+    check_mixins.check_members(problem, x, a, call, expect)
     structure_of(problem).check(0.0, x, a)
     dt = (decision_times(problem) or [0.0, problem.horizon / 100])[1]
     dw = stream.normal(n, q) * dt**0.5

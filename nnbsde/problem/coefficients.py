@@ -19,20 +19,20 @@ class Diffusion(Protocol):
 
 def drift(problem: Diffusion, t: float, x: Tensor, a: Tensor) -> Tensor:
     """(n, d), also from a number or a vector (d,). Another shape is left for the check to name."""
-    found = _evaluated(problem.drift, t, x, a)
+    found = evaluated(problem.drift, t, x, a)
     return found.to(x).expand_as(x) if _is_constant_vector(found, x) else found
 
 
 def diffusion(problem: Diffusion, t: float, x: Tensor, a: Tensor) -> Tensor:
     """(n, d, q) or a diagonal (n, d), also from a number, a diagonal (d,) or a matrix (d, q)."""
-    found, (n, d) = _evaluated(problem.diffusion, t, x, a), x.shape
+    found, (n, d) = evaluated(problem.diffusion, t, x, a), x.shape
     if _is_constant_vector(found, x):
         return found.to(x).expand_as(x)
     is_matrix = found.shape[:-1] in ((d,), (1, d))
     if found.shape == (n, d) == (d, d):
         # With as many paths as coordinates, only another number of paths tells the two apart.
         more = torch.cat([x, x[:1]]), torch.cat([a, a[:1]])
-        is_matrix = _evaluated(problem.diffusion, t, *more).shape == (d, d)
+        is_matrix = evaluated(problem.diffusion, t, *more).shape == (d, d)
     return found.to(x).expand(n, d, -1) if is_matrix else found
 
 
@@ -50,7 +50,8 @@ def is_one_matrix(sigma: Tensor) -> bool:
     return sigma.dim() == 3 and len(sigma) > 1 and sigma.stride(0) == 0
 
 
-def _evaluated(member: Any, t: float, x: Tensor, a: Tensor) -> Tensor:
+def evaluated(member: Any, t: float, x: Tensor, a: Tensor) -> Tensor:
+    """A method's answer, or a plain attribute."""
     found = member(t, x, a) if callable(member) else member
     if isinstance(found, Tensor):
         return found

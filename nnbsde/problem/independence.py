@@ -26,7 +26,7 @@ def check_independence(problem: ControlProblem, x: Tensor, n_noises: int, stream
     """Try each of the user's functions along a few paths that start at `x` (n, d)."""
     for name, call in _calls_along_paths(problem, x, n_noises, stream):
         require_separate_rows(name, call)
-        if problem.controls is NO_CONTROL and len(call.arguments) > 1:  # the second is a
+        if problem.controls is NO_CONTROL and len(call.arguments) > 1 and name != "impulse":
             states, a, *others = call.arguments
             if _differ(call, Call(call.function, (states, a + 0.5, *others)), _SAME_PLACE):
                 raise InputError(
@@ -59,7 +59,7 @@ def require_separate_rows(name: str, call: Call) -> None:
 def _rows_of(call: Call, rows: Tensor | slice) -> Call:
     def picked(*arguments: Tensor) -> list[Any]:
         parts = parts_of(call.function(*arguments))
-        return [part[rows] if isinstance(part, Tensor) else part for part in parts]
+        return [part[rows] if isinstance(part, Tensor) and part.dim() else part for part in parts]
 
     return Call(picked, call.arguments)
 

@@ -19,7 +19,10 @@ from nnbsde.problem.base import (
 )
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.coefficients import drift
+from nnbsde.problem.constraints import allowed, within_bounds
 from nnbsde.problem.exits import stays_inside
+from nnbsde.problem.jumps import jumps_of
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.structure import structure_of
 
 Check = Callable[[Tensor, str, float], Tensor]
@@ -49,7 +52,27 @@ def advance(
     check: Check = require_finite,
 ) -> Move:
     """Move `x` (n, d) from `start` to `end` under `a` (n, k) and increments `dw` (n, q)."""
-    arrival = arrival_of(problem, start, x, a, end - start, dw, check)
+    if not isinstance(problem, WithJumps):
+        return diffuse(problem, start, end, x, a, dw, check)
+    jumps = jumps_of(problem, start, x, allowed(problem, start, x, a, end - start))
+    check(jumps.rates, "jump_rates", start)
+    x, reward = jumps.drawn(x, end - start, dw)
+    move = diffuse(problem, start, end, x, a, dw, check)
+    return move._replace(reward=move.reward + check(reward, "jump_rewards", start))
+
+
+def diffuse(
+    problem: ControlProblem,
+    start: float,
+    end: float,
+    x: Tensor,
+    a: Tensor,
+    dw: Tensor,
+    check: Check = require_finite,
+) -> Move:
+    """Likewise for paths that do not jump. A control is first cut back to what its state allows."""
+    a = allowed(problem, start, x, a, end - start)
+    arrival = within_bounds(problem, arrival_of(problem, start, x, a, end - start, dw, check))
     return settle(problem, start, end, x, a, arrival, check)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.controls import ControlSet
+from nnbsde.problem.mixins import ATTRIBUTES_OF, FUNCTIONS_OF, WithJumps, mixins_of
 from nnbsde.spelling import is_misspelling
 
 # What textbooks and other libraries call each member.
@@ -34,14 +35,36 @@ _SYNONYMS = {
     "event_times": "event_dates jump_times payment_times payment_dates",
     "event": "on_event at_event jump",
     "survival": "survival_probability survival_prob survive alive barrier knock_out",
-    "stop_reward": """stopping_reward stop_cost stopping_cost stop_payoff stopping_payoff stop_value
+    "stop_reward": """stopping_reward stop_payoff stopping_payoff stop_value
         exercise_value exercise_reward exercise_payoff exercise early_exercise obstacle""",
     "controls_at": "admissible_controls control_set_at",
     "state_names": "state_labels",
     "control_names": "control_labels",
+    "distance_to_exit": "distance_to_boundary boundary_distance in_domain is_inside domain",
+    "exit_reward": "exit_cost exit_payoff boundary_reward boundary_cost ruin_penalty",
+    "control_bounds": "allowed_controls feasible_controls control_limits",
+    "state_bounds": "state_limits state_constraints",
+    "impulse": "intervention intervention_cost impulse_cost switching_cost switch_cost",
+    "impulses": "impulse_set",
+    "impulse_times": "impulse_dates intervention_times",
+    "date_reward": "date_cost",
+    "whole_states": "integer_states discrete_states",
+    "jump_rates": "jump_rate jump_intensity jump_intensities intensities arrival_rates",
+    "jump_sizes": "jump_size",
+    "jump_rewards": "jump_reward jump_cost",
+    "stop_cost": "stopping_cost",
 }
-_FUNCTIONS = {name for name in _SYNONYMS if callable(getattr(ControlProblem, name, None))}
+_MIXIN_OF = {
+    name: mixin
+    for members in (FUNCTIONS_OF, ATTRIBUTES_OF)
+    for mixin, names in members.items()
+    for name in names
+}
+_FUNCTIONS = {
+    name for name in _SYNONYMS if callable(getattr(_MIXIN_OF.get(name, ControlProblem), name, None))
+}
 _MAY_BE_NUMBERS = (_SYNONYMS.keys() - _FUNCTIONS) | {"drift", "diffusion", "discount_rate"}
+_MAY_BE_NUMBERS |= set(FUNCTIONS_OF[WithJumps])
 _OF_SIMULATORS = ("n_noises", "decision_times")
 _HINTS = {
     "side": ' as "upper" or "lower"',
@@ -53,39 +76,56 @@ def near_misses(problem: ControlProblem) -> dict[str, str]:
     """Each such name, with the real member. One that the user's own code reads is a helper."""
     classes = [cls for cls in type(problem).__mro__ if cls not in (ControlProblem, object)]
     instance, own = vars(problem), [vars(cls) for cls in classes if _is_users(cls)]
-    stated = {*instance, *(name for name in _FUNCTIONS if defines(problem, name))}
+    members = _members_of(problem)
+    stated = {*instance, *(name for name in _FUNCTIONS & members if defines(problem, name))}
     # A class of nnbsde puts attributes on the instance too, and reads them itself.
-    found = _near_misses_in(instance, stated, _names_read([instance, *map(vars, classes)]))
+    read = _names_read([instance, *map(vars, classes)], members)
+    found = _near_misses_in(instance, stated, read | members)
     for names in own:
-        found |= _near_misses_in(names, set(names), _names_read([instance, *own]))
+        found |= _near_misses_in(
+            names, set(names), _names_read([instance, *own], members) | members
+        )
     if is_simulator(problem):
         return found
     return {name: member for name, member in found.items() if member not in _OF_SIMULATORS}
 
 
+def _members_of(problem: ControlProblem) -> set[str]:
+    """The names that the solver reads from it."""
+    added = (FUNCTIONS_OF[m] + ATTRIBUTES_OF.get(m, ()) for m in mixins_of(problem))
+    return (_SYNONYMS.keys() - _MIXIN_OF).union(*added)
+
+
 def _near_misses_in(names: Mapping[str, Any], beside: set[str], read: set[str]) -> dict[str, str]:
     found = {}
     for name, value in names.items():
-        if name in _SYNONYMS or name in read or name.startswith("__") or value is None:
+        if name in read or name.startswith("__") or value is None:
             continue
         if callable(value) and any(value is names.get(member) for member in _FUNCTIONS):
             continue  # as after running_reward = running_cost
         # A number beside the real member, as `T` beside `horizon`, is only a parameter.
-        if (member := _member_meant(name, value)) and (callable(value) or member not in beside):
+        member = _member_meant(name, value)
+        if member and (callable(value) or member == name or member not in beside):
             found[name] = member
     return found
 
 
 def near_miss_warnings(problem: ControlProblem) -> list[str]:
-    owner = type(problem).__name__
+    owner, members = type(problem).__name__, _members_of(problem)
+
+    def fix(name: str, member: str) -> str:
+        steps = [f"call it that{_HINTS.get(member, '')}"] * (name != member)
+        steps += [] if member in members else [f"inherit from nnbsde.{_MIXIN_OF[member].__name__}"]
+        return ", and ".join(steps)
+
     found = [
         f"{owner}.{name} is never used, so it does not count in this problem. "
-        f"If you mean {member}, call it that{_HINTS.get(member, '')}."
+        f"If you mean {member}, {fix(name, member)}."
         for name, member in near_misses(problem).items()
     ]
     if getattr(problem, "decision_times", None) is not None and not is_simulator(problem):
         spaces = [vars(problem), *map(vars, filter(_is_users, type(problem).__mro__))]
-        if "decision_times" not in _names_read(spaces):
+        if "decision_times" not in _names_read(spaces, members):
             found.append(
                 f"{owner}.decision_times is never used, since a problem with a drift and a "
                 "diffusion is controlled at all times. State it by transition and n_noises alone."
@@ -94,6 +134,8 @@ def near_miss_warnings(problem: ControlProblem) -> list[str]:
 
 
 def _member_meant(name: str, value: Any) -> str | None:
+    if name in _MIXIN_OF:
+        return name if callable(value) or name in _MAY_BE_NUMBERS else None
     if isinstance(value, ControlSet):
         return "controls"
     for member, synonyms in _SYNONYMS.items():
@@ -111,10 +153,10 @@ def _is_users(cls: type) -> bool:
     return cls.__module__.partition(".")[0] not in ("nnbsde", "torch", "builtins")
 
 
-def _names_read(spaces: list[Mapping[str, Any]]) -> set[str]:
+def _names_read(spaces: list[Mapping[str, Any]], members: set[str]) -> set[str]:
     """The attributes that the real members read, directly or through the helpers that they call."""
     read: set[str] = set()
-    pending = [*_SYNONYMS, "__init__", "__post_init__"]
+    pending = [*members, "__init__", "__post_init__"]
     while pending:
         name = pending.pop()
         for member in (space[name] for space in spaces if name in space):

@@ -26,6 +26,10 @@ def holder_may_stop(problem: ControlProblem, times: Iterable[float], x: Tensor) 
     return any(problem.stop_reward(t, x) is not None for t in times)
 
 
+def issuer_may_call(problem: ControlProblem, times: Iterable[float], x: Tensor) -> bool:
+    return any(structure_of(problem).call_price(t, x) is not None for t in times)
+
+
 class Continuation(Protocol):
     """A fit of the value of going on."""
 
@@ -68,9 +72,9 @@ class Stopping:
 
     def call_price(self, t: float, x: Tensor) -> Tensor | None:
         """What the issuer must pay (n,) to end now. A holder who is called may still stop."""
-        if t not in (structure := structure_of(self.problem)).call_times:
+        if (price := structure_of(self.problem).call_price(t, x)) is None:
             return None
-        price, reward = structure.call_price(t, x), self.reward(t, x)
+        reward = self.reward(t, x)
         return price if reward is None else price.maximum(reward)
 
     def best(self, t: float, x: Tensor, going_on: Tensor) -> Tensor:

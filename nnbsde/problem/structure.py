@@ -12,9 +12,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem, defines
+from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.coefficients import diffusion, is_one_matrix, shock
 from nnbsde.problem.derivatives import Curvature
+from nnbsde.problem.domain import Crossing
+from nnbsde.problem.mixins import (
+    WithConstraints,
+    WithExit,
+    WithJumps,
+    WithStopCost,
+)
 
 
 class ZeroNoise(NamedTuple):
@@ -102,7 +109,8 @@ class Structure:
     def exposure(self, t: float, x: Tensor, a: Tensor, gradient: Tensor) -> Tensor:
         """diffusion' @ gradient, (n, q): the Z of the backward equation."""
         sigma = diffusion(self.problem, t, x, a)
-        return sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
+        z = sigma * gradient if sigma.dim() == 2 else (sigma * gradient[..., None]).sum(1)
+        return torch.nn.functional.pad(z, (0, 1)) if isinstance(self.problem, WithJumps) else z
 
     def curvature_rate(self, t: float, x: Tensor, a: Tensor, curvature: Curvature) -> Tensor:
         """trace(diffusion' G diffusion), (n,), for Hessians G."""
@@ -132,11 +140,14 @@ class Structure:
         self, t: float, x: Tensor, a: Tensor, dt: float, x_next: Tensor
     ) -> Tensor | None:
         """What is paid (n,) for all that is absorbed within a step, discounted to `t`."""
-        return None
+        if not isinstance(problem := self.problem, WithExit):
+            return None
+        to_the_middle = torch.as_tensor(discount_rate(problem, t, x, a)).mul(-dt / 2).exp()
+        return Crossing(problem, t, x, a, dt, x_next).reward() * to_the_middle.to(x)
 
     def after_absorption(self, t: float, x: Tensor) -> Tensor | None:
         """The value (n,) of whatever outlives an absorbed path; None if nothing does."""
-        return None
+        return self.problem.exit_reward(t, x) if isinstance(self.problem, WithExit) else None
 
     @property
     def has_branches(self) -> bool:
@@ -151,14 +162,13 @@ class Structure:
         """Whether paths push a coordinate along where they meet it, as with a running maximum."""
         return False
 
-    @property
-    def call_times(self) -> Collection[float]:
-        """On which an issuer, who lowers the value on both sides, may end the paths."""
-        return ()
+    def call_price(self, t: float, x: Tensor) -> Tensor | None:
+        """What it costs (n,) to end the paths, for an issuer, who lowers the value on both sides.
 
-    def call_price(self, t: float, x: Tensor) -> Tensor:
-        """What that costs (n,) on one of those dates; infinite on paths that may not be called."""
-        raise NotImplementedError
+        It is infinite on paths that may not be called, and None if none may.
+        """
+        may_stop = isinstance(problem := self.problem, WithStopCost) and t < problem.horizon
+        return problem.stop_cost(t, x) if may_stop else None  # type: ignore[attr-defined]
 
     def possible(self, t: float, x: Tensor) -> Tensor:
         """States (n, d) that were made up, with any coordinate set that the others decide."""
@@ -166,7 +176,7 @@ class Structure:
 
     def has_exact_steps(self) -> bool | None:
         """Whether a step has the law of the continuous problem; None to compare paths and see."""
-        return None
+        return False if isinstance(self.problem, WithExit | WithJumps | WithConstraints) else None
 
     def kink_times(self) -> Collection[float]:
         """Those of the `event_times` on which the value may get a new kink or jump."""

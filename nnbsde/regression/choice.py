@@ -10,6 +10,7 @@ from nnbsde.diagnostics import Diagnostic, Doubt, Note, among
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.problem.base import ControlProblem, decision_times, is_simulator
 from nnbsde.problem.check import Dimensions
+from nnbsde.problem.mixins import WithExit, WithStopCost, mixins_of
 from nnbsde.problem.transition_checks import disagreement, moves_in_no_time
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.basis.regressor import BasisRegressor
@@ -94,6 +95,11 @@ def choose(
     for doubt in among(remarks, Doubt):
         warnings.warn(str(doubt), InputWarning, stacklevel=4)  # the line that called `solve`
     regressor = regressor_for(settings, options.own)
+    needy = [each for each in mixins_of(problem) if each not in (WithExit, WithStopCost)]
+    if needy and not isinstance(regressor, NetworkRegressor):
+        raise InputError(
+            f"a {needy[0].__name__} needs the network of solver=default, fast or accurate"
+        )
     regressor.check(problem, size, workers)
     return regressor, remarks
 

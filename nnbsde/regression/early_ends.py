@@ -6,6 +6,7 @@ import torch
 
 from nnbsde.problem.base import defines
 from nnbsde.problem.calls import is_users, users_functions
+from nnbsde.problem.mixins import is_discontinuous
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.stopping import Stopping, holder_may_stop
 from nnbsde.problem.structure import structure_of
@@ -26,6 +27,7 @@ def stopping_for(plan: Plan, regressor: Regressor, paths: TrainingPaths) -> Stop
         stopping = replace(stopping, sign=plan.sign, has_zero_noise=True)
     # A path that jumps need not touch what it crosses. A driver needs the value along the way.
     is_continuous = regressor.reads_coefficients(problem) or not is_users(problem, "transition")
+    is_continuous &= not is_discontinuous(problem)
     if (has_holder or stopping.has_zero_noise) and is_continuous and not defines(problem, "driver"):
         stopping = replace(stopping, crossing=plan.time_scales.stop_crossing)
         return replace(stopping, has_peaks=_has_peaks(stopping, paths))

@@ -14,11 +14,16 @@ from torch import Tensor
 
 from nnbsde.diagnostics import Diagnostic
 from nnbsde.errors import InputError
-from nnbsde.heads.objective import Head, Objective
+from nnbsde.heads.constrained import best_allowed
+from nnbsde.heads.impulses import Value, best_impulse
+from nnbsde.heads.objective import Hamiltonian, Head, Objective
 from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.domain import distances
+from nnbsde.problem.impulses import Impulse, date_reward
+from nnbsde.problem.mixins import WithExit, is_discontinuous
 from nnbsde.problem.move import simulated_z, terminal_reward
 from nnbsde.problem.peaks import Peak
 from nnbsde.problem.plan import Plan
@@ -60,6 +65,11 @@ class Task:
         return isinstance(self.trust_region, TrustRegion)
 
     @property
+    def seeks_value(self) -> bool:
+        """Whether the policy can take its paths to wherever the fit is best."""
+        return self.is_steered or is_discontinuous(self.problem)
+
+    @property
     def has_edges(self) -> bool:
         """Whether paths can end or branch within any step, which puts a kink into its outcome."""
         may_end = defines(self.problem, "survival") or self.stopping.has_peaks
@@ -67,7 +77,34 @@ class Task:
 
     def best_controls(self, objective: Objective, t: float) -> Tensor:
         """The admissible controls (n, k) that maximise `objective`, for paths that go on."""
-        return self.stopping.in_motion(t, self.head(objective, self.controls_at(t)))
+        best = best_allowed(self.problem, t, self.head, objective, self.controls_at(t))
+        return self.stopping.in_motion(t, best)
+
+    def hamiltonian(self, t: float, x: Tensor, fit: StepFit) -> Hamiltonian:
+        def after_jump(states: Tensor) -> Tensor:
+            return self.inside(t, states, fit.value(states))
+
+        return Hamiltonian(self.problem, self.sign, t, x, fit.jet(x), after_jump)
+
+    def inside(self, t: float, x: Tensor, values: Tensor) -> Tensor:
+        """A jump or an impulse may lead out of the domain, where no fit has been."""
+        if not (isinstance(problem := self.problem, WithExit) and is_discontinuous(problem)):
+            return values
+        return values.where(distances(problem, t, x).amin(1) > 0, problem.exit_reward(t, x))
+
+    def after_impulse(self, t: float, going_on: Value) -> Value:
+        """The value once no more impulse may be made at `t`, from that of `going_on`."""
+        problem = self.problem
+
+        def value(x: Tensor) -> Tensor:
+            found = self.inside(t, x, self.stopping.best(t, x, going_on(x)))
+            return found + due if isinstance(due := date_reward(problem, t, x), Tensor) else found
+
+        return value
+
+    def chosen(self, t: float, x: Tensor, going_on: Value) -> tuple[Impulse | None, Tensor]:
+        """Any impulse, and the value (n,) with every choice that `t` offers."""
+        return best_impulse(self.problem, self.sign, t, x, self.after_impulse(t, going_on))
 
 
 @dataclass
@@ -199,7 +236,8 @@ class Step:
         """Y (n,) at the end of the step."""
         if self.later is None:
             return terminal_reward(self.task.problem, self.task.truncation.state(x))
-        return self.task.stopping.best(self.end, x, self.later.value(x).clamp(*self.later_range))
+        later = self.later
+        return self.task.chosen(self.end, x, lambda x: later.value(x).clamp(*self.later_range))[1]
 
     def peak(self, x: Tensor, a: Tensor) -> Peak | None:
         """Where paths from `x` (n, d) under `a` (n, k) would stop within the step."""

@@ -6,6 +6,8 @@ import torch
 
 from nnbsde.errors import DivergenceError
 from nnbsde.problem.base import defines
+from nnbsde.problem.impulses import date_reward, impulse_of, offers_impulse
+from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.move import advance, stop_reward, terminal_reward
 from nnbsde.regression.interface import Step, StepFit
 from nnbsde.runtime.settings import Settings
@@ -51,6 +53,13 @@ class RewardRange:
         move = advance(problem, step.start, step.end, x, a, dw)
         totals = (move.reward + move.weight * self._ends[:, None]).flatten()
         paid = workers.tensor(move.reward).abs().mean()
+        if isinstance(problem, WithImpulses) and offers_impulse(problem, step.start):
+            made = impulse_of(
+                problem, step.start, x, problem.impulses.sample(len(x), stream, 0.5, 0)
+            )
+            due = made.reward + date_reward(problem, step.start, made.state)
+            totals = (totals.view(2, -1) + torch.stack([due, due - made.reward])[:, None]).flatten()
+            paid = paid + due.abs().mean()
         if (offer := stop_reward(problem, step.start, x)) is not None:
             totals = torch.cat([totals, offer.max().clamp_min(totals.min())[None]])
             paid = paid + (offer.clamp_min(0).mean() - self._size).clamp_min(0)

@@ -34,6 +34,7 @@ class Purpose(IntEnum):
     LEVELS = 20
     COMMON = 21
     PARTS = 22
+    VISITS = 23
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,11 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.constraints import allowed
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.move import Check, Move, advance, settle
+from nnbsde.problem.jumps import Jumps, jumps_of, only_jumps
+from nnbsde.problem.mixins import WithJumps
+from nnbsde.problem.move import Check, Move, advance, diffuse, settle
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
@@ -72,6 +75,8 @@ class OneStep:
         delta: Tensor | None = None,
     ) -> Tensor:
         """(n,), less the gain of holding `delta` (n, d). Each branch counts by its chance."""
+        if isinstance(self.problem, WithJumps):
+            return self._over_jumps(self.problem, x, a, dw, delta)
         structure, move = structure_of(self.problem), self.move(x, a, dw, peak)
         outcome = drawn = move.reward + move.weight * self.value(move.state)
         branches = [] if peak else structure.branches(self.start, x, a, self.dt, move.arrival)
@@ -85,6 +90,22 @@ class OneStep:
         surprise = structure.surprise(self.start, x, a, self.dt, dw, move.arrival)
         return outcome - (delta * surprise).sum(1)
 
+    def _over_jumps(
+        self, problem: WithJumps, x: Tensor, a: Tensor, dw: Tensor, delta: Tensor | None
+    ) -> Tensor:
+        """The same, with the sum over all jumps in place of the one that `dw` would pick."""
+        t, a = self.start, allowed(problem, self.start, x, a, self.dt)
+        jumps = jumps_of(problem, t, x, a)
+        starts = torch.cat([x[None], jumps.states.transpose(0, 1)])
+        rows = starts.flatten(0, 1), a.repeat(len(starts), 1), dw.repeat(len(starts), 1)
+        move = diffuse(problem, t, self.end, *rows, self.check)
+        worth = (move.reward + move.weight * self.value(move.state)).view(len(starts), -1)
+        gains = jumps.rewards + (worth[1:] - worth[0]).T
+        outcome = worth[0] + (jumps.chances(self.dt) * gains).sum(1)
+        if delta is None:
+            return outcome
+        return outcome - (delta * structure_of(problem).shock(t, x, a, dw)).sum(1)
+
     def outcomes(
         self,
         x: Tensor,
@@ -95,6 +116,9 @@ class OneStep:
     ) -> Outcomes:
         """Like `outcome`, for each of the `draws` with both signs."""
         dw, found = draws.noise * self.dt**0.5, []
+        if only_jumps(self.problem):
+            none = torch.zeros_like(dw[..., 0])
+            return Outcomes(self.outcome(x, a, dw[0]), none, none, draws.weights)
         signed = torch.cat([torch.zeros_like(dw[:1]), dw, -dw])
         for block in signed.split(max(self._chunk_numbers // max(x.numel(), 4 * len(x)), 1)):
             copies = len(block), 1
@@ -133,11 +157,42 @@ class OneStep:
         Adding it back removes the time step's first-order error. A fit's `regret` is its rate,
         and is measured halfway, where `noise` (pairs, n, q) leads with both signs.
         """
+        if only_jumps(self.problem):  # between them, its state stands still
+            return x.new_zeros(len(x))
         t, half, copies = self.start, self.dt / 2, 2 * len(noise)
         dw, held = torch.cat([noise, -noise]).flatten(0, 1) * half**0.5, a.repeat(copies, 1)
-        move = advance(self.problem, t, t + half, x.repeat(copies, 1), held, dw, self.check)
+        move = diffuse(self.problem, t, t + half, x.repeat(copies, 1), held, dw, self.check)
         rows = max(len(x), self._chunk_numbers // 16)
         rates = map(partial(regret, t), move.state.split(rows), held.split(rows))
         rate = torch.cat(list(rates)).clamp_min(least_rate) * move.weight
         cost = rate.view(copies, -1).mean(0) * self.dt
         return cost * ~peak.is_near if peak else cost  # there a fit only rounds off a kink
+
+    def second_jump(
+        self,
+        x: Tensor,
+        a: Tensor,
+        noise: Tensor,
+        regret: Callable[[float, Tensor, Tensor], Tensor],
+        sign: float,
+    ) -> Tensor | float:
+        """What a step loses (n,), times the `sign`, by having room for only one jump.
+
+        After a first one, half of the step is left on average, at that state's own rates and
+        control. This is small beside the step's mean, so `noise` (n,) picks a single first jump.
+        """
+        if not isinstance(problem := self.problem, WithJumps):
+            return 0.0
+        t, dt = self.start, self.dt
+
+        def gain(x: Tensor) -> tuple[Jumps, Tensor]:
+            jumps = jumps_of(problem, t, x, allowed(problem, t, x, a, dt))
+            after = self.value(jumps.states.flatten(0, 1)).view_as(jumps.rates)
+            changes = jumps.rewards + after - self.value(x)[:, None]
+            return jumps, sign * (jumps.chances(dt) * changes).sum(1)
+
+        first, usual = gain(x)
+        chance = first.chances(dt).sum(1)
+        shares = first.chances(dt) / chance.clamp_min(1e-30)[:, None]
+        moved = first.picked(x, shares, torch.special.ndtr(noise))[0]
+        return chance / 2 * (gain(moved)[1] - usual + regret(t, moved, a).clamp_min(0) * dt)

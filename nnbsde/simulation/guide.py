@@ -6,6 +6,7 @@ from enum import Enum, auto
 
 from torch import Tensor
 
+from nnbsde.problem.impulses import Intervene
 from nnbsde.problem.trust_region import TrustRegion
 
 Feedback = Callable[[float, Tensor], Tensor]
@@ -42,6 +43,7 @@ class Guide:
 
     policy: Feedback
     steering: Steering | None = None
+    intervene: Intervene | None = None
 
 
 def is_admissible(x: Tensor, kept_positive: Tensor) -> Tensor:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, decision_times, is_simulator, positive_mask
 from nnbsde.problem.check import start_states
+from nnbsde.problem.constraints import within_bounds
 from nnbsde.problem.controls import ControlSet
+from nnbsde.problem.mixins import is_discontinuous
 from nnbsde.problem.move import Check, Move, advance, arrival_of, unchecked
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
@@ -24,6 +26,7 @@ from nnbsde.simulation.guide import Guide
 from nnbsde.simulation.perturbation import Perturbation
 from nnbsde.simulation.rollout import Decision, Rollout
 from nnbsde.simulation.survey import Survey
+from nnbsde.simulation.visits import displaced
 
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
@@ -175,7 +178,7 @@ class TrainingPaths:
             law = replace(self.law, dispersion=0.0)
             few = self.problem, self.times, TRIAL_PATHS, self.n_noises
             undispersed = TrainingPaths(*few, law, self.workers, 0, self.guide)
-            if is_simulator(self.problem):
+            if is_simulator(self.problem) or is_discontinuous(self.problem):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
             else:
                 scattered = _within(undispersed.region, x, noise)
@@ -203,6 +206,9 @@ class TrainingPaths:
         check: Check,
     ) -> Move:
         """A step after which all paths are still of use: those that end become copies of others."""
+        if is_discontinuous(problem):
+            own = self.workers.stream(Purpose.VISITS, self.times.index(end))
+            x = displaced(problem, t, end, x, a, self.guide.intervene if self.guide else None, own)
         if self.law.dispersion == 0 and not self.steering:
             return advance(problem, t, end, x, a, dw, check)
         stream = self.workers.stream(Purpose.START, self.times.index(end))
@@ -216,6 +222,7 @@ class TrainingPaths:
             # parted again, no fit can tell their derivatives apart.
             dt = (self._kinks[bisect_right(self._kinks, end)] - end) / 8
             parted = problem.transition(end, x, a, dt, stream.normal(*dw.shape) * dt**0.5)
+            parted = within_bounds(problem, parted)
             x, weight = parted, weight * problem.survival(end, x, a, dt, parted)
         x = _respawn(x, weight > 0, stream) if isinstance(weight, Tensor) else x
         return Move(x, x, 0.0, 1.0)

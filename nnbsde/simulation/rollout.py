@@ -11,6 +11,7 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.impulses import Impulse, date_reward
 from nnbsde.problem.move import Advance, Check, Move, advance, terminal_reward
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.stopping import Exit
@@ -28,6 +29,7 @@ class Decision(NamedTuple):
     peak: Peak | None = None  # where paths would stop within it
     driver_arguments: tuple[Tensor, Tensor] | None = None  # y (n,) and z (n, q)
     noise_drift: Tensor | None = None  # (n, q), for importance sampling
+    impulse: Impulse | None = None  # it comes first, and all else is for the states after it
 
 
 class Weighted(NamedTuple):
@@ -43,7 +45,7 @@ class Weighted(NamedTuple):
 class TakenStep(NamedTuple):
     start: float
     end: float
-    x: Tensor  # (n, d)
+    x: Tensor  # (n, d), after any impulse
     decision: Decision
     dw: Tensor  # (n, q), with any drift
     ratio: Tensor | None  # (n,): this step's likelihood ratio, if there was one
@@ -82,6 +84,10 @@ class Rollout:
             decision, dt = self.decide(t, end, x), end - t
             a, drawn = check(decision.control, "the policy", t), noise(t, end)
             dw, ratio = drawn.on(rows) if isinstance(drawn, Weighted) else (drawn[rows], None)
+            if decision.impulse:
+                x, earned = decision.impulse.state, earned + weight * decision.impulse.reward
+            if isinstance(due := date_reward(problem, t, x), Tensor):
+                earned = earned + weighted(weight, check(due, "date_reward", t))
             if decision.exit:
                 earned = earned + weight * decision.exit.reward
                 weight = weight * ~decision.exit.stops

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from nnbsde.problem.base import defines, is_simulator
 from nnbsde.problem.coefficients import diffusion
+from nnbsde.problem.mixins import is_discontinuous
 from nnbsde.problem.move import unchecked
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
@@ -34,7 +35,8 @@ _LEAST_SHARE, _ITERATIONS = 1e-3, 20  # of the mixture's fit
 
 @dataclass(frozen=True)
 class Survey:
-    """The amounts are paths' whole discounted rewards. Under a guide they are left unknown."""
+    """The amounts are paths' whole discounted rewards. Where constant controls would show too
+    little of them, as under a guide, they are left unknown."""
 
     mixture: NoiseMixture | None = None  # if plain paths would too seldom meet the rewards
     extremes: tuple[float, float] = (-math.inf, math.inf)
@@ -82,7 +84,7 @@ def survey(plan: Plan, guide: Guide | None) -> Survey:
     gaps = (rewards - typical.nan_to_num()).abs()
     means = (gaps @ weights).clamp_min(gaps[best] @ weights)
     mixture = _fitted(sample, weights, gaps / means[:, None].clamp_min(1e-300))
-    if guide or not is_finite.all():
+    if guide or is_discontinuous(problem) or not is_finite.all():
         return Survey(mixture)
     extremes = float(sample.totals.min()), float(rewards.max())
     sizes = (rewards - Survey(None, extremes).principal).abs() @ weights
@@ -125,13 +127,12 @@ def _sampled(plan: Plan, policies: Sequence[Feedback]) -> _Sample:
     def offer(step: TakenStep) -> None:
         if (reward := problem.stop_reward(step.end, step.move.state)) is not None:
             torch.fmax(stopped, step.earned + step.final_weight * reward, out=stopped)
-        if step.end in structure.call_times:
-            price = structure.call_price(step.end, step.move.state)
+        if (price := structure.call_price(step.end, step.move.state)) is not None:
             torch.fmin(called, step.earned + step.final_weight * price, out=called)
 
     start = plan.start(len(stopped))
-    if 0.0 in structure.call_times:
-        called = structure.call_price(0.0, start).double()
+    if (price := structure.call_price(0.0, start)) is not None:
+        called = price.double().clone()
     totals = Rollout(problem, even_grid(plan), decide, unchecked).rewards(start, noise, offer)
     wide = NoiseMixture(wide.drifts, wide.until, own.bincount() / n)
     spans = torch.stack([wide.until, problem.horizon - wide.until], 1)[..., None]

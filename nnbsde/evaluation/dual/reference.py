@@ -11,6 +11,7 @@ from torch import Tensor
 from nnbsde.evaluation.dual.residual import DualStep
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.time_step import is_discrete
+from nnbsde.problem.impulses import date_reward
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.draws import phases
@@ -26,13 +27,14 @@ _FEWEST_PATHS = 32  # for a standard error that means something
 class Reference(NamedTuple):
     """The lists have an entry for each step, and hold only the paths that will be searched."""
 
+    start: Tensor  # (kept, d)
     steps: list[DualStep]
-    states: list[Tensor]  # (kept, d), at the step's start
+    states: list[Tensor]  # (kept, d), at the step's start and after any impulse
     controls: list[Tensor]  # (kept, k)
     spreads: list[Tensor]  # (d,): the states' standard deviation at the step's end
     totals: Tensor  # (n,), in float64: rewards less charges, whose mean is the policy's value
     holding: Tensor  # (n,): what the policy loses by holding its control from date to date
-    delay: Tensor  # (n,): what whoever stops loses by doing so only on these dates
+    delay: Tensor  # (2, n): what a holder and an issuer lose by stopping only on these dates
 
 
 def follow_policy(
@@ -55,14 +57,20 @@ def follow_policy(
     n_kept = max(plan.workers.share(round(n_paths / cost**0.5)), _FEWEST_PATHS)
 
     totals = policy.blended_value(0.0, plan.start(2 * n_kept)).double()
-    found = Reference([], [], [], [], totals, torch.zeros_like(totals), torch.zeros_like(totals))
+    found = Reference(
+        plan.start(n_kept), [], [], [], [], totals, 0 * totals, 0 * totals.repeat(2, 1)
+    )
     weight = torch.ones_like(totals)
     for taken, step in steps(len(totals)):
         x, (a, jet, leaving, peak, *_) = taken.x, taken.decision
-        value = policy.blended_value(taken.start, x)
+        t, impulse = taken.start, taken.decision.impulse
+        value = policy.task.stopping.best(t, x, policy.going_on(t, x))
+        if impulse:
+            earned = impulse.reward + date_reward(plan.problem, t, x) + value
+            totals += weighted(weight, earned - policy.blended_value(t, impulse.start))
         if leaving:
             totals += weight * torch.where(leaving.stops, leaving.reward - value, 0.0)
-            found.delay.add_(0.0 if discrete else weighted(weight, step.delay_cost(x, a, leaving)))
+            found.delay.add_(0.0 if discrete else weighted(weight, step.delay_costs(x, a, leaving)))
         totals += weighted(taken.weight, step.mean_outcome(x, a, jet, peak) - value)
         found.holding.add_(weighted(taken.weight, step.holding_cost(x, a, peak)))
         found.steps.append(step.leading(n_kept))

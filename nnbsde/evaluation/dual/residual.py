@@ -134,13 +134,15 @@ class DualStep:
 
     def holding_cost(self, x: Tensor, a: Tensor, peak: Peak | None) -> Tensor:
         """(m,). With it, the residual is that of continuous time."""
-        if not len(noise := self.midway.repeat(1, len(x) // len(self.dw), 1)):
-            return x.new_zeros(len(x))
-        regret = self.policy.fit_at(self.ahead.start).regret
-        return self.ahead.holding_cost(x, a, noise, regret, peak)
+        ahead, copies = self.ahead, len(x) // len(self.dw)
+        regret, cost = self.policy.fit_at(ahead.start).regret, x.new_zeros(len(x))
+        if len(self.midway):
+            cost = ahead.holding_cost(x, a, self.midway.repeat(1, copies, 1), regret, peak)
+        noise = self.dw[:, -1].repeat(copies) / ahead.dt**0.5
+        return cost + ahead.second_jump(x, a, noise, regret, self.policy.task.sign)
 
-    def delay_cost(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
-        """What the paths that are `leaving` lose (n,) by stopping on a date and not between two.
+    def delay_costs(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
+        """What the holders and the issuers that are `leaving` lose (2, n) by stopping on a date.
 
         They are half a step late on average, so it is what another half step would lose. Even one
         that stops on the first date counts, since with finer dates it might have gone on.
@@ -148,8 +150,15 @@ class DualStep:
         stopping, t = self.policy.task.stopping, self.ahead.start
         dw, middle = torch.cat([self.dw, -self.dw]) / 2**0.5, t + self.ahead.dt / 2
         move = advance(stopping.problem, t, middle, x.repeat(2, 1), a.repeat(2, 1), dw)
-        if (reward := stopping.reward(middle, move.state)) is None:
-            return x.new_zeros(len(x))
-        later = (move.reward + move.weight * reward).view(2, -1).mean(0)
-        lost = stopping.sign * (leaving.reward - later)
-        return torch.where(leaving.stops & ~leaving.is_called & later.isfinite(), lost, 0.0)
+
+        def lost(offer: Tensor | None, sign: float, stops: Tensor) -> Tensor:
+            if offer is None:
+                return x.new_zeros(len(x))
+            later = (move.reward + move.weight * offer).view(2, -1).mean(0)
+            return torch.where(stops & later.isfinite(), sign * (leaving.reward - later), 0.0)
+
+        reward, price = (
+            offer(middle, move.state) for offer in (stopping.reward, stopping.call_price)
+        )
+        by_holder = lost(reward, stopping.sign, leaving.stops & ~leaving.is_called)
+        return torch.stack([by_holder, lost(price, -1, leaving.is_called)])

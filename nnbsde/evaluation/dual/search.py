@@ -19,6 +19,8 @@ from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import positive_mask
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.impulses import date_reward, impulse_of
+from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.peaks import Peak
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.expectation import OneStep
@@ -55,9 +57,9 @@ class InformationRelaxation:
 
         `visited` (m, d) are typical training states.
         """
-        start, n = reference.states[0], len(reference.states[0])
+        start, n, problem = reference.start, len(reference.start), self.policy.task.problem
         prices = [torch.zeros_like(start)[None]] * len(reference.steps)
-        if self.steers and len(self.policy.task.problem.controls.free):
+        if self.steers and (len(problem.controls.free) or isinstance(problem, WithImpulses)):
             prices = self._prices(reference, stream)
         best = self._best_totals(reference, prices, visited, stream)
         usual = self.sign * reference.totals + self.steers * reference.holding
@@ -67,7 +69,7 @@ class InformationRelaxation:
         self, reference: Reference, prices: list[Tensor], visited: Tensor, stream: Stream
     ) -> Tensor:
         """The best total (n,) that any member reaches, times the sign."""
-        steps, start = reference.steps, reference.states[0]
+        steps, start = reference.steps, reference.start
         covariance = visited.T.cov().view(start.shape[1], -1)
         (width, n, d), paths = prices[0].shape, torch.arange(len(start), device=start.device)
         x = start.repeat(width, 1)
@@ -79,30 +81,64 @@ class InformationRelaxation:
             reach = _REACH * ((price @ covariance) * price).sum(2, True).sqrt()
             price = price * (pushed <= reach)
             t, value = step.ahead.start, self.policy.blended_value(step.ahead.start, x)
-            a, jet = self.policy.fit_at(t).decide(t, x)
-            peak = step.peak(x, a)
-            if (stopping := self._stopping(t, x, peak, value)) is not None:
-                residual, must = stopping
-                best = torch.maximum(best, total + weighted(weight, residual))
-                total = total.masked_fill(must, -torch.inf)
-            tried = [a]
-            if width > 1:
-                tried += self._trials(step, x, a, jet, peak, price.flatten(0, 1), n_random, stream)
-            q, states, kept = step.outlooks(x, tried, jet)
-            residuals = _possible(self.sign * (q.view(len(tried), -1) - value))
-            if self.steers:  # the best of them stands for a control that may change at any moment
-                best_trial = residuals.argmax(0)[None, :, None]
-                best_held = torch.stack(tried).take_along_dim(best_trial, 0)[0]
-                residuals += step.holding_cost(x, best_held, peak)
-            totals = _possible(total + weighted(weight, residuals)).view(-1, n)
-            states = states.view(-1, n, d)
-            weights = (weight * kept.view(len(tried), -1)).view(-1, n)
+            options = []
+            for moved, earned in self._after_impulses(t, x, stream):
+                pushing = price.flatten(0, 1) if width > 1 else None
+                found = self._options(step, moved, value - earned, pushing, n_random, stream)
+                stopped, residuals, states, kept = found
+                best = torch.maximum(best, _possible(total + weighted(weight, stopped)))
+                options.append((total + weighted(weight, residuals), states, weight * kept))
+            totals, states, weights = map(torch.cat, zip(*options, strict=True))
+            totals, states = _possible(totals).view(-1, n), states.view(-1, n, d)
+            weights = weights.view(-1, n)
             paid = torch.einsum("rnd,cnd->rcn", price, states - states[0])
             chosen = (totals + (weights * paid).nan_to_num(0, 0, 0)).argmax(1)
             total, weight, x = (
                 each[chosen, paths].flatten(0, 1) for each in (totals, weights, states)
             )
         return torch.maximum(best, total).view(width, n).amax(0)
+
+    def _after_impulses(
+        self, t: float, x: Tensor, stream: Stream
+    ) -> list[tuple[Tensor, Tensor | float]]:
+        """States (m, d) to go on from, with what each earns now: the policy's, and any others."""
+        policy, problem = self.policy, self.policy.task.problem
+        if (chosen := policy.impulse(t, x)) is None:
+            return [(x, 0.0)]
+        assert isinstance(problem, WithImpulses)
+        tried = [chosen]
+        if self.steers:
+            tried.append(impulse_of(problem, t, x, chosen.size).only(~chosen.acts))
+        if self.steers and len(problem.impulses.landmarks()) > 2:
+            tried.append(impulse_of(problem, t, x, problem.impulses.near(chosen.size, stream)))
+        return [(each.state, each.reward + date_reward(problem, t, each.state)) for each in tried]
+
+    def _options(
+        self,
+        step: DualStep,
+        x: Tensor,
+        value: Tensor,
+        price: Tensor | None,
+        n_random: int,
+        stream: Stream,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The signed residual (m,) of stopping. Then for each control that is tried, that of going
+        on (tried, m), with the states (tried m, d) and the weights (tried, m) that it leads to."""
+        t = step.ahead.start
+        a, jet = self.policy.fit_at(t).decide(t, x)
+        peak, tried = step.peak(x, a), [a]
+        if price is not None and len(self.policy.task.problem.controls.free):
+            tried += self._trials(step, x, a, jet, peak, price, n_random, stream)
+        q, states, kept = step.outlooks(x, tried, jet)
+        residuals = _possible(self.sign * (q.view(len(tried), -1) - value))
+        if self.steers:  # the best of them stands for a control that may change at any moment
+            best_trial = residuals.argmax(0)[None, :, None]
+            best_held = torch.stack(tried).take_along_dim(best_trial, 0)[0]
+            residuals += step.holding_cost(x, best_held, peak)
+        stopped = torch.full_like(value, -torch.inf)
+        if (stopping := self._stopping(t, x, peak, value)) is not None:
+            stopped, residuals = stopping[0], residuals.masked_fill(stopping[1], -torch.inf)
+        return stopped, residuals, states, kept.view(len(tried), -1)
 
     def _prices(self, reference: Reference, stream: Stream) -> list[Tensor]:
         """For each step, what each member would pay (members, n, d) to move the state at its end.
@@ -123,10 +159,11 @@ class InformationRelaxation:
         """At each step's end, the gradient (n, d) of the residuals to come on the policy's path."""
 
         def from_here(step: DualStep, a: Tensor, later: Tensor, slope: Tensor, x: Tensor) -> Tensor:
-            value, peak = self.policy.blended_value(step.ahead.start, x), step.peak(x, a)
+            t, peak = step.ahead.start, step.peak(x, a)
+            value = self.policy.task.stopping.best(t, x, self.policy.going_on(t, x))
             q, state, weight = step.redrawn().outlook(x, a, None, peak)
             going_on = self.sign * (q - value) + weight * (later + _moved(slope, state))
-            if (stopping := self._stopping(step.ahead.start, x, peak, value)) is None:
+            if (stopping := self._stopping(t, x, peak, value)) is None:
                 return going_on
             residual, must = stopping
             return torch.where(must | (residual > going_on), residual, going_on)

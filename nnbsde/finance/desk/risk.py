@@ -14,10 +14,9 @@ from torch import Tensor
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.pricing import crowding
 from nnbsde.finance.desk.hedging import contract_of, doubt_greeks, doubt_plain_paths
-from nnbsde.finance.model.contract import Contract, terms_of
+from nnbsde.finance.model.contract import Contract, call_times, terms_of
 from nnbsde.finance.model.walk import POINT, contract_in, walk_times, worst_walk
 from nnbsde.problem.check import start_states
-from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.tensors import plain_tensors
@@ -96,7 +95,7 @@ def risk(solution: Solution, *, n_paths: int = 4096, seed: int = 1) -> Risk:
 
 
 def _call_dates(contract: Contract) -> list[float]:
-    return sorted(structure_of(contract).call_times)
+    return sorted(call_times(contract))
 
 
 def _ending_dates(contract: Contract) -> list[float]:

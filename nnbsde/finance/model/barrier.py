@@ -9,7 +9,7 @@ from torch import Tensor
 from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.terms.formula.levels import Level
-from nnbsde.kernels.constants import LEAST_VARIANCE
+from nnbsde.problem.domain import stays_clear
 
 
 def clearance(level: Level, x: Tensor) -> Tensor:
@@ -60,5 +60,5 @@ def are_independent(levels: Sequence[Level], market: CorrelationBounds) -> bool:
 
 
 def _clear_of(level: Level, x: Tensor, a: Tensor, dt: float, to: Tensor) -> Tensor:
-    variance = (a[:, level.asset] ** 2 * dt).clamp_min(LEAST_VARIANCE)
-    return -(-2 * clearance(level, x) * clearance(level, to) / variance).expm1()
+    variance = a[:, level.asset] ** 2 * dt
+    return stays_clear(clearance(level, x), clearance(level, to), variance)

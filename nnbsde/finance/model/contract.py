@@ -180,6 +180,11 @@ def touches_after(contract: Contract, t: float) -> list[Touch]:
     return [Touch(i, own) for i, levels in touches if (own := tuple(watched_after(t, levels)))]
 
 
+def call_times(contract: Contract) -> set[float]:
+    """On which the issuer's choice needs a fit."""
+    return contract._terms.script.calls.keys() - {contract.horizon}
+
+
 def trades_call_price(contract: Contract, t: float, x: Tensor) -> Tensor:
     """(n,), and infinite where the issuer may not call."""
     _, price, alive = after_events([contract._terms.script.calls[t]], x)

@@ -11,6 +11,7 @@ from nnbsde.errors import already_warned
 from nnbsde.finance.model.barrier import are_independent, bridge_survival, clearance, survivals
 from nnbsde.finance.model.contract import (
     Contract,
+    call_times,
     knock_outs_after,
     payoff_is_function,
     require_plain,
@@ -106,12 +107,8 @@ class ContractStructure(MarketStructure):
     def has_reflection(self) -> bool:
         return any(each.way for each in self.problem._terms.script.running)
 
-    @property
-    def call_times(self) -> Collection[float]:
-        return self.problem._terms.script.calls.keys() - {self.problem.horizon}
-
-    def call_price(self, t: float, x: Tensor) -> Tensor:
-        return trades_call_price(self.problem, t, x)
+    def call_price(self, t: float, x: Tensor) -> Tensor | None:
+        return trades_call_price(self.problem, t, x) if t in call_times(self.problem) else None
 
     def possible(self, t: float, x: Tensor) -> Tensor:
         """A spot that is past a level has touched it, and none lies beyond its own extreme."""

@@ -9,6 +9,7 @@ import torch
 
 from nnbsde.finance.model.contract import (
     Contract,
+    call_times,
     knock_outs_after,
     own_members,
     terms_of,
@@ -30,7 +31,6 @@ from nnbsde.finance.terms.grid_driver import (
 from nnbsde.finance.terms.quotes.quote import Quote
 from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.windows import ALWAYS
-from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import SAME_TIME, kink_times, landmark_times
 
 _SMOOTH = 9  # nodes; once a jump has spread over a deviation of so many, half of them will do
@@ -180,7 +180,7 @@ class Grid(Driver):
 
     def _choose(self, values: Array, t: float) -> None:
         """The issuer first, since a holder who is called may still exercise."""
-        if t in structure_of(self.contract).call_times:
+        if t in call_times(self.contract):
             price = trades_call_price(self.contract, t, self.nodes)
             self._exercise(values, price.numpy().reshape(len(self.layers), -1), way=-1)
         self._exercise(values, self._offer(t))

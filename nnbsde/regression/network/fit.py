@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nnbsde.heads.objective import Hamiltonian
+from nnbsde.problem.constraints import allowed
 from nnbsde.problem.derivatives import Jet
+from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Losses, StepFit, Task
 from nnbsde.regression.model.value_model import ValueModel
 
 _BULK = 3.3  # standard deviations from the 5% to the 95% quantile, which a network's scale spans
+_JUMPS_COST = 4  # their head takes several slopes at each step
 
 
 @dataclass
@@ -29,7 +31,9 @@ class NetworkFit(StepFit):
 
     @property
     def least_cost(self) -> int:
-        return self.model.encoder.cost
+        return self.model.encoder.cost * (
+            _JUMPS_COST if isinstance(self.task.problem, WithJumps) else 1
+        )
 
     @property
     def error(self) -> float:
@@ -60,13 +64,12 @@ class NetworkFit(StepFit):
         return self.model.jet(x)
 
     def decide(self, t: float, x: Tensor) -> tuple[Tensor, Jet]:
-        task, jet = self.task, self.model.jet(x)
-        advantage = Hamiltonian(task.problem, task.sign, t, x, jet)
-        return task.best_controls(advantage, t), jet
+        advantage = self.task.hamiltonian(t, x, self)
+        return self.task.best_controls(advantage, t), advantage.jet
 
     def regret(self, t: float, x: Tensor, a: Tensor) -> Tensor:
-        rate = Hamiltonian(self.task.problem, self.task.sign, t, x, self.jet(x))
-        return rate(self.task.best_controls(rate, t)) - rate(a)
+        rate = self.task.hamiltonian(t, x, self)
+        return rate(self.task.best_controls(rate, t)) - rate(allowed(self.task.problem, t, x, a, 0))
 
     def z(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         return structure_of(self.task.problem).exposure(t, x, a, self.gradient(x))

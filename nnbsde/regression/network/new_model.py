@@ -110,7 +110,7 @@ def _from_random(
     encoder = Projection(projection=x.new_zeros(rank, 2 * d)) if rank else levels or Encoder()
     n_inputs = rank or d + (len(levels.centres) if levels else 0)
     model = _untrained(step, encoder, n_inputs, sizes.layer_width(settings, rank or d))
-    if step.task.is_steered and (kind := curved_trend(model, x, targets, workers)):
+    if step.task.seeks_value and (kind := curved_trend(model, x, targets, workers)):
         fit_trend(kind, model, x, targets, workers)
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)

@@ -81,7 +81,7 @@ class NetworkRegressor(Regressor):
         if precedent := self.precedents.get(step.end):
             effort = Effort(self.settings.first_iterations, PATIENT)
             return trained_from(precedent, step, targets, effort)
-        return best_start(step, later, targets, self.settings, may_pool=not step.task.is_steered)
+        return best_start(step, later, targets, self.settings, may_pool=not step.task.seeks_value)
 
     def started_from(self, times: Sequence[float], fits: Sequence[StepFit]) -> Regressor:
         precedents = {

@@ -55,6 +55,9 @@ def improved_targets(
     curvature = found.even.square().mean(0).sqrt()
     curvature += step.paths.workers.mean(curvature.mean())  # a few draws can miss a kink
     mean, ripple = _without_gamma_noise(step, a, jet, found, draws, _MOST_CURVATURES * curvature)
+    mean = mean + task.sign * step.ahead.second_jump(
+        x, a, draws.noise[0, :, -1], fit.regret, task.sign
+    )
     z = None
     if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
         z = _slope(step, found, draws) + structure.exposure(t, x, a, jet.gradient)

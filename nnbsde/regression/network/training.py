@@ -84,7 +84,7 @@ def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
     outward = extremes.new_tensor([-1, 1])
     if model.transform.is_exponential:
         return extremes + _EXPONENTIAL_MARGIN * outward
-    if step.task.is_steered:
+    if step.task.seeks_value:
         # A control that steers would seek out any value better than the targets, and compound it.
         return extremes + outward * (outward != step.task.sign)
     # Each of many events would feed the most extreme path its own extrapolation.

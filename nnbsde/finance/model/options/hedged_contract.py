@@ -97,8 +97,9 @@ class _HedgedStructure(ContractStructure):
         options = self.problem.options.value(t, at_level(barrier, x))
         return super().paid_at_hit(barrier, t, x) + options
 
-    def call_price(self, t: float, x: Tensor) -> Tensor:
-        return super().call_price(t, x) + self.problem.options.value(t, x)
+    def call_price(self, t: float, x: Tensor) -> Tensor | None:
+        price = super().call_price(t, x)
+        return None if price is None else price + self.problem.options.value(t, x)
 
     def kink_times(self) -> Collection[float]:
         expiries = (t for t in self.problem.options.expiries if t in self.problem.event_times)
