@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nnbsde.evaluation.result import Result
     from nnbsde.evaluation.trace import Paths
     from nnbsde.experiments.catalogue import experiment, load
+    from nnbsde.experiments.convergence import convergence
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
@@ -75,6 +76,7 @@ __all__ = [
     "backtest",
     "bands",
     "cluster",
+    "convergence",
     "evaluate",
     "experiment",
     "finite_difference",
@@ -97,6 +99,7 @@ __all__ = [
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
 _MODULES: dict[str, Sequence[str]] = {
     "experiments.catalogue": ("experiment", "load"),
+    "experiments.convergence": ("convergence",),
     "errors": [name for name in __all__ if name.endswith(("Error", "Warning"))],
     "simulation.estimate": ("Estimate",),
     "evaluation.pricing": ("evaluate",),

@@ -158,6 +158,14 @@ class Note(Kind):
         "Steps take {state} below zero, though it is among positive_states, so the network sees "
         "it without a logarithm."
     )
+    NO_HORIZON = (
+        "The policy is stationary. It was priced up to t = {horizon:.3g}, and the fit gives the "
+        "{tail:.2g} that lies beyond."
+    )
+    STOPS_AGAINST = (
+        "stop_reward stops so as to maximise, even on the lower side. To stop so as to minimise, "
+        "inherit from nnbsde.WithStopCost and call it stop_cost."
+    )
     ON_BOUND = (
         "The policy keeps {controls} on a bound of the Box for {share:.0%} of the time, so the "
         "answer depends on that bound."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,8 +20,14 @@ from nnbsde.evaluation.pricing import policy_pass, surest_pass
 from nnbsde.evaluation.result import Result
 from nnbsde.evaluation.trace import Paths, trace
 from nnbsde.evaluation.value_jet import is_alive, value_jet
+from nnbsde.export.imitation import imitation
+from nnbsde.export.module import PolicyModule
 from nnbsde.problem.base import ControlProblem, decision_times, state_name
 from nnbsde.problem.check import require_finite
+from nnbsde.problem.check_mixins import require_possible
+from nnbsde.problem.constraints import allowed
+from nnbsde.problem.endless import is_cut_off
+from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import count
@@ -44,6 +51,7 @@ class Solution:
     Queries take a time in [0, horizon] and states (n, d), as a tensor, an array or lists.
     One state (d,) gives answers without the leading n. On an event date they describe the
     moment after the event, except at the horizon, where the value is the whole final reward.
+    With no horizon, every time gives the same answers.
     """
 
     def __init__(self, record: SolutionRecord) -> None:
@@ -82,6 +90,53 @@ class Solution:
     def control(self, t: float, x: Any) -> Tensor:
         """The best admissible controls (n, k), as at the nearest training date."""
         return self._query(t, x, lambda t, x: self._policy(self._policy.date(t), x))
+
+    def impulse(self, t: float, x: Any) -> tuple[Tensor, Tensor]:
+        """Whether (n,) the policy makes an impulse, and its size (n, j), which is otherwise zero.
+
+        Off the problem's `impulse_times` it makes none.
+        """
+        if not isinstance(problem := self.problem, WithImpulses):
+            raise InputError("this problem has no impulses; inherit from nnbsde.WithImpulses")
+
+        def made(t: float, x: Tensor) -> Tensor:
+            date = self._policy.date(t)
+            is_due = t < problem.horizon and (
+                problem.impulse_times is None or math.isclose(t, date)
+            )
+            if not (found := self._policy.impulse(date, x, wait=0.0) if is_due else None):
+                return x.new_zeros(len(x), 1 + problem.impulses.dim)
+            return torch.cat([x.new_ones(len(x), 1), found.size], 1) * found.acts[:, None]
+
+        answers = self._query(t, x, made)
+        return answers[..., 0] > 0, answers[..., 1:] + 0.0
+
+    def stops(self, t: float, x: Any) -> Tensor:
+        """Whether (n,) a path is stopped, for a `stop_reward` or for a `stop_cost`."""
+
+        def leaves(t: float, x: Tensor) -> Tensor:
+            policy = self._policy
+            is_open = t < self.problem.horizon and not policy.task.stopping.has_zero_noise
+            date = policy.date(t)
+            is_open &= math.isclose(t, date) or date not in self.problem.event_times
+            found = policy.exit(date, x) if is_open else None
+            return found.stops.to(x) if found else x.new_zeros(len(x))
+
+        return self._query(t, x, leaves) > 0
+
+    @plain_tensors
+    def as_module(
+        self, *, n_iterations: int = 2000, n_paths: int = 4096, seed: int = 1
+    ) -> PolicyModule:
+        """The policy as an `nn.Module` from times (n,) and states (n, d) to controls (n, k).
+
+        It is a small network that is trained to imitate the policy, and `torch.export` accepts it.
+        Its `loss` is what that gives up, as an `Estimate` from `n_paths` fresh paths.
+        """
+        self._record.require_whole_simulation()
+        workers = replace(self._record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        sizes = count(n_iterations, "n_iterations", 10), count(n_paths, "n_paths", 16)
+        return imitation(self._record, *sizes, workers)
 
     @plain_tensors
     def q_value(self, t: float, x: Any, a: Any) -> Tensor:
@@ -178,9 +233,9 @@ class Solution:
     def _q(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         index = self._policy.nearest(t)
         start, end = self._policy.times[index : index + 2]
-        allowed = self.problem.controls_at(start)
-        admissible = allowed.project(a)
-        ends = torch.stack([allowed.low, allowed.high]).nan_to_num(0, 0, 0)
+        controls = self.problem.controls_at(start)
+        admissible = allowed(self.problem, start, x, controls.project(a), 0.0)
+        ends = torch.stack([controls.low, controls.high]).nan_to_num(0, 0, 0)
         rounding = 1e-5 * ends.abs().amax(0).to(a)
         if not (inside := ((admissible - a).abs() <= rounding).all(1)).all():
             raise InputError(
@@ -220,6 +275,7 @@ class Solution:
             time = float(t)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"t must be one number, not {t!r}") from None
+        time = 0.0 if is_cut_off(self.problem) and time >= 0 else time
         if not 0 <= time <= horizon * (1 + 1e-6):
             raise InputError(f"t must lie between 0 and the horizon {horizon:g}, not {time:g}")
         return min(time, horizon), self._rows(x, "x", self._record.low.shape[1])
@@ -249,6 +305,7 @@ class Solution:
     def _check_region(self, t: float, x: Tensor) -> None:
         if not x.isfinite().all() or (self._record.is_positive & (x <= 0)).any():
             raise InputError("x must be finite, and above zero where the state is (a spot, say)")
+        require_possible(self.problem, x, "x")
         if (outside := self._record.is_outside(t, x).any(0)).any():
             i, index = int(outside.nonzero()[0]), self._policy.nearest(t)
             low, high = self._record.low[index, i], self._record.high[index, i]

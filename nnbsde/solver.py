@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import sub
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from nnbsde.by_groups import by_groups
 from nnbsde.by_parts import learn_by_parts, with_fewer_substeps
 from nnbsde.diagnostics import Diagnostic, Doubt, sentences
+from nnbsde.errors import InputError
 from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import gather_evidence
 from nnbsde.evaluation.policy import FeedbackPolicy
@@ -26,18 +27,20 @@ from nnbsde.model_error import with_model_error
 from nnbsde.moved_policy import surveyed_again
 from nnbsde.own_prices import with_own_prices
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.check import check_problem
+from nnbsde.problem.check import Dimensions, check_problem, with_horizon
 from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.time_scales import TimeScales
 from nnbsde.refinement import to_tolerance
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.choice import SolverOptions, choose
-from nnbsde.runtime.monitor import current_monitor
+from nnbsde.regression.interface import Regressor
+from nnbsde.runtime.listeners import Progress, listening
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
-from nnbsde.solution import Solution
+from nnbsde.solution import Solution, record_of
+from nnbsde.stationary import with_no_horizon
 from nnbsde.storage.checkpoint import is_of_earlier_format, journals
 from nnbsde.storage.solution_file import SolutionRecord, Trained
 from nnbsde.target_price import with_target_price
@@ -60,6 +63,10 @@ def solve(
     precision: int = 32,
     fabric: Fabric | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    log_dir: str | PathLike[str] | None = None,
+    callback: Callable[[Progress], object] | None = None,
     **settings: Any,
 ) -> Solution:
     """Learn a policy backward in time, price it on fresh paths, and bracket the true value.
@@ -75,20 +82,57 @@ def solve(
         device, precision: where to compute ("cpu", "cuda"), and in 32 or 64 bits.
         fabric: a launched Lightning Fabric whose processes share the paths; it sets the device.
         checkpoint: a folder in which each backward step is saved, and from which it resumes.
+        warm_start: an earlier solution of a like problem, whose weights training starts from.
+        progress, log_dir: show bars, and write TensorBoard's curves there, as the command does.
+            A `fabric`'s loggers get the losses too.
+        callback: is given the `stage`, `done`, `planned` and any `figures` as each step ends.
         settings: changes to the preset, such as `n_paths=10_000`; see docs/reference.md.
     """
-    where, monitor = fabric.device if fabric else checked_device(device), current_monitor()
+    where = fabric.device if fabric else checked_device(device)
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision), where, fabric)
     size = check_problem(problem, workers)
+    problem = with_horizon(problem, workers)
     options = SolverOptions.of(solver, settings, basis, network)
     regressor, remarks = choose(options, problem, size, workers)
-    monitor.chose(remarks)
-    memory = regressor.memory_budget(size, workers)
-    side = problem.side if side is None else side
+    memory, side = regressor.memory_budget(size, workers), problem.side if side is None else side
     folder = None if checkpoint is None else Path(checkpoint)
-    job = Job(problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder)
-    solved = partial(with_target_price, _solve_hedged)
-    return in_words(problem, with_own_prices(solved, solve_once, job), remarks)
+    if warm_start is not None:
+        regressor = _warmed(regressor, warm_start, problem, size, workers)
+    with listening(side, workers, progress, log_dir, callback) as monitor:
+        monitor.chose(remarks)
+        job = Job(
+            problem, side, size, regressor.settings, workers, memory, monitor, regressor, folder
+        )
+        solved = partial(with_target_price, _solve_hedged)
+        return in_words(problem, with_own_prices(solved, solve_once, job), remarks)
+
+
+def _warmed(
+    regressor: Regressor, earlier: Any, problem: ControlProblem, size: Dimensions, workers: Workers
+) -> Regressor:
+    """The two problems' last dates are matched, and so are events that lie as long before."""
+    if not isinstance(earlier, Solution):
+        raise InputError("warm_start must be a Solution; open a saved one with nnbsde.load")
+    policy, low = record_of(earlier).policy, record_of(earlier).low
+    for each in regressor, policy.regressor:
+        each.require_movable("warm_start")
+    if (
+        type(policy) is not FeedbackPolicy
+        or structure_of(problem).split()
+        or structure_of(problem).parts()
+    ):
+        raise InputError("warm_start is not for a contract that splits; use nnbsde.reprice")
+    if (low.shape[1], low.dtype, low.device.type) != (
+        size.state,
+        workers.dtype,
+        workers.device.type,
+    ):
+        raise InputError(
+            f"warm_start must have this solve's {size.state} states, precision and device"
+        )
+    delay = policy.times[-1] - problem.horizon
+    fits = [policy.regressor.moved(fit, policy.task, delay) for fit in policy.fits]
+    return regressor.started_from([*(t - delay for t in policy.times[:-1]), problem.horizon], fits)
 
 
 # Each wrapper passes on a job that has no unknown, surface, quotes, groups or tolerance.
@@ -102,7 +146,7 @@ def solve_as_stated(job: Job) -> SolutionRecord:
 
 
 def _solve_groups(job: Job) -> SolutionRecord:
-    return by_groups(partial(to_tolerance, solve_once), job)
+    return by_groups(partial(to_tolerance, partial(with_no_horizon, _with_policy, solve_once)), job)
 
 
 def in_words(

@@ -9,8 +9,11 @@ import numpy as np
 from proving_ground.case import Case
 from proving_ground.cole_hopf import cole_hopf
 from proving_ground.contracts import WorthlessError, many_assets, one_asset
+from proving_ground.controlled_jumps import controlled_jumps
+from proving_ground.exits import exits, no_horizon
 from proving_ground.hard_contracts import hard_contracts
 from proving_ground.hard_controls import hard_controls
+from proving_ground.interventions import constraints, impulses, stop_costs
 from proving_ground.jumps import jumps
 from proving_ground.linear_quadratic import linear_quadratic
 from proving_ground.merton import merton
@@ -22,6 +25,7 @@ from proving_ground.term_sheets import term_sheets
 _TURN = (one_asset, linear_quadratic, one_asset, many_assets, one_asset, cole_hopf)
 _TURN += (one_asset, merton, one_asset, many_assets, jumps, linear_quadratic)
 _TURN += (hard_contracts, hard_controls, surfaces, surfaces, term_sheets, term_sheets, portfolios)
+_TURN += (exits, constraints, impulses, controlled_jumps, no_horizon, stop_costs)
 FAMILIES = {family.__name__: family for family in _TURN}
 
 

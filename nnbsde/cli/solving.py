@@ -10,7 +10,6 @@ from typing import Any
 import torch
 import yaml
 
-from nnbsde.cli.monitor import CommandMonitor, erase_bars
 from nnbsde.cli.request import Request, is_of_a_file
 from nnbsde.cli.result_file import result_file, target_entries
 from nnbsde.cli.run_folder import RunFolder
@@ -22,6 +21,7 @@ from nnbsde.finance.model.contract import Contract
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.display import Display, erase_bars
 from nnbsde.runtime.shared_results import sharing_results
 from nnbsde.runtime.side_by_side import may_fork, run_tasks, spare_cores_for, torch_threads
 from nnbsde.runtime.startup import collector_paused
@@ -78,7 +78,7 @@ def _solve_side(
     request: Request, side: str, fabric: Any, folder: RunFolder, line: int
 ) -> tuple[Result, Estimate | None]:
     """A portfolio's first side gives the reference too, since a solve for that would take long."""
-    with contextlib.closing(CommandMonitor(side, folder.curves(side), line)) as monitor:
+    with contextlib.closing(Display(side, folder.curves(side), line)) as monitor:
         solution = request.solve(side, fabric, folder.checkpoint(side), monitor)
     solution.save(solution_path(folder.path, side))
     if side != request.sides[0] or not structure_of(request.problem).parts():

@@ -12,7 +12,7 @@ from nnbsde.evaluation.control_variate import control_variate_for, importance_sa
 from nnbsde.evaluation.forward import ForwardPass
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.problem.base import ControlProblem, defines
-from nnbsde.problem.check import check_problem
+from nnbsde.problem.check import check_problem, with_horizon
 from nnbsde.problem.plan import Plan
 from nnbsde.runtime.settings import Settings, count
 from nnbsde.runtime.streams import Purpose
@@ -151,10 +151,11 @@ def evaluate(
     """The value of any `policy`, which maps a time and states (n, d) to controls (n, k).
 
     Plain Monte Carlo on an even grid, or on a simulator's `decision_times`. The policy never
-    stops early. Controls outside the control set are projected onto it.
+    stops early, and makes no impulse. Controls outside the control set are projected onto it.
     """
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision))
     size = check_problem(problem, workers)
+    problem = with_horizon(problem, workers)
     if defines(problem, "driver"):
         raise InputError("a problem with a driver needs a solution to supply y and z")
 

@@ -10,6 +10,7 @@ from nnbsde.evaluation.trace import Paths
 from nnbsde.problem.base import control_name, positive_mask, state_name
 from nnbsde.problem.controls import Box
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.stopping import holder_may_stop
 from nnbsde.problem.structure import structure_of
 from nnbsde.spelling import listed
 
@@ -23,6 +24,8 @@ def remarks_on(
     problem, found = plan.problem, []
     if structure_of(problem).own_head():  # a market's control is meant to be on its bounds
         return []
+    if plan.sign < 0 and holder_may_stop(problem, policy.times[:-1], plan.start(1)):
+        found.append(Note.STOPS_AGAINST())
     shares = share_on_bounds(plan, paths)
     if isinstance(problem.controls, Box) and (bound := _indices(shares > 0.5)):
         found.append(Note.ON_BOUND(controls=_names(plan, bound), share=float(shares[bound].mean())))

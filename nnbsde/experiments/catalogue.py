@@ -1,6 +1,7 @@
 """nnbsde's own problems by name, and `load`, which can rebuild these and nothing else."""
 
 import inspect
+import math
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -12,10 +13,13 @@ from nnbsde.errors import InputError
 from nnbsde.experiments import markets
 from nnbsde.experiments.consumption import Consumption
 from nnbsde.experiments.different_rates import DifferentRates
+from nnbsde.experiments.dividends import Dividends
 from nnbsde.experiments.jumps import JumpCallSpread
 from nnbsde.experiments.linear_quadratic import LinearQuadratic
 from nnbsde.experiments.liquidation import Liquidation
 from nnbsde.experiments.lqg import LinearQuadraticGaussian
+from nnbsde.experiments.market_making import MarketMaking
+from nnbsde.experiments.switching import Switching
 from nnbsde.finance.model.contract import Contract
 from nnbsde.finance.model.options.hedged_contract import HedgedContract
 from nnbsde.finance.model.portfolio import Portfolio
@@ -36,6 +40,9 @@ _KINDS: dict[str, Callable[..., ControlProblem]] = {
     "lqg": LinearQuadraticGaussian,
     "consumption": Consumption,
     "liquidation": Liquidation,
+    "dividends": Dividends,
+    "switching": Switching,
+    "market_making": MarketMaking,
     "different_rates": DifferentRates,
     "jump_call_spread": JumpCallSpread,
     "long_short_spread": markets.long_short_spread,
@@ -57,7 +64,10 @@ def build_problem(kind: Any, arguments: dict[str, Any]) -> ControlProblem:
         if key not in known:
             raise InputError(unknown("key", f"problem.{key}", (f"problem.{k}" for k in known)))
         numeric = key in parameters and isinstance(parameters[key].default, float)
-        if numeric and finite_tensor(value, f"problem.{key}").dim():
+        if (
+            numeric
+            and finite_tensor(value, f"problem.{key}", math.inf if key == "horizon" else 0).dim()
+        ):
             raise InputError(f"problem.{key} must be one number, not {value!r}")
     if kind == "contract" and "assets" not in arguments:
         raise InputError("problem.assets is missing; add it")

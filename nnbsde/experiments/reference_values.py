@@ -15,6 +15,9 @@ TRUE_VALUES: dict[str, dict[str, float]] = {
     "outperformer_spread_uncertain_rho": {"upper": 12.8569, "lower": 5.6129},
     "consumption": {"upper": -390.29},
     "liquidation": {"lower": 1508644.0},
+    "dividends": {"upper": 2.8834},
+    "switching": {"upper": 0.7414},
+    "market_making": {"upper": 8.2947},
     "different_rates": {"upper": 2.9584},
     "jump_call_spread": {"upper": 11.6746, "lower": 7.7115},  # with the control held on 32 dates
 }

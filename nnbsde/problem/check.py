@@ -20,17 +20,20 @@ from nnbsde.problem.base import (
     is_simulator,
     positive_mask,
 )
+from nnbsde.problem.calls import calls, parts_of, users_functions
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.constraints import allowed
 from nnbsde.problem.controls import NO_CONTROL, ControlSet, finite_tensor
+from nnbsde.problem.endless import cut_off, has_no_horizon
 from nnbsde.problem.independence import check_independence
-from nnbsde.problem.mixins import WithJumps
+from nnbsde.problem.mixins import WithImpulses, WithJumps
 from nnbsde.problem.near_misses import near_miss_warnings, near_misses
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
 
 _ROWS = 17  # of the paths on which rows are compared
+_LEFT_AT_THE_END = 1e-3  # of the discount factor, where a problem with no horizon is cut off
 _ALTERNATIVES = {
     "drift": ", or be a simulator, with transition and n_noises",
     "n_noises": ", the columns of dw that its transition takes, or define drift and diffusion",
@@ -68,6 +71,7 @@ def start_states(problem: ControlProblem, n: int, workers: Workers) -> Tensor:
 
 def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
     """Check attributes, shapes and rows; return the dimensions of state, control and noise."""
+    problem = cut_off(problem, 1.0) if has_no_horizon(problem) else problem
     _check_attributes(problem)
     for warning in near_miss_warnings(problem):
         warnings.warn(warning, InputWarning, stacklevel=4)  # the line that called `solve`
@@ -76,6 +80,40 @@ def check_problem(problem: ControlProblem, workers: Workers) -> Dimensions:
     with torch.random.fork_rng(devices=[]):  # a user's function may draw random numbers
         check_independence(problem, start_states(problem, _ROWS, workers), size.noise, stream)
     return size
+
+
+def with_horizon(problem: ControlProblem, workers: Workers) -> ControlProblem:
+    """The problem itself or, if it has no horizon, a copy that ends when little is left."""
+    if not has_no_horizon(problem):
+        return problem
+    _check_attributes(problem := cut_off(problem, 1.0))
+    stream, x = workers.stream(Purpose.PROBE, shared=True), start_states(problem, _ROWS, workers)
+    a = allowed(problem, 0.0, x, problem.controls.sample(_ROWS, stream, 0.0, 0.0), 0.0)
+    if not (rate := float(workers.tensor(discount_rate(problem, 0.0, x, a)).min())) > 0:
+        raise InputError("horizon is infinite, so discount_rate must be above zero; set one")
+    problem = cut_off(problem, -math.log(_LEFT_AT_THE_END) / rate)
+    x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
+    x = x.where(~check_mixins.whole_mask(problem, x), x.round())
+    dw = stream.normal(_ROWS, _check_shapes(problem, workers, stream).noise)
+
+    def answers(t: float, name: str) -> list[list[Any]]:
+        found = parts_of(calls(problem, t, t + 1, x, a, dw)[name].result())
+        return [torch.as_tensor(part).nan_to_num().tolist() for part in found]
+
+    # Times whose next whole unit is exact, so that the steps are the same to the last digit.
+    later = [math.ceil(problem.horizon * share) + 0.375 for share in (0.01, 0.3, 0.9)]
+    own = [name for name in users_functions(problem) if name not in ("terminal_reward", "event")]
+    timed = [name for name in own if any(answers(t, name) != answers(0, name) for t in later)]
+    timed += ["event_times"] * bool(len(problem.event_times)) + ["controls_at"] * defines(
+        problem, "controls_at"
+    )
+    timed += ["impulse_times"] * (
+        isinstance(problem, WithImpulses) and problem.impulse_times is not None
+    )
+    if timed or is_simulator(problem):
+        fault = f"{timed[0]} must not depend on time" if timed else "it needs drift and diffusion"
+        raise InputError(f"horizon is infinite, so {fault}; or else give a horizon")
+    return problem
 
 
 def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> Dimensions:
@@ -161,7 +199,7 @@ def _check_attributes(problem: ControlProblem) -> None:
     if finite_tensor(problem.initial_state, "initial_state").dim() > 1:
         raise InputError("initial_state must be a number or a flat list of numbers")
     if not isinstance(problem.horizon, Real) or not 0 < float(problem.horizon) < math.inf:
-        raise InputError(f"horizon must be a positive number, not {problem.horizon!r}")
+        raise InputError(f"horizon must be a positive number or math.inf, not {problem.horizon!r}")
     if not isinstance(problem.controls, ControlSet):
         raise InputError("controls must be an nnbsde.Box or an nnbsde.FiniteSet")
     if not all(0 < t <= problem.horizon for t in problem.event_times):

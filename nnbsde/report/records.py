@@ -13,6 +13,7 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.evaluation.result import Result
+from nnbsde.experiments.convergence import Convergence
 from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.finance.desk.one_more import Addition
 from nnbsde.finance.desk.replay.trader import Replay
@@ -98,6 +99,8 @@ def _rows(answers: Any) -> Iterator[tuple[str, Row]]:
         yield from _of_risk(answers)
     elif isinstance(answers, Replay):
         yield from (("replays", row) for row in _of_replay(answers))
+    elif isinstance(answers, Convergence):
+        yield from (("solves", row) for row in answers.rows)
     elif isinstance(answers, Bands):
         for name, band in answers.labelled().items():
             yield "estimates", {"of": name} | {k: getattr(band, k) for k in _BAND_COLUMNS}

@@ -12,6 +12,7 @@ from nnbsde.problem.base import ControlProblem, decision_times, is_simulator, po
 from nnbsde.problem.check import start_states
 from nnbsde.problem.constraints import within_bounds
 from nnbsde.problem.controls import ControlSet
+from nnbsde.problem.endless import is_cut_off
 from nnbsde.problem.mixins import is_discontinuous
 from nnbsde.problem.move import Check, Move, advance, arrival_of, unchecked
 from nnbsde.problem.plan import Plan
@@ -178,7 +179,11 @@ class TrainingPaths:
             law = replace(self.law, dispersion=0.0)
             few = self.problem, self.times, TRIAL_PATHS, self.n_noises
             undispersed = TrainingPaths(*few, law, self.workers, 0, self.guide)
-            if is_simulator(self.problem) or is_discontinuous(self.problem):
+            if (
+                is_simulator(self.problem)
+                or is_discontinuous(self.problem)
+                or is_cut_off(self.problem)
+            ):
                 scattered = undispersed._early_states(len(x), self.law.dispersion, stream)
             else:
                 scattered = _within(undispersed.region, x, noise)

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, decision_times
 from nnbsde.problem.calls import Call, calls, parts_of, users_functions
-from nnbsde.problem.controls import FiniteSet, finite_tensor
+from nnbsde.problem.controls import ControlSet, FiniteSet, finite_tensor
+from nnbsde.problem.mixins import ATTRIBUTES_OF, mixins_of
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.tape import TAPE_PATHS
 from nnbsde.simulation.randomization import TrainingPaths
@@ -99,7 +100,7 @@ def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
             random = differences(found, _of_functions(problem, probes))
             found |= dict.fromkeys(random)
     sets = [problem.controls, *map(problem.controls_at, probes.times[:-1])]
-    ends = [s.points if isinstance(s, FiniteSet) else torch.stack([s.low, s.high]) for s in sets]
+    ends = list(map(_numbers_of, sets))
     attributes = {
         "initial_state": finite_tensor(problem.initial_state, "initial_state").flatten(),
         "horizon": [problem.horizon],
@@ -108,10 +109,24 @@ def fingerprint(problem: ControlProblem, probes: Probes) -> Fingerprint:
     }
     if periods := decision_times(problem):
         attributes["decision_times"] = periods
+    for name in (name for each in mixins_of(problem) for name in ATTRIBUTES_OF.get(each, ())):
+        if (value := getattr(problem, name)) is not None:
+            numbers = (
+                _numbers_of(value) if isinstance(value, ControlSet) else torch.as_tensor(value)
+            )
+            attributes[name] = numbers.flatten()
     for name, values in attributes.items():
         figures = torch.as_tensor(values, dtype=torch.float64, device="cpu").nan_to_num()
         found[name] = torch.stack([figures, figures.abs()])
     return found
+
+
+def _numbers_of(controls: ControlSet) -> Tensor:
+    return (
+        controls.points
+        if isinstance(controls, FiniteSet)
+        else torch.stack([controls.low, controls.high])
+    )
 
 
 def fingerprint_on(paths: TrainingPaths) -> Fingerprint:
@@ -169,7 +184,11 @@ def _answers(
             (x, a, to), (t, end) = call.arguments, probes.times[index : index + 2]
             parts += parts_of(structure_of(problem).absorption_reward(t, x, a, end - t, to))
         # The right to stop for nothing is not the same as no right to stop.
-        return [*parts, parts[0].isfinite()] if name == "stop_reward" and parts else parts
+        return (
+            [*parts, parts[0].isfinite()]
+            if name in ("stop_reward", "stop_cost") and parts
+            else parts
+        )
     except Exception:
         return None
 

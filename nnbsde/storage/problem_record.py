@@ -17,8 +17,10 @@ from torch import Tensor
 
 from nnbsde.errors import InputError, NnbsdeError, already_warned
 from nnbsde.problem.base import ControlProblem, decision_times, defines, is_simulator
-from nnbsde.problem.calls import FUNCTIONS, is_users, users_functions
+from nnbsde.problem.calls import FUNCTIONS, added_functions, is_users, users_functions
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
+from nnbsde.problem.endless import MARK, is_cut_off
+from nnbsde.problem.mixins import ATTRIBUTES_OF, FUNCTIONS_OF, WithExit, mixins_of
 from nnbsde.problem.structure import is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.runtime.tape import record, replay
 from nnbsde.storage.fingerprint import EARLIER_EVENTS, Fingerprint, Probes, differences, fingerprint
@@ -44,6 +46,9 @@ def record_problem(
     needs_recipe = is_bundled(problem) or structure_of(problem).own_head() is not None
     recipe = recipe_of(problem) if needs_recipe else None
     own = users_functions(problem) if recipe else [n for n in FUNCTIONS if defines(problem, n)]
+    if not recipe:  # an exit's survival follows from its own members
+        own = [n for n in own if n != "survival" or not isinstance(problem, WithExit)]
+        own += [n for n in added_functions(problem) if is_users(problem, n)]
     control_sets = [problem.controls, *(problem.controls_at(t) for t in probes.times[:-1])]
     # Any other member of the user's depends on time, and is only stored at the training dates.
     is_timeless = own in ([], ["terminal_reward"]) and not is_users(problem, "controls_at")
@@ -53,6 +58,7 @@ def record_problem(
         "tapes": _tapes(problem, [n for n in own if n != "transition" or with_transition], probes),
         "controls": None if recipe else [_record_controls(each) for each in control_sets],
         "attributes": _attributes(problem),
+        "mixins": {each.__name__: _of_mixin(problem, each) for each in mixins_of(problem)},
         "fingerprint": solved or fingerprint(problem, probes),
         "changed": [],  # the members that would be restored as something else
     }
@@ -69,7 +75,11 @@ def record_problem(
 @already_warned()
 def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild) -> ControlProblem:
     """The recipe's problem, or else a blank one, with the stored members laid over its own."""
-    problem = rebuild(stored["description"]) if stored["description"] else ControlProblem()
+    problem = (
+        rebuild(stored["description"])
+        if stored["description"]
+        else _blank(stored.get("mixins", {}))
+    )
     members, date_index = vars(problem), {t: index for index, t in enumerate(times)}
     members.update(stored["attributes"])
     if stored["controls"]:
@@ -77,12 +87,13 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
         members.update(
             controls=whole, controls_at=partial(_at_date, "controls", by_date, date_index)
         )
-    for name in FUNCTIONS:
+    functions = [*FUNCTIONS, *added_functions(problem)]
+    for name in functions:
         if name in stored["tapes"]:
             members[name] = partial(_play, name, stored["tapes"][name], date_index)
     if changed := stored["changed"]:
         # Every control comes through controls_at, so none is answered from the wrong members.
-        for name in ["controls_at", *(name for name in changed if name in FUNCTIONS)]:
+        for name in ["controls_at", *(name for name in changed if name in functions)]:
             members[name] = partial(_refuse, ", ".join(changed))
     return problem
 
@@ -158,15 +169,43 @@ def _attributes(problem: ControlProblem) -> dict[str, Any]:
     of_simulator = {}
     if is_simulator(problem):
         of_simulator = {"n_noises": problem.n_noises, "decision_times": decision_times(problem)}
-    return of_simulator | {
-        "initial_state": finite_tensor(problem.initial_state, "initial_state").flatten().tolist(),
-        "horizon": problem.horizon,
-        "side": problem.side,
-        "positive_states": problem.positive_states,
-        "event_times": list(problem.event_times),
-        "state_names": list(problem.state_names),
-        "control_names": list(problem.control_names),
+    return (
+        of_simulator
+        | ({MARK: True} if is_cut_off(problem) else {})
+        | {
+            "initial_state": finite_tensor(problem.initial_state, "initial_state")
+            .flatten()
+            .tolist(),
+            "horizon": problem.horizon,
+            "side": problem.side,
+            "positive_states": problem.positive_states,
+            "event_times": list(problem.event_times),
+            "state_names": list(problem.state_names),
+            "control_names": list(problem.control_names),
+        }
+    )
+
+
+def _of_mixin(problem: ControlProblem, mixin: type[ControlProblem]) -> dict[str, Any]:
+    """Its attributes, with each set as a tuple."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, ControlSet):
+            return tuple(_record_controls(value))
+        return value if value is None or isinstance(value, bool) else [*map(float, value)]
+
+    return {name: plain(getattr(problem, name)) for name in ATTRIBUTES_OF.get(mixin, ())}
+
+
+def _blank(mixins: dict[str, dict[str, Any]]) -> ControlProblem:
+    bases = [each for each in FUNCTIONS_OF if each.__name__ in mixins]
+    attributes = {
+        name: _restore_controls(list(value)) if isinstance(value, tuple) else value
+        for base in bases
+        for name, value in mixins[base.__name__].items()
+        if name in ATTRIBUTES_OF.get(base, ())
     }
+    return type("StoredProblem", tuple(bases), attributes)() if bases else ControlProblem()
 
 
 def _record_controls(controls: ControlSet) -> list[list[Any]]:

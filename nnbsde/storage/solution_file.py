@@ -19,6 +19,7 @@ from nnbsde.groups.policy import GroupedPolicy
 from nnbsde.problem.base import ControlProblem, positive_mask
 from nnbsde.problem.calls import is_users
 from nnbsde.problem.check import Dimensions, check_problem
+from nnbsde.problem.endless import cut_off, has_no_horizon
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.choice import OwnModels
 from nnbsde.regression.reward_range import NO_LIMITS
@@ -157,6 +158,7 @@ def read_solution(
         if problem is None:
             problem = restore_problem(stored["problem"], stored["times"], rebuild)
         else:
+            problem = cut_off(problem, stored["times"][-1]) if has_no_horizon(problem) else problem
             problem = _as_hedged(problem, result)
             _require_match(problem, stored, rebuild)
         if own.network is not None and settings.network != CUSTOM:

@@ -8,10 +8,10 @@ import torch
 from helpers import FIXTURES, TINY, TINY_ARGUMENTS, Terminal, figures, run_in_process, tiny
 
 import nnbsde
-from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.finance.model.contract import terms_of
 from nnbsde.finance.terms.groups import asset_groups
 from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.display import Display
 from nnbsde.runtime.monitor import LoggingMonitor
 
 BANDS = {"A": [0.1, 0.2], "B": [0.2, 0.3], "C": [0.15, 0.4], "D": [0.1, 0.3]}
@@ -193,7 +193,7 @@ def test_the_bar_counts_a_groups_whole_time_and_names_the_next(monkeypatch, tmp_
     terminal, clock = Terminal(), [0.0]
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
-    monitor = CommandMonitor("upper", tmp_path, 0)
+    monitor = Display("upper", tmp_path, 0)
     monitor.groups_solved(0, 3, "A")
     clock[0] = 19.0
     monitor.forward_paths(1, 2)

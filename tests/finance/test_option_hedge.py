@@ -19,9 +19,9 @@ from helpers import (
 )
 
 import nnbsde
-from nnbsde.cli.monitor import CommandMonitor
 from nnbsde.finance.model.options.hedged_contract import holding
 from nnbsde.regression.network.regressor import NetworkRegressor
+from nnbsde.runtime.display import Display
 
 SIDES = ("upper", "lower")
 DIGITAL = "10 * (S >= 100)"
@@ -256,7 +256,7 @@ def test_the_search_has_a_progress_bar(tmp_path, monkeypatch):
     terminal, clock = Terminal(), count()
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setattr("tqdm.std.time", lambda: float(next(clock)))
-    monitor = CommandMonitor("upper", tmp_path, 0)
+    monitor = Display("upper", tmp_path, 0)
     for share in (0, 0.25, 1):
         monitor.hedge_searched(share)
     monitor.close()

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from nnbsde.cli.monitor import CommandMonitor, erase_bars
 from nnbsde.cli.printing import print_summary
 from nnbsde.cli.result_file import result_file, results_in
 from nnbsde.cli.run_folder import RunFolder
@@ -24,6 +23,7 @@ from nnbsde.finance.desk.reprice import reprice
 from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.terms.contract import Terms
 from nnbsde.runtime.atomic import write_atomically
+from nnbsde.runtime.display import Display, erase_bars
 from nnbsde.runtime.executor import on_cluster
 from nnbsde.runtime.monitor import reporting_to
 from nnbsde.runtime.settings import Settings, count
@@ -84,7 +84,7 @@ def run(options: Namespace) -> None:
 
 def _mark(options: Namespace, side: str, seed: int, line: int, with_reference: bool) -> _Mark:
     (old,) = saved_solutions(Namespace(**vars(options) | {"side": side}))
-    monitor = CommandMonitor(side, None, line)
+    monitor = Display(side, None, line)
     with contextlib.closing(monitor), reporting_to(monitor), warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the closing table has them, once
         new = reprice(old, options.market, retrain=options.retrain, seed=seed)

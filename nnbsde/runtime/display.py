@@ -26,13 +26,15 @@ def erase_bars() -> None:
         print(_ERASE_FROM_THIS_LINE_DOWN, end="", file=sys.stderr, flush=True)
 
 
-class CommandMonitor(Monitor):
+class Display(Monitor):
     """Events are written in the calling thread. TensorBoard's own writer has a background
     thread, in which a full disk would be a traceback or a hang."""
 
-    def __init__(self, side: str, event_folder: Path | None, line: int) -> None:
+    def __init__(
+        self, side: str, event_folder: Path | None, line: int, is_shown: bool = True
+    ) -> None:
         """`line` says how far below the cursor to draw, so that two sides' bars keep apart."""
-        self._line = line
+        self._line, self._is_shown = line, is_shown
         self.side = side
         self._events = event_folder and event_folder / "events.out.tfevents.0.nnbsde"
         self._bar: Any = None
@@ -65,8 +67,7 @@ class CommandMonitor(Monitor):
         self._bar.update(round(100 * share) - self._bar.n)
 
     def parameter_tried(self, name: str, value: str, price: float) -> None:
-        with contextlib.suppress(OSError):
-            tqdm.write(f"{self.side}: {name} {value} gives about {price:.5g}", file=sys.stderr)
+        self._say(f"{self.side}: {name} {value} gives about {price:.5g}")
 
     def pilot_started(self, number: int, planned: int) -> None:
         self._show("pilot", number - 1, planned, "round")
@@ -105,9 +106,8 @@ class CommandMonitor(Monitor):
         self._prefix, self._stage = f"round_{number + 1}/", ""
         if not self._group:
             self.close()
-        with contextlib.suppress(OSError):
-            heading = ", ".join(filter(None, [self.side, self._group]))
-            tqdm.write(f"{heading}: {round_line(number, width, sequel)}", file=sys.stderr)
+        heading = ", ".join(filter(None, [self.side, self._group]))
+        self._say(f"{heading}: {round_line(number, width, sequel)}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -132,14 +132,19 @@ class CommandMonitor(Monitor):
             total=total,
             unit=unit,
             leave=False,
-            disable=None,
+            disable=None if self._is_shown else True,
             position=self._line,
             miniters=0,
             smoothing=0,  # a recent rate would count only the time since a group's last redraw
         )
 
+    def _say(self, line: str) -> None:
+        if self._is_shown:
+            with contextlib.suppress(OSError):
+                tqdm.write(line, file=sys.stderr)
+
     def _say_without_bar(self, line: str) -> None:
-        if self._bar.disable:
+        if self._is_shown and self._bar.disable:
             with contextlib.suppress(OSError):
                 print(line + "\n", end="", file=sys.stderr, flush=True)  # one write
 

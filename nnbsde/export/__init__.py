@@ -1,0 +1,1 @@
+"""A policy as one module that needs only torch."""
