@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from nnbsde.diagnostics import Note
-from nnbsde.errors import InputError
+from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.job import Job, Solver
 from nnbsde.problem.endless import cut_off, is_cut_off
@@ -30,9 +30,14 @@ def with_no_horizon(learn: Learn, solve: Solver, job: Job) -> SolutionRecord:
     job = job.with_settings(replace(job.settings, grading=1.0))  # its last date is no kink
     started = time.perf_counter()
     for doubling in range(_DOUBLINGS + 1):
-        trained = job.trained or _stationary(learn(job)[1])
+        try:
+            trained = job.trained or _stationary(learn(job)[1])
+        except NumericalError:
+            if not doubling:
+                raise
+            break  # the states have outgrown their precision
         job = replace(job, problem=trained.policy.task.problem)
-        tail, size = _tail(job, trained.policy)
+        (tail, size), reached = _tail(job, trained.policy), job.problem.horizon
         if job.trained or abs(tail) <= _LARGEST_TAIL * size:
             learning, record = time.perf_counter() - started, solve(replace(job, trained=trained))
             seconds = record.result.seconds | {"backward": learning}
@@ -41,7 +46,7 @@ def with_no_horizon(learn: Learn, solve: Solver, job: Job) -> SolutionRecord:
         job = replace(longer, problem=cut_off(job.problem, 2 * job.problem.horizon))
     raise InputError(
         f"horizon is infinite, but {abs(tail) / size:.1%} of the value still lies beyond t = "
-        f"{job.problem.horizon / 2:.3g}, so it may have no finite value; raise discount_rate, or "
+        f"{reached:.3g}, so it may have no finite value; raise discount_rate, or "
         "give a horizon"
     )
 

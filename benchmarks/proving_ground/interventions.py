@@ -32,7 +32,7 @@ class _Reverting:
 
 
 class Plant(_Reverting, nnbsde.WithImpulses):
-    """In regime i it earns i (price - fuel i). A switch has a fixed cost, and one for each level."""
+    """In regime i it earns i (price - fuel i). A switch has a fixed cost, and one a level."""
 
     whole_states = False, True
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nnbsde.heads.impulses import with_patience
 from nnbsde.problem.base import defines
+from nnbsde.problem.endless import is_cut_off
 from nnbsde.problem.impulses import Impulse, offers_impulse
 from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.move import terminal_reward, unchecked
@@ -93,7 +94,8 @@ class FeedbackPolicy:
         task, going_on = self.task, partial(self.going_on, t)
         if not (isinstance(task.problem, WithImpulses) and offers_impulse(task.problem, t)):
             return None
-        found, index = task.chosen(t, x, going_on)[0], self.blend(t)[0][0]
+        found = task.chosen(t, x, going_on)[0]
+        index = 0 if is_cut_off(task.problem) else self.blend(t)[0][0]  # the date of that fit
         step = self.times[index + 1] - self.times[index]
         if found and task.problem.impulse_times is None and wait < step - SAME_TIME:
             value = task.after_impulse(t, going_on)

@@ -48,13 +48,13 @@ def need_of(plan: Plan, regressor: Regressor) -> Need | None:
     steers = (_control_steers if has_coefficients else _control_carries_paths)(plan)
     if not is_searched or structure_of(problem).own_head():
         return Need(n_steps, None) if steers or is_discontinuous(problem) else None
+    if is_discontinuous(problem) and box.is_bounded and not steers:  # its paths show no scale
+        return Need(n_steps, None)
     guess = first_guess(plan, n_steps)
     low, high = box.low.to(guess.control), box.high.to(guess.control)
     is_inside = (low < guess.control) & (guess.control < high)
     is_needed = steers or not box.is_bounded or (is_inside & is_generous(box, guess.scale)).any()
-    if is_needed:
-        return Need(n_steps, guess)
-    return Need(n_steps, None) if is_discontinuous(problem) else None
+    return Need(n_steps, guess) if is_needed else None
 
 
 def _control_steers(plan: Plan) -> bool:

@@ -24,7 +24,8 @@ def is_within_bounds(problem: ControlProblem, x: Tensor) -> Tensor:
     """For each of the states `x` (..., d)."""
     if (bounds := state_bounds(problem, x)) is None:
         return torch.ones_like(x[..., 0], dtype=torch.bool)
-    return ((bounds[0] <= x) & (x <= bounds[1])).all(-1)
+    x = x.detach()
+    return x.clamp(*bounds).sub_(x).abs_() @ x.new_ones(x.shape[-1]) == 0  # quicker than all(-1)
 
 
 def within_bounds(problem: ControlProblem, x: Tensor) -> Tensor:

@@ -101,7 +101,7 @@ def _near_misses_in(names: Mapping[str, Any], beside: set[str], read: set[str]) 
     for name, value in names.items():
         if name in read or name.startswith("__") or value is None:
             continue
-        if callable(value) and any(value is names.get(member) for member in _FUNCTIONS):
+        if callable(value) and any(value is names.get(member) for member in _FUNCTIONS - {name}):
             continue  # as after running_reward = running_cost
         # A number beside the real member, as `T` beside `horizon`, is only a parameter.
         member = _member_meant(name, value)

@@ -53,6 +53,11 @@ class RewardRange:
         move = advance(problem, step.start, step.end, x, a, dw)
         totals = (move.reward + move.weight * self._ends[:, None]).flatten()
         paid = workers.tensor(move.reward).abs().mean()
+        if defines(problem, "running_reward"):  # a guide may earn nothing where others earn much
+            others = step.task.controls_at(step.start).sample(len(x), stream, 0.5, 0.0)
+            paid = paid.maximum(
+                problem.running_reward(step.start, x, others).abs().nanmedian() * step.dt
+            )
         if isinstance(problem, WithImpulses) and offers_impulse(problem, step.start):
             made = impulse_of(
                 problem, step.start, x, problem.impulses.sample(len(x), stream, 0.5, 0)

@@ -193,7 +193,7 @@ class TrainingPaths:
 
     def _early_states(self, n: int, dispersion: float, stream: Stream) -> Tensor:
         """States (n, d) that these paths reach. A simulator may know no others, if it counts."""
-        reached = torch.stack([self.at(index)[0] for index in range(len(self.times))])
+        reached = torch.stack([x for x, _ in self._onward(0, *self._kept[0])])
         # A diffusion's spread grows as the root of time, hence the square.
         moments = (stream.uniform(n) * 2 * dispersion).square() * self.times[-1]
         dates = torch.bucketize(moments, moments.new_tensor(self.times[1:-1]), right=True)
