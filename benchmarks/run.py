@@ -11,6 +11,7 @@ from pathlib import Path
 import accuracy
 import brackets
 import speed
+from classics import classics, ten_inventories
 from common import Benchmark
 from desk import desk, desk_sensitivities
 from hedged import hedged
@@ -41,13 +42,13 @@ SUITES = {
         *(book_speed_up, second_core, kernel_rates, peers),
         *(surface_trades, own_options, worst_of_on_surfaces, desk, desk_sensitivities),
         *(term_sheets, ten_notes, many_notes),
-        *(band_coverage, replay_accuracy, replay_rebalancing),
+        *(band_coverage, replay_accuracy, replay_rebalancing, classics, ten_inventories),
     )
 }
 
 SEEDED = ("presets", "default", "many_assets", "control_problems", "contracts", "accurate")
 SEEDED += ("q_network", "processes", "users_problems", "structured", "hedged", "peers")
-SEEDED += ("speed_ups", "term_sheets", "ten_notes")
+SEEDED += ("speed_ups", "term_sheets", "ten_notes", "classics")
 
 
 def main() -> int:
