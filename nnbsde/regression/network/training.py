@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nnbsde.problem.endless import is_cut_off
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.gauss_newton import damped_step, mean_products, training_size
 from nnbsde.regression.interface import Losses, Step
@@ -19,6 +20,7 @@ from nnbsde.runtime.workers import Workers
 PATIENT = 4  # iterations without gain that are sat out, where the weights have far to go
 _WORTHWHILE_GAIN = 0.05  # the share of the loss that recent iterations must remove to earn another
 _EXPONENTIAL_MARGIN = 4  # its MLP is nearly a plane, which extrapolates well
+_ENDLESS_MARGIN = 32  # one fit then serves all dates, by which a wealth may have drifted far
 _MANY_EVENTS = 64  # with more, as with daily fixings, nearly every date is near one
 # A payoff's kink needs sharp units. Weight decay retires them as the value smooths out; left in,
 # they would put ripples into the Hessian, and so into the control.
@@ -83,7 +85,9 @@ def _limits(model: ValueModel, step: Step, extremes: Tensor) -> Tensor:
     """The MLP's output may pass its targets' `extremes` (2,) by 1: a factor of e, after sinh."""
     outward = extremes.new_tensor([-1, 1])
     if model.transform.is_exponential:
-        return extremes + _EXPONENTIAL_MARGIN * outward
+        return extremes + outward * (
+            _ENDLESS_MARGIN if is_cut_off(step.task.problem) else _EXPONENTIAL_MARGIN
+        )
     if step.task.seeks_value:
         # A control that steers would seek out any value better than the targets, and compound it.
         return extremes + outward * (outward != step.task.sign)
