@@ -20,7 +20,7 @@ from nnbsde.problem.base import positive_mask
 from nnbsde.problem.coefficients import diffusion, drift
 from nnbsde.problem.derivatives import Jet
 from nnbsde.problem.impulses import date_reward, impulse_of
-from nnbsde.problem.mixins import WithImpulses
+from nnbsde.problem.mixins import WithExit, WithImpulses
 from nnbsde.problem.peaks import Peak
 from nnbsde.runtime.streams import Stream
 from nnbsde.simulation.expectation import OneStep
@@ -218,14 +218,27 @@ class InformationRelaxation:
         here, slope = _with_slope(worth, a)
         uphill = torch.where(slope > 0, controls.high.to(a), controls.low.to(a))
         uphill = torch.where(slope == 0, controls.sample(len(a), stream, 1.0, 0.0), uphill)
-        uphill, probed = self._short_of_zero(step.ahead, x, a, uphill), some_share()
+        uphill, probed = self._in_reach(step.ahead, x, a, uphill), some_share()
         change = worth(controls.project(torch.lerp(a, uphill, probed))) - here
         rise = (slope * (uphill - a)).sum(1, True)
         tried = [torch.lerp(a, uphill, _top_of_parabola(rise, probed, change[:, None]))]
         for _ in range(n_random):
-            far = self._short_of_zero(step.ahead, x, a, controls.sample(len(a), stream, 0.5, 0.0))
+            far = self._in_reach(step.ahead, x, a, controls.sample(len(a), stream, 0.5, 0.0))
             tried.append(torch.lerp(a, far, some_share()))
         return [controls.project(each) for each in tried]
+
+    def _in_reach(self, step: OneStep, x: Tensor, a: Tensor, far: Tensor) -> Tensor:
+        """`far` (m, k), drawn towards `a` where one step would leap for an exit.
+
+        The mean over such a step is so noisy that a lucky one would beat every sound control.
+        """
+        problem, t, far = step.problem, step.start, self._short_of_zero(step, x, a, far)
+        if not (self.policy.task.is_steered and isinstance(problem, WithExit)):
+            return far
+        noise = diffusion(problem, t, x, a).flatten(1).norm(dim=1, keepdim=True)
+        leap = (drift(problem, t, x, far) - drift(problem, t, x, a)).norm(dim=1, keepdim=True)
+        share = (noise / step.dt**0.5 / leap).clamp_max(1)
+        return torch.lerp(a, far, share.where(noise > 0, 1.0).nan_to_num(1))
 
     def _short_of_zero(self, step: OneStep, x: Tensor, a: Tensor, far: Tensor) -> Tensor:
         """`far` (m, k), drawn towards `a` where one step could wipe out a positive state."""
