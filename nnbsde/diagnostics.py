@@ -159,8 +159,8 @@ class Note(Kind):
         "it without a logarithm."
     )
     NO_HORIZON = (
-        "The policy is stationary. It was priced up to t = {horizon:.3g}, and the fit gives the "
-        "{tail:.2g} that lies beyond."
+        "The policy is stationary. It was priced up to t = {horizon:.3g}, and the fit adds "
+        "{tail:.2g} for what lies beyond."
     )
     STOPS_AGAINST = (
         "stop_reward stops so as to maximise, even on the lower side. To stop so as to minimise, "

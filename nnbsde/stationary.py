@@ -61,13 +61,14 @@ def _stationary(trained: Trained) -> Trained:
 
 
 def _tail(job: Job, policy: FeedbackPolicy) -> tuple[float, float]:
-    """The discounted fit where the policy's paths end, and the mean size of their rewards."""
+    """What the fit adds to the reward where the policy's paths end, and the mean size of their rewards."""
     n, stream = job.workers.share(TRIAL_PATHS), job.workers.stream(Purpose.PILOT, 1)
     rollout, means = Rollout(job.problem, refine(policy.times, 2), policy.decide), Means()
     with job.workers.failing_together():
         for step in rollout.steps(job.start(n), brownian(stream, n, job.size.noise)):
             last = step
-        tail = weighted(last.final_weight, policy.value(0.0, last.move.state))
+        x = last.move.state
+        tail = weighted(last.final_weight, policy.value(0.0, x) - job.problem.terminal_reward(x))
         means.add(torch.stack([tail, last.earned.abs() + tail.abs()]))
     tail_value, size = (each.value for each in means.estimates(job.workers))
     return tail_value, size

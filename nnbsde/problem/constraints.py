@@ -10,6 +10,7 @@ from nnbsde.problem.controls import ControlSet, FiniteSet
 from nnbsde.problem.mixins import WithConstraints
 
 _NUDGE = 1e-2  # of a control's size, over which the drift's slope is taken
+_ROUNDING = 1e-5  # of the range between two bounds
 _ROUNDS = 3  # one settles a drift that is linear in one control
 
 
@@ -29,7 +30,13 @@ def is_within_bounds(problem: ControlProblem, x: Tensor) -> Tensor:
 
 
 def within_bounds(problem: ControlProblem, x: Tensor) -> Tensor:
-    return x if (bounds := state_bounds(problem, x)) is None else x.clamp(*bounds)
+    """States (n, d). One that rounding left just short of a bound is put on it, or it would seem
+    free to go on."""
+    if (bounds := state_bounds(problem, x)) is None:
+        return x
+    low, high = bounds
+    near = _ROUNDING * (high - low).nan_to_num(posinf=0)
+    return torch.where(x <= low + near, low, torch.where(x >= high - near, high, x))
 
 
 def has_control_bounds(problem: ControlProblem) -> bool:

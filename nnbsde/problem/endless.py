@@ -2,11 +2,12 @@
 
 import copy
 import math
+from functools import partial
 from numbers import Real
 
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, discount_rate
 
 MARK = "_nnbsde_is_endless"  # an attribute of the copy, under a name that no user has
 
@@ -17,9 +18,9 @@ def has_no_horizon(problem: object) -> bool:
 
 
 def cut_off(problem: ControlProblem, horizon: float) -> ControlProblem:
-    """A copy that ends there, with no reward."""
+    """A copy that ends there."""
     cut = copy.copy(problem)
-    vars(cut).update({"horizon": horizon, "terminal_reward": _nothing, MARK: True})
+    vars(cut).update({"horizon": horizon, "terminal_reward": partial(_perpetuity, cut), MARK: True})
     return cut
 
 
@@ -27,5 +28,12 @@ def is_cut_off(problem: ControlProblem) -> bool:
     return MARK in vars(problem)
 
 
-def _nothing(x: Tensor) -> Tensor:
-    return 0 * x[:, 0].nan_to_num(0, 0, 0)
+def _perpetuity(problem: ControlProblem, x: Tensor) -> Tensor:
+    """Of the running reward under a middling control. It is rough, but has the value's shape.
+
+    With no reward there, a policy would spend everything just before, and its fits would show it.
+    """
+    middle = problem.controls.project(problem.controls.landmarks().mean(0, True))
+    a = middle.to(x).expand(len(x), -1)
+    rewards = problem.running_reward(0.0, x, a) / discount_rate(problem, 0.0, x, a)
+    return rewards.nan_to_num(0, 0, 0)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.constraints import allowed
+from nnbsde.problem.constraints import allowed, state_bounds
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.jumps import Jumps, jumps_of, only_jumps
 from nnbsde.problem.mixins import WithJumps
@@ -166,6 +166,9 @@ class OneStep:
         rates = map(partial(regret, t), move.state.split(rows), held.split(rows))
         rate = torch.cat(list(rates)).clamp_min(least_rate) * move.weight
         cost = rate.view(copies, -1).mean(0) * self.dt
+        if state_bounds(self.problem, x):  # a path that will reach one has no time to do better
+            now, held = (allowed(self.problem, t, x, a, dt) for dt in (0.0, self.dt))
+            cost = cost * (now == held).all(1)
         return cost * ~peak.is_near if peak else cost  # there a fit only rounds off a kink
 
     def second_jump(
