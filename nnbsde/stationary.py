@@ -61,7 +61,7 @@ def _stationary(trained: Trained) -> Trained:
 
 
 def _tail(job: Job, policy: FeedbackPolicy) -> tuple[float, float]:
-    """What the fit adds to the reward where the policy's paths end, and the mean size of their rewards."""
+    """What the fit adds to the reward where the policy's paths end, and their rewards' size."""
     n, stream = job.workers.share(TRIAL_PATHS), job.workers.stream(Purpose.PILOT, 1)
     rollout, means = Rollout(job.problem, refine(policy.times, 2), policy.decide), Means()
     with job.workers.failing_together():

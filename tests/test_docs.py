@@ -5,7 +5,7 @@ import shlex
 import sys
 
 import pytest
-from helpers import EXAMPLES, ROOT, checked
+from helpers import EXAMPLES, ROOT, as_study, checked
 from measure import first_trade
 
 import nnbsde
@@ -61,7 +61,15 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/problems.md", "docs/contracts.md", "docs/tables.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "docs/problems.md",
+        "docs/contracts.md",
+        "docs/tables.md",
+        *as_study("docs/beyond-diffusions.md"),
+    ],
+)
 def test_the_manuals_code_runs(page, tmp_path):
     assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
 

@@ -8,4 +8,4 @@ problem:
   most_paid: 2.0 # a unit of time
   penalty: 2.0 # on ruin
   rate: 0.1 # of discount
-  horizon: 5.0 # .inf for none
+  horizon: 5.0 # problem.horizon=inf for none

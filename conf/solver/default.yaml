@@ -22,7 +22,7 @@ width: 12 # of the network's two layers; each further input adds 2, up to 12 mor
 n_pairs: 4 # draws of the noise, each used with both signs, that one target averages
 first_iterations: 100 # most Gauss-Newton iterations next to an event; the network's first fit may take twice as many
 iterations: 2 # most at the other dates
-head: auto # or enumeration, separable, quadratic, lattice, sweep, search, newton
+head: auto # or enumeration, separable, quadratic, lattice, sweep, search, newton, slopes
 
 # Training a network of your own: solver.network._target_=MODULE.CLASS
 optimizer: Adam # any class in torch.optim, such as AdamW, RMSprop or LBFGS

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nnbsde.evaluation.forward import ForwardPass
 from nnbsde.problem.base import decision_times
+from nnbsde.problem.check_mixins import whole_mask
 from nnbsde.problem.move import advance
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import CANCELLATION
@@ -23,7 +24,8 @@ _BUMP = 0.1
 class Check(NamedTuple):
     """What the policy earns from one state, and how that changes with each of its d coordinates.
 
-    A coordinate that the noise does not move, such as a contract's variable, has None.
+    A coordinate that the noise does not move, such as a contract's variable, has None, and so does
+    a whole number.
     """
 
     value: Estimate
@@ -59,4 +61,4 @@ def _bumps(forward: ForwardPass, x: Tensor, workers: Workers) -> Tensor:
     arrival = advance(problem, t, end, starts, forward.decide(t, end, starts).control, dw).arrival
     until = end if decision_times(problem) else next(u for u in kink_times(problem) if u > t)
     sizes = _BUMP * (arrival - arrival[0]).std(0) * ((until - t) / (end - t)) ** 0.5
-    return sizes.maximum(CANCELLATION * x.abs()) * (sizes > 0)
+    return sizes.maximum(CANCELLATION * x.abs()) * ((sizes > 0) & ~whole_mask(problem, x[None]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.problem.controls import FiniteSet
+from nnbsde.problem.controls import NO_CONTROL, FiniteSet
 from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.structure import recipe_of
 
@@ -27,6 +27,7 @@ class Switching(WithImpulses):
         if not self.cost > 0:
             raise InputError("problem.cost must be above zero")
         self.initial_state, self.state_names = [self.price, 0.0], ["price", "on"]
+        self.controls = NO_CONTROL
         self.impulses, self.whole_states = FiniteSet([0, 1]), [False, True]
 
     def drift(self, t: float, x: Tensor, a: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from nnbsde.errors import ExtrapolationWarning
 from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_of
 from nnbsde.problem.check import start_states
+from nnbsde.problem.check_mixins import whole_mask
+from nnbsde.problem.constraints import within_bounds
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
@@ -90,6 +92,11 @@ def state_name(solution: Solution, index: int) -> str:
 def states_around_start(solution: Solution, n: int) -> Tensor:
     """The initial state, (n, d)."""
     return start_states(solution.problem, n, record_of(solution).workers())
+
+
+def nearest_possible(solution: Solution, x: Tensor) -> Tensor:
+    """Made-up states (n, d), whole where they must be, and within any bounds."""
+    return within_bounds(solution.problem, x.round().where(whole_mask(solution.problem, x), x))
 
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:

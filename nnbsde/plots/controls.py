@@ -12,8 +12,16 @@ from torch import Tensor
 from nnbsde.evaluation.value_jet import is_alive
 from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_across, levels_over_time, moment, time_axis
-from nnbsde.plots.canvas import drawing, panels, state_name, states_around_start, typical_range
-from nnbsde.problem.base import control_name
+from nnbsde.plots.canvas import (
+    drawing,
+    nearest_possible,
+    panels,
+    state_name,
+    states_around_start,
+    typical_range,
+)
+from nnbsde.problem.base import ControlProblem, control_name
+from nnbsde.problem.mixins import WithImpulses
 from nnbsde.problem.structure import structure_of
 from nnbsde.simulation.grid import thinned, time_grid
 from nnbsde.solution import Solution, record_of
@@ -51,12 +59,15 @@ def control_surface(solution: Solution) -> Figure:
         levels, x = typical_range(solution, along, _POINTS), _start(solution, _POINTS)
         x[:, along] = levels
         values = torch.stack([_choice(solution, t, x, control) for t in dates], 1)
-        ends = (low[control], high[control]) if market else (values.min(), values.max())
+        ends = (low[control], high[control]) if market else values.nan_to_num().aminmax()
         style = {"vmin": float(ends[0]), "vmax": float(ends[1]), "cmap": colours}
         mesh = _paint(axes[0, column], [*dates, problem.horizon], _edges(levels), values, style)
-        axes[0, column].set(
-            title=control_name(problem, control), ylabel=state_name(solution, along)
+        title = (
+            "impulse, where one is made"
+            if _has_only_impulses(problem)
+            else control_name(problem, control)
         )
+        axes[0, column].set(title=title, ylabel=state_name(solution, along))
         time_axis(axes[0, column], problem)
         levels_over_time(axes[0, column], problem, along)
         percent = (
@@ -86,6 +97,10 @@ def _paint_two_coordinates(
     levels_across(axis, problem, pair[1], "y")
 
 
+def _has_only_impulses(problem: ControlProblem) -> bool:
+    return isinstance(problem, WithImpulses) and not len(problem.controls.free)
+
+
 def _quiet_middle(solution: Solution) -> float:
     """Halfway between the events around the middle. Next to one, a map shows only its jump."""
     middle, events = solution.problem.horizon / 2, solution.problem.event_times
@@ -109,7 +124,11 @@ def _choice(solution: Solution, t: float, x: Tensor, control: int) -> Tensor:
     index = policy.nearest(t)
     t = policy.times[index]
     if not isinstance(problem, Market):
-        return policy(t, x)[:, control]
+        x = nearest_possible(solution, x)
+        if not _has_only_impulses(problem):
+            return policy(t, x)[:, control]
+        made = policy.impulse(t, x, wait=0.0)
+        return made.size[:, 0].where(made.acts, torch.nan) if made else x[:, 0] * torch.nan
     x = structure_of(problem).possible(t, torch.cat([x, record.samples[0][:_TYPICAL_STATES]]))
     a, band = policy(t, x), problem.controls_at(t)
     if band.low[control] == band.high[control]:

@@ -14,6 +14,7 @@ from nnbsde.plots.calendar import levels_across
 from nnbsde.plots.canvas import (
     SIDE_COLOURS,
     drawing,
+    nearest_possible,
     panels,
     state_name,
     states_around_start,
@@ -45,6 +46,7 @@ def _curves(
         x, spot = start.clone(), float(start[0, i])
         usual = typical_range(first, i, 2, tail=0.1).clamp(record.low[0, i], record.high[0, i])
         x[:, i] = torch.linspace(min(float(usual[0]), spot), max(float(usual[1]), spot), len(x))
+        x = nearest_possible(first, x)
         for solution in solutions:
             side, curve = solution.result.side, measure(solution, x, i)
             name = QUOTES[side] if isinstance(problem, Market) else side

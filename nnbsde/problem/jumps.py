@@ -1,4 +1,4 @@
-"""The jumps of one step. At most one happens, at its start, with a chance of its rate times dt."""
+"""The jumps of one step. At most one happens, with a chance of its rate times dt."""
 
 from typing import NamedTuple
 

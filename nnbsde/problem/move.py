@@ -56,9 +56,24 @@ def advance(
         return diffuse(problem, start, end, x, a, dw, check)
     jumps = jumps_of(problem, start, x, allowed(problem, start, x, a, end - start))
     check(jumps.rates, "jump_rates", start)
-    x, reward = jumps.drawn(x, end - start, dw)
-    move = diffuse(problem, start, end, x, a, dw, check)
-    return move._replace(reward=move.reward + check(reward, "jump_rewards", start))
+    jumped, reward = jumps.drawn(x, end - start, dw)
+    move = diffuse(problem, start, end, jumped, a, dw, check)
+    reward = check(reward, "jump_rewards", start) + before_jump(problem, start, end, x, jumped, a)
+    return move._replace(reward=move.reward + reward)
+
+
+def before_jump(
+    problem: ControlProblem, start: float, end: float, x: Tensor, jumped: Tensor, a: Tensor
+) -> Tensor | float:
+    """What the running reward gains (n,) if a jump from `x` comes in the middle of the step."""
+    if not defines(problem, "running_reward"):
+        return 0.0
+    dt, middle = end - start, (start + end) / 2
+    here, there = (
+        problem.running_reward(middle, each, allowed(problem, start, each, a, dt))
+        for each in (x, jumped)
+    )
+    return (here - there) * (dt / 2)
 
 
 def diffuse(

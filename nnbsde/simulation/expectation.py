@@ -19,7 +19,7 @@ from nnbsde.problem.constraints import allowed, state_bounds
 from nnbsde.problem.derivatives import Curvature
 from nnbsde.problem.jumps import Jumps, jumps_of, only_jumps
 from nnbsde.problem.mixins import WithJumps
-from nnbsde.problem.move import Check, Move, advance, diffuse, settle
+from nnbsde.problem.move import Check, Move, advance, before_jump, diffuse, settle
 from nnbsde.problem.peaks import Peak, stopping_on
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Stream
@@ -99,7 +99,8 @@ class OneStep:
         starts = torch.cat([x[None], jumps.states.transpose(0, 1)])
         rows = starts.flatten(0, 1), a.repeat(len(starts), 1), dw.repeat(len(starts), 1)
         move = diffuse(problem, t, self.end, *rows, self.check)
-        worth = (move.reward + move.weight * self.value(move.state)).view(len(starts), -1)
+        early = before_jump(problem, t, self.end, x.repeat(len(starts), 1), *rows[:2])
+        worth = (early + move.reward + move.weight * self.value(move.state)).view(len(starts), -1)
         gains = jumps.rewards + (worth[1:] - worth[0]).T
         outcome = worth[0] + (jumps.chances(self.dt) * gains).sum(1)
         if delta is None:

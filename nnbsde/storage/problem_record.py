@@ -19,7 +19,7 @@ from nnbsde.errors import InputError, NnbsdeError, already_warned
 from nnbsde.problem.base import ControlProblem, decision_times, defines, is_simulator
 from nnbsde.problem.calls import FUNCTIONS, added_functions, is_users, users_functions
 from nnbsde.problem.controls import Box, ControlSet, FiniteSet, finite_tensor
-from nnbsde.problem.endless import MARK, is_cut_off
+from nnbsde.problem.endless import MARK, cut_off, is_cut_off
 from nnbsde.problem.mixins import ATTRIBUTES_OF, FUNCTIONS_OF, WithExit, mixins_of
 from nnbsde.problem.structure import is_bundled, rebuilt, recipe_of, structure_of
 from nnbsde.runtime.tape import record, replay
@@ -46,9 +46,13 @@ def record_problem(
     needs_recipe = is_bundled(problem) or structure_of(problem).own_head() is not None
     recipe = recipe_of(problem) if needs_recipe else None
     own = users_functions(problem) if recipe else [n for n in FUNCTIONS if defines(problem, n)]
-    if not recipe:  # an exit's survival follows from its own members
+    if recipe:  # which holds any constant among a mixin's members
+        own = [n for n in own if n in FUNCTIONS or callable(getattr(problem, n))]
+    else:  # an exit's survival follows from its own members
         own = [n for n in own if n != "survival" or not isinstance(problem, WithExit)]
         own += [n for n in added_functions(problem) if is_users(problem, n)]
+    if is_cut_off(problem):  # which gives it that reward again
+        own.remove("terminal_reward")
     control_sets = [problem.controls, *(problem.controls_at(t) for t in probes.times[:-1])]
     # Any other member of the user's depends on time, and is only stored at the training dates.
     is_timeless = own in ([], ["terminal_reward"]) and not is_users(problem, "controls_at")
@@ -95,7 +99,7 @@ def restore_problem(stored: dict[str, Any], times: list[float], rebuild: Rebuild
         # Every control comes through controls_at, so none is answered from the wrong members.
         for name in ["controls_at", *(name for name in changed if name in functions)]:
             members[name] = partial(_refuse, ", ".join(changed))
-    return problem
+    return cut_off(problem, problem.horizon) if is_cut_off(problem) else problem
 
 
 def mismatches(

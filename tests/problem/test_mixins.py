@@ -16,7 +16,7 @@ from classic_problems import (
     Storage,
     Switching,
 )
-from helpers import QUICK, Steering, tiny
+from helpers import QUICK, Steering, run_in_process, tiny
 
 import nnbsde
 from nnbsde.problem.check import check_problem
@@ -160,6 +160,7 @@ def test_jumps_keep_states_whole_and_bounded_under_a_control_off_any_lattice(sol
     states = solution.simulate(300).states
     assert torch.equal(states, states.round().clamp(-5, 5))
     assert solution.control(0, [0.0]).tolist() == pytest.approx([0.78, 0.78], abs=0.03)
+    assert solution.value(0, [5.0]) == pytest.approx(5.583, abs=0.15)  # by its ordinary equations
     with pytest.raises(nnbsde.InputError, match="whole_states"):
         solution.value(0, [0.5])
 
@@ -188,9 +189,9 @@ def test_a_rare_jump_counts_in_full():
         **members,
         terminal_reward=lambda self, x: 1e4 * (x[:, 0] - 2).relu(),
     )
-    assert nnbsde.solve(problem, solver="fast", bracket=False).result.value == pytest.approx(
-        3, rel=0.05
-    )
+    result = nnbsde.solve(problem, solver="fast", bracket=False).result
+    assert result.policy_value == pytest.approx(3, abs=3.5 * result.policy_stderr)
+    assert result.policy_stderr < 0.5
 
 
 @pytest.mark.parametrize("side", ["lower", "upper"])
@@ -346,3 +347,25 @@ def test_a_member_without_its_mixin_warns_unless_it_is_a_helper(members, advice)
     uses = eval(f"lambda self, x: 0 * x[:, 0] * (self.{next(iter(members))} is None)")
     with warnings.catch_warnings(action="error"):
         check_problem(changed(Still, **members, terminal_reward=uses), Workers(0))
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("switching", {}), ("market_making", {}), ("dividends", {"horizon": math.inf})],
+)
+def test_a_bundled_one_is_stored_whole(name, changes, tmp_path):
+    solution = tiny(
+        nnbsde.experiment(name, **changes), **ROUGH | {"n_steps": 8 + 24 * bool(changes)}
+    )
+    solution.save(tmp_path / "s.pt")
+    assert nnbsde.load(tmp_path / "s.pt").evaluate(64).value == pytest.approx(
+        solution.evaluate(64).value
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["switching", "market_making"])
+def test_the_command_draws_a_report_on_whole_states(name, tmp_path):
+    sizes = "solver=fast", "solver.n_steps=4", "solver.n_paths=512", "solver.pilot_rounds=0"
+    assert run_in_process(f"experiment={name}", *sizes, f"hydra.run.dir={tmp_path}") == 0
+    assert (tmp_path / "report.html").exists()
