@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.constraints import allowed, state_bounds
 from nnbsde.problem.derivatives import Curvature
@@ -177,7 +177,7 @@ class OneStep:
         x: Tensor,
         a: Tensor,
         noise: Tensor,
-        regret: Callable[[float, Tensor, Tensor], Tensor],
+        decide: Callable[[float, Tensor], tuple[Tensor, object]],
         sign: float,
     ) -> Tensor | float:
         """What a step loses (n,), times the `sign`, by having room for only one jump.
@@ -189,14 +189,20 @@ class OneStep:
             return 0.0
         t, dt = self.start, self.dt
 
-        def gain(x: Tensor) -> tuple[Jumps, Tensor]:
+        def gain(x: Tensor, a: Tensor) -> tuple[Jumps, Tensor]:
             jumps = jumps_of(problem, t, x, allowed(problem, t, x, a, dt))
             after = self.value(jumps.states.flatten(0, 1)).view_as(jumps.rates)
             changes = jumps.rewards + after - self.value(x)[:, None]
             return jumps, sign * (jumps.chances(dt) * changes).sum(1)
 
-        first, usual = gain(x)
+        first, usual = gain(x, a)
         chance = first.chances(dt).sum(1)
         shares = first.chances(dt) / chance.clamp_min(1e-30)[:, None]
         moved = first.picked(x, shares, torch.special.ndtr(noise))[0]
-        return chance / 2 * (gain(moved)[1] - usual + regret(t, moved, a).clamp_min(0) * dt)
+        best, middle = decide(t, moved)[0], t + dt / 2
+        later = gain(moved, best)[1]
+        if defines(problem, "running_reward"):  # which may be what that control costs
+            held = allowed(problem, t, moved, a, dt)
+            paid, unpaid = (problem.running_reward(middle, moved, each) for each in (best, held))
+            later = later + sign * (paid - unpaid) * dt
+        return chance / 2 * (later - usual)

@@ -135,11 +135,11 @@ class DualStep:
     def holding_cost(self, x: Tensor, a: Tensor, peak: Peak | None) -> Tensor:
         """(m,). With it, the residual is that of continuous time."""
         ahead, copies = self.ahead, len(x) // len(self.dw)
-        regret, cost = self.policy.fit_at(ahead.start).regret, x.new_zeros(len(x))
+        fit, cost = self.policy.fit_at(ahead.start), x.new_zeros(len(x))
         if len(self.midway):
-            cost = ahead.holding_cost(x, a, self.midway.repeat(1, copies, 1), regret, peak)
+            cost = ahead.holding_cost(x, a, self.midway.repeat(1, copies, 1), fit.regret, peak)
         noise = self.dw[:, -1].repeat(copies) / ahead.dt**0.5
-        return cost + ahead.second_jump(x, a, noise, regret, self.policy.task.sign)
+        return cost + ahead.second_jump(x, a, noise, fit.decide, self.policy.task.sign)
 
     def delay_costs(self, x: Tensor, a: Tensor, leaving: Exit) -> Tensor:
         """What the holders and the issuers that are `leaving` lose (2, n) by stopping on a date.

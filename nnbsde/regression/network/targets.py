@@ -56,7 +56,7 @@ def improved_targets(
     curvature += step.paths.workers.mean(curvature.mean())  # a few draws can miss a kink
     mean, ripple = _without_gamma_noise(step, a, jet, found, draws, _MOST_CURVATURES * curvature)
     mean = mean + task.sign * step.ahead.second_jump(
-        x, a, draws.noise[0, :, -1], fit.regret, task.sign
+        x, a, draws.noise[0, :, -1], fit.decide, task.sign
     )
     z = None
     if defines(task.problem, "driver"):  # the delta took this much slope out of the outcomes
