@@ -46,18 +46,15 @@ def with_no_horizon(learn: Learn, solve: Solver, job: Job) -> SolutionRecord:
         job = replace(longer, problem=cut_off(job.problem, 2 * job.problem.horizon))
     raise InputError(
         f"horizon is infinite, but {abs(tail) / size:.1%} of the value still lies beyond t = "
-        f"{reached:.3g}, so it may have no finite value; raise discount_rate, or "
-        "give a horizon"
+        f"{reached:.3g}, so it may have no finite value; raise discount_rate, or give a horizon"
     )
 
 
 def _stationary(trained: Trained) -> Trained:
     """The first date's fit has the most time ahead of it, and has seen the states of all dates."""
-    p = trained.policy
-    fits = [p.fits[0]] * len(p.fits)
-    return replace(
-        trained, policy=FeedbackPolicy(Learned(p.task, p.regressor, p.times, fits, p.limits))
-    )
+    old = trained.policy
+    learned = Learned(old.task, old.regressor, old.times, [old.fits[0]] * len(old.fits), old.limits)
+    return replace(trained, policy=FeedbackPolicy(learned))
 
 
 def _tail(job: Job, policy: FeedbackPolicy) -> tuple[float, float]:

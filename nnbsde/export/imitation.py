@@ -68,17 +68,16 @@ def imitation(
 
 
 def _examples(record: SolutionRecord, workers: Workers) -> _Examples:
-    """The states of living paths, before and after any impulse."""
+    """The states of living paths, before any impulse."""
     policy, problem = record.policy, record.policy.task.problem
-    times = policy.times
-    n, found, stream = max(_EXAMPLES // len(times), 64), [], workers.stream(Purpose.DISPLAY)
+    n, found, stream = max(_EXAMPLES // len(policy.times), 64), [], workers.stream(Purpose.DISPLAY)
     scale = torch.ones(n, 1).to(record.low)
     scale[::2] = _LIVELIER
 
     def noise(t: float, end: float) -> Tensor:
         return scale * stream.normal(n, record.n_noises) * (end - t) ** 0.5
 
-    rollout, x = Rollout(problem, times, policy.decide), start_states(problem, n, workers)
+    rollout, x = Rollout(problem, policy.times, policy.decide), start_states(problem, n, workers)
     for step in rollout.steps(x, noise):
         t, made, alive = step.start, step.decision.impulse, step.weight > 0
         x = (made.start if made else step.x)[alive]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -92,28 +92,31 @@ def with_horizon(problem: ControlProblem, workers: Workers) -> ControlProblem:
     if not (rate := float(workers.tensor(discount_rate(problem, 0.0, x, a)).min())) > 0:
         raise InputError("horizon is infinite, so discount_rate must be above zero; set one")
     problem = cut_off(problem, -math.log(_LEFT_AT_THE_END) / rate)
+    if is_simulator(problem):
+        raise InputError("horizon is infinite, so it needs drift and diffusion; or give a horizon")
+    dw = stream.normal(_ROWS, _check_shapes(problem, workers, stream).noise)
     x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
     x = x.where(~check_mixins.whole_mask(problem, x), x.round())
-    dw = stream.normal(_ROWS, _check_shapes(problem, workers, stream).noise)
+    for name in _members_that_read_time(problem, x, a, dw):
+        raise InputError(f"horizon is infinite, so {name} must not depend on time; or give one")
+    return problem
 
+
+def _members_that_read_time(
+    problem: ControlProblem, x: Tensor, a: Tensor, dw: Tensor
+) -> Iterator[str]:
     def answers(t: float, name: str) -> list[list[Any]]:
         found = parts_of(calls(problem, t, t + 1, x, a, dw)[name].result())
         return [torch.as_tensor(part).nan_to_num().tolist() for part in found]
 
+    if isinstance(problem, WithImpulses) and problem.impulse_times is not None:
+        yield "impulse_times"
+    yield from ["event_times"] * bool(len(problem.event_times))
+    yield from ["controls_at"] * defines(problem, "controls_at")
     # Times whose next whole unit is exact, so that the steps are the same to the last digit.
     later = [math.ceil(problem.horizon * share) + 0.375 for share in (0.01, 0.3, 0.9)]
-    own = [name for name in users_functions(problem) if name not in ("terminal_reward", "event")]
-    timed = [name for name in own if any(answers(t, name) != answers(0, name) for t in later)]
-    timed += ["event_times"] * bool(len(problem.event_times)) + ["controls_at"] * defines(
-        problem, "controls_at"
-    )
-    timed += ["impulse_times"] * (
-        isinstance(problem, WithImpulses) and problem.impulse_times is not None
-    )
-    if timed or is_simulator(problem):
-        fault = f"{timed[0]} must not depend on time" if timed else "it needs drift and diffusion"
-        raise InputError(f"horizon is infinite, so {fault}; or else give a horizon")
-    return problem
+    own = (name for name in users_functions(problem) if name not in ("terminal_reward", "event"))
+    yield from (name for name in own if any(answers(t, name) != answers(0, name) for t in later))
 
 
 def _check_shapes(problem: ControlProblem, workers: Workers, stream: Stream) -> Dimensions:

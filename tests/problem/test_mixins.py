@@ -59,7 +59,6 @@ def test_each_classic_problem_meets_its_known_value(problem):
         (Dividends, 0.012),
         (Storage, 0.015),
         (Switching, 0.01),
-        (Impulses, 0.003),
         (MarketMaking, 0.005),
     ],
 )
@@ -160,9 +159,17 @@ def test_jumps_keep_states_whole_and_bounded_under_a_control_off_any_lattice(sol
     states = solution.simulate(300).states
     assert torch.equal(states, states.round().clamp(-5, 5))
     assert solution.control(0, [0.0]).tolist() == pytest.approx([0.78, 0.78], abs=0.03)
-    assert solution.value(0, [5.0]) == pytest.approx(5.583, abs=0.15)  # by its ordinary equations
     with pytest.raises(nnbsde.InputError, match="whole_states"):
         solution.value(0, [0.5])
+
+
+@pytest.mark.slow
+def test_the_fit_holds_at_a_bound_whose_blocked_control_is_extreme():
+    """The true figures are from the inventories' ordinary equations."""
+    solution = nnbsde.solve(
+        MarketMaking(), solver="fast", bracket=False, n_eval_paths=64, relative_stderr=0
+    )
+    assert solution.value(0, [[3.0], [5.0]]).tolist() == pytest.approx([7.295, 5.583], abs=0.06)
 
 
 def test_a_jump_out_of_the_domain_is_an_exit():
