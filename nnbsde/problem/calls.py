@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.coefficients import diffusion, drift, evaluated
+from nnbsde.problem.impulses import trial_moves
 from nnbsde.problem.mixins import FUNCTIONS_OF, WithImpulses, WithJumps, mixins_of
 
 FUNCTIONS = (
@@ -67,8 +67,7 @@ def _added_call(problem: ControlProblem, name: str, t: float, x: Tensor, a: Tens
     if name == "control_bounds":
         return Call(lambda x: tuple(_by_row(end, 1, t, x, x) for end in member(t, x)), (x,))
     if name == "impulse" and isinstance(problem, WithImpulses):
-        moves = problem.impulses.landmarks().to(x)
-        return Call(partial(member, t), (x, moves[torch.arange(len(x)) % len(moves)]))
+        return Call(partial(member, t), (x, trial_moves(problem, x)))
     return Call(partial(member, t), (x,))
 
 

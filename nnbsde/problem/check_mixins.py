@@ -13,7 +13,7 @@ from nnbsde.problem.base import ControlProblem, defines, is_simulator, state_nam
 from nnbsde.problem.coefficients import diffusion, drift, evaluated
 from nnbsde.problem.controls import Box, ControlSet, finite_tensor
 from nnbsde.problem.domain import distances
-from nnbsde.problem.impulses import impulse_of
+from nnbsde.problem.impulses import impulse_of, trial_moves
 from nnbsde.problem.jumps import jump_sizes, jumps_of
 from nnbsde.problem.mixins import (
     WithConstraints,
@@ -32,9 +32,13 @@ Expect = Callable[..., Tensor]
 """Requires a named function's result to be a tensor with one of some shapes."""
 
 
+def _stated_whole(problem: ControlProblem) -> Any:
+    return getattr(problem, "whole_states", False) if is_discontinuous(problem) else False
+
+
 def whole_mask(problem: ControlProblem, x: Tensor) -> Tensor:
     """Which coordinates (d,) of states like `x` (n, d) are declared whole."""
-    stated = getattr(problem, "whole_states", False) if is_discontinuous(problem) else False
+    stated = _stated_whole(problem)
     return torch.as_tensor(stated, dtype=torch.bool, device=x.device).expand(x.shape[1])
 
 
@@ -59,7 +63,7 @@ def check_attributes(problem: ControlProblem, d: int) -> None:
         raise InputError("a WithJumps is stepped from its drift and diffusion; drop its transition")
     if isinstance(problem, WithExit) and type(problem).survival is not WithExit.survival:
         raise InputError("a WithExit has its survival from distance_to_exit; drop your own")
-    stated = getattr(problem, "whole_states", False) if is_discontinuous(problem) else False
+    stated = _stated_whole(problem)
     if not isinstance(stated, bool) and len(stated) != d:
         raise InputError(f"whole_states must be one bool, or {d} of them")
     box = problem.state_bounds if isinstance(problem, WithConstraints) else None
@@ -127,8 +131,7 @@ def check_members(
     if (cost := call("stop_cost", structure_of(problem).call_price, 0.0, x)) is not None:
         expect("stop_cost", cost, (n,))
     if isinstance(problem, WithImpulses):
-        moves = problem.impulses.landmarks().to(x)
-        s = moves[torch.arange(n) % len(moves)]
+        s = trial_moves(problem, x)
         parts = call("impulse", problem.impulse, 0.0, x, s)
         if not isinstance(parts, tuple) or len(parts) != 2:
             raise InputError("impulse must return a tuple (state, reward)")
@@ -166,9 +169,8 @@ def _check_edges(problem: ControlProblem, x: Tensor, a: Tensor) -> None:
             edge = x.clone()
             edge[:, i] = ends.expand(x.shape[1])[i]
             constraints.require_viable(problem, 0.0, edge, problem.controls_at(0.0))
-            if _is_noisy(problem, edge, constraints.allowed(problem, 0.0, edge, a, 0.0))[
-                :, i
-            ].any():
+            held = constraints.allowed(problem, 0.0, edge, a, 0.0)
+            if _is_noisy(problem, edge, held)[:, i].any():
                 raise InputError(
                     f"state_bounds: {state_name(problem, i)} has noise at {edge[0, i]:g}, which no "
                     "drift can keep inside; end the path there with WithExit, or rule the noise "

@@ -49,3 +49,9 @@ def date_reward(problem: ControlProblem, t: float, x: Tensor) -> Tensor | float:
     """(n,), if `t` is one of the problem's `impulse_times`."""
     has_dates = isinstance(problem, WithImpulses) and problem.impulse_times is not None
     return problem.date_reward(t, x) if has_dates and offers_impulse(problem, t) else 0.0  # type: ignore[attr-defined]
+
+
+def trial_moves(problem: WithImpulses, x: Tensor) -> Tensor:
+    """A move (n, j) for each of the states `x` (n, d), from the set's landmarks in turn."""
+    moves = problem.impulses.landmarks().to(x)
+    return moves[torch.arange(len(x)) % len(moves)]
