@@ -10,7 +10,7 @@ from nnbsde.heads.generic import enumeration_head
 from nnbsde.heads.lattice import POINTS_ALONG, lattice
 from nnbsde.heads.objective import Objective
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.coefficients import diffusion
+from nnbsde.problem.coefficients import by_noise, diffusion
 from nnbsde.problem.controls import Box
 from nnbsde.problem.impulses import Impulse, impulse_of, offers_impulse
 from nnbsde.problem.mixins import WithImpulses
@@ -18,7 +18,7 @@ from nnbsde.simulation.estimate import CHUNK_NUMBERS
 
 Value = Callable[[Tensor], Tensor]
 """Of going on from states (n, d) with no further impulse at that moment."""
-_OVERSHOOT = 0.5826
+_OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi), by which a random walk passes a level
 _HALVINGS = 5  # of a lattice's spacing; the score then errs by a thousandth of what that left
 
 
@@ -78,7 +78,7 @@ def with_patience(
         return found
     x, size, a = found.start[rows], found.size[rows], problem.controls_at(t).landmarks().mean(0)
     sigma = diffusion(problem, t, x, a.to(x).expand(len(x), -1)) * _OVERSHOOT * lead
-    moves = (sigma.diag_embed() if sigma.dim() == 2 else sigma).permute(2, 0, 1)
+    moves = by_noise(sigma)
 
     def gains(states: Tensor) -> Tensor:
         made = impulse_of(problem, t, states.flatten(0, 1), size.repeat(len(states), 1))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from nnbsde.errors import InputError
-from nnbsde.finance.desk.replay.trader import Replay
+from nnbsde.finance.desk.replay.trader import DEALS, Replay
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.history.estimate import Band, Bands
 from nnbsde.finance.terms.prices.series import day
@@ -78,7 +78,7 @@ def replay_results(*replays: Replay, start: Any = None) -> Figure:
 
 
 def _styles(replay: Replay) -> list[dict[str, str]]:
-    deal = "sold" if replay.side == "upper" else "bought"
+    deal = DEALS[replay.side]
     own = {"color": SIDE_COLOURS[replay.side], "label": f"{deal} at the {QUOTES[replay.side]}"}
     return [own, {"color": _GREY, "label": f"{deal} at the reference"}]
 

@@ -60,3 +60,8 @@ def evaluated(member: Any, t: float, x: Tensor, a: Tensor) -> Tensor:
 
 def _is_constant_vector(found: Tensor, x: Tensor) -> bool:
     return found.shape in ((), x.shape[1:], (1, x.shape[1]))
+
+
+def by_noise(sigma: Tensor) -> Tensor:
+    """(q, n, d): how each noise moves the state, from (n, d, q) or a diagonal (n, d)."""
+    return (sigma.diag_embed() if sigma.dim() == 2 else sigma).permute(2, 0, 1)

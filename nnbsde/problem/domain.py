@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.kernels.constants import LEAST_VARIANCE
-from nnbsde.problem.coefficients import diffusion
+from nnbsde.problem.coefficients import by_noise, diffusion
 
 
 def stays_clear(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ class Crossing:
     def __init__(self, problem: Any, t: float, x: Tensor, a: Tensor, dt: float, to: Tensor) -> None:
         self._problem, self._t, self._x, self._to = problem, t, x, to
         sigma = diffusion(problem, t, x, a) * dt**0.5
-        self._moves = moves = (sigma.diag_embed() if sigma.dim() == 2 else sigma).permute(2, 0, 1)
+        self._moves = moves = by_noise(sigma)
         points = torch.cat([x[None], to[None], x + moves, x - moves])
         found = distances(problem, t, points.flatten(0, 1)).unflatten(0, points.shape[:2])
         before, after, up, down = found.split([1, 1, len(moves), len(moves)])

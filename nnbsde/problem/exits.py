@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, is_simulator
 from nnbsde.problem.calls import is_users
-from nnbsde.problem.coefficients import diffusion
+from nnbsde.problem.coefficients import by_noise, diffusion
 
 # In standard deviations of the step's noise. A path seldom touches an edge beyond the first, but an
 # edge that is oblique to a noise lies further along it.
@@ -29,7 +29,7 @@ def stays_inside(
         return 1.0
     with torch.no_grad():
         sigma = diffusion(problem, t, x, a) * dt**0.5
-        moves = (sigma.diag_embed() if sigma.dim() == 2 else sigma).permute(2, 0, 1)
+        moves = by_noise(sigma)
         moves = torch.cat([moves, -moves])  # (2 q, n, d)
 
         def survival(rows: Tensor, ends: Tensor) -> Tensor:

@@ -34,9 +34,8 @@ class Jumps(NamedTuple):
         which = (chances.detach().cumsum(1) <= uniform[:, None]).sum(1)
         rows, happens = torch.arange(len(x), device=x.device), which < self.rates.shape[1]
         which = which * happens
-        return self.states[rows, which].where(happens[:, None], x), self.rewards[
-            rows, which
-        ] * happens
+        states, rewards = self.states[rows, which], self.rewards[rows, which]
+        return states.where(happens[:, None], x), rewards * happens
 
 
 def jump_sizes(problem: WithJumps, t: float, x: Tensor, a: Tensor) -> Tensor:

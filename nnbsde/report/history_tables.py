@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from nnbsde.amounts import amount, decimals_for
-from nnbsde.finance.desk.replay.trader import PARTS, Replay
+from nnbsde.finance.desk.replay.trader import DEALS, PARTS, Replay
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.history.estimate import Bands
 from nnbsde.report.tables import Table
@@ -31,7 +31,7 @@ def profit_table(replays: Sequence[Replay]) -> Table:
     """A column for each side and trader."""
     places, is_one, columns = _places(replays), len(replays[0].starts) == 1, {}
     for replay in replays:
-        deal = "sold" if replay.side == "upper" else "bought"
+        deal = DEALS[replay.side]
         for name, trader in replay.traders.items():
             figures = trader.summary()
             labels = {"premium": "price", "mean": "profit" if is_one else "mean profit"}

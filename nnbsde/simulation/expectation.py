@@ -196,8 +196,9 @@ class OneStep:
             return jumps, sign * (jumps.chances(dt) * changes).sum(1)
 
         first, usual = gain(x, a)
-        chance = first.chances(dt).sum(1)
-        shares = first.chances(dt) / chance.clamp_min(1e-30)[:, None]
+        chances = first.chances(dt)
+        chance = chances.sum(1)
+        shares = chances / chance.clamp_min(1e-30)[:, None]
         moved = first.picked(x, shares, torch.special.ndtr(noise))[0]
         best, middle = decide(t, moved)[0], t + dt / 2
         later = gain(moved, best)[1]

@@ -78,9 +78,8 @@ def account(
         )
         rows.append((gain, costs, held))
 
-        hedge_gain = (held * (stride.arrival[:, :d] * carry_over(contract, stride) - x[:, :d])).sum(
-            1
-        )
+        unit_gain = stride.arrival[:, :d] * carry_over(contract, stride) - x[:, :d]
+        hedge_gain = (held * unit_gain).sum(1)
         cash = cash + discount * hedge_gain - stride.paid * ~is_stopped
         if options:
             cash = cash - contract.rates.discount(0, stride.end) * options.paid(

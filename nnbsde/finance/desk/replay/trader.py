@@ -10,6 +10,7 @@ from nnbsde.errors import InputError
 from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.times import read_date
 
+DEALS = {"upper": "sold", "lower": "bought"}
 PARTS = {
     "inside": "gamma inside the band",
     "outside": "while outside the band",
