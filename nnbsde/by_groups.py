@@ -89,9 +89,11 @@ def _job_of(job: Job, number: int, group: Group) -> Job:
     if trained := job.trained:
         assert isinstance(trained.policy, GroupedPolicy)
         policy, (x, a) = trained.policy.policies[number], trained.samples
-        region = trained.low[:, group.states], trained.high[:, group.states]
+        low, high, bulk = (
+            each[..., group.states] for each in (trained.low, trained.high, trained.bulk)
+        )
         samples = x[:, group.states], a[:, group.controls]
-        trained = Trained(policy, *region, job.size.noise, samples, None)
+        trained = Trained(policy, low, high, bulk, job.size.noise, samples, None)
     own = replace(job, problem=group.problem, side=side_for(group.factor, job.side), size=size)
     own = replace(own, workers=workers, trained=trained, precedent=precedent)
     return own.within(f"group-{number + 1}")

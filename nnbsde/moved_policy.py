@@ -74,7 +74,8 @@ def moved_training(record: SolutionRecord, plan: Plan, delay: Delay = NO_DELAY) 
     x, low, high = x[:, columns], record.low[:, columns], record.high[:, columns]
     region, a = (low[rows], high[rows]), problem.controls.sample(len(x), stream, 0, 0)
     probes = Probes(policy.times, x, a, plan.size.noise, region)
-    return Trained(policy, *region, plan.size.noise, (x, a), fingerprint(problem, probes))
+    bulk = record.bulk[:, rows][..., columns]
+    return Trained(policy, *region, bulk, plan.size.noise, (x, a), fingerprint(problem, probes))
 
 
 def has_sound_groups(policy: FeedbackPolicy) -> bool:

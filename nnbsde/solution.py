@@ -307,8 +307,8 @@ class Solution:
             raise InputError("x must be finite, and above zero where the state is (a spot, say)")
         require_possible(self.problem, x, "x")
         if (outside := self._record.is_outside(t, x).any(0)).any():
-            i, index = int(outside.nonzero()[0]), self._policy.nearest(t)
-            low, high = self._record.low[index, i], self._record.high[index, i]
+            i = int(outside.nonzero()[0])
+            low, high = self._record.bulk[:, self._policy.nearest(t), i]
             warnings.warn(
                 f"{state_name(self.problem, i)} lies far outside the range that training saw at "
                 f"t = {t:g}, {low:.4g} to {high:.4g}; the answer is an extrapolation",

@@ -17,7 +17,7 @@ from nnbsde.errors import ExtrapolationWarning
 from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_of
 from nnbsde.problem.check import start_states
-from nnbsde.problem.check_mixins import whole_mask
+from nnbsde.problem.check_mixins import made_whole
 from nnbsde.problem.constraints import within_bounds
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
@@ -96,7 +96,7 @@ def states_around_start(solution: Solution, n: int) -> Tensor:
 
 def nearest_possible(solution: Solution, x: Tensor) -> Tensor:
     """Made-up states (n, d), whole where they must be, and within any bounds."""
-    return within_bounds(solution.problem, x.round().where(whole_mask(solution.problem, x), x))
+    return within_bounds(solution.problem, made_whole(solution.problem, x))
 
 
 def typical_range(solution: Solution, index: int, n: int, tail: float = 0.02) -> Tensor:

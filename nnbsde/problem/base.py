@@ -105,10 +105,10 @@ def missing(problem: ControlProblem, method: str) -> InputError:
     return InputError(f"{type(problem).__name__} must define {method}")
 
 
-def defines(problem: ControlProblem, method: str) -> bool:
+def defines(problem: ControlProblem, method: str, base: type = ControlProblem) -> bool:
     """Whether `problem` overrides an optional method; the solver skips those it does not."""
     found = getattr(problem, method)
-    return getattr(found, "__func__", found) is not getattr(ControlProblem, method, None)
+    return getattr(found, "__func__", found) is not getattr(base, method, None)
 
 
 def is_simulator(problem: ControlProblem) -> bool:

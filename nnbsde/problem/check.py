@@ -96,7 +96,7 @@ def with_horizon(problem: ControlProblem, workers: Workers) -> ControlProblem:
         raise InputError("horizon is infinite, so it needs drift and diffusion; or give a horizon")
     dw = stream.normal(_ROWS, _check_shapes(problem, workers, stream).noise)
     x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
-    x = x.where(~check_mixins.whole_mask(problem, x), x.round())
+    x = check_mixins.made_whole(problem, x)
     for name in _members_that_read_time(problem, x, a, dw):
         raise InputError(f"horizon is infinite, so {name} must not depend on time; or give one")
     return problem

@@ -42,9 +42,14 @@ def whole_mask(problem: ControlProblem, x: Tensor) -> Tensor:
     return torch.as_tensor(stated, dtype=torch.bool, device=x.device).expand(x.shape[1])
 
 
+def made_whole(problem: ControlProblem, x: Tensor) -> Tensor:
+    """States (n, d), rounded where they are said to be whole."""
+    return x.round().where(whole_mask(problem, x), x)
+
+
 def require_possible(problem: ControlProblem, x: Tensor, what: str) -> None:
     """States (n, d) must be whole where they are said to be, and within any bounds."""
-    if (broken := (whole_mask(problem, x) & (x != x.round())).any(0)).any():
+    if (broken := (x != made_whole(problem, x)).any(0)).any():
         name = state_name(problem, int(broken.nonzero()[0]))
         raise InputError(f"{what} gives {name} a fraction, but it is among whole_states")
     if not constraints.is_within_bounds(problem, x).all():

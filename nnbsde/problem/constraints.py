@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from nnbsde.errors import InputError
-from nnbsde.problem.base import ControlProblem, control_name
+from nnbsde.problem.base import ControlProblem, control_name, defines
 from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import ControlSet, FiniteSet
 from nnbsde.problem.mixins import WithConstraints
@@ -40,8 +40,8 @@ def within_bounds(problem: ControlProblem, x: Tensor) -> Tensor:
 
 
 def has_control_bounds(problem: ControlProblem) -> bool:
-    own = getattr(getattr(problem, "control_bounds", None), "__func__", None)
-    return isinstance(problem, WithConstraints) and own is not WithConstraints.control_bounds
+    mixin = WithConstraints
+    return isinstance(problem, mixin) and defines(problem, "control_bounds", mixin)
 
 
 def control_bounds(problem: ControlProblem, t: float, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem
+from nnbsde.problem.base import ControlProblem, defines
 from nnbsde.problem.coefficients import evaluated
 from nnbsde.problem.constraints import is_within_bounds
 from nnbsde.problem.mixins import WithJumps
@@ -61,5 +61,4 @@ def jumps_of(problem: WithJumps, t: float, x: Tensor, a: Tensor) -> Jumps:
 
 def only_jumps(problem: ControlProblem) -> bool:
     """Whether it has no diffusion, so that a mean over a step needs no draws."""
-    own = getattr(problem.diffusion, "__func__", None)
-    return isinstance(problem, WithJumps) and own is WithJumps.diffusion
+    return isinstance(problem, WithJumps) and not defines(problem, "diffusion", WithJumps)

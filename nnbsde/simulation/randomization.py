@@ -30,6 +30,7 @@ from nnbsde.simulation.survey import Survey
 from nnbsde.simulation.visits import displaced
 
 _SHARE_AT_START = 0.1  # a simulator may leave today's state at once, never to come near it again
+_TAIL = 0.002  # of the paths, at either end of a coordinate; so few cannot pin a slope down
 _GUIDED_SHARE = 0.75  # the other paths stay random, so that the fit also sees where else to go
 
 
@@ -101,7 +102,8 @@ class TrainingPaths:
         self._stride = 1 if whole else math.ceil(len(times) ** 0.5)
         self._kept: dict[int, tuple[Tensor, Tensor]] = {}
         self._replayed: dict[int, tuple[Tensor, Tensor]] = {}
-        self.region = self._simulate(pair)
+        # The bulk (2, dates, d) is each coordinate's range without its tails.
+        self.region, self.bulk = self._simulate(pair)
 
     def at(self, index: int) -> tuple[Tensor, Tensor]:
         """X (n, d) and I (n, k) at date `index`."""
@@ -148,26 +150,28 @@ class TrainingPaths:
             marks = self._marks(index, step.move.state, marks)
             yield step.move.state, marks
 
-    def _simulate(self, first: tuple[Tensor, Tensor]) -> Region:
+    def _simulate(self, first: tuple[Tensor, Tensor]) -> tuple[Region, Tensor]:
         positive = positive_mask(self.problem, first[0])
         lows, highs, plain, logged = [], [], [], []
         for index, pair in enumerate(self._onward(0, *first)):
             if index % self._stride == 0:
                 self._kept[index] = pair
             x = pair[0][:STATISTICS_PATHS]
-            lows.append(x.amin(0))
-            highs.append(x.amax(0))
+            n_in_tail = math.ceil(_TAIL * len(x))
+            lows.append(x.topk(n_in_tail, 0, largest=False).values[[0, -1]])
+            highs.append(x.topk(n_in_tail, 0).values[[0, -1]])
             plain.append(_moments(x))
             logged.append(_moments(x.clamp_min(1e-30).log()))
-        low = self.workers.reduce(torch.stack(lows), "min")
-        high = self.workers.reduce(torch.stack(highs), "max")
+        low, usual_low = self.workers.reduce(torch.stack(lows, 1), "min")
+        high, usual_high = self.workers.reduce(torch.stack(highs, 1), "max")
         # An Euler step can take a positive state below zero, where it has no logarithm.
         positive = positive & (low >= 0).all(0)
         moments = torch.where(positive, torch.stack(logged), torch.stack(plain))
         centre, square = self.workers.mean(moments.mean(0))
         spread = (square - centre**2).clamp_min(0).sqrt()
         spread = torch.where(spread > 1e-6 * centre.abs(), spread, centre.abs().clamp_min(1))
-        return Region(low, high, positive, centre.to(low), spread.to(low))
+        region = Region(low, high, positive, centre.to(low), spread.to(low))
+        return region, torch.stack([usual_low, usual_high])
 
     def _start(self, stream: Stream) -> Tensor:
         x = start_states(self.problem, self.n_paths, self.workers)

@@ -11,7 +11,7 @@ from nnbsde.runtime.settings import Settings
 from nnbsde.storage.policy_record import record_policy, restore_policy
 from nnbsde.storage.solution_file import SolutionRecord
 
-_AS_THEY_ARE = ("low", "high", "n_noises", "samples", "fingerprint", "limits")
+_AS_THEY_ARE = ("low", "high", "bulk", "n_noises", "samples", "fingerprint", "limits")
 
 
 def stored_job(record: SolutionRecord) -> dict[str, Any]:

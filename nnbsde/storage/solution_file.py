@@ -35,6 +35,7 @@ from nnbsde.storage.problem_record import Rebuild, mismatches, record_problem, r
 Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 """Turns a recipe of format 1 into one that makes the same problem today."""
 _STEPS = ("survival", "transition")
+_MARGIN = 0.05  # of the bulk's width; it takes in a barrier, near which paths are few
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,15 @@ class Trained:
     policy: FeedbackPolicy
     low: Tensor  # (dates, d): the range of the training paths
     high: Tensor
+    bulk: Tensor  # (2, dates, d): the same without the few farthest
     n_noises: int
     samples: tuple[Tensor, Tensor]  # typical states (n, d) and controls (n, k)
     fingerprint: Fingerprint | None  # of the problem as it was solved; format 1 has none
 
     @staticmethod
     def on(paths: TrainingPaths, policy: FeedbackPolicy) -> Trained:
-        low, high = paths.region.low, paths.region.high
-        return Trained(policy, low, high, paths.n_noises, paths.sample(), fingerprint_on(paths))
+        ranges = paths.region.low, paths.region.high, paths.bulk
+        return Trained(policy, *ranges, paths.n_noises, paths.sample(), fingerprint_on(paths))
 
     def solved(self, *outcome: Any) -> SolutionRecord:
         """With the fields that a `SolutionRecord` adds."""
@@ -89,13 +91,18 @@ class SolutionRecord(Trained):
         """(d,): the coordinates that are meant to be, and were in training."""
         return positive_mask(self.policy.task.problem, self.low) & (self.low >= 0).all(0)
 
+    def trained_range(self, t: float) -> Tensor:
+        """(2, d): the bulk of the training paths near `t`, with a margin."""
+        bulk = self.bulk[:, self.policy.nearest(t)]
+        low, high = torch.where(self.is_positive, bulk.log(), bulk)
+        margin = _MARGIN * (high - low) + 1e-5 * (1 + high.abs())
+        ends = torch.stack([low - margin, high + margin])
+        return torch.where(self.is_positive, ends.exp(), ends)
+
     def is_outside(self, t: float, x: Tensor) -> Tensor:
-        """(n, d): where states (n, d) lie far outside the range that training saw near `t`."""
-        index = self.policy.nearest(t)
-        seen = x, self.low[index], self.high[index]
-        x, low, high = (torch.where(self.is_positive, part.log(), part) for part in seen)
-        margin = 0.1 * (high - low) + 1e-5 * (1 + high.abs())
-        return (x < low - margin) | (x > high + margin)
+        """(n, d), for states (n, d)."""
+        low, high = self.trained_range(t)
+        return (x < low) | (x > high)
 
     def require_simulation(self) -> None:
         if not self.can_simulate:
@@ -132,6 +139,7 @@ def stored_form(solution: SolutionRecord) -> dict[str, Any]:
         "result": asdict(solution.result),
         "low": solution.low,
         "high": solution.high,
+        "bulk": solution.bulk,
         "samples": (x, a),
         "limits": solution.limits,
     }
@@ -167,6 +175,7 @@ def read_solution(
             restore_policy(stored, problem, result.side, settings, own),
             stored["low"],
             stored["high"],
+            stored.get("bulk", torch.stack([stored["low"], stored["high"]])),
             stored["n_noises"],
             stored["samples"],
             stored["problem"]["fingerprint"],

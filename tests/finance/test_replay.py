@@ -12,6 +12,7 @@ from helpers import black_scholes, run_in_process, tiny
 from histories import call_hedge, simulated
 
 import nnbsde
+from nnbsde.solution import record_of
 
 
 def fast(contract, **options):
@@ -229,6 +230,21 @@ def test_leaving_the_trained_range_warns_and_marks_the_start(call):
     assert found.band.is_extrapolated.tolist() == [False, True]
     assert "from 1 of 2 starts: 2010-09-01" in found.warnings[0]
     assert caught[0].filename == __file__
+
+
+def test_a_calls_hedge_holds_far_beyond_the_trained_range(call):
+    prices = through({0: 100, 120: 400, 200: 400}, 200).close
+    with pytest.warns(nnbsde.ExtrapolationWarning, match="A outside the range"):
+        found = nnbsde.replay(call, prices)
+    assert found.band.held[0, 60:170, 0] == pytest.approx(1, abs=0.05)
+
+
+def test_the_trained_range_leaves_out_the_few_farthest_paths(call, tmp_path):
+    call.save(tmp_path / "call.pt")
+    for solution in call, nnbsde.load(tmp_path / "call.pt"):
+        farthest = record_of(solution).high.amax(0)
+        with pytest.warns(nnbsde.ExtrapolationWarning, match="A lies far outside"):
+            solution.value(0.45, farthest)
 
 
 @pytest.mark.parametrize(

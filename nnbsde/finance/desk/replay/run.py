@@ -81,12 +81,11 @@ def replays(
     dates = sorted({t for each in solutions for t in _own_dates(contract_of(each))})
     starts = start_days(history.series, every, dates[-1])
     paths = laid_out(history.series, starts, [asset.spot for asset in contract.assets], dates)
-    found, reference = [], None
+    found, reference, spread = [], None, _dispersion(contract, paths)
     for solution in solutions:
         contract, record = contract_of(solution), record_of(solution)
         if reference is None or solution.result.solved is not None:
-            like, spread = (record.settings, record.workers()), _dispersion(contract, paths)
-            mid = centre_solution(contract, *like, dispersion=spread)
+            mid = centre_solution(contract, record.settings, record.workers(), dispersion=spread)
             reference = mid, _account(mid, paths, contract, rule)
         found.append(_replayed(solution, *reference, paths, rule, history.notes))
     return found
@@ -126,7 +125,7 @@ def _replayed(
     doubts = [text for each in series for text in each.between(day(starts[0]), day(last)).doubts()]
     doubts += [f"the reference's solve warned: {text}" for text in mid.result.warnings]
     warn_of(doubts, 5)
-    side, wider = solution.result.side, _dispersion(contract, paths)
+    side, wider = solution.result.side, record_of(mid).settings.dispersion
     fix = f"; solver.dispersion={wider:g} trains on a wider range"
     fix *= record_of(solution).settings.dispersion < wider
     for fit, each, advice in (f"{side} side", own, fix), ("reference", other, ""):
