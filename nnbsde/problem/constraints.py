@@ -75,11 +75,17 @@ def allowed(problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float) 
         a = a.clamp(low, high)
     if problem.state_bounds is None:
         return a
+    rows, (least, most) = torch.arange(len(x), device=x.device), _rates_allowed(problem, x, dt)
+    own, low, high, slack = a, low.expand_as(a), high.expand_as(a), x.new_zeros(len(x))
     for _ in range(_ROUNDS):
-        if not len(rows := _excess(problem, t, x, a, dt).any(1).nonzero()[:, 0]):
+        rate = drift(problem, t, x, own)
+        excess = (rate - rate.clamp(least, most)).detach().abs_() @ x.new_ones(x.shape[1])
+        if not len(left := (excess > slack).nonzero()[:, 0]):
             break
-        ends = (end.expand_as(a)[rows] for end in (low, high))
-        a = a.index_copy(0, rows, _held_back(problem, t, x[rows], a[rows], dt, *ends))
+        every = rows, x, own, rate, least, most, low, high, _ROUNDING * excess
+        rows, x, own, rate, least, most, low, high, slack = (e.index_select(0, left) for e in every)
+        own = _held_back(problem, t, x, own, rate, (least, most), (low, high))
+        a = a.index_copy(0, rows, own)
     return a
 
 
@@ -101,8 +107,9 @@ def allowed_points(problem: ControlProblem, t: float, x: Tensor, dt: float) -> T
 
 def require_viable(problem: ControlProblem, t: float, x: Tensor, controls: ControlSet) -> None:
     """At states (n, d) on the bounds, some control must keep the drift from leaving."""
-    a = allowed(problem, t, x, controls.landmarks()[:1].to(x).repeat(len(x), 1), 0.0)
-    excess, size = _excess(problem, t, x, a, 0.0).abs(), drift(problem, t, x, a).abs().amax()
+    a = controls.landmarks()[:1].to(x).repeat(len(x), 1)
+    excess = _excess(problem, t, x, allowed(problem, t, x, a, 0.0), 0.0).abs()
+    size = drift(problem, t, x, a).abs().amax()
     if len(rows := (excess > _NUDGE * size).any(1).nonzero()[:, 0]):
         raise _none_allowed(t, x[rows[0]], "every control's drift leads out of state_bounds")
 
@@ -121,10 +128,19 @@ def _rates_allowed(problem: ControlProblem, x: Tensor, dt: float) -> tuple[Tenso
 
 
 def _held_back(
-    problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float, low: Tensor, high: Tensor
+    problem: ControlProblem,
+    t: float,
+    x: Tensor,
+    a: Tensor,
+    rate: Tensor,
+    rates: tuple[Tensor, Tensor],
+    controls: tuple[Tensor, Tensor],
 ) -> Tensor:
-    """`a` (n, k), moved along the drift's slope in it for each coordinate in turn."""
-    rate, (least, most), (n, k) = drift(problem, t, x, a), _rates_allowed(problem, x, dt), a.shape
+    """`a` (n, k), moved within `controls` until its drift, now `rate`, is within `rates`.
+
+    It follows the drift's slope in it, for each coordinate in turn.
+    """
+    (least, most), (low, high), (n, k) = rates, controls, a.shape
     with torch.no_grad():
         nudges = _NUDGE * torch.minimum(a.abs() + 1, high - low)
         nudges = torch.where(a + nudges > high, -nudges, nudges)

@@ -35,6 +35,7 @@ class Purpose(IntEnum):
     COMMON = 21
     PARTS = 22
     VISITS = 23
+    BOUNDS = 24
 
 
 @dataclass(frozen=True)

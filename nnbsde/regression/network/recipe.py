@@ -7,6 +7,7 @@ from nnbsde.regression.interface import Step
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
+from nnbsde.regression.network.bounded import BOUNDED_DECAY, bounded_coordinates, spread_along
 from nnbsde.regression.network.sizes import Roughness
 from nnbsde.regression.network.steep import jump_ahead, on_sharp_payment, on_steep_layer
 from nnbsde.regression.network.training import PATIENT, Effort, has_many_events
@@ -32,6 +33,8 @@ class Recipe:
 
 def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Recipe:
     """`later` is the model of the next date, or None at the horizon."""
+    if is_bounded := (bounded := bounded_coordinates(step)).any():
+        step = spread_along(step, bounded)
     # Each of many events changes the value little, so only the step onto it gets a draft.
     is_one_of_many = has_many_events(step) and later is not None
     reach = 0 if is_one_of_many else _STEPS_NEAR_KINK * step.dt
@@ -54,6 +57,8 @@ def recipe_for(step: Step, later: ValueModel | None, settings: Settings) -> Reci
     shortage = min(settings.n_steps / step.steps_in_stretch, _MORE_ITERATIONS)
     if jump and shortage > 2 and not (is_one_of_many or is_pooled):
         usual = more = Effort(more.max_iterations, PATIENT, shortage)
+    if is_bounded:
+        usual, more = (each._replace(decay=BOUNDED_DECAY) for each in (usual, more))
     is_hard = not is_one_of_many if near_kink else bool(steep)
 
     roughness = Roughness.KINK if near_kink or step.task.has_edges else Roughness.SMOOTH
