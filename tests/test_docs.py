@@ -56,7 +56,9 @@ def test_the_walk_through_shows_what_its_commands_print(tmp_path):
             largest = max(map(abs, expected), default=0)
             # A width measures the fit's own error, which another machine's rounding changes more.
             share = 0.75 if words[0] in ("width", "from") else 0.03
-            noise = 4 * expected[-1] if "+-" in words else 0
+            marks = [word for word in words if "0" in word or word == "+-"]
+            errors = [i - marks[:i].count("+-") for i, word in enumerate(marks) if word == "+-"]
+            noise = 4 * max((expected[i] for i in errors), default=0)
             assert actual == pytest.approx(expected, abs=share * largest + noise), line
 
 

@@ -5,8 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nnbsde.problem.constraints import state_bounds
-from nnbsde.problem.mixins import is_discontinuous
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.gauss_newton import COLD_DAMPING
 from nnbsde.regression.interface import Losses, Step
@@ -112,13 +110,7 @@ def _from_random(
     encoder = Projection(projection=x.new_zeros(rank, 2 * d)) if rank else levels or Encoder()
     n_inputs = rank or d + (len(levels.centres) if levels else 0)
     model = _untrained(step, encoder, n_inputs, sizes.layer_width(settings, rank or d))
-    # A drift that stops at a bound leaves kinks, which a curved trend would keep the MLP from.
-    is_kinked = state_bounds(step.task.problem, x) and not is_discontinuous(step.task.problem)
-    if (
-        step.task.seeks_value
-        and not is_kinked
-        and (kind := curved_trend(model, x, targets, workers))
-    ):
+    if step.task.seeks_value and (kind := curved_trend(model, x, targets, workers)):
         fit_trend(kind, model, x, targets, workers)
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)
