@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 
 import nnbsde
 from proving_ground.case import Case, Truth, case_of, count_between, log_uniform
@@ -89,11 +90,50 @@ class Tracker(_Reverting, nnbsde.WithImpulses):
                 value = half + chances @ (half + value)
                 if not n_dates or i % (n_steps // n_dates) == 0:
                     down = np.minimum.accumulate(value - slope) + slope
-                    up = np.minimum.accumulate((value + slope)[::-1])[::-1] - slope
-                    value = np.minimum(value, fixed + np.minimum(down, up))
+                    value = np.minimum(value, fixed + np.minimum(down, _after_rise(value, slope)))
             return value[len(nodes) // 2, 0]
 
         return extrapolated(solved, 200 // (n_dates or 1) * (n_dates or 1))
+
+
+class Restocking(nnbsde.WithImpulses):
+    """Steady demand drains a stock, so that only orders keep the paths where the policy goes."""
+
+    initial_state, horizon, diffusion, side = (1.0,), 1.0, 1.0, "lower"
+
+    def __init__(self, demand, shortage, fixed, each):
+        self.drift, self.impulses = -demand, nnbsde.Box(0, demand)
+        self.costs = shortage, fixed, each
+
+    def running_reward(self, t, x, a):
+        return x[:, 0].relu() + self.costs[0] * (-x[:, 0]).relu()
+
+    def terminal_reward(self, x):
+        return 0 * x[:, 0]
+
+    def impulse(self, t, x, s):
+        return x + s, self.costs[1] + self.costs[2] * s[:, 0]
+
+    def truth(self) -> Truth:
+        shortage, fixed, each = self.costs
+
+        def solved(n_steps):
+            """A step's demand is one node."""
+            spacing = -self.drift / n_steps
+            nodes = 1 + spacing * np.arange(-2 * n_steps, 2 * n_steps + 1)
+            half, value = np.maximum(nodes, -shortage * nodes) / n_steps / 2, 0 * nodes
+            for _ in range(n_steps):
+                later = gaussian_filter1d(half + value, n_steps**-0.5 / spacing, truncate=6)
+                value = half + np.append(later[0], later[:-1])
+                value = np.minimum(value, fixed + _after_rise(value, each * nodes))
+            return value[2 * n_steps]
+
+        return extrapolated(solved, 400)
+
+
+def _after_rise(value, cost):
+    """The least that a move up to any node leaves, with its share of the `cost`."""
+    return np.minimum.accumulate((value + cost)[::-1])[::-1] - cost
 
 
 class Abandonment(_Reverting, nnbsde.WithStopCost):
@@ -170,7 +210,10 @@ def _market(rng: np.random.Generator) -> dict[str, float]:
 def impulses(rng: np.random.Generator) -> Case:
     market = _market(rng)
     size, scale = market["size"], market["size"] * market["horizon"]
-    if rng.uniform() < 0.5:
+    if (kind := rng.uniform()) > 0.8:
+        costs = {"fixed": rng.uniform(0.2, 0.6), "each": rng.uniform(0, 0.2)}
+        return case_of(Restocking, demand=rng.uniform(5, 12), shortage=rng.uniform(2, 6), **costs)
+    if kind < 0.4:
         costs = {
             "fixed": scale * log_uniform(rng, 0.01, 0.05),
             "each": scale * rng.uniform(0, 0.02),

@@ -11,7 +11,7 @@ from nnbsde.problem.mixins import WithConstraints
 
 _NUDGE = 1e-2  # of a control's size, over which the drift's slope is taken
 _ROUNDING = 1e-5  # of the range between two bounds
-_ROUNDS = 3  # one settles a drift that is linear in one control
+_ROUNDS = 4  # one settles a drift that is linear in one control
 
 
 def state_bounds(problem: ControlProblem, like: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -58,9 +58,11 @@ def control_bounds(problem: ControlProblem, t: float, x: Tensor) -> tuple[Tensor
 
 
 def allowed(problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float) -> Tensor:
-    """The controls (n, k) nearest to `a` that `x` (n, d) allows, if they are held for `dt`.
+    """The controls (n, k) near `a` that `x` (n, d) allows, if they are held for `dt`.
 
-    If that is zero, only states that lie on a bound hold them back.
+    If that is zero, only states that lie on a bound hold them back. A control is first eased off,
+    towards zero. The nearest allowed one would set another against it, as by filling a full store
+    while emptying it.
     """
     if not isinstance(problem, WithConstraints):
         return a
@@ -77,14 +79,16 @@ def allowed(problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float) 
         return a
     rows, (least, most) = torch.arange(len(x), device=x.device), _rates_allowed(problem, x, dt)
     own, low, high, slack = a, low.expand_as(a), high.expand_as(a), x.new_zeros(len(x))
-    for _ in range(_ROUNDS):
+    for number in range(_ROUNDS):
         rate = drift(problem, t, x, own)
         excess = (rate - rate.clamp(least, most)).detach().abs_() @ x.new_ones(x.shape[1])
         if not len(left := (excess > slack).nonzero()[:, 0]):
             break
         every = rows, x, own, rate, least, most, low, high, _ROUNDING * excess
         rows, x, own, rate, least, most, low, high, slack = (e.index_select(0, left) for e in every)
-        own = _held_back(problem, t, x, own, rate, (least, most), (low, high))
+        idle = torch.zeros_like(low).clamp(low, high)
+        ends = (low, high) if number else (idle.minimum(own.detach()), idle.maximum(own.detach()))
+        own = _held_back(problem, t, x, own, rate, (least, most), ends)
         a = a.index_copy(0, rows, own)
     return a
 

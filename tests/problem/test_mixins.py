@@ -68,12 +68,21 @@ def test_the_fast_preset_brackets_them(problem, error):
 
 
 @pytest.mark.slow
-def test_the_fast_preset_finds_a_stores_value_or_warns():
+def test_the_fast_preset_finds_a_stores_value():
     result = nnbsde.solve(Storage(), solver="fast").result
     assert holds(result, KNOWN[Storage])
-    if result.value != pytest.approx(KNOWN[Storage], rel=0.015):
-        assert result.warnings
-        pytest.xfail("the fast preset's fit of a store is several percent off")
+    assert result.value == pytest.approx(KNOWN[Storage], rel=0.02)
+
+
+def test_a_full_store_stops_filling_and_does_not_fill_and_empty_at_once():
+    def drift(self, t, x, a):
+        return torch.stack([0 * x[:, 0], 0.8 * a[:, 0] - a[:, 1] + 0.4], 1)
+
+    problem = changed(Storage, controls=nnbsde.Box(0, [5, 4]), drift=drift)
+    x = torch.tensor([[10.0, 1.0], [10.0, 0.0], [10.0, 0.5]])
+    wanted = torch.tensor([[5.0, 0.0], [0.0, 4.0], [5.0, 0.0]])
+    found = allowed(problem, 0.0, x, wanted, 0.0)
+    assert found.flatten().tolist() == pytest.approx([0, 0.4, 0, 0.4, 5, 0], abs=1e-3)
 
 
 def test_the_chance_of_an_exit_is_right_even_in_one_step():
