@@ -17,7 +17,7 @@ ifeq ($(filter cpu cuda,$(TORCH)),)
 $(error TORCH must be cpu or cuda, not '$(TORCH)')
 endif
 
-.PHONY: run test test-slow test-studies test-floors lint benchmark proving-ground notebooks
+.PHONY: run test test-slow test-studies test-floors lint docs results benchmark proving-ground notebooks
 .DELETE_ON_ERROR:
 
 run: $(VENV)/.installed
@@ -40,6 +40,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
+
+results: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/results.py
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(SUITES)

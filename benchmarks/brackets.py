@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
         )
 
 
-def _solved(case: Case) -> Outcome:
+def solved(case: Case) -> Outcome:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     logging.disable()
@@ -67,7 +67,7 @@ def _solved(case: Case) -> Outcome:
 def _all_solved(cases: list[Case]) -> list[Outcome]:
     """Two at a time, since nothing here is timed."""
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(_solved, cases))
+        return list(pool.map(solved, cases))
 
 
 def _cases(problems: list[Known], **options: Any) -> list[Case]:

@@ -13,7 +13,7 @@ from nnbsde.runtime.side_by_side import torch_threads
 _ASSETS = 10
 
 
-def _timed(problem: nnbsde.ControlProblem, seed: int = 0) -> tuple[nnbsde.Solution, float]:
+def timed(problem: nnbsde.ControlProblem, seed: int = 0) -> tuple[nnbsde.Solution, float]:
     with torch_threads(1):
         started = time.process_time()
         return nnbsde.solve(problem, seed=seed), time.process_time() - started
@@ -22,7 +22,7 @@ def _timed(problem: nnbsde.ControlProblem, seed: int = 0) -> tuple[nnbsde.Soluti
 def classics(bench: Benchmark) -> str:
     rows = []
     for problem, true in runpy.run_path(str(EXAMPLES / "classic_problems.py"))["KNOWN"].items():
-        solutions, times = zip(*(_timed(problem(), seed) for seed in bench.seeds), strict=True)
+        solutions, times = zip(*(timed(problem(), seed) for seed in bench.seeds), strict=True)
         results = [each.result for each in solutions]
         error = max(abs(each.value / true - 1) for each in results)
         width = max((each.bracket[1] - each.bracket[0]) / abs(true) for each in results)
@@ -44,7 +44,7 @@ def ten_inventories(_: Benchmark) -> str:
     def one_by_one(t: float, x: torch.Tensor) -> torch.Tensor:
         return alone.control(t, inventories)[x.long() + problem.limit].mT.flatten(1)
 
-    solution, seconds = _timed(problem)
+    solution, seconds = timed(problem)
     found = solution.result
     simple = nnbsde.evaluate(problem, one_by_one, n_paths=8192, n_steps=2048)
     constant = found.constant_control_value, found.constant_control_stderr

@@ -50,7 +50,7 @@ def checkout(commit: str, folder: Path) -> Path:
 
 def first_trade() -> str:
     """The README's first whole contract file."""
-    return re.findall(r"```yaml\n(maturity.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    return re.findall(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
 
 
 def measure(*overrides: str) -> dict[str, Any]:

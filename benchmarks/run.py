@@ -1,12 +1,10 @@
-"""Runs the benchmarks and rewrites their tables in docs/results.md. Exits 1 if a target is missed.
+"""Holds each feature to its targets, and prints the tables. Exits 1 if a target is missed.
 
 Run it while the machine does nothing else: python benchmarks/run.py [SUITE ...]
 """
 
 import argparse
-import re
 import sys
-from pathlib import Path
 
 import accuracy
 import brackets
@@ -18,7 +16,7 @@ from hedged import hedged
 from kernel_rates import kernel_rates
 from large_book import large_book
 from no_single_index import no_single_index
-from peers.suite import peers, points, time_against_error
+from peers.suite import peers
 from portfolios import many_notes, ten_notes
 from replays import band_coverage, replay_accuracy, replay_rebalancing
 from speed_ups import book_speed_up, hedged_speed_up, second_core, speed_ups
@@ -27,9 +25,6 @@ from surfaces import own_options, surface_trades, worst_of_on_surfaces
 from term_sheets import term_sheets
 from users_problems import users_problems
 
-from nnbsde.plots.canvas import png
-
-DOCS = Path(__file__).resolve().parents[1] / "docs"
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -58,18 +53,12 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}")
-    bench, page = Benchmark(range(options.seeds)), DOCS / "results.md"
+    bench = Benchmark(range(options.seeds))
     for name in options.suites or SUITES:
         table = SUITES[name](bench)
         if name in SEEDED:
             table += f"\n\nSeeds: {', '.join(map(str, bench.seeds))}."
         print(f"\n{name}\n{table}\n", flush=True)
-        block = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        text = block.sub(rf"\g<1>{table}\n\g<2>", page.read_text(encoding="utf-8"))
-        page.write_text(text, encoding="utf-8")
-        if name == "peers":
-            figure = time_against_error(points(bench.seeds))
-            (DOCS / "error_against_time.png").write_bytes(png(figure))
     print("missed:", "; ".join(bench.misses) or "nothing")
     return bool(bench.misses)
 

@@ -5,19 +5,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nnbsde.convergence_study import convergence
     from nnbsde.errors import (
         ExtrapolationWarning,
         InputError,
         InputWarning,
         NnbsdeError,
         NumericalError,
+        SolveWarning,
         StorageError,
     )
     from nnbsde.evaluation.pricing import evaluate
     from nnbsde.evaluation.result import Result
     from nnbsde.evaluation.trace import Paths
-    from nnbsde.experiments.catalogue import experiment, load
-    from nnbsde.experiments.convergence import convergence
+    from nnbsde.experiments.catalogue import experiment
     from nnbsde.finance.desk.backtest import backtest
     from nnbsde.finance.desk.finite_difference import finite_difference
     from nnbsde.finance.desk.hedging import hedge
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from nnbsde.finance.history.estimate import bands
     from nnbsde.finance.model.contract import Contract
     from nnbsde.finance.model.portfolio import Portfolio
+    from nnbsde.loading import load
     from nnbsde.problem.base import ControlProblem
     from nnbsde.problem.controls import Box, FiniteSet
     from nnbsde.problem.mixins import (
@@ -98,8 +100,9 @@ __all__ = [
 
 # Imported on first use, so that `nnbsde --help` does not wait for torch.
 _MODULES: dict[str, Sequence[str]] = {
-    "experiments.catalogue": ("experiment", "load"),
-    "experiments.convergence": ("convergence",),
+    "experiments.catalogue": ("experiment",),
+    "loading": ("load",),
+    "convergence_study": ("convergence",),
     "errors": [name for name in __all__ if name.endswith(("Error", "Warning"))],
     "simulation.estimate": ("Estimate",),
     "evaluation.pricing": ("evaluate",),

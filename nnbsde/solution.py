@@ -24,15 +24,16 @@ from nnbsde.export.imitation import imitation
 from nnbsde.export.module import PolicyModule
 from nnbsde.problem.base import ControlProblem, decision_times, state_name
 from nnbsde.problem.check import require_finite
-from nnbsde.problem.check_mixins import require_possible
 from nnbsde.problem.constraints import allowed
 from nnbsde.problem.endless import is_cut_off
 from nnbsde.problem.mixins import WithImpulses
+from nnbsde.problem.states import require_possible
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors
+from nnbsde.runtime.workers import Workers
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.simulation.grid import refine, substeps
 from nnbsde.storage.solution_file import SolutionRecord, solution_bytes
@@ -134,7 +135,7 @@ class Solution:
         Its `loss` is what that gives up, as an `Estimate` from `n_paths` fresh paths.
         """
         self._record.require_whole_simulation()
-        workers = replace(self._record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        workers = self._fresh_workers(seed)
         sizes = count(n_iterations, "n_iterations", 10), count(n_paths, "n_paths", 16)
         return imitation(self._record, *sizes, workers)
 
@@ -173,7 +174,7 @@ class Solution:
         """Price the policy again, on `n_paths` paths that neither pass of `solve` saw."""
         record = self._record
         record.require_whole_simulation()
-        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        workers = self._fresh_workers(seed)
         n_paths = count(n_paths, "n_paths", 16)
         forward = surest_pass(self._policy, record.settings, record.n_noises, workers)
         if n_substeps is not None:
@@ -198,7 +199,7 @@ class Solution:
             )
         state = structure_of(self.problem).possible(time, state[None])
         self._check_region(time, state)
-        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        workers = self._fresh_workers(seed)
         forward = policy_pass(self._policy, record.settings, record.n_noises)
         return simulated(forward, time, state[0], count(n_paths, "n_paths", 16), workers)
 
@@ -212,7 +213,7 @@ class Solution:
         record = self._record
         record.require_whole_simulation()
         forward = replace(policy_pass(self._policy, record.settings, record.n_noises), mixture=None)
-        workers = replace(record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
+        workers = self._fresh_workers(seed)
         n_paths = count(n_paths, "n_paths", 1)
         return trace(forward, n_paths, workers, Purpose.DISPLAY, self._policy.times)[0]
 
@@ -229,6 +230,9 @@ class Solution:
             f"regression_value={result.regression_value:.6g}, "
             f"policy_value={result.policy_value:.6g} +- {result.policy_stderr:.2g})"
         )
+
+    def _fresh_workers(self, seed: int) -> Workers:
+        return replace(self._record.workers(count(seed, "seed", 0)), round=_LATER_ROUND)
 
     def _q(self, t: float, x: Tensor, a: Tensor) -> Tensor:
         index = self._policy.nearest(t)

@@ -11,39 +11,38 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nnbsde.by_groups import by_groups
-from nnbsde.by_parts import learn_by_parts, with_fewer_substeps
 from nnbsde.diagnostics import Diagnostic, Doubt, sentences
-from nnbsde.errors import InputError
 from nnbsde.evaluation.bracket import find_bracket
 from nnbsde.evaluation.evidence import gather_evidence
 from nnbsde.evaluation.policy import FeedbackPolicy
 from nnbsde.evaluation.verdict import judge
 from nnbsde.exploration.full_solve import learn_policy
 from nnbsde.exploration.time_scales import time_scales
-from nnbsde.hedge_search import with_static_hedge
-from nnbsde.job import Job
-from nnbsde.model_error import with_model_error
-from nnbsde.moved_policy import surveyed_again
-from nnbsde.own_prices import with_own_prices
+from nnbsde.jobs.by_parts import learn_by_parts, with_fewer_substeps
+from nnbsde.jobs.job import Job
+from nnbsde.nearby.moved_policy import surveyed_again
 from nnbsde.problem.base import ControlProblem
-from nnbsde.problem.check import Dimensions, check_problem, with_horizon
+from nnbsde.problem.check import check_problem, with_horizon
 from nnbsde.problem.near_misses import near_miss_warnings
 from nnbsde.problem.structure import structure_of
 from nnbsde.problem.time_scales import TimeScales
-from nnbsde.refinement import to_tolerance
 from nnbsde.regression.basis.base import Basis
 from nnbsde.regression.choice import SolverOptions, choose
-from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.listeners import Progress, listening
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import checked_device, plain_tensors, precision_dtype
 from nnbsde.runtime.workers import Workers
-from nnbsde.solution import Solution, record_of
-from nnbsde.stationary import with_no_horizon
+from nnbsde.solution import Solution
 from nnbsde.storage.checkpoint import is_of_earlier_format, journals
 from nnbsde.storage.solution_file import SolutionRecord, Trained
-from nnbsde.target_price import with_target_price
+from nnbsde.warm_start import warmed
+from nnbsde.wrappers.by_groups import by_groups
+from nnbsde.wrappers.hedge_search import with_static_hedge
+from nnbsde.wrappers.model_error import with_model_error
+from nnbsde.wrappers.own_prices import with_own_prices
+from nnbsde.wrappers.refinement import to_tolerance
+from nnbsde.wrappers.stationary import with_no_horizon
+from nnbsde.wrappers.target_price import with_target_price
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -86,7 +85,7 @@ def solve(
         progress, log_dir: show bars, and write TensorBoard's curves there, as the command does.
             A `fabric`'s loggers get the losses too.
         callback: is given the `stage`, `done`, `planned` and any `figures` as each step ends.
-        settings: changes to the preset, such as `n_paths=10_000`; see docs/reference.md.
+        settings: changes to the preset, such as `n_paths=10_000`; conf/solver/default.yaml has all.
     """
     where = fabric.device if fabric else checked_device(device)
     workers = Workers(count(seed, "seed", 0), precision_dtype(precision), where, fabric)
@@ -97,7 +96,7 @@ def solve(
     memory, side = regressor.memory_budget(size, workers), problem.side if side is None else side
     folder = None if checkpoint is None else Path(checkpoint)
     if warm_start is not None:
-        regressor = _warmed(regressor, warm_start, problem, size, workers)
+        regressor = warmed(regressor, warm_start, problem, size, workers)
     with listening(side, workers, progress, log_dir, callback) as monitor:
         monitor.chose(remarks)
         job = Job(
@@ -105,34 +104,6 @@ def solve(
         )
         solved = partial(with_target_price, _solve_hedged)
         return in_words(problem, with_own_prices(solved, solve_once, job), remarks)
-
-
-def _warmed(
-    regressor: Regressor, earlier: Any, problem: ControlProblem, size: Dimensions, workers: Workers
-) -> Regressor:
-    """The two problems' last dates are matched, and so are events that lie as long before."""
-    if not isinstance(earlier, Solution):
-        raise InputError("warm_start must be a Solution; open a saved one with nnbsde.load")
-    policy, low = record_of(earlier).policy, record_of(earlier).low
-    for each in regressor, policy.regressor:
-        each.require_movable("warm_start")
-    if (
-        type(policy) is not FeedbackPolicy
-        or structure_of(problem).split()
-        or structure_of(problem).parts()
-    ):
-        raise InputError("warm_start is not for a contract that splits; use nnbsde.reprice")
-    if (low.shape[1], low.dtype, low.device.type) != (
-        size.state,
-        workers.dtype,
-        workers.device.type,
-    ):
-        raise InputError(
-            f"warm_start must have this solve's {size.state} states, precision and device"
-        )
-    delay = policy.times[-1] - problem.horizon
-    fits = [policy.regressor.moved(fit, policy.task, delay) for fit in policy.fits]
-    return regressor.started_from([*(t - delay for t in policy.times[:-1]), problem.horizon], fits)
 
 
 # Each wrapper passes on a job that has no unknown, surface, quotes, groups or tolerance.

@@ -1,15 +1,18 @@
-"""The README and the manual say what the product does."""
+"""The README and the manual say what the product does. `make docs` checks their links."""
 
 import re
 import shlex
 import sys
 
 import pytest
-from helpers import EXAMPLES, ROOT, as_study, checked
-from measure import first_trade
+from helpers import EXAMPLES, ROOT, checked
 
 import nnbsde
+from nnbsde.cli.arguments import action_parsers
+from nnbsde.cli.overrides import normalised
 
+PAGES = ["README.md", *(str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("docs/**/*.md")))]
+NOT_PROGRAMS = "docs/running.md", "docs/developing.md"  # a Slurm cluster, and a kernel
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?")
 
 
@@ -17,78 +20,60 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def printed_by(line, folder):
-    return checked(sys.executable, "-m", *shlex.split(line, comments=True), cwd=folder)
+def named_files(page):
+    named = (block[2:].split("\n", 1) for block in blocks(page, "yaml") if block.startswith("# "))
+    return dict(named)
+
+
+def is_like(line, shown):
+    """Digits differ between machines, so numbers may be off by about their sampling error."""
+    if NUMBER.sub("0", line).split() != NUMBER.sub("0", shown).split():
+        return False
+    ours, theirs = ([float(n.replace(",", "")) for n in NUMBER.findall(s)] for s in (line, shown))
+    return ours == pytest.approx(theirs, abs=0.015 * max(map(abs, theirs), default=0))
 
 
 @pytest.mark.slow
-def test_the_readmes_code_runs(tmp_path):
-    (tmp_path / "trade.yaml").write_text(first_trade())
-    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
-    outputs = [printed_by(line, tmp_path) for line in lines if line.startswith("nnbsde ")]
-    assert outputs
-    assert all(outputs)
-    assert checked(sys.executable, "-c", "\n".join(blocks("README.md", "python")), cwd=tmp_path)
-
-
-@pytest.mark.study
-def test_the_walk_through_shows_what_its_commands_print(tmp_path):
-    """Digits differ between machines, so numbers may be off by about their sampling error."""
-
-    def rows(text):
-        lines = [line for line in text.splitlines() if not line.startswith(("seconds", "report:"))]
-        return [(NUMBER.sub("0", line).split(), NUMBER.findall(line)) for line in lines if line]
-
-    for block in blocks("docs/walk-through.md", "yaml"):
-        name, text = block.removeprefix("# ").split("\n", 1)
-        assert text == (EXAMPLES / "desk" / name).read_text()
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])
+def test_commands_print_what_is_shown(page, tmp_path):
+    for name, text in named_files(page).items():
         (tmp_path / name).write_text(text)
-    examples = blocks("docs/walk-through.md", "console")
-    assert examples
-    for example in examples:
-        line, shown = example.removeprefix("$ ").split("\n", 1)
-        printed = rows(printed_by(line, tmp_path))
-        for (words, numbers), (its_words, its_numbers) in zip(printed, rows(shown), strict=True):
-            assert words == its_words
-            actual, expected = (
-                [float(n.replace(",", "")) for n in row] for row in (numbers, its_numbers)
-            )
-            largest = max(map(abs, expected), default=0)
-            # A width measures the fit's own error, which another machine's rounding changes more.
-            share = 0.75 if words[0] in ("width", "from") else 0.03
-            marks = [word for word in words if "0" in word or word == "+-"]
-            errors = [i - marks[:i].count("+-") for i, word in enumerate(marks) if word == "+-"]
-            noise = 4 * max((expected[i] for i in errors), default=0)
-            assert actual == pytest.approx(expected, abs=share * largest + noise), line
+    for block in blocks(page, "console"):
+        typed, *shown = block.removeprefix("$ ").splitlines()
+        printed = checked(sys.executable, "-m", *shlex.split(typed), cwd=tmp_path)
+        lines = iter(printed.splitlines())
+        for wanted in (line for line in shown if line != "..."):
+            assert any(is_like(line, wanted) for line in lines), f"{wanted}\n\n{printed}"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [
-        "docs/problems.md",
-        "docs/contracts.md",
-        "docs/tables.md",
-        *as_study("docs/beyond-diffusions.md"),
-    ],
+    "page", [page for page in PAGES if blocks(page, "python") and page not in NOT_PROGRAMS]
 )
-def test_the_manuals_code_runs(page, tmp_path):
+def test_python_examples_run(page, tmp_path):
     assert checked(sys.executable, "-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
 
 
-def test_links_lead_to_files_and_headings_that_exist():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / name if name else page
-            assert target.exists(), f"{page.name}: {name}"
-            if anchor:
-                headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
-                anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-                assert anchor in anchors, f"{page.name}: {name}#{anchor}"
+def test_the_tutorials_files_are_the_examples():
+    files = named_files("docs/desk/tutorial.md")
+    assert files
+    assert files == {name: (EXAMPLES / "desk" / name).read_text() for name in files}
+
+
+def test_the_other_commands_have_real_flags_and_keys(monkeypatch):
+    monkeypatch.chdir(EXAMPLES)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line[:7] == "nnbsde "]
+    assert commands
+    for first, *others in commands:
+        if parser := action_parsers().get(first):
+            parser.parse_intermixed_args(others)
+        else:
+            normalised([first, *others])
 
 
 def test_the_modules_that_the_manual_names_exist():
-    for page in ("architecture", "paper"):
+    for page in ("developing", "research/paper", "reference"):
         for name in re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / f"docs/{page}.md").read_text()):
             assert (ROOT / "nnbsde" / name).exists() or (ROOT / name).exists(), f"{page}: {name}"
 
@@ -97,4 +82,11 @@ def test_the_public_names_exist_and_are_documented():
     reference = (ROOT / "docs" / "reference.md").read_text()
     for name in nnbsde.__all__:
         assert getattr(nnbsde, name).__doc__
-        assert f"`{name}" in reference
+        assert f"`{name}`" in reference
+
+
+def test_the_manual_stays_short():
+    words = {page: len((ROOT / page).read_text().split()) for page in PAGES}
+    assert words["README.md"] < 1000
+    assert words["docs/results.md"] < 3000
+    assert sum(words.values()) < 25_000

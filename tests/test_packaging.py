@@ -13,10 +13,9 @@ from helpers import EXAMPLES, ROOT, TINY_ARGUMENTS, as_study, checked, figures
 SOURCES = ["pyproject.toml", "README.md", "nnbsde", "conf"]
 LAYERS = """
 errors spelling amounts diagnostics runtime kernels problem simulation heads regression evaluation
-exploration parts groups static_hedge storage export job solution finished_tasks separate_jobs
-by_parts moved_policy common_noise price_curve refinement by_groups hedged_result hedge_search
-model_error target_price own_prices stationary solver
-finance/terms finance/history finance/model finance/desk experiments plots report cli train __main__
+exploration parts groups static_hedge storage export solution jobs nearby wrappers warm_start solver
+finance/terms finance/history finance/model finance/desk experiments loading plots convergence_study
+report cli train __main__
 """.split()  # noqa: SIM905
 
 
@@ -88,9 +87,7 @@ def test_imports_run_one_way():
             assert package not in ("hydra", "omegaconf") or parts[0] == "cli", module
             if package == "nnbsde" and inner:
                 # The studies draw, so they come after the plots.
-                layer = layer_of(
-                    ["plots"] if parts[1:] in (["studies"], ["convergence"]) else parts
-                )
+                layer = layer_of(["plots"] if parts[1:] == ["studies"] else parts)
                 assert layer_of(inner) <= layer, f"{module} imports {'.'.join(inner)}"
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import partial
 from itertools import groupby
 from statistics import fmean, median
 from typing import Any, NamedTuple
@@ -41,7 +41,6 @@ def peers(bench: Benchmark) -> str:
     return table("problem | method | size | seconds | error", lines)
 
 
-@cache
 def points(seeds: Sequence[int]) -> list[Point]:
     reuse_freed_memory()  # as the command does
     with threadpool_limits(1):

@@ -22,7 +22,7 @@ def summary(outcomes: Sequence[Outcome]) -> str:
     header = "family | problems | median error | worst error | silent misses | warned misses"
     header += " | refusals | no bracket | warn | median width | CPU seconds"
     rows = []
-    for family, some in _by_family(outcomes):
+    for family, some in by_family(outcomes):
         solved = [each for each in some if not each.refusal]
         errors = [each.error for each in solved] or [math.nan]
         widths = [each.width for each in solved if each.width is not None]
@@ -38,7 +38,7 @@ def comparison(outcomes: Sequence[Outcome], earlier: Sequence[Outcome]) -> str:
     """Geometric means of the ratios on the same problems, each with its standard error."""
     before = {each[:2]: each for each in earlier}
     rows = []
-    for family, some in _by_family([each for each in outcomes if each[:2] in before]):
+    for family, some in by_family([each for each in outcomes if each[:2] in before]):
         pairs = [(each, before[each[:2]]) for each in some]
         ratios = [
             _mean_ratio(
@@ -79,7 +79,7 @@ def failure_file(outcome: Outcome, case: Case, solver: str, seed: int, folder: P
     return path
 
 
-def _by_family(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Sequence[Outcome]]]:
+def by_family(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Sequence[Outcome]]]:
     for family in dict.fromkeys(each.family for each in outcomes):
         yield family, [each for each in outcomes if each.family == family]
     yield "all", outcomes

@@ -22,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
     run, outcomes = {"seed": options.seed, "solver": options.solver}, []
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.jobs, context, prepare_process) as pool:
-        one = partial(_one, options.seed, options.solver, folder, options.advice, options.marks)
+        one = partial(one_draw, options.seed, options.solver, folder, options.advice, options.marks)
         for outcome, file in pool.map(one, draws(options.n, options.families)):
             outcomes.append(outcome)
             stored = run | {"outcomes": [each._asdict() for each in outcomes]}
@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"\nAs ratios to the earlier run:\n\n{comparison(outcomes, earlier)}")
 
 
-def _one(
+def one_draw(
     seed: int, solver: str, folder: Path, follows_advice: bool, by_mark: bool, draw: tuple[str, int]
 ) -> tuple[Outcome, Path | None]:
     family, number = draw

@@ -12,9 +12,9 @@ import yaml
 from filelock import FileLock, Timeout
 
 from nnbsde.errors import DamagedFileError, InputError, StorageError
-from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.reference import centre_solution
 from nnbsde.finance.model.contract import Contract
+from nnbsde.loading import load, solution_path
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.workers import Workers

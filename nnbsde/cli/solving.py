@@ -15,9 +15,9 @@ from nnbsde.cli.result_file import result_file, target_entries
 from nnbsde.cli.run_folder import RunFolder
 from nnbsde.errors import InputError, NumericalError
 from nnbsde.evaluation.result import Result
-from nnbsde.experiments.catalogue import load, solution_path
 from nnbsde.finance.desk.reference import price_in, reference_beside
 from nnbsde.finance.model.contract import Contract
+from nnbsde.loading import load, solution_path
 from nnbsde.problem.plan import Plan
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.atomic import write_atomically

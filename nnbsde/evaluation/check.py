@@ -8,8 +8,8 @@ from torch import Tensor
 
 from nnbsde.evaluation.forward import ForwardPass
 from nnbsde.problem.base import decision_times
-from nnbsde.problem.check_mixins import whole_mask
 from nnbsde.problem.move import advance
+from nnbsde.problem.states import whole_mask
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import CANCELLATION
 from nnbsde.runtime.workers import Workers

@@ -18,11 +18,16 @@ from nnbsde.simulation.rollout import TakenStep
 class Paths:
     """n paths on m dates. A path that has ended keeps its last state, and its controls are NaN."""
 
-    times: Tensor  # (m,)
-    states: Tensor  # (n, m, d)
-    controls: Tensor  # (n, m - 1, k), each in force from its date on
-    is_alive: Tensor  # (n, m): false once a path has stopped, or has surely been absorbed
-    rewards: Tensor  # (n,): each path's whole discounted reward
+    times: Tensor
+    """(m,)."""
+    states: Tensor
+    """(n, m, d), after any impulse."""
+    controls: Tensor
+    """(n, m - 1, k), each as chosen on its date."""
+    is_alive: Tensor
+    """(n, m): false once a path has stopped, or has surely been absorbed."""
+    rewards: Tensor
+    """(n,): each path's whole discounted reward."""
 
 
 def trace(

@@ -10,6 +10,7 @@ from nnbsde.problem.coefficients import drift
 from nnbsde.problem.controls import Box
 from nnbsde.problem.mixins import WithImpulses, is_discontinuous
 from nnbsde.problem.plan import Plan
+from nnbsde.problem.states import nudged
 from nnbsde.problem.structure import structure_of
 from nnbsde.regression.interface import Regressor
 from nnbsde.runtime.streams import Purpose
@@ -61,9 +62,7 @@ def _control_steers(plan: Plan) -> bool:
     """Whether it moves the drift or the running reward."""
     problem, t = plan.problem, plan.problem.horizon / 2
     stream = plan.workers.stream(Purpose.PROBE, 3, shared=True)
-    x = plan.start(PROBE_PATHS)
-    # Nudged by up to 1%, since a drift such as a * x hides the control at a start of zero.
-    x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
+    x = nudged(plan.start(PROBE_PATHS), stream)
     one, other = (problem.controls_at(t).sample(len(x), stream, 0.5, 0.0) for _ in range(2))
     effects = partial(drift, problem), problem.running_reward
     return not all(effect(t, x, one).equal(effect(t, x, other)) for effect in effects)

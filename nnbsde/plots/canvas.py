@@ -14,11 +14,12 @@ from matplotlib.ticker import ScalarFormatter
 from torch import Tensor
 
 from nnbsde.errors import ExtrapolationWarning
+from nnbsde.finance.desk.states import state_names
 from nnbsde.finance.model.market import Market
 from nnbsde.plots.calendar import levels_of
 from nnbsde.problem.check import start_states
-from nnbsde.problem.check_mixins import made_whole
 from nnbsde.problem.constraints import within_bounds
+from nnbsde.problem.states import made_whole
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 
@@ -85,8 +86,7 @@ def png(figure: Figure) -> bytes:
 
 
 def state_name(solution: Solution, index: int) -> str:
-    names = solution.problem.state_names
-    return names[index] if names else f"x{index}"
+    return state_names(solution.problem)[index]
 
 
 def states_around_start(solution: Solution, n: int) -> Tensor:

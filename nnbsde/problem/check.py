@@ -28,6 +28,7 @@ from nnbsde.problem.endless import cut_off, has_no_horizon
 from nnbsde.problem.independence import check_independence
 from nnbsde.problem.mixins import WithImpulses, WithJumps
 from nnbsde.problem.near_misses import near_miss_warnings, near_misses
+from nnbsde.problem.states import made_whole, nudged
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.streams import Purpose, Stream
 from nnbsde.runtime.workers import Workers
@@ -95,8 +96,7 @@ def with_horizon(problem: ControlProblem, workers: Workers) -> ControlProblem:
     if is_simulator(problem):
         raise InputError("horizon is infinite, so it needs drift and diffusion; or give a horizon")
     dw = stream.normal(_ROWS, _check_shapes(problem, workers, stream).noise)
-    x = x * (1 + stream.uniform(*x.shape) / 100) + stream.uniform(*x.shape) * (x == 0) / 100
-    x = check_mixins.made_whole(problem, x)
+    x = made_whole(problem, nudged(x, stream))
     for name in _members_that_read_time(problem, x, a, dw):
         raise InputError(f"horizon is infinite, so {name} must not depend on time; or give one")
     return problem

@@ -12,7 +12,7 @@ from nnbsde.problem import constraints
 from nnbsde.problem.base import ControlProblem, defines, is_simulator, state_name
 from nnbsde.problem.coefficients import diffusion, drift, evaluated
 from nnbsde.problem.controls import Box, ControlSet, finite_tensor
-from nnbsde.problem.domain import distances
+from nnbsde.problem.exits import distances
 from nnbsde.problem.impulses import impulse_of, trial_moves
 from nnbsde.problem.jumps import jump_sizes, jumps_of
 from nnbsde.problem.mixins import (
@@ -21,39 +21,15 @@ from nnbsde.problem.mixins import (
     WithImpulses,
     WithJumps,
     WithStopCost,
-    is_discontinuous,
     mixins_of,
 )
+from nnbsde.problem.states import require_possible, stated_whole, whole_mask
 from nnbsde.problem.structure import structure_of
 
 Call = Callable[..., Any]
 """Calls a named function, and turns its exception into an error that names it."""
 Expect = Callable[..., Tensor]
 """Requires a named function's result to be a tensor with one of some shapes."""
-
-
-def _stated_whole(problem: ControlProblem) -> Any:
-    return getattr(problem, "whole_states", False) if is_discontinuous(problem) else False
-
-
-def whole_mask(problem: ControlProblem, x: Tensor) -> Tensor:
-    """Which coordinates (d,) of states like `x` (n, d) are declared whole."""
-    stated = _stated_whole(problem)
-    return torch.as_tensor(stated, dtype=torch.bool, device=x.device).expand(x.shape[1])
-
-
-def made_whole(problem: ControlProblem, x: Tensor) -> Tensor:
-    """States (n, d), rounded where they are said to be whole."""
-    return x.round().where(whole_mask(problem, x), x)
-
-
-def require_possible(problem: ControlProblem, x: Tensor, what: str) -> None:
-    """States (n, d) must be whole where they are said to be, and within any bounds."""
-    if (broken := (x != made_whole(problem, x)).any(0)).any():
-        name = state_name(problem, int(broken.nonzero()[0]))
-        raise InputError(f"{what} gives {name} a fraction, but it is among whole_states")
-    if not constraints.is_within_bounds(problem, x).all():
-        raise InputError(f"{what} lies outside state_bounds; move it inside, or widen them")
 
 
 def check_attributes(problem: ControlProblem, d: int) -> None:
@@ -68,7 +44,7 @@ def check_attributes(problem: ControlProblem, d: int) -> None:
         raise InputError("a WithJumps is stepped from its drift and diffusion; drop its transition")
     if isinstance(problem, WithExit) and type(problem).survival is not WithExit.survival:
         raise InputError("a WithExit has its survival from distance_to_exit; drop your own")
-    stated = _stated_whole(problem)
+    stated = stated_whole(problem)
     if not isinstance(stated, bool) and len(stated) != d:
         raise InputError(f"whole_states must be one bool, or {d} of them")
     box = problem.state_bounds if isinstance(problem, WithConstraints) else None

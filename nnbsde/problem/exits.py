@@ -1,61 +1,58 @@
-"""Exits between two dates, for a `survival` that only looks at where a step ends.
+"""Whether a path leaves its domain between two dates, and where."""
 
-A path that leaves its region and comes back within a step would live on, which errs by the root of
-the step. So the region's edge is searched for, and a Brownian bridge gives the chance of that.
-"""
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from nnbsde.problem.base import ControlProblem, is_simulator
-from nnbsde.problem.calls import is_users
+from nnbsde.kernels.constants import LEAST_VARIANCE
 from nnbsde.problem.coefficients import by_noise, diffusion
 
-# In standard deviations of the step's noise. A path seldom touches an edge beyond the first, but an
-# edge that is oblique to a noise lies further along it.
-_NEAR, _FARTHEST, _NEAREST = 3.5, 16.0, 2.0**-7
-_HALVINGS = 8  # of the distance's logarithm, which place an edge to within 1.5%
+
+def stays_clear(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+    """The chance that a Brownian bridge between two distances from a level never reaches it."""
+    exponent = 2 * before.clamp_min(0) * after.clamp_min(0) / variance.clamp_min(LEAST_VARIANCE)
+    return -(-exponent).expm1()
 
 
-def stays_inside(
-    problem: ControlProblem, t: float, x: Tensor, a: Tensor, dt: float, to: Tensor, alive: Tensor
-) -> Tensor | float:
-    """The chance (n,) that a path from `x` (n, d) `to` (n, d) meets no edge that `survival` missed.
+def distances(problem: Any, t: float, x: Tensor) -> Tensor:
+    """(n, m), from each face."""
+    return problem.distance_to_exit(t, x).reshape(len(x), -1)
 
-    `alive` (n,) is what that gave. At an edge it falls to zero all at once; one that has its own
-    bridge falls gradually. A simulator may jump, so its ends tell nothing of the way between.
-    """
-    if is_simulator(problem) or not is_users(problem, "survival"):
-        return 1.0
-    with torch.no_grad():
+
+class Crossing:
+    """A step of a `WithExit` from `x` (n, d) `to` (n, d). Over it, each face counts as flat."""
+
+    def __init__(self, problem: Any, t: float, x: Tensor, a: Tensor, dt: float, to: Tensor) -> None:
+        self._problem, self._t, self._x, self._to = problem, t, x, to
         sigma = diffusion(problem, t, x, a) * dt**0.5
-        moves = by_noise(sigma)
-        moves = torch.cat([moves, -moves])  # (2 q, n, d)
+        self._moves = moves = by_noise(sigma)
+        points = torch.cat([x[None], to[None], x + moves, x - moves])
+        found = distances(problem, t, points.flatten(0, 1)).unflatten(0, points.shape[:2])
+        before, after, up, down = found.split([1, 1, len(moves), len(moves)])
+        self._before, self._after, self._slopes = before[0], after[0], (up - down) / 2
+        self._variance = self._slopes.square().sum(0)
 
-        def survival(rows: Tensor, ends: Tensor) -> Tensor:
-            """(m, rows), if those paths ended at `ends` (m, rows, d)."""
-            starts, held = x[rows].repeat(len(ends), 1), a[rows].repeat(len(ends), 1)
-            return problem.survival(t, starts, held, dt, ends.flatten(0, 1)).view(len(ends), -1)
+    @cached_property
+    def stays(self) -> Tensor:
+        """(n, m): the chance of not touching each face."""
+        return stays_clear(self._before, self._after, self._variance)
 
-        rows, reach = (alive > 0).nonzero()[:, 0], _NEAR * (len(moves) / 2) ** 0.5
-        if len(rows):
-            middle = (x[rows] + to[rows]) / 2
-            rows = rows[(survival(rows, middle + reach * moves[:, rows]) == 0).any(0)]
-        if not len(rows):
-            return 1.0
-        ends, ways = torch.stack([x[rows], to[rows]])[:, None], moves[:, rows]
+    def reward(self) -> Tensor:
+        """(n,): what the exits pay, each by its chance. The faces are taken in turn."""
+        paid, alive = 0 * self._x[:, 0], 1 + 0 * self._x[:, 0]
+        for face, stays in enumerate(self.stays.unbind(1)):
+            leaves = alive * (1 - stays)
+            reward = self._problem.exit_reward(self._t, self._place(face))
+            paid, alive = paid + torch.where(leaves > 0, leaves * reward, 0.0), alive * stays
+        return paid
 
-        def at(distances: Tensor) -> Tensor:
-            return survival(rows, (ends + distances[..., None] * ways).flatten(0, 1)).view(shape)
-
-        shape = 2, *ways.shape[:2]
-        distances, factor = x.new_full(shape, _NEAREST), _FARTHEST / _NEAREST
-        for _ in range(_HALVINGS):
-            further = distances * (factor := factor**0.5)
-            distances = further.where(at(further) != 0, distances)
-        is_edge = at(distances * factor) == 0
-        is_sudden = (is_edge & (at(distances) > 0.5))[1].any(0)
-        # Along each noise the nearer edge counts. For a flat one, the inverse squares add up.
-        nearness = (is_edge / (distances.square() * factor)).unflatten(1, (2, -1)).amax(1).sum(1)
-        stays = -(-2 * nearness.prod(0).rsqrt()).expm1()
-        return torch.ones_like(alive).index_put_((rows,), stays.where(is_sudden, 1.0))
+    def _place(self, face: int) -> Tensor:
+        """(n, d), where the noise would take the path onto it. One that is outside stays there."""
+        before, after = self._before[:, face, None].clamp_min(0), self._after[:, face, None]
+        share = before / (before + after.abs()).clamp_min(LEAST_VARIANCE)
+        left = torch.lerp(before, after, share)
+        way = (self._moves * self._slopes[..., face, None]).sum(0)
+        way = way / self._variance[:, face, None].clamp_min(LEAST_VARIANCE)
+        return torch.lerp(self._x, self._to, share) - left * way

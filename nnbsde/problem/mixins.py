@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nnbsde.problem.base import ControlProblem, missing
 from nnbsde.problem.controls import Box, ControlSet
-from nnbsde.problem.domain import Crossing
+from nnbsde.problem.exits import Crossing
 
 
 class WithExit(ControlProblem):

@@ -20,10 +20,10 @@ from nnbsde.problem.base import (
 from nnbsde.problem.check import require_finite
 from nnbsde.problem.coefficients import drift
 from nnbsde.problem.constraints import allowed, within_bounds
-from nnbsde.problem.exits import stays_inside
 from nnbsde.problem.jumps import jumps_of
 from nnbsde.problem.mixins import WithJumps
 from nnbsde.problem.structure import structure_of
+from nnbsde.problem.survival import stays_inside
 
 Check = Callable[[Tensor, str, float], Tensor]
 """Passes on what a named function gave at some time, or raises."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from nnbsde.problem.base import ControlProblem, defines, discount_rate
 from nnbsde.problem.coefficients import diffusion, is_one_matrix, shock
 from nnbsde.problem.derivatives import Curvature
-from nnbsde.problem.domain import Crossing
+from nnbsde.problem.exits import Crossing
 from nnbsde.problem.mixins import (
     WithConstraints,
     WithExit,

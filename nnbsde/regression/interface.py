@@ -21,7 +21,7 @@ from nnbsde.problem.base import ControlProblem, defines, is_simulator
 from nnbsde.problem.check import Dimensions, require_finite
 from nnbsde.problem.controls import ControlSet
 from nnbsde.problem.derivatives import Jet
-from nnbsde.problem.domain import distances
+from nnbsde.problem.exits import distances
 from nnbsde.problem.impulses import Impulse, date_reward
 from nnbsde.problem.mixins import WithExit, is_discontinuous
 from nnbsde.problem.move import simulated_z, terminal_reward

@@ -11,9 +11,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from nnbsde.convergence_study import Convergence
 from nnbsde.errors import InputError
 from nnbsde.evaluation.result import Result
-from nnbsde.experiments.convergence import Convergence
 from nnbsde.finance.desk.hedging import Hedge
 from nnbsde.finance.desk.one_more import Addition
 from nnbsde.finance.desk.replay.trader import Replay

@@ -166,6 +166,9 @@ def test_help_lists_experiments_and_actions_without_torch():
     output, packages = imported_by("--help")
     assert all(word in output for word in [*bundled("experiment"), "query", "report"])
     assert "torch" not in packages
+    assert len(lines := output.splitlines()) <= 30
+    assert max(map(len, lines)) <= 80
+    assert "resume=DIR" in imported_by("train", "--help")[0]
 
 
 @pytest.mark.parametrize("name", ["asian_basket", "calendar_book", "up_and_out_call"])

@@ -8,10 +8,10 @@ import torch
 from helpers import SPREAD, black_scholes, one_asset, run_in_process, tiny
 
 import nnbsde
-from nnbsde import hedge_search
 from nnbsde.diagnostics import Doubt, Note
-from nnbsde.hedged_result import with_known_price
 from nnbsde.solution import record_of
+from nnbsde.wrappers import hedge_search
+from nnbsde.wrappers.hedged_result import with_known_price
 
 CALL = {"type": "call", "strike": 100, "maturity": 1, "bid": 5.9, "ask": 6.0}
 TERMS = {"assets": {"S": {"spot": 100, "volatility": [0.1, 0.2]}}, "maturity": 1, "payoff": SPREAD}
@@ -109,7 +109,7 @@ def test_a_price_that_is_the_grids_says_so(starved):
 
 def test_a_tolerance_counts_the_hedges_part(monkeypatch):
     monkeypatch.setattr(hedge_search, "_CAUTION", 1e6)
-    monkeypatch.setattr("nnbsde.hedged_result._UNSETTLED", 2)
+    monkeypatch.setattr("nnbsde.wrappers.hedged_result._UNSETTLED", 2)
     contract = nnbsde.Contract(**TERMS, quotes=[CALL])
     result = tiny(contract, bracket=True, n_dual_paths=32, tolerance=0.15).result
     assert result.bracket[1] - result.bracket[0] > 0.15 * result.value

@@ -166,7 +166,7 @@ def test_a_run_resumes_in_its_groups_or_as_the_whole_that_it_began_as(tmp_path, 
         tiny(contract("abs(A - 105) + abs(B - 50)", "AB"), checkpoint=tmp_path / "split")
 
     with monkeypatch.context() as patch:
-        patch.setattr("nnbsde.by_groups._split", lambda *_: None)
+        patch.setattr("nnbsde.wrappers.by_groups._split", lambda *_: None)
         earlier = tiny(whole, checkpoint=tmp_path / "whole").result
     assert tiny(whole, checkpoint=tmp_path / "whole").result.value == earlier.value
 

@@ -122,7 +122,7 @@ def test_options_keep_their_own_value_however_the_trade_ends(terms):
 def holding_tiny(trade, held):
     """A solve of the trade with those holdings, and no search."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nnbsde.hedge_search.instruments_of", lambda problem: None)
+        patch.setattr("nnbsde.wrappers.hedge_search.instruments_of", lambda problem: None)
         return tiny(holding(trade, "upper", held), n_steps=16)
 
 

@@ -21,7 +21,7 @@ from helpers import QUICK, Steering, run_in_process, tiny
 import nnbsde
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.constraints import allowed
-from nnbsde.problem.domain import Crossing
+from nnbsde.problem.exits import Crossing
 from nnbsde.runtime.workers import Workers
 
 ROUGH = {"n_steps": 8, "pilot_rounds": 0, "bracket": False} | QUICK

@@ -15,11 +15,13 @@ import yaml
 from helpers import TINY_ARGUMENTS, command, figures, free_port, run_process, tiny, wait_for
 
 import nnbsde
-from nnbsde import InputError, NnbsdeError, NumericalError, Portfolio, by_parts, own_prices
+from nnbsde import InputError, NnbsdeError, NumericalError, Portfolio
+from nnbsde.jobs import by_parts
 from nnbsde.regression.network.regressor import NetworkRegressor
 from nnbsde.runtime.executor import executor_for
 from nnbsde.runtime.side_by_side import torch_threads
 from nnbsde.runtime.workers import Workers
+from nnbsde.wrappers import own_prices
 
 MARKET = {"assets": {name: {"spot": 100, "volatility": [0.1, 0.3]} for name in "ABCD"}}
 TRADES = [

@@ -16,12 +16,12 @@ from nnbsde.cli.run_folder import RunFolder
 from nnbsde.cli.saved_run import for_each_side, saved_solutions
 from nnbsde.errors import InputError, InputWarning, NumericalError
 from nnbsde.evaluation.result import Result
-from nnbsde.experiments.catalogue import solution_path
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.reference import reference_beside
 from nnbsde.finance.desk.reprice import reprice
 from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.terms.contract import Terms
+from nnbsde.loading import solution_path
 from nnbsde.runtime.atomic import write_atomically
 from nnbsde.runtime.display import Display, erase_bars
 from nnbsde.runtime.executor import on_cluster

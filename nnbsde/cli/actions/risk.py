@@ -18,7 +18,7 @@ from nnbsde.finance.desk.risk import Risk, risk
 from nnbsde.finance.desk.scenarios import Outcome, priced, scenario_tasks
 from nnbsde.finance.desk.sensitivities import Sensitivity, sensitivities
 from nnbsde.finance.model.contract import terms_of
-from nnbsde.finished_tasks import KeptTask
+from nnbsde.jobs.finished_tasks import KeptTask
 from nnbsde.report.desk_tables import band_table, ending_table
 from nnbsde.report.quote_tables import scenario_table, sensitivity_table
 from nnbsde.runtime.atomic import write_atomically

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.marking import delay_between, moved_to
 from nnbsde.finance.model.contract import Contract, terms_of
@@ -11,7 +10,8 @@ from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData
 from nnbsde.finance.terms.portfolio.additions import with_only
-from nnbsde.moved_policy import moved_policy
+from nnbsde.nearby.common_noise import CommonNoise, Variant
+from nnbsde.nearby.moved_policy import moved_policy
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.storage.solution_file import SolutionRecord
 

@@ -16,8 +16,8 @@ from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market
 from nnbsde.finance.terms.times import after_days, nearest_day
-from nnbsde.job import Job, unbracketed
-from nnbsde.moved_policy import NO_DELAY, Delay, has_sound_groups, moved_training
+from nnbsde.jobs.job import Job, unbracketed
+from nnbsde.nearby.moved_policy import NO_DELAY, Delay, has_sound_groups, moved_training
 from nnbsde.problem.check import check_problem
 from nnbsde.runtime.monitor import current_monitor
 from nnbsde.runtime.settings import Settings

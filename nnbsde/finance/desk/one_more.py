@@ -5,8 +5,6 @@ import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from nnbsde.by_parts import learn_by_parts
-from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError, InputWarning
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import job_like, require_movable
@@ -14,8 +12,9 @@ from nnbsde.finance.model.contract import Contract, terms_of, with_terms
 from nnbsde.finance.model.contract_structure import remade
 from nnbsde.finance.model.portfolio import stated_trade
 from nnbsde.finance.terms.portfolio.additions import ADDED, with_trade
-from nnbsde.job import Job, unbracketed
-from nnbsde.own_prices import priced_alone
+from nnbsde.jobs.by_parts import learn_by_parts
+from nnbsde.jobs.job import Job, unbracketed
+from nnbsde.nearby.common_noise import CommonNoise, Variant
 from nnbsde.problem.base import side_for
 from nnbsde.problem.check import check_problem
 from nnbsde.problem.structure import structure_of
@@ -24,6 +23,7 @@ from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.simulation.estimate import Estimate
 from nnbsde.solution import Solution, record_of, repeat_warnings
 from nnbsde.solver import solve_once
+from nnbsde.wrappers.own_prices import priced_alone
 
 _SUBSTEPS, _MORE_PATHS = 4, 4
 

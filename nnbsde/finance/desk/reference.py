@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError, already_warned
 from nnbsde.evaluation.result import Result
 from nnbsde.finance.model.contract import (
@@ -19,7 +18,8 @@ from nnbsde.finance.model.portfolio import Portfolio
 from nnbsde.finance.model.walk import contract_in
 from nnbsde.finance.terms.assets import stated_surface
 from nnbsde.finance.terms.fields import keyword
-from nnbsde.moved_policy import moved_policy
+from nnbsde.nearby.common_noise import CommonNoise, Variant
+from nnbsde.nearby.moved_policy import moved_policy
 from nnbsde.problem.base import sign_of
 from nnbsde.regression.choice import SolverOptions
 from nnbsde.runtime.presets import read_preset

@@ -17,11 +17,11 @@ from nnbsde.finance.terms.market import MarketData, trade_of
 from nnbsde.finance.terms.market_file import in_market, read_market
 from nnbsde.finance.terms.script.past import TradeEndedError
 from nnbsde.finance.terms.times import read_date
-from nnbsde.own_prices import with_own_prices
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import plain_tensors
 from nnbsde.solution import Solution, record_of
 from nnbsde.solver import in_words, solve_once
+from nnbsde.wrappers.own_prices import with_own_prices
 
 
 @plain_tensors

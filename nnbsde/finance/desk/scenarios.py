@@ -15,7 +15,7 @@ from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.terms.market import MarketData
 from nnbsde.finance.terms.scenarios import Scenario, read_scenarios, shocked
 from nnbsde.finance.terms.script.past import TradeEndedError
-from nnbsde.finished_tasks import KeptTask, Progress, raise_failures, run_kept
+from nnbsde.jobs.finished_tasks import KeptTask, Progress, raise_failures, run_kept
 from nnbsde.runtime.executor import Executor
 from nnbsde.runtime.settings import count
 from nnbsde.solution import Solution, record_of, repeat_warnings

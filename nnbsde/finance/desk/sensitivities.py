@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from nnbsde.common_noise import CommonNoise, Variant
 from nnbsde.errors import InputError
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.marking import moved_to, require_movable, trained_for
@@ -22,7 +21,8 @@ from nnbsde.finance.terms.reading import Parameter
 from nnbsde.finance.terms.summary import short_time
 from nnbsde.finance.terms.surface.shifts import key_expiries, shifted_at
 from nnbsde.groups.policy import GroupedPolicy
-from nnbsde.moved_policy import moved_policy
+from nnbsde.nearby.common_noise import CommonNoise, Variant
+from nnbsde.nearby.moved_policy import moved_policy
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.settings import count
 from nnbsde.runtime.tensors import CANCELLATION, plain_tensors

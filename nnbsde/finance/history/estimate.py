@@ -90,7 +90,7 @@ def bands(
 ) -> Bands:
     """Bands that hold the next `horizon`'s realised figures, each with the chance `coverage`.
 
-    `prices` is a file, a DataFrame or a list of them; see docs/history.md. Only its dates from
+    `prices` is a file, a DataFrame or a list of them; see docs/desk/history.md. Only its dates from
     `first` to `last` count. `rate` goes into the market as it is.
     """
     length, chance = span_of(horizon, "horizon") * DAYS_A_YEAR, _coverage(coverage)

@@ -9,7 +9,7 @@ from torch import Tensor
 from nnbsde.finance.model import fused
 from nnbsde.finance.model.correlation import CorrelationBounds
 from nnbsde.finance.terms.formula.levels import Level
-from nnbsde.problem.domain import stays_clear
+from nnbsde.problem.exits import stays_clear
 
 
 def clearance(level: Level, x: Tensor) -> Tensor:

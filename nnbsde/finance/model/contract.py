@@ -29,7 +29,7 @@ from nnbsde.problem.calls import is_users, users_functions
 
 
 class Contract(Market):
-    """A payoff, a book or events under uncertain volatility and correlation; see docs/contracts.md.
+    """A trade under uncertain volatility and correlation; docs/desk/contracts.md has its keys.
 
     The state is the d spots, then the v `variables`, and then whatever the formulas must remember.
     The control is the d volatilities, followed by each pair's correlation if any is a band,

@@ -15,7 +15,7 @@ from nnbsde.finance.terms.quotes.refusal import require_explained
 
 
 class Portfolio(Contract):
-    """Trades that are priced together, under one worst case; see docs/portfolios.md.
+    """Trades that are priced together, under one worst case; see docs/desk/portfolios.md.
 
     The state is the d spots and then, for each trade, 1 while it lives, followed by its variables.
     A trade's `contract` is a file, a mapping of a contract's keys, or a `Contract`.

@@ -152,7 +152,7 @@ def read_terms(
     notional: Any = None,
     currency: Any = None,
 ) -> Terms:
-    """The arguments are the keys of a contract file; docs/contracts.md explains them."""
+    """The arguments are the keys of a contract file; docs/desk/contracts.md explains them."""
     terms = _read(completed(locals()))
     _refuse_clashes(terms, is_function := builtins.callable(payoff))
     if events is not None or callable is not None:

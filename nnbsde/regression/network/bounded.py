@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nnbsde.problem.check_mixins import whole_mask
 from nnbsde.problem.constraints import state_bounds
+from nnbsde.problem.states import whole_mask
 from nnbsde.regression.interface import Step
 from nnbsde.runtime.streams import Purpose
 

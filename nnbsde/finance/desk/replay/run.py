@@ -52,7 +52,7 @@ def replay(
 
     `prices` is a file, a DataFrame or a list of them, which is scaled to the trade's spots. The
     trade starts on its first row and, given a span such as "1M", again after `every` such span.
-    `assets` maps the trade's names to the history's. See docs/history.md for the rest.
+    `assets` maps the trade's names to the history's. See docs/desk/history.md for the rest.
     """
     trading, window = (cost, rebalance, delta_band), (first, last, adjusted)
     return replays([solution], prices, every, trading, assets, window)[0]

@@ -51,7 +51,7 @@ def read_portfolio(
     valuation_date: Any = None,
     history: Any = None,
 ) -> Terms:
-    """The arguments are the keys of a portfolio's file; docs/portfolios.md explains them."""
+    """The arguments are the keys of a portfolio's file; docs/desk/portfolios.md explains them."""
     given = completed(locals())
     entries, ended = read_entries(given.pop("trades"), given["book"]), _Ended()
     shared = {key: given[key] for key in MARKET_KEYS if given[key] is not None}

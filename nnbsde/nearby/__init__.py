@@ -1,0 +1,1 @@
+"""A kept policy on nearby problems: marks, sensitivities and the price against a parameter."""
