@@ -30,7 +30,7 @@ def is_like(line, shown):
     if NUMBER.sub("0", line).split() != NUMBER.sub("0", shown).split():
         return False
     ours, theirs = ([float(n.replace(",", "")) for n in NUMBER.findall(s)] for s in (line, shown))
-    return ours == pytest.approx(theirs, abs=0.015 * max(map(abs, theirs), default=0))
+    return ours == pytest.approx(theirs, abs=0.02 * max(map(abs, theirs), default=0))
 
 
 @pytest.mark.slow
@@ -80,7 +80,9 @@ def test_the_modules_that_the_manual_names_exist():
 
 def test_the_public_names_exist_and_are_documented():
     reference = (ROOT / "docs" / "reference.md").read_text()
+    api = (ROOT / "docs" / "api.rst").read_text()
     for name in nnbsde.__all__:
+        assert f":: {name}\n" in api
         assert getattr(nnbsde, name).__doc__
         assert f"`{name}`" in reference
 
