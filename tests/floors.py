@@ -10,7 +10,7 @@ def floors():
     extras = project["optional-dependencies"]
     optional = [each for name, own in extras.items() if name != "dev" for each in own]
     for requirement in project["dependencies"] + optional:
-        found = re.match(r"([\w-]+)>=([\d.]+)", requirement)
+        found = re.match(r"([\w-]+)>=([\w.]+)", requirement)
         if found is None:
             raise ValueError(f"{requirement} declares no floor; write it as NAME>=VERSION")
         yield "==".join(found.groups())

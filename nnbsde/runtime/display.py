@@ -15,7 +15,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
 from nnbsde.errors import StorageError
-from nnbsde.runtime.monitor import Monitor, groups_line, round_line
+from nnbsde.runtime.monitor import Monitor, groups_line, loss_figures, pilot_figures, round_line
 
 _ERASE_FROM_THIS_LINE_DOWN = "\r\x1b[J"
 
@@ -73,7 +73,7 @@ class Display(Monitor):
         self._show("pilot", number - 1, planned, "round")
 
     def pilot_ended(self, number: int, earned: float, best: float) -> None:
-        figures = {"pilot/policy_value": earned, "pilot/best_value": best}
+        figures = pilot_figures(earned, best)
         self._write(
             [(self._prefix + tag, number, v) for tag, v in figures.items() if math.isfinite(v)]
         )
@@ -88,8 +88,7 @@ class Display(Monitor):
     ) -> None:
         done = n_steps - index
         points = [
-            ("regression/train_loss", done, curve[-1]),
-            ("regression/held_out_loss", done, held_out),
+            *((tag, done, value) for tag, value in loss_figures(curve, held_out).items()),
             *((f"training_curve/date_{index:04}", *point) for point in enumerate(curve)),
         ]
         self._write([(self._prefix + tag, step, value) for tag, step, value in points])

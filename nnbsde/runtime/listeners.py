@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nnbsde.errors import InputError
-from nnbsde.runtime.monitor import Monitor, current_monitor
+from nnbsde.runtime.monitor import Monitor, current_monitor, loss_figures, pilot_figures
 from nnbsde.runtime.workers import Workers
 
 
@@ -28,13 +28,12 @@ class _Calling(Monitor):
         self._pilots = planned
 
     def pilot_ended(self, number: int, earned: float, best: float) -> None:
-        figures = {"pilot/policy_value": earned, "pilot/best_value": best}
-        self._callback(Progress("pilot", number, self._pilots, figures))
+        self._callback(Progress("pilot", number, self._pilots, pilot_figures(earned, best)))
 
     def backward_step(
         self, index: int, n_steps: int, curve: Sequence[float], held_out: float
     ) -> None:
-        figures = {"regression/train_loss": curve[-1], "regression/held_out_loss": held_out}
+        figures = loss_figures(curve, held_out)
         self._callback(Progress("backward", n_steps - index, n_steps, figures))
 
     def forward_paths(self, done: int, planned: int) -> None:

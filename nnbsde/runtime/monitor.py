@@ -84,6 +84,14 @@ def reporting_to(monitor: Monitor) -> Iterator[None]:
         _CURRENT.reset(token)
 
 
+def pilot_figures(earned: float, best: float) -> dict[str, float]:
+    return {"pilot/policy_value": earned, "pilot/best_value": best}
+
+
+def loss_figures(curve: Sequence[float], held_out: float) -> dict[str, float]:
+    return {"regression/train_loss": curve[-1], "regression/held_out_loss": held_out}
+
+
 def groups_line(done: int, planned: int) -> str:
     return f"{done} of {planned} groups solved"
 

@@ -12,7 +12,10 @@ from nnbsde.errors import InputError
 from nnbsde.runtime.presets import read_preset
 from nnbsde.spelling import unknown
 
-_HEADS = ("auto", "enumeration", "separable", "quadratic", "lattice", "sweep", "search", "newton")
+_HEADS = (
+    *("auto", "enumeration", "separable", "quadratic"),
+    *("lattice", "sweep", "search", "newton", "slopes"),
+)
 _NETWORKS = ("value", "q")
 CUSTOM = "custom"  # stands for a user's own basis or network, which no setting can hold
 

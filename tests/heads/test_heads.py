@@ -8,6 +8,7 @@ from nnbsde.heads.objective import Hamiltonian, Objective
 from nnbsde.heads.selection import select_head
 from nnbsde.problem.derivatives import Curvature, Jet
 from nnbsde.problem.structure import structure_of
+from nnbsde.runtime.settings import Settings
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.workers import Workers
 
@@ -160,3 +161,8 @@ def test_a_diffusion_that_all_paths_share_acts_as_its_copies_do():
     shared, copied = (structure_of(kind(1.0)) for kind in (Coupled, Copied))
     torch.testing.assert_close(shared.shock(0, x, x, dw), copied.shock(0, x, x, dw))
     torch.testing.assert_close(*(s.curvature_rate(0, x, x, curvature) for s in (shared, copied)))
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_every_head_can_be_asked_for(name):
+    assert Settings.from_preset("default", head=name).head == name
