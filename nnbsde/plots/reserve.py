@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from nnbsde.finance.desk.reserve import Reserve
 from nnbsde.finance.desk.sides import QUOTES
 from nnbsde.finance.model.contract import Contract
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.plots.calendar import levels_over_time, time_axis
 from nnbsde.plots.canvas import SIDE_COLOURS, drawing, panels
 

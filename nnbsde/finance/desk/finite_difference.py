@@ -10,7 +10,7 @@ from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract, terms_of
 from nnbsde.finance.model.grid import Grid, ignored_by_the_grid
 from nnbsde.finance.model.options.hedged_contract import options_of
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.times import years
 from nnbsde.problem.base import sign_of
 

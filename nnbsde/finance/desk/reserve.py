@@ -13,7 +13,7 @@ from torch import Tensor
 from nnbsde.finance.desk.hedging import contract_of
 from nnbsde.finance.desk.reference import centre_control
 from nnbsde.finance.model.walk import walk, walk_times, worst_case
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.problem.check import start_states
 from nnbsde.runtime.streams import Purpose
 from nnbsde.runtime.tensors import plain_tensors

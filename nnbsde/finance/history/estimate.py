@@ -21,6 +21,7 @@ from nnbsde.finance.history.prediction import (
     predicted,
 )
 from nnbsde.finance.terms import numbers
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.correlation import (
     MOST_ASSETS_WITH_UNCERTAIN_CORRELATION,
     read_correlation,
@@ -29,7 +30,6 @@ from nnbsde.finance.terms.fields import tidy
 from nnbsde.finance.terms.prices.reader import read_prices, warn_of
 from nnbsde.finance.terms.prices.series import Series, day
 from nnbsde.finance.terms.reading import Reading
-from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.times import DAYS_A_YEAR, span_of
 from nnbsde.spelling import listed
 

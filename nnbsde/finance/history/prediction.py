@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 
 WINDOWS_A_HORIZON = 12  # how many windows end within the length of one
 FEWEST_HORIZONS = 3  # that a history must span

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.prices.series import Series
-from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.times import DAYS_A_YEAR
 
 FEWEST_RETURNS = 4  # in a window

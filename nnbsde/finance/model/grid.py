@@ -19,6 +19,7 @@ from nnbsde.finance.model.contract import (
 )
 from nnbsde.finance.model.layers import Layers
 from nnbsde.finance.model.running_layers import RunningLayers
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.formula.levels import Level
 from nnbsde.finance.terms.grid_driver import (
     CELL_POINTS,
@@ -29,7 +30,6 @@ from nnbsde.finance.terms.grid_driver import (
     spot_range,
 )
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.windows import ALWAYS
 from nnbsde.simulation.grid import SAME_TIME, kink_times, landmark_times
 

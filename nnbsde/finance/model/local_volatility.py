@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from nnbsde.finance.model import fused
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import growth
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.surface.local import Array, Surface
+from nnbsde.finance.terms.surface.local import Surface
 from nnbsde.kernels.constants import MOST_SKEW
 
 _NODES = 256  # of a table, which then has two between the closest knots

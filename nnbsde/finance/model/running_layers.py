@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnbsde.errors import InputError
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.formula.values import Evaluator
 from nnbsde.finance.terms.script.script import Running
-from nnbsde.finance.terms.surface.local import Array
 
 _POINTS = 4  # of the polynomial between an average's layers; a line would add to its variance
 _SHUFFLE = 7  # which spreads 16 points evenly over a square

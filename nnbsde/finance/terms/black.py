@@ -5,9 +5,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.surface.local import Array
 
 _DEVIATIONS, _HALVINGS = (1e-7, 30.0), 36  # which place one to a billionth of itself
 

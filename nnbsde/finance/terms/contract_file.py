@@ -10,9 +10,9 @@ from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import asset_index, asset_keys, asset_names
 from nnbsde.finance.terms.contract import CONTRACT_KEYS, Terms, rehearse_terms
+from nnbsde.finance.terms.files.yaml_file import Document
 from nnbsde.finance.terms.market_file import MARKET_KEYS, in_market, read_keys, read_market
 from nnbsde.finance.terms.parameters import changed_parameter, read_parameters
-from nnbsde.finance.terms.text_files import Document
 
 CHANGEABLE = ("market", "parameters", "solve_for", "start", "assets", "rate", "correlation")
 _Made = TypeVar("_Made")

@@ -8,13 +8,11 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms import fields, numbers
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import asset_index
-
-Matrix = NDArray[np.float64]
 
 MOST_ASSETS_WITH_UNCERTAIN_CORRELATION = 30  # each path then factors a matrix at every step
 ROUNDING = 1e-7  # how far below zero a valid matrix's eigenvalue may lie
@@ -27,8 +25,8 @@ _SEARCHES = ((0.3, 200), (0.1, 200), (0.01, 200), (1e-3, 200), (0.0, 2000))
 class CorrelationBands:
     """Each pair's `low` and `high` (d, d), between which lies at least one valid matrix."""
 
-    low: Matrix
-    high: Matrix
+    low: Array
+    high: Array
 
     def among(self, assets: Sequence[int]) -> "CorrelationBands":
         pairs = np.ix_(assets, assets)

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from nnbsde.errors import FieldError
-from nnbsde.finance.terms.fields import tidy
+from nnbsde.finance.terms.fields import folded, tidy
 
 _MONTHS = "january february march april may june july august september october november december"
 _CENTURY = 2000  # of a year written with two digits; nothing priced here lies in the 1900s
@@ -54,6 +54,13 @@ def calendar_date(value: Any, field: str, order: DateOrder | None = None) -> dat
         choices = " or ".join(day.isoformat() for day in days)
         raise FieldError(field, f": {tidy(value)!r} is ambiguous; write {choices}")
     return days[0]
+
+
+def read_order(stated: Any, field: str) -> DateOrder | None:
+    orders = {order.value: order for order in DateOrder}
+    if stated is not None and folded(stated) not in orders:
+        raise FieldError(field, f" must be one of {', '.join(orders)}")
+    return orders.get(folded(stated))
 
 
 def is_date(text: str) -> bool:

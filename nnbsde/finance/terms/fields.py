@@ -10,10 +10,11 @@ from os import PathLike
 from typing import Any
 
 from nnbsde.errors import FieldError, InputError
-from nnbsde.finance.terms.frames import frame_of, is_frame
+from nnbsde.finance.terms.files.frames import frame_of, is_frame
 from nnbsde.spelling import unknown
 
 _MOST_VALUES = 2_000_000  # YAML aliases can make a small file expand without end
+_BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
 # Typographic minus signs become hyphens, and invisible characters go.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011", "---", "\u200b\u200e\u200f\ufeff")
 
@@ -33,6 +34,10 @@ def folded(text: object) -> str:
 @lru_cache(maxsize=4096)  # a chain repeats a few names, dates and strikes
 def _folded(text: str) -> str:
     return tidy(text).casefold()
+
+
+def is_blank(value: Any) -> bool:
+    return value == "" or folded(value) in _BLANKS
 
 
 def keyword(text: object) -> str:

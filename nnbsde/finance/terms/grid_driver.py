@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import black_price, growth
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.surface.local import Array
 
 CELL_POINTS = 16
 _STABLE_SHARE = 0.8  # of the longest step for which no weight is negative

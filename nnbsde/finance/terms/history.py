@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.dates import calendar_date, evident_order
-from nnbsde.finance.terms.frames import Frame, path_of
+from nnbsde.finance.terms.files.frames import Frame, path_of
 from nnbsde.finance.terms.prices.layout import read_layout
 from nnbsde.finance.terms.prices.reader import moment_of
 from nnbsde.finance.terms.reading import Reading

@@ -14,6 +14,7 @@ from nnbsde.finance.terms.contract import Terms
 from nnbsde.finance.terms.correlation import CorrelationBands
 from nnbsde.finance.terms.fields import tidy
 from nnbsde.finance.terms.market_file import MARKET_KEYS
+from nnbsde.finance.terms.numbers import as_exact_percent
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quanto import Quanto
 from nnbsde.finance.terms.reading import Parameter
@@ -149,22 +150,21 @@ def _later_asset(asset: Asset, rates: RateCurve, days: int) -> Asset:
     )
 
 
-def _percent(value: float) -> str:
-    return f"{100 * value:.15g}%"
-
-
 def _until(end: float) -> dict[str, str]:
     return {} if math.isinf(end) else {"until": f"{end:.12f}Y"}
 
 
 def _stated_rates(curve: RateCurve, key: str) -> list[dict[str, str]]:
-    return [{key: _percent(rate)} | _until(end) for end, rate in curve.periods]
+    return [{key: as_exact_percent(rate)} | _until(end) for end, rate in curve.periods]
 
 
 def _stated_asset(asset: Asset) -> dict[str, Any]:
     key = "relative_band" if asset.is_relative else "band" if asset.surface else "volatility"
-    bands = [{key: list(map(_percent, band))} | _until(end) for end, *band in asset.periods]
-    paid = [*asset.cash_dividends, *((t, _percent(s)) for t, s in asset.proportional_dividends)]
+    bands = [{key: list(map(as_exact_percent, band))} | _until(end) for end, *band in asset.periods]
+    paid = [
+        *asset.cash_dividends,
+        *((t, as_exact_percent(s)) for t, s in asset.proportional_dividends),
+    ]
     return {
         "spot": asset.spot,
         "volatility": {"surface": asset.surface.stated(), key: bands} if asset.surface else bands,
@@ -176,6 +176,6 @@ def _stated_asset(asset: Asset) -> dict[str, Any]:
 def _stated_quanto(quanto: Quanto) -> dict[str, Any]:
     return {
         "rate": _stated_rates(quanto.rates, "rate"),
-        "volatility": _percent(quanto.volatility),
+        "volatility": as_exact_percent(quanto.volatility),
         "correlation": list(quanto.correlation),
     }

@@ -7,10 +7,9 @@ from typing import Any
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.assets import asset_index, asset_keys, asset_names
-from nnbsde.finance.terms.book.reader import located
 from nnbsde.finance.terms.correlation import correlation_among
-from nnbsde.finance.terms.surface.reader import located_under
-from nnbsde.finance.terms.text_files import Document, read_yaml
+from nnbsde.finance.terms.files.paths import located, located_under
+from nnbsde.finance.terms.files.yaml_file import Document, read_yaml
 
 FILE_FORMAT = 1  # of contracts and of markets
 MARKET_KEYS = ("valuation_date", "rate", "assets", "correlation", "history")

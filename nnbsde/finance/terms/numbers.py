@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -88,6 +89,11 @@ def as_typed(value: float) -> str:
 
 def as_percent(value: float) -> str:
     return f"{as_typed(100 * value)}%"
+
+
+def as_exact_percent(value: float) -> str:
+    """For a term that is read again."""
+    return f"{100 * value:.15g}%"
 
 
 def is_number(text: str) -> bool:
@@ -194,3 +200,18 @@ def band(value: Any, field: str, largest_plain: float) -> tuple[float, float]:
     if low > high:
         raise FieldError(field, f": the band is reversed; write [{high:g}, {low:g}]")
     return low, high
+
+
+def evident_decimal_mark(
+    texts: Iterable[str], fallback: Iterable[str], delimiter: str | None
+) -> DecimalMark:
+    """That of a table's `texts` or, if they show none, of its `fallback` cells."""
+    marks = _marks(texts) or _marks(fallback)
+    if len(marks) == 1:
+        return DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
+    # Where decimals take a comma, spreadsheets separate the columns with something else.
+    return DecimalMark.LIKELY_POINT if delimiter == "," and not marks else DecimalMark.UNKNOWN
+
+
+def _marks(texts: Iterable[str]) -> set[str | None]:
+    return {evident_mark(text) for text in set(texts) if is_number(text)} - {None}

@@ -42,7 +42,7 @@ class Parameter(NamedTuple):
 
     def stated(self, value: float) -> float | str:
         """Any `value`, in this parameter's own unit."""
-        return f"{100 * value:.15g}%" if self.is_share else value
+        return numbers.as_exact_percent(value) if self.is_share else value
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nnbsde.errors import FieldError, InputError
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.prices.series import Series, day
 from nnbsde.finance.terms.recurrence import every_from
-from nnbsde.finance.terms.surface.local import Array
 from nnbsde.finance.terms.times import DAYS_A_YEAR, SAME_DAY, nearest_day, on_calendar
 
 MOST_PRICES = 20_000_000  # starts times steps times assets

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nnbsde.errors import InputError
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.times import read_date
 
 DEALS = {"upper": "sold", "lower": "bought"}

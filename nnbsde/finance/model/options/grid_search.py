@@ -13,8 +13,8 @@ import numpy as np
 from nnbsde.errors import InputError
 from nnbsde.finance.model.contract import Contract, payoff_is_function, terms_of
 from nnbsde.finance.model.grid import Grid
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.surface.local import Array
 from nnbsde.problem.structure import structure_of
 from nnbsde.runtime.settings import Settings
 from nnbsde.static_hedge.cutting_planes import Plane, lowest_price

@@ -8,15 +8,9 @@ from typing import Any
 
 from nnbsde.finance.terms.book.columns import Column, key_of
 from nnbsde.finance.terms.book.symbols import OptionSymbol, option_symbol
-from nnbsde.finance.terms.fields import folded, tidy
-
-_BLANKS = ("-", "--", "\u2014", "n/a", "na", "none", "null", "nan", "nat")
+from nnbsde.finance.terms.fields import folded, is_blank, tidy
 
 MOST_LINES = 10  # that a note names
-
-
-def is_blank(value: Any) -> bool:
-    return value == "" or folded(value) in _BLANKS
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Reads a book's positions, from a CSV file, a workbook or a list of mappings."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,10 +22,10 @@ from nnbsde.finance.terms.book.entry import Entry, line_of
 from nnbsde.finance.terms.book.position import Position, PositionReader
 from nnbsde.finance.terms.book.rows import RowSorter
 from nnbsde.finance.terms.book.styles import Style, gains_by_early_exercise, read_style
-from nnbsde.finance.terms.book.tables import Table, read_table
-from nnbsde.finance.terms.dates import DateOrder, evident_order
-from nnbsde.finance.terms.frames import Frame, path_of
-from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.dates import DateOrder, evident_order, read_order
+from nnbsde.finance.terms.files.frames import Frame, path_of
+from nnbsde.finance.terms.files.tables import Table, read_table
+from nnbsde.finance.terms.numbers import DecimalMark, evident_decimal_mark
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.spelling import unknown
@@ -107,15 +107,6 @@ def weigh_styles(
         )
 
 
-def located(book: Any, folder: Path) -> Any:
-    """`book` with its file's path counted from `folder`."""
-    if isinstance(book, list):
-        return [located(entry, folder) for entry in book]
-    if isinstance(book, Mapping):
-        return {k: located(v, folder) if key_of(k) == "file" else v for k, v in book.items()}
-    return folder / Path(book.replace("\\", "/")).expanduser() if isinstance(book, str) else book
-
-
 def _listed(row: Any, number: int, reading: Reading) -> Entry:
     where = f"book, position {number}"
     if not isinstance(row, Mapping):
@@ -138,16 +129,13 @@ def source_of(book: str | Mapping[str, Any], key: str, known: Sequence[str]) -> 
     for role in roles.values():
         if role not in (*known, IGNORE):
             raise FieldError(f"{key}.columns", f": {unknown('meaning', role, (*known, IGNORE))}")
-    orders = {order.value: order for order in DateOrder}
-    if "dates" in stated and fields.folded(stated["dates"]) not in orders:
-        raise FieldError(f"{key}.dates", f" must be one of {', '.join(orders)}")
     return Source(
         path_of(stated["file"]),
         roles,
         numbers.amount(stated["multiplier"], f"{key}.multiplier")
         if "multiplier" in stated
         else None,
-        orders.get(fields.folded(stated.get("dates"))),
+        read_order(stated.get("dates"), f"{key}.dates"),
         str(stated["sheet"]) if "sheet" in stated else None,
         read_style(stated["style"], f"{key}.style") if "style" in stated else None,
     )
@@ -202,20 +190,6 @@ def decimal_mark(entries: list[Entry], delimiter: str | None, roles: Sequence[st
     terms = (text for column, text in cells if column.role in roles)
     figures = (text for column, text in cells if column.is_figure)
     return evident_decimal_mark(terms, figures, delimiter)
-
-
-def evident_decimal_mark(
-    texts: Iterable[str], fallback: Iterable[str], delimiter: str | None
-) -> DecimalMark:
-    marks = _marks(texts) or _marks(fallback)
-    if len(marks) == 1:
-        return DecimalMark.COMMA if marks == {","} else DecimalMark.POINT
-    # Where decimals take a comma, spreadsheets separate the columns with something else.
-    return DecimalMark.LIKELY_POINT if delimiter == "," and not marks else DecimalMark.UNKNOWN
-
-
-def _marks(texts: Iterable[str]) -> set[str | None]:
-    return {numbers.evident_mark(text) for text in set(texts) if numbers.is_number(text)} - {None}
 
 
 def require_one_currency(entries: list[Entry]) -> None:

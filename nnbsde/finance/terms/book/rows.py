@@ -13,9 +13,9 @@ from nnbsde.finance.terms.book.entry import Entry
 from nnbsde.finance.terms.book.headings import heading_date
 from nnbsde.finance.terms.book.position import TOTAL, TYPE_OF, PositionReader
 from nnbsde.finance.terms.book.symbols import option_symbol
-from nnbsde.finance.terms.book.tables import Row, Table
-from nnbsde.finance.terms.book.workbook import require_calculated
 from nnbsde.finance.terms.fields import folded
+from nnbsde.finance.terms.files.tables import Row, Table
+from nnbsde.finance.terms.files.workbook import require_calculated
 
 _TOTALLED = ("", "account", "portfolio", "book", "positions", "options", "stocks", "equities")
 _CASH = re.compile(r"(\w{3} )?cash\b.*|.*\bmoney market")

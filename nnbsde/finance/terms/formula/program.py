@@ -6,8 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
+from nnbsde.finance.terms.arrays import Array
 
 _Part = TypeVar("_Part")
 
@@ -19,8 +18,8 @@ LEAVES = (*NUMBERS, "state")
 class Piecewise:
     """A function of one operand: `lines` (m + 1, 2) are (constant, slope) around `knots` (m,)."""
 
-    knots: NDArray[np.float64]
-    lines: NDArray[np.float64]
+    knots: Array
+    lines: Array
 
 
 class Instruction(NamedTuple):

@@ -10,10 +10,10 @@ from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.contract import CONTRACT_KEYS
 from nnbsde.finance.terms.contract_file import changed, placed
+from nnbsde.finance.terms.files.yaml_file import Document
 from nnbsde.finance.terms.market_file import read_keys
 from nnbsde.finance.terms.portfolio.table import CHANGES, KEYS, MOST_TRADES, rows_of
 from nnbsde.finance.terms.script.past import TradeEndedError
-from nnbsde.finance.terms.text_files import Document
 
 BOOK = "book"
 _LONGEST_ID = 60

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms import fields
-from nnbsde.finance.terms.book.reader import located
 from nnbsde.finance.terms.contract_file import read_in_market
+from nnbsde.finance.terms.files.paths import located
+from nnbsde.finance.terms.files.yaml_file import read_yaml
 from nnbsde.finance.terms.market_file import read_keys
 from nnbsde.finance.terms.portfolio.reader import PORTFOLIO_KEYS
-from nnbsde.finance.terms.text_files import read_yaml
 
 _CHANGEABLE = ("market", "assets", "rate", "correlation")
 _Made = TypeVar("_Made")

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nnbsde.errors import FieldError, InputError
+from nnbsde.errors import InputError
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.book.reader import evident_decimal_mark
-from nnbsde.finance.terms.book.tables import Table, read_table
-from nnbsde.finance.terms.book.workbook import require_calculated
-from nnbsde.finance.terms.dates import DateOrder, calendar_date, evident_order
-from nnbsde.finance.terms.frames import path_of
-from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.dates import calendar_date, evident_order, read_order
+from nnbsde.finance.terms.files.frames import path_of
+from nnbsde.finance.terms.files.tables import Table, read_table
+from nnbsde.finance.terms.files.workbook import require_calculated
+from nnbsde.finance.terms.numbers import DecimalMark, evident_decimal_mark
 
 MOST_TRADES = 300
 CHANGES = ("assets", "trade_date", "maturity", "notional", "trade_spots")  # replace the contract's
@@ -65,10 +64,7 @@ class _Rows:
             if name and fields.keyword(name) not in _TEXTS
         ]
         self._mark: DecimalMark = evident_decimal_mark(texts, (), table.delimiter)
-        orders = {order.value: order for order in DateOrder}
-        if "dates" in source and fields.folded(source["dates"]) not in orders:
-            raise FieldError("trades.dates", f" must be one of {', '.join(orders)}")
-        self._order = orders.get(fields.folded(source.get("dates"))) or evident_order(texts)
+        self._order = read_order(source.get("dates"), "trades.dates") or evident_order(texts)
 
     def all(self) -> list[tuple[str, Any]]:
         places = map(self._table.place, self._table.body)
@@ -110,4 +106,4 @@ class _Rows:
 
     def _number(self, cell: str, where: str) -> float | str:
         value, is_share, _ = numbers.written(cell, where, self._mark)
-        return f"{100 * value:.15g}%" if is_share else value
+        return numbers.as_exact_percent(value) if is_share else value

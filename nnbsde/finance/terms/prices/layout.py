@@ -7,14 +7,12 @@ from itertools import takewhile, zip_longest
 from pathlib import Path
 
 from nnbsde.errors import InputError
-from nnbsde.finance.terms.book.entry import is_blank
-from nnbsde.finance.terms.book.reader import evident_decimal_mark
-from nnbsde.finance.terms.book.tables import Row, Table, read_table
-from nnbsde.finance.terms.book.workbook import require_calculated
 from nnbsde.finance.terms.dates import is_date
-from nnbsde.finance.terms.fields import folded
-from nnbsde.finance.terms.frames import Frame
-from nnbsde.finance.terms.numbers import DecimalMark
+from nnbsde.finance.terms.fields import folded, is_blank
+from nnbsde.finance.terms.files.frames import Frame
+from nnbsde.finance.terms.files.tables import Row, Table, read_table
+from nnbsde.finance.terms.files.workbook import require_calculated
+from nnbsde.finance.terms.numbers import DecimalMark, evident_decimal_mark
 
 # Headings count by their letters alone, and the earlier of two synonyms wins.
 _DATES = (

@@ -14,9 +14,9 @@ import numpy as np
 
 from nnbsde.errors import FieldError, InputError, InputWarning
 from nnbsde.finance.terms import fields, numbers
-from nnbsde.finance.terms.book.tables import Row
 from nnbsde.finance.terms.dates import DateOrder, calendar_date, evident_order
-from nnbsde.finance.terms.frames import Frame, frame_of, is_frame
+from nnbsde.finance.terms.files.frames import Frame, frame_of, is_frame
+from nnbsde.finance.terms.files.tables import Row
 from nnbsde.finance.terms.prices.layout import Layout, joined_heading, read_layout
 from nnbsde.finance.terms.prices.series import Series
 from nnbsde.finance.terms.times import read_date

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.spelling import listed
 
 LONGEST_CLOSURE = 7  # days; no run of holidays is longer

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.grid_driver import convex_prices, is_log_normal, todays_prices
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.surface.local import Array
 
 _NODES = 201
 _GRID_SLACK = 0.003  # each end of the band is moved out by this share, for the grid's own error

@@ -14,10 +14,10 @@ from nnbsde.finance.terms.book.headings import heading_date
 from nnbsde.finance.terms.book.position import TOTAL
 from nnbsde.finance.terms.book.reader import Source
 from nnbsde.finance.terms.book.symbols import option_symbol
-from nnbsde.finance.terms.book.tables import Row, Table, read_table
-from nnbsde.finance.terms.book.workbook import Uncalculated, require_calculated
 from nnbsde.finance.terms.dates import calendar_date
 from nnbsde.finance.terms.fields import folded, shown
+from nnbsde.finance.terms.files.tables import Row, Table, read_table
+from nnbsde.finance.terms.files.workbook import Uncalculated, require_calculated
 from nnbsde.finance.terms.quotes.columns import (
     PRICE_ROLES,
     Layout,

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from nnbsde.errors import FieldError
 from nnbsde.finance.terms.book.columns import IGNORE, Column, by_word, column_named, key_of
-from nnbsde.finance.terms.book.entry import is_blank
 from nnbsde.finance.terms.book.position import TYPE_OF
 from nnbsde.finance.terms.book.symbols import option_symbol
+from nnbsde.finance.terms.fields import is_blank
 
 PRICE_ROLES = ("bid", "ask", "bid_volatility", "ask_volatility")
 SIZE_ROLES = ("size", "bid_size", "ask_size")

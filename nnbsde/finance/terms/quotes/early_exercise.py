@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.book.styles import Style, gains_by_early_exercise
 from nnbsde.finance.terms.dividends import after_drop
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes.quote import Quote
-from nnbsde.finance.terms.surface.local import Array
 
 _STEPS, _REACH = 128, 48  # nodes on either side, which is about 5 standard deviations
 _SPACING = 1.5**0.5  # of a step's deviation; a third of the weight then stays on its node

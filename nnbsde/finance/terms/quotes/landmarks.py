@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.formula.program import Formula
 from nnbsde.finance.terms.formula.values import Evaluator
 from nnbsde.finance.terms.script.script import Script
-from nnbsde.finance.terms.surface.local import Array
 
 _POINTS, _REACH = 2001, 3.0  # standard deviations on either side of the spot
 _SHARP = 10  # times the curvature a few points away

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import implied_volatility
 from nnbsde.finance.terms.book.styles import Style
@@ -60,7 +60,7 @@ class Quote:
     def name(self) -> str:
         return f"{self.where}: the {as_typed(self.strike)} {self.type}"
 
-    def payoff(self, spots: NDArray[np.float64]) -> NDArray[np.float64]:
+    def payoff(self, spots: Array) -> Array:
         if self.is_digital:
             return ((spots >= self.strike) == (self.type == "digital")).astype(float)
         return np.maximum((spots - self.strike) * (1 if self.type == "call" else -1), 0)

@@ -8,7 +8,7 @@ from typing import Any
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.entry import Entry
-from nnbsde.finance.terms.book.workbook import require_calculated
+from nnbsde.finance.terms.files.workbook import require_calculated
 from nnbsde.finance.terms.reading import LARGEST_PLAIN_VOLATILITY, Reading
 from nnbsde.finance.terms.surface.points import Point
 

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import exprel
 
-from nnbsde.finance.terms.surface.local import Array
+from nnbsde.finance.terms.arrays import Array
 
 # Knots and nodes are evenly spaced in asinh(z / 2), where z counts at-the-money deviations. So they
 # lie 0.29 of one apart at the money. The knots reach 15 of them each way, and the nodes 35.

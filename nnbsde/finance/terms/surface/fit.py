@@ -14,11 +14,12 @@ from scipy.interpolate import PchipInterpolator
 from scipy.linalg import cho_factor, cho_solve
 from threadpoolctl import threadpool_limits
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import forward_price, growth, implied_deviations
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.surface.dupire import KNOT_SPACING, N_KNOTS, Dupire, Linearised, Stage
-from nnbsde.finance.terms.surface.local import Array, Slice, Smile, Surface
+from nnbsde.finance.terms.surface.local import Slice, Smile, Surface
 from nnbsde.finance.terms.surface.points import Expiry
 
 _LONGEST_SLICE = 1.2  # its end over its start; a barrier's price errs as the square of the excess

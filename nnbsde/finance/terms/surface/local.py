@@ -7,11 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnbsde.errors import FieldError
+from nnbsde.finance.terms.arrays import Array
 
-Array = NDArray[np.float64]
 _INSTANT = 1e-9  # years; no shorter slice is kept
 
 

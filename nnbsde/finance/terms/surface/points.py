@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnbsde.finance.terms.arrays import Array
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import forward_price
 from nnbsde.finance.terms.periods import RateCurve
-from nnbsde.finance.terms.surface.local import Array
 
 # In deviations at an option's own volatility. Further out its price is under 1e-5 of one deviation.
 FARTHEST = 4.0

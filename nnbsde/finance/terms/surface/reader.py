@@ -3,17 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 from nnbsde.errors import FieldError, InputError
 from nnbsde.finance.terms import fields
 from nnbsde.finance.terms.assets import Asset
 from nnbsde.finance.terms.black import forward_price
-from nnbsde.finance.terms.book.columns import key_of
 from nnbsde.finance.terms.book.position import PositionReader
-from nnbsde.finance.terms.book.reader import Source, located, source_of
-from nnbsde.finance.terms.book.tables import read_table
+from nnbsde.finance.terms.book.reader import Source, source_of
+from nnbsde.finance.terms.files.tables import read_table
 from nnbsde.finance.terms.periods import RateCurve
 from nnbsde.finance.terms.quotes import columns
 from nnbsde.finance.terms.quotes.filters import Filter, read_filter
@@ -113,15 +111,3 @@ class SurfaceReader:
         return table.file_points(
             self._table, self._source, unit, asset.name, forward, self._reading
         )
-
-
-def located_under(stated: Any, folder: Path, path: Sequence[str | None]) -> Any:
-    """`stated`, with the file under this `path` of keys counted from `folder`. None is any key."""
-    if not path:
-        return located(stated, folder) if isinstance(stated, str | Mapping) else stated
-    if not isinstance(stated, Mapping):
-        return stated
-    return {
-        key: located_under(value, folder, path[1:]) if path[0] in (None, key_of(key)) else value
-        for key, value in stated.items()
-    }

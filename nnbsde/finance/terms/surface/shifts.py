@@ -36,7 +36,6 @@ def shifted_at(asset: Asset, rates: RateCurve, shifts: Mapping[float, float]) ->
 def _shifted(asset: Asset, rates: RateCurve, shifts: tuple[tuple[float, float], ...]) -> Surface:
     from nnbsde.finance.terms.surface.fit import fitted_surface  # SciPy is slow to import
 
-    assert asset.surface
     asset, rates = replace(asset, yields=asset.yields.extended()), rates.extended()
     times, sizes = zip(*shifts, strict=True)
 

@@ -11,8 +11,8 @@ from nnbsde.finance.terms import fields, numbers
 from nnbsde.finance.terms.book.columns import IGNORE, Column, column_named, key_of
 from nnbsde.finance.terms.book.entry import Entry
 from nnbsde.finance.terms.book.reader import Source, decimal_mark
-from nnbsde.finance.terms.book.tables import Row, Table
 from nnbsde.finance.terms.dates import evident_order, is_date
+from nnbsde.finance.terms.files.tables import Row, Table
 from nnbsde.finance.terms.numbers import DecimalMark
 from nnbsde.finance.terms.reading import Reading
 from nnbsde.finance.terms.surface.cells import AT_THE_MONEY, read_points

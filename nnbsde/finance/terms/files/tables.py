@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nnbsde.errors import FieldError, InputError
-from nnbsde.finance.terms.book.workbook import sheets_of
 from nnbsde.finance.terms.fields import tidy
-from nnbsde.finance.terms.frames import Frame
-from nnbsde.finance.terms.text_files import LARGEST_TABLE, ZIP_MARK, decoded, read_bytes
+from nnbsde.finance.terms.files.frames import Frame
+from nnbsde.finance.terms.files.text import LARGEST_TABLE, ZIP_MARK, decoded, read_bytes
+from nnbsde.finance.terms.files.workbook import sheets_of
 from nnbsde.spelling import unknown_name
 
 _LONGEST_TITLE = 50  # lines

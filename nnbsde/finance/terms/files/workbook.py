@@ -11,7 +11,7 @@ from typing import Any
 
 from nnbsde.errors import InputError
 from nnbsde.finance.terms.fields import tidy
-from nnbsde.finance.terms.frames import MOST_CELLS, number_text
+from nnbsde.finance.terms.files.frames import MOST_CELLS, number_text
 
 # Several times a book of the most rows. A small archive can unpack into far more.
 _MOST_UNPACKED_BYTES = 64 * 2**20

@@ -1,0 +1,1 @@
+"""Text, YAML, CSV files, workbooks and DataFrames, however they were saved."""
