@@ -117,7 +117,7 @@ def _brief(error: Exception) -> str:
     text = str(error).split("Config search path")[0].split("See https://")[0]
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if str(getattr(error, "missing_cfg_file", "")).startswith("hydra/launcher"):
-        lines = [lines[0] + "; launchers come with pip install '.[sweeps]'"]
+        lines = [lines[0] + "; launchers come with pip install 'nnbsde[sweeps]'"]
     return " ".join(line for line in lines[:6] if "object_type" not in line)
 
 
