@@ -36,7 +36,7 @@ def time_axis(axis: Any, problem: ControlProblem) -> None:
     ticks = ticks[(first <= ticks) & (ticks <= first + days)]
     by_month = all(day.day == 1 for day in calendar.num2date(ticks))
     labels = [
-        f"{day:%b %Y}" if by_month else f"{day:%d %b\n%Y}" for day in calendar.num2date(ticks)
+        f"{day:%b\n%Y}" if by_month else f"{day:%d %b\n%Y}" for day in calendar.num2date(ticks)
     ]
     axis.set_xticks((ticks - first) / DAYS_A_YEAR, labels)
 

@@ -47,7 +47,7 @@ def _fan(axis: Any, times: Tensor, values: Tensor) -> None:
     """`values` are (paths, dates), and NaN where a path has ended."""
     low, median, high = values.nanquantile(values.new_tensor([_BAND[0], 0.5, _BAND[1]]), dim=0)
     axis.fill_between(times, low, high, color="C0", alpha=0.2, label="middle 90%")
-    lines = axis.plot(times, values[:_LINES].T, color="C0", linewidth=0.6)
+    lines = axis.plot(times, values[:_LINES].T.numpy(), color="C0", linewidth=0.6)
     lines[0].set_label("single paths")
     axis.plot(times, median, color="black", label="median")
     # A control that is really constant would otherwise have its last digits blown up.

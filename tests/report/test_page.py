@@ -69,7 +69,7 @@ def test_the_page_in_a_browser_at_desktop_and_phone_widths(dated_run):
 def test_pictures_have_dates_levels_and_separators(dated_run):
     solution = nnbsde.load(dated_run, side="upper")
     over_time = plots.control_surface(solution).axes[0]
-    assert "Jan 2028" in [label.get_text() for label in over_time.get_xticklabels()]
+    assert "Jan\n2028" in [label.get_text() for label in over_time.get_xticklabels()]
     assert {t.get_text() for t in over_time.texts} == {"touch 60", "payment 75", "early end 100"}
     upright = {line.get_xdata()[0] for line in over_time.lines if len(set(line.get_xdata())) == 1}
     assert upright == set(solution.problem.event_times)
