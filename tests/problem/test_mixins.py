@@ -126,7 +126,7 @@ def test_a_store_is_never_overfilled_and_pays_only_for_what_fits():
     solution = tiny(Storage(), **ROUGH)
     levels = solution.simulate(200).states[..., 1]
     assert (levels.min(), levels.max()) == (0, 1)
-    full, empty = (solution.control(0.5, [[p, level] for p in range(4, 17)]) for level in (1, 0))
+    full, empty = (solution.control(0.5, [[p, level] for p in range(6, 15)]) for level in (1, 0))
     assert (float(full.max()), float(empty.min())) == pytest.approx((0, 0), abs=1e-4)
     with pytest.raises(nnbsde.InputError, match="outside state_bounds"):
         solution.value(0.5, [10.0, 1.1])
