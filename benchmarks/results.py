@@ -35,7 +35,7 @@ from term_sheets import TRADES
 from nnbsde.plots.canvas import png
 
 _MEASURED = "nnbsde", "conf", "examples", "benchmarks"
-_DRAWS = {"default": 50, "fast": 100}
+_DRAWS = {"default": 50, "fast": 75}
 _SEEDS = range(3)  # of the peers; all else has seed 0
 
 

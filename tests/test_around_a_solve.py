@@ -111,7 +111,7 @@ def test_an_exported_policy_runs_without_nnbsde_and_loses_little(problem, most_l
     assert abs(module.loss.value) < most_lost * abs(solution.result.value) + 3 * module.loss.stderr
     paths = solution.simulate(50)
     x = paths.states[:, :-1].flatten(0, 1)
-    t, n = paths.times[:-1].repeat(50), torch.export.Dim("n")
+    t, n = paths.times[:-1].repeat(50), torch.export.Dim("n", max=10**9)
     exported = torch.export.export(module, (t[:5], x[:5]), dynamic_shapes=({0: n}, {0: n}))
     torch.export.save(exported, tmp_path / "policy.pt2")
     torch.save((t, x, module(t, x)), tmp_path / "asked.pt")
