@@ -162,20 +162,26 @@ class Abandonment(_Reverting, nnbsde.WithStopCost):
 
 
 class Store(_Reverting, nnbsde.WithConstraints):
-    """Buys and sells at the price. It may empty more slowly as it runs low."""
+    """Trades at `mean` plus the first coordinate, and settles what it has gained or lost at `mean`.
+
+    It may empty more slowly as it runs low.
+    """
 
     state_bounds = nnbsde.Box([-math.inf, 0], [math.inf, 1])
 
-    def __init__(self, horizon, reversion, size, rate, fills, slowing):
+    def __init__(self, horizon, reversion, size, rate, fills, slowing, mean):
         self.adopt(horizon, reversion, size, rate, [0.5])
-        self.speed, self.slowing = fills / horizon, slowing
+        self.speed, self.slowing, self.mean = fills / horizon, slowing, mean
         self.controls = nnbsde.Box(-self.speed, self.speed)
 
     def drift(self, t, x, a):
         return torch.cat([-self.reversion * x[:, :1], a], 1)
 
     def running_reward(self, t, x, a):
-        return -a[:, 0] * x[:, 0]
+        return -a[:, 0] * (self.mean + x[:, 0])
+
+    def terminal_reward(self, x):
+        return self.mean * (x[:, 1] - 0.5)
 
     def control_bounds(self, t, x):
         return -self.speed * (1 - self.slowing * (1 - x[:, 1:])), self.speed
@@ -185,8 +191,9 @@ class Store(_Reverting, nnbsde.WithConstraints):
             """A step at full speed is one level, and a slower one goes that far by chance."""
             n_steps, levels = round(n_levels * self.speed * self.horizon), np.arange(n_levels + 1)
             dt, prices, chances = self.chain(n_steps)
-            paid = (prices + chances @ prices) / 2 * self.speed * dt
-            share, value = 1 - self.slowing * (1 - levels[1:] / n_levels), 0 * (prices + levels)
+            paid = (self.mean + prices + chances @ (self.mean + prices)) / 2 * self.speed * dt
+            share = 1 - self.slowing * (1 - levels[1:] / n_levels)
+            value = 0 * prices + self.mean * (levels / n_levels - 0.5)
             for _ in range(n_steps):
                 value = chances @ value
                 gain = np.diff(value) - paid
@@ -238,5 +245,8 @@ def stop_costs(rng: np.random.Generator) -> Case:
 
 
 def constraints(rng: np.random.Generator) -> Case:
-    slowing = rng.uniform(0, 0.9) * rng.integers(2)
-    return case_of(Store, **_market(rng), fills=count_between(rng, 1, 5), slowing=slowing)
+    market, slowing = _market(rng), rng.uniform(0, 0.9) * rng.integers(2)
+    mean = market["size"] * rng.uniform(-2, 8)
+    return case_of(
+        Store, **market, fills=count_between(rng, 1, 5), slowing=slowing, mean=max(mean, 0)
+    )

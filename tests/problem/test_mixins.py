@@ -57,7 +57,7 @@ def test_each_classic_problem_meets_its_known_value(problem):
     ("problem", "error"),
     [
         (Dividends, 0.012),
-        (Switching, 0.01),
+        pytest.param(Switching, 0.01, marks=pytest.mark.study),
         (MarketMaking, 0.005),
     ],
 )
@@ -71,7 +71,9 @@ def test_the_fast_preset_brackets_them(problem, error):
 def test_the_fast_preset_finds_a_stores_value():
     result = nnbsde.solve(Storage(), solver="fast").result
     assert holds(result, KNOWN[Storage])
-    assert result.value == pytest.approx(KNOWN[Storage], rel=0.02)
+    assert result.value == pytest.approx(KNOWN[Storage], rel=0.01)
+    # Its reward at the end is linear, and a trend fitted to that once left the fit 14% off.
+    assert result.regression_value == pytest.approx(KNOWN[Storage], rel=0.06)
 
 
 def test_a_full_store_stops_filling_and_does_not_fill_and_empty_at_once():

@@ -14,6 +14,7 @@ from nnbsde.regression.model.parts import InputScaling
 from nnbsde.regression.model.pooled import Pooling
 from nnbsde.regression.model.value_model import ValueModel
 from nnbsde.regression.network import sizes
+from nnbsde.regression.network.bounded import bounded_coordinates
 from nnbsde.regression.network.calibration import (
     calibrate,
     curved_trend,
@@ -110,7 +111,9 @@ def _from_random(
     encoder = Projection(projection=x.new_zeros(rank, 2 * d)) if rank else levels or Encoder()
     n_inputs = rank or d + (len(levels.centres) if levels else 0)
     model = _untrained(step, encoder, n_inputs, sizes.layer_width(settings, rank or d))
-    if step.task.seeks_value and (kind := curved_trend(model, x, targets, workers)):
+    # A curved trend keeps the MLP's scale coarse, and it would miss the kinks that a bound leaves.
+    may_curve = step.task.seeks_value and not bounded_coordinates(step).any()
+    if may_curve and (kind := curved_trend(model, x, targets, workers)):
         fit_trend(kind, model, x, targets, workers)
     elif rank is None:
         model.trend.linear = linear_trend(x, targets, workers)
