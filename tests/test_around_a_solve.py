@@ -103,7 +103,12 @@ assert "nnbsde" not in sys.modules
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("problem", "most_lost"), [(Limited, 0.002), (Switching, 0.01), (call_spread, 0.005)]
+    ("problem", "most_lost"),
+    [
+        (Limited, 0.002),
+        pytest.param(Switching, 0.01, marks=pytest.mark.study),
+        (call_spread, 0.005),
+    ],
 )
 def test_an_exported_policy_runs_without_nnbsde_and_loses_little(problem, most_lost, tmp_path):
     solution = nnbsde.solve(problem(), solver="fast", bracket=False, n_steps=16)

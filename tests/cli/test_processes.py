@@ -130,9 +130,10 @@ def srun_on_two_nodes():
 @pytest.mark.parametrize(
     "launches",
     [
-        sbatch_with_one_task,
         srun_on_one_node,
-        *as_study(the_command_on_each_node, sbatch_with_two_tasks_and_no_srun),
+        *as_study(
+            the_command_on_each_node, sbatch_with_one_task, sbatch_with_two_tasks_and_no_srun
+        ),
         *as_study(srun_on_two_nodes, torchrun_alone, torchrun_on_each_node),
     ],
 )
@@ -218,13 +219,10 @@ def test_no_tensor_is_made_on_the_default_device(name, monkeypatch):
     assert value == nnbsde.solve(problem, side="lower", solver="fast", **sizes).result.value
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     "launcher",
-    [
-        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        *as_study(["hydra/launcher=submitit_local"]),
-    ],
+    [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
     ids=["joblib", "submitit"],
 )
 def test_sweeps_run_through_launchers(launcher, tmp_path):
@@ -254,7 +252,7 @@ def test_the_slurm_configuration_composes():
     assert "cpus_per_task: 2" in shown
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_groups_are_spread_over_processes_and_keep_their_digits(tmp_path):
     assets = "".join(f"  {name}: {{spot: 100, volatility: [0.1, 0.2]}}\n" for name in "ABC")
     payoff = "abs(A - 100) - abs(B - 90) + max(C - 110, 0)"

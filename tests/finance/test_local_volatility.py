@@ -122,7 +122,9 @@ def test_the_grid_and_the_solver_agree_with_an_independent_grid(band, ends, side
     ("terms", "changes"),
     [
         ({"knock_out": {"below": 75}}, {"barrier": 75}),
-        ({"knock_in": {"below": 75}}, {"barrier": 75, "knocks_in": True}),
+        pytest.param(
+            {"knock_in": {"below": 75}}, {"barrier": 75, "knocks_in": True}, marks=pytest.mark.study
+        ),
         ({"exercise": "american"}, {"is_american": True}),
     ],
 )
@@ -220,7 +222,7 @@ class TestTheReference:
         with pytest.raises(InputError, match="own running_reward"):
             nnbsde.reference(contract)
 
-    @pytest.mark.slow
+    @pytest.mark.study
     def test_the_worst_of_agrees_with_a_plain_monte_carlo(self):
         contract = Contract.from_file(EXAMPLES / "worst_of_on_surfaces.yaml")
         found, paid = nnbsde.reference(contract), local_volatility_monte_carlo(contract, 60_000, 1)

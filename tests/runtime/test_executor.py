@@ -12,7 +12,16 @@ from functools import partial
 import psutil
 import pytest
 import yaml
-from helpers import TINY_ARGUMENTS, command, figures, free_port, run_process, tiny, wait_for
+from helpers import (
+    TINY_ARGUMENTS,
+    as_study,
+    command,
+    figures,
+    free_port,
+    run_process,
+    tiny,
+    wait_for,
+)
 
 import nnbsde
 from nnbsde import InputError, NnbsdeError, NumericalError, Portfolio
@@ -127,7 +136,7 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_trades", [2, 4])
+@pytest.mark.parametrize("n_trades", [*as_study(2), 4])
 def test_a_fabrics_processes_share_a_portfolio(n_trades, tmp_path):
     """One group's paths, or else the groups."""
     (path := tmp_path / "p.yaml").write_text(
