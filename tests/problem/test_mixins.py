@@ -72,7 +72,7 @@ def test_the_fast_preset_finds_a_stores_value():
     result = nnbsde.solve(Storage(), solver="fast").result
     assert holds(result, KNOWN[Storage])
     assert result.value == pytest.approx(KNOWN[Storage], rel=0.01)
-    # Its reward at the end is linear, and a trend fitted to that once left the fit 14% off.
+    # Its reward at the end is linear, so a curved trend would fit that and hide the bound's kinks.
     assert result.regression_value == pytest.approx(KNOWN[Storage], rel=0.06)
 
 
